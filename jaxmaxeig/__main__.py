@@ -1,0 +1,71 @@
+"""Compute the two sweeps of Chen's "Global algorithms for maximal eigenpair", or all its tables."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import time
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import Eigenpair, Status, _paper, decay_rate, models
+from ._display import bracket_text
+
+
+def _sweep(title: str, name: str, values: Sequence[float], solve: Callable[[jax.Array], Eigenpair]) -> None:
+    parameters, started = jnp.array(values), time.perf_counter()
+    compiled = jax.jit(jax.vmap(solve)).lower(parameters).compile()
+    ready = time.perf_counter()
+    result = jax.device_get(compiled(parameters)).check()
+    seconds = time.perf_counter() - ready
+    print(f"\n{title}\n{name:>8}  {'decay rate':<20}steps  bracket")
+    for k, value in enumerate(values):
+        bracket = bracket_text(float(result.lower[k]), float(result.upper[k]), 15)
+        print(f"{value:>8g}  {result.value[k]:<20.12g}{result.steps[k]:>5}  {bracket}")
+    print(f"time: {seconds:.4f} s to solve, after {ready - started:.1f} s to compile")
+
+
+def _table(number: int) -> None:
+    title, compute = _paper.TABLES[number]
+    rows = compute()
+    print(f"\nTable {number}: {title}; the iterates from step 1, until six digits stand")
+    for label, result in rows.items():
+        assert result.history is not None
+        iterates = np.asarray(result.history.estimate)[1 : int(result.steps) + 1]
+        digits = [text for text, _ in itertools.groupby(f"{z:#.6g}" for z in iterates.tolist())]
+        failure = "" if result.ok else f"  ({Status(int(result.status)).name})"
+        print(f"  {label:<{max(map(len, rows))}}  {'  '.join(digits)}{failure}", flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m jaxmaxeig", description=__doc__)
+    parser.add_argument(
+        "--tables",
+        nargs="*",
+        type=int,
+        choices=list(_paper.TABLES),
+        metavar="N",
+        help="print the paper's tables: those numbered, or all ten (a few minutes and 6 GiB)",
+    )
+    tables = parser.parse_args(arguments).tables
+    device = jax.devices()[0]
+    print(f"device: {device.platform} ({device.device_kind}), {jnp.zeros(()).dtype}")
+    if tables is not None:
+        for number in tables or _paper.TABLES:
+            _table(number)
+        return
+    largest = max(_paper.SIZES)
+    _sweep("Five states (Example 6)", "b4", _paper.B4, lambda b4: decay_rate(models.five_state(b4)))
+    _sweep(
+        "Single birth (Example 7)",
+        "N",
+        _paper.SIZES,
+        lambda n: decay_rate(models.single_birth(largest), mask=jnp.arange(largest) < n),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""The paper's examples, and two common models. Every parameter but `n` may be traced."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._matrices.arrays import as_array, as_count, as_vector, check_allocation
+from ._matrices.generator import Generator
+from ._matrices.structured import Bordered, Hessenberg, Tridiagonal
+from ._wide import Wide
+
+__all__ = ["birth_death", "branching", "five_state", "leslie", "single_birth"]
+
+
+def five_state(b4: Any) -> Generator:
+    """Example 6: five states, of which the last is killed at rate `b4`."""
+    b4 = as_array(b4, "b4")
+    rates = [[0, 2, 0, 1, 0], [4, 0, 3, 0, 0], [0, 5, 0, 0, 0], [10, 0, 0, 0, 6], [0, 0, 0, 11, 0]]
+    return Generator(np.array(rates, b4.dtype), jnp.where(np.arange(5) == 4, b4[..., None], 0))
+
+
+def single_birth(n: int, a: Any = None) -> Generator:
+    """Example 7: state k = 0..n-1 moves up at rate k + 1, and back to state 0 at rate a_k.
+
+    The last state's move up is killing, so each size is a leading block of any larger one. `a`
+    is a scalar, a function of k, a vector a_1..a_(n-1), or one of length n whose a_0 is unused;
+    by default a_k = 1 / (k + 1).
+    """
+    k = jnp.arange(as_count(n, "n", 1), dtype=float)
+    a = as_array(1 / (k + 1) if a is None else a(k) if callable(a) else a, "a")
+    if a.shape[-1:] == (n - 1,):
+        a = jnp.insert(a, 0, 0, axis=-1)
+    a, up = as_vector(a, "a", n), (k + 1).astype(a.dtype)
+    core = Tridiagonal(0.0, jnp.zeros_like(up), up[:-1])
+    return Generator(Bordered(core, column=jnp.where(k > 0, a, 0)), jnp.where(k == n - 1, up, 0))
+
+
+def branching(n: int, alpha: Any) -> Generator:
+    """Examples 8 and 9: a branching process on 1..n individuals, killed when the last one dies.
+
+    Each has no offspring with probability alpha / 2, and k >= 2 with (2 - alpha) / 2^k. Jumps
+    beyond n stop at n. It is subcritical for alpha in (4/3, 2).
+    """
+    alpha = as_array(alpha, "alpha")
+    check_allocation("the branching matrix", (*alpha.shape, as_count(n, "n", 1), n), alpha.dtype)
+    killing = jnp.where(np.arange(n) == 0, alpha[..., None] / 2, 0)
+    return Generator(Hessenberg(_branching_rates(n, alpha[..., None, None])), killing)
+
+
+@jax.jit(static_argnums=0)
+def _branching_rates(n: int, alpha: Array) -> Array:
+    i, j = jnp.arange(n)[:, None], jnp.arange(n)
+    # The tail sum in the last column is twice its first term.
+    halvings = jnp.maximum(j - i + (j < n - 1), 0)
+    up = Wide.power_of_two(-halvings, alpha.dtype).times(2 - alpha)
+    return (i + 1).astype(alpha.dtype) * jnp.where(j > i, up, jnp.where(j == i - 1, alpha / 2, 0))
+
+
+def birth_death(birth: Any, death: Any, killing: Any = 0.0) -> Generator:
+    """A chain on n states: `birth[k]` leads from k to k + 1, and `death[k]` from k + 1 to k.
+
+    Both have length n - 1, and `killing` has length n. Any two of them may be scalars.
+    """
+    given = as_array(birth, "birth"), as_array(death, "death"), as_array(killing, "killing")
+    sizes = [x.shape[-1] + extra for x, extra in zip(given, (1, 1, 0), strict=True) if x.ndim]
+    if not sizes:
+        raise ValueError("one of birth, death and killing must be a vector, to give the size")
+    n = sizes[-1]
+    birth, death = as_vector(given[0], "birth", n - 1), as_vector(given[1], "death", n - 1)
+    return Generator(Tridiagonal(death, jnp.zeros(n, jnp.result_type(*given)), birth), given[2])
+
+
+def leslie(fertility: Any, survival: Any) -> Bordered:
+    """A Leslie matrix: `fertility` (length n) in the first row, `survival` (n - 1) below the diagonal."""
+    fertility = as_array(fertility, "fertility")
+    if fertility.ndim == 0 or fertility.shape[-1] == 0:
+        raise ValueError(f"fertility must be a vector that is not empty, got shape {fertility.shape}")
+    n = fertility.shape[-1]
+    survival = as_vector(survival, "survival", n - 1)
+    return Bordered(Tridiagonal(survival, jnp.zeros(n, fertility.dtype), 0.0), row=fertility)

@@ -1,0 +1,69 @@
+"""Expected values from high-precision arithmetic, and the checks that many tests share."""
+
+import jax
+import mpmath
+import numpy as np
+
+import jaxmaxeig as jme
+
+M = np.array([[1, 2, 0, 0], [3, 14, 11, 0], [9, 10, 11, 1], [5, 6, 7, 8.0]])
+M_ROOT = 24.029260569548505
+
+
+def tri(n, a, b, c):
+    return jme.Tridiagonal(np.full(n - 1, float(a)), np.full(n, float(b)), np.full(n - 1, float(c)))
+
+
+def exact(rates, killing=None):
+    """The matrix in mpmath; with `killing`, the generator, whose diagonal is then not rounded."""
+    a = [[mpmath.mpf(float(x)) for x in row] for row in np.asarray(rates)]
+    if killing is not None:
+        for i, row in enumerate(a):
+            row[i] = -mpmath.mpf(float(killing[i])) - sum(row[:i] + row[i + 1 :])
+    return a
+
+
+def is_above_root(a, z):
+    """zI - A is a nonsingular M-matrix just if its pivots are positive."""
+    rows = [[(z if i == j else 0) - x for j, x in enumerate(row)] for i, row in enumerate(a)]
+    for k, top in enumerate(rows):
+        if top[k] <= 0:
+            return False
+        for row in rows[k + 1 :]:
+            if row[k]:
+                factor = row[k] / top[k]
+                row[k:] = [x - factor * y for x, y in zip(row[k:], top[k:], strict=True)]
+    return True
+
+
+def holds(a, lower, upper):
+    """Whether the root is in [lower, upper], to far below the smallest float."""
+    nudge = mpmath.mpf(2) ** -3000
+    below = lower == -np.inf or not is_above_root(a, mpmath.mpf(lower) - nudge)
+    return below and (upper == np.inf or is_above_root(a, mpmath.mpf(upper) + nudge))
+
+
+def lapack_root(a):
+    values = np.linalg.eigvals(np.asarray(a))
+    root = values[np.argmax(values.real)]
+    return root if np.iscomplexobj(a) else root.real
+
+
+def assert_solved(result, true, rtol=1e-11, scale=None):
+    scale = abs(true) if scale is None else scale
+    assert result.ok, jme.Status(int(result.status))
+    assert abs(result.value - true) <= rtol * scale
+    assert result.lower <= true <= result.upper
+    assert result.upper - result.lower <= 1e-8 * scale
+
+
+def row_errors(a, value, log_vector):
+    """How far each entry of the vector is from satisfying its own row, against the row's terms."""
+    a, x = np.asarray(a), np.asarray(log_vector)
+    with np.errstate(all="ignore"):
+        terms = np.where(a != 0, np.sign(a) * np.exp(np.log(abs(a)) + x - x[:, None]), 0)
+    return abs(terms.sum(1) - value) / (abs(terms).sum(1) + abs(value))
+
+
+def member(batch, k):
+    return jax.tree.map(lambda x: np.asarray(x)[k], batch)
