@@ -12,7 +12,7 @@ import jax as _jax
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
-from . import models
+from . import models, plot
 from ._analysis import (
     elasticity,
     h_transform,
@@ -20,6 +20,7 @@ from ._analysis import (
     quasi_stationary,
     sensitivity,
 )
+from ._grid import Grid
 from ._matrices.convert import as_matrix
 from ._matrices.generator import Generator
 from ._matrices.operator import Operator
@@ -33,5 +34,14 @@ from ._methods.shifted_inverse import ShiftedInverse
 from ._result import Eigenpair, History
 from ._solve import decay_rate, max_eig
 from ._status import SolveError, SolveWarning, Status
+from ._sweep import SweepInterrupted, sweep
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Auto", "Banded", "Bordered", "Eigenpair", "GeneralInitials", "Generator", "Grid", "Hessenberg",
+    "History", "Operator", "Power", "Rayleigh", "ShiftedInverse", "SolveError", "SolveWarning",
+    "Sparse", "Status", "SweepInterrupted", "Tridiagonal", "TridiagonalInitials", "as_matrix",
+    "decay_rate", "elasticity", "h_transform", "is_eventually_positive", "max_eig", "models", "plot",
+    "quasi_stationary", "sensitivity", "sweep",
+]

@@ -23,7 +23,7 @@ class Solution:
     """What is known so far. Stages hand it on, and each answers the members that it can.
 
     `vector` is the best iterate, `Wide` unless complex. `left` is zero until it is known.
-    `shift` is the last shift of the robust stage, which the left vector needs.
+    `cover` is what the left vector needs from the robust stage where the right one is zero.
     """
 
     status: Array
@@ -32,7 +32,7 @@ class Solution:
     upper: Array
     vector: Number
     left: Number
-    shift: Wide
+    cover: Wide | None
     steps: Array
     history: History | None
 

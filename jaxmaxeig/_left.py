@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._auto.matrix_free import left_by_products
-from ._auto.shifted import Shifted
 from ._forms.base import Balance
 from ._iteration import Solution, if_any
 from ._options import Options
@@ -58,12 +57,17 @@ def _in_wide(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
     States where v is zero lie downstream. They keep their own rows of the shifted matrix, in a
     frame so small that the chain does not feel them.
     """
-    matrix, v = Shifted.of(problem), solution.vector
+    assert solution.cover is not None
+    v, outside = solution.vector, problem.only(solution.cover[:, 1], 1)
     support, drain = v > 0, Wide.infinitesimal(v.dtype)
-    frame = where(support, v, Wide.infinitesimal(v.dtype, 2))
-    chain = matrix.rates.scaled(frame)
-    inside = full_like(v, 0) + drain, full_like(v, 0), chain.row_sums() + drain
-    balance = Balance.of_both(*where(support, inside, matrix.terms(solution.shift)))
+    frame = where(support, v, problem.only(solution.cover[:, 0], 1) * Wide.infinitesimal(v.dtype, 2))
+    chain = problem.rates.apply(Wide.exact).scaled(frame)
+    if problem.generator:
+        balance = Balance.of_slack(where(support, drain, outside))
+    else:
+        # A deficit as large as the diagonal selects plain pivots.
+        diagonal = where(support, chain.row_sums() + drain, outside)
+        balance = Balance.of_both(where(support, drain * full_like(v, 1)), where(~support, outside), diagonal)
     law, _ = chain.solve_transposed(balance, where(support, full_like(v, 1))[:, None])
     left = law[:, 0] / frame
     negligible = Wide.infinitesimal(v.dtype, 0.5).scaled_by(problem.max(left.e))

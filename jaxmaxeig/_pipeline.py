@@ -66,7 +66,7 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         upper=infinite,
         vector=vector,
         left=full_like(vector, 0),
-        shift=full_like(Wide.of(infinite), 0),
+        cover=Wide.of(jnp.stack([v.real, v.real], 1)) if options.left else None,
         steps=jnp.zeros(usable.shape, jnp.int32),
         history=history,
     )

@@ -39,27 +39,26 @@ FORMS = {
 }
 
 
-@st.composite
-def matrices(draw, pattern):
+def random_case(seed, pattern):
     """Entries, killing rates and a mask. Small integers bring ties and defective roots."""
-    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
-    decades = draw(st.sampled_from([0, 1, 8, 30, 100]))
+    rng = np.random.default_rng(seed)
+    decades = rng.choice([0, 1, 8, 30, 100])
 
     def entries(*shape):
-        density = draw(st.sampled_from([0.2, 0.4, 0.7, 1.0]))
         size = 10 ** rng.uniform(-decades, decades, shape) if decades else rng.integers(1, 3, shape)
-        return size * (rng.random(shape) < density)
+        return size * (rng.random(shape) < rng.choice([0.2, 0.4, 0.7, 1.0]))
 
     a = entries(N, N).astype(float)
-    if draw(st.booleans()):
+    if rng.random() < 0.3:
         order = rng.permutation(N)
-        a = np.triu(a, draw(st.integers(-1, 1)))[np.ix_(order, order)]
-    np.fill_diagonal(a, entries(N) * draw(st.sampled_from([0, 1, -1, rng.choice([-1, 1], N)])))
-    similarity = 2.0 ** rng.integers(-150, 150, N)
-    if draw(st.booleans()):
+        a = np.triu(a, rng.integers(-1, 2))[np.ix_(order, order)]
+    signs = [0, 1, -1, rng.choice([-1, 1], N)][rng.integers(4)]
+    np.fill_diagonal(a, entries(N) * signs)
+    if rng.random() < 0.5:
+        similarity = 2.0 ** rng.integers(-150, 150, N)
         a *= similarity / similarity[:, None]
-    scale = 10.0 ** draw(st.sampled_from([0, 0, -100, 100]))
-    mask = (rng.random(N) < draw(st.sampled_from([0.7, 1, 1]))) | (np.arange(N) == 3)
+    scale = 10.0 ** rng.choice([0, 0, -100, 100])
+    mask = (rng.random(N) < rng.choice([0.7, 1, 1])) | (np.arange(N) == 3)
     return a * pattern * scale, entries(N) * scale, mask
 
 
@@ -96,11 +95,11 @@ def check(result, a, killing, mask):
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
-@given(data=st.data())
+@given(seed=st.integers(0, 2**32))
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
-def test_always_ok_and_never_wrong(form, generator, data):
+def test_always_ok_and_never_wrong(form, generator, seed):
     build, pattern = FORMS[form]
-    a, killing, mask = data.draw(matrices(pattern))
+    a, killing, mask = random_case(seed, pattern)
     matrix = jme.Generator(build(a), killing) if generator else build(a)
     result = jax.device_get(jme.max_eig(matrix, mask=mask, left=True))
     check(result, a, killing if generator else None, mask)

@@ -5,6 +5,8 @@ The search only proposes vectors. The bracket comes from them and the caller's o
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -37,15 +39,15 @@ def robust(problem: Problem, solution: Solution, options: Options) -> Solution:
     failure = jnp.where(solution.steps >= options.max_steps, Status.MAX_STEPS, Status.STALLED)
     status = jnp.where((positive | negative) & (value == 0), Status.UNDERFLOW, Status.OK)
     status = jnp.where(answered, jnp.where(jnp.isinf(value), Status.OVERFLOW, status), failure)
-    return solution.update(
+    solution = solution.update(
         solution.pending,
         status=status,
         value=value,
         lower=jnp.fmax(lower, solution.lower),
         upper=jnp.fmin(upper, solution.upper),
-        vector=where(answered, end.vectors[:, 1], end.vectors[:, 0]),
-        shift=end.marks[2],
+        vector=where(answered, end.iterates.vectors[:, 1], end.iterates.vectors[:, 0]),
     )
+    return solution if solution.cover is None else replace(solution, cover=matrix.cover(end.marks.solved, end.iterates))
 
 
 def _unbounded(problem: Problem, bound: Array) -> Array:
@@ -59,14 +61,13 @@ def _generator_bracket(matrix: Shifted, end: Search) -> tuple[Array, Array, Arra
     Returns lower, value and upper as offsets from the origin, their unit, and if they are close.
     """
     problem = matrix.problem
-    x, _ = matrix.rates.solve(Balance.of_slack(matrix.gap), end.vectors)
-    rates = end.vectors / x
+    vectors, rates = end.iterates
     unit = problem.min(rates.e[:, 0])
     rates = rates.in_unit(unit)
     slow = problem.min(rates[:, 0]) * (1 - problem.solve_rounding)
-    fast = largest_of(rates[:, 1], end.vectors[:, 1] > 0) * (1 + problem.solve_rounding)
-    fast = _unbounded(problem, fast)
-    offsets = -jnp.stack([fast, jnp.clip(-end.marks[1].in_unit(unit), slow, fast), slow])
+    fast = largest_of(rates[:, 1], vectors[:, 1] > 0) * (1 + problem.solve_rounding)
+    fast = jnp.where(fast > 0, _unbounded(problem, fast), jnp.inf)
+    offsets = -jnp.stack([fast, jnp.clip(-end.marks.ceiling.in_unit(unit), slow, fast), slow])
     # What is left of the infinitesimal is exactly zero.
     zero = (unit < Wide.infinitesimal(slow.dtype, 0.5).e) & (offsets > -jnp.inf)
     return jnp.where(zero, 0, offsets), unit, fast - slow <= problem.narrow * slow
@@ -78,17 +79,17 @@ def _plain_bracket(matrix: Shifted, end: Search) -> tuple[Array, Array, Array]:
     A row with a large diagonal has a large rounding error even if the root hardly depends on
     it. Solving once with the diagonal lowered, and once with it raised, leaves room for that.
     """
-    problem, unit = matrix.problem, end.marks.e[2]
-    _, ceiling, shift, scale = end.marks.in_unit(unit)
-    room, v = 8 * problem.row_rounding, end.vectors[:, 0]
+    problem, unit = matrix.problem, end.marks.solved.e
+    _, ceiling, _, solved, scale, _ = end.stacked.in_unit(unit)
+    room, v = 8 * problem.row_rounding, end.iterates.vectors[:, 0]
 
     def bound(side: Array) -> Array:
         """For side = 1 the upper bound, and for side = -1 minus the lower one."""
-        t = Wide.of(jnp.maximum(shift, ceiling) + (1 + side) * room * scale).scaled_by(unit)
+        t = Wide.of(solved + (1 + side) * room * scale).scaled_by(unit)
         diagonal = problem.only((matrix.gap + t) * (1 - side * room), 1)
         rhs = where(end.source | (side > 0), v)
         x, pivots = matrix.rates.solve(Balance.of_diagonal(diagonal), rhs[:, None])
-        fallback = where(side > 0, v, end.vectors[:, 1])
+        fallback = where(side > 0, v, end.iterates.vectors[:, 1])
         w = where(end.done & problem.all(pivots > 0), x[:, 0], fallback)
         slip = side * problem.row_rounding
         ratios = matrix.rates.matvec(w) / w * (1 + slip) - matrix.gap * (1 - slip)

@@ -1,10 +1,12 @@
 """A search for the root that no scale, drift or reducibility can defeat.
 
 A shift lies above the root exactly when all pivots are positive, so where Algorithm 2 crawls, it
-tries bold shifts and bisects. Vectors are `Wide`, and so never out of range.
+tries bold shifts and bisects.
 """
 
 from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,27 +17,36 @@ from .._problem import largest_of
 from .._result import History
 from .._tree import pytree
 from .._wide import Wide, full_like, stack, where
-from .shifted import Shifted
+from .shifted import Iterates, Shifted
+
+
+class Marks(NamedTuple):
+    """The root lies between `floor` and `ceiling`, up to rounding. `shift` is the next to try,
+    and `solved` the last that lay above the root. All four are relative to the origin.
+
+    `scale` is the diagonal that the root is measured against, and `blur` any further rounding
+    that the pivots have shown.
+    """
+
+    floor: Any
+    ceiling: Any
+    shift: Any
+    solved: Any
+    scale: Any
+    blur: Any
 
 
 @pytree
 class Search:
-    """`marks` are a floor and a ceiling for the root, the next shift, and the `scale` of the
-    diagonal that the root is measured against; the first three are relative to the origin.
-
-    `vectors` has two columns. The first is positive, and bounds the root from above. The second
-    is the solution for only the part of it that grew fastest, the `source`. That one is zero
-    where the eigenvector is, satisfies the other rows exactly however small it is there, and
-    bounds the root from below. `slop` is the relative rounding that the solves have shown.
-    """
+    """`source` is the part of the iterate that grew fastest. The marks are kept as one array."""
 
     origin: Array
-    vectors: Wide
+    iterates: Iterates
     source: Array
-    marks: Wide
-    slop: Array
+    stacked: Wide
     stride: Array
-    count: Array
+    leap: Array
+    fresh: Array
     done: Array
 
     @staticmethod
@@ -44,64 +55,72 @@ class Search:
         problem, v = matrix.problem, solution.vector
         v = problem.only(where(problem.all((v > 0) & (v.m < jnp.inf)), v, full_like(v, 1)))
         bound = solution.upper - matrix.origin + problem.noise * abs(solution.upper)
+        zero = full_like(v[0], 0)
         if problem.generator:
-            ceiling = Wide.of(jnp.fmin(bound, 0))
-            floor = -Wide.infinitesimal(v.dtype, -1)
+            floor, top = -Wide.infinitesimal(v.dtype, -1), Wide.of(jnp.fmin(bound, 0))
         else:
             beyond = Wide.power_of_two(jnp.finfo(v.dtype).maxexp + 32, v.dtype)
-            ceiling = where(bound < jnp.inf, Wide.of(jnp.maximum(bound, problem.tiny)), beyond)
-            floor = full_like(ceiling, 0)
-        slop = jnp.full_like(bound, problem.noise)
-        marks, count = stack([floor, ceiling, ceiling, abs(ceiling)]), jnp.zeros_like(solution.steps)
-        return Search(matrix.origin, stack([v, v], 1), problem.states, marks, slop, slop * 0 + 0.5, count, count > 0)
+            floor, top = zero, where(bound < jnp.inf, Wide.of(jnp.maximum(bound, problem.tiny)), beyond)
+        both, one = stack([v, v], 1), jnp.ones_like(bound)
+        marks = stack(Marks(floor, top, top, top, abs(top), zero))
+        iterates = Iterates(both, full_like(both, 0))
+        return Search(matrix.origin, iterates, problem.states, marks, one / 2, 4 * one, one > 0, one < 0)
+
+    @property
+    def marks(self) -> Marks:
+        return Marks(*(self.stacked[k] for k in range(len(Marks._fields))))
 
     @property
     def report(self) -> History:
-        floor, ceiling, shift, _ = self.origin + self.marks.rounded()
-        return History(ceiling, shift, floor, ceiling)
+        at = Marks(*self.origin + self.stacked.rounded())
+        return History(at.ceiling, at.shift, at.floor, at.ceiling)
 
 
 def search_step(matrix: Shifted, options: Options, old: Search) -> Search:
-    problem, v = matrix.problem, old.vectors[:, 0]
-    balance = matrix.balance(old.marks[2])
-    columns = [v, where(old.source, v)] + [balance.diagonal * v] * (not problem.generator)
-    x, pivots = matrix.rates.solve(balance, stack(columns, 1))
-    above = problem.all(pivots > 0)
+    problem, shift = matrix.problem, old.marks.shift
+    new, above, sure, gains, size = matrix.solve(shift, old.iterates, old.source)
 
     # The rest is done in floats, in a unit near the shift or the step that it is about to take.
-    gains = v[:, None] / x[:, :2]
-    unit = jnp.maximum(old.marks.e[2], jnp.where(above, problem.min(gains.e[:, 0]), 0))
-    gains, (floor, ceiling, t, scale) = gains.in_unit(unit), old.marks.in_unit(unit)
+    unit = jnp.maximum(shift.e, jnp.where(above, problem.min(gains.e[:, 0]), 0))
+    gains, was = gains.in_unit(unit), Marks(*old.stacked.in_unit(unit))
+    t, far = was.shift, problem.tiny**-0.49
     least, spread = problem.min(gains[:, 0]), largest_of(gains[:, 1], old.source)
     source = jnp.where(above, (gains[:, 0] <= 2 * least) & problem.states, old.source)
-    if problem.generator:
-        measured = abs(t - least)
+    if size is None:
+        top = -problem.min(new.rates[:, 0].in_unit(unit))
+        scale, lowest, coarsest = -top, -far, 0.0
     else:
-        measured = -largest_of(-(x[:, 2] / x[:, 0]).in_unit(unit), source)
-    scale = jnp.where(above, measured, scale)
+        top, scale, lowest = t - least, -largest_of(-size.in_unit(unit), source), 0
+        coarsest = problem.noise * problem.max(matrix.gap.in_unit(unit))  # type: ignore[assignment]
+    scale = jnp.where(above, scale, was.scale)
+    rounding = problem.noise * scale + matrix.resolution.in_unit(unit)
 
     # If a shift that was meant to be safe is not, rounding is coarser here than was thought.
-    slop = jnp.where(above | (t < ceiling), old.slop, 4 * old.slop)
-    margin = slop * scale + matrix.resolution.in_unit(unit)
-    far = problem.tiny**-0.49
-    lowest = -far if problem.generator else 0
-    kept = jnp.where(floor < t - least, jnp.maximum(floor, lowest), lowest)
-    new_floor = jnp.where(above, jnp.maximum(kept, t - spread - margin), t)
-    new_ceiling = jnp.where(above, jnp.maximum(t - least, new_floor), jnp.maximum(ceiling, t))
+    blurred, usual = ~above & (t >= was.ceiling), rounding + was.blur
+    blur = jnp.where(blurred, jnp.maximum(4 * usual, jnp.minimum(old.leap * usual, coarsest)), was.blur)
+    leap = jnp.where(blurred, jnp.minimum(old.leap**2, far), old.leap)
+    margin = rounding + blur
 
-    width = new_ceiling - new_floor
-    stride = jnp.where(above, jnp.where(t < ceiling, old.stride**2, old.stride), 0.5)
-    bold, apart = _bold(new_floor, new_ceiling, stride)
-    quick = above & ((old.count == 0) | ~apart & (3 * width <= t - floor)) | (width <= 4 * margin)
-    shift = jnp.where(quick, new_ceiling + margin, jnp.maximum(bold, new_floor + margin))
-    shift = jnp.minimum(shift, 0) if problem.generator else shift
-    marks = Wide.of(jnp.stack([new_floor, new_ceiling, shift, scale])).scaled_by(unit)
+    # A floor that a solve contradicts was rounding, and is dropped.
+    floor = jnp.maximum(was.floor, t - spread - margin)
+    floor = jnp.where(above, jnp.where(floor < top, jnp.maximum(floor, lowest), lowest), t)
+    ceiling = jnp.maximum(jnp.where(above, top, was.ceiling), floor)
+
+    stride = jnp.where(above, jnp.where(t < was.ceiling, jnp.maximum(old.stride**2, 1 / far), old.stride), 0.5)
+    bold, apart = _bold(floor, ceiling, stride)
+    quick = above & (old.fresh | ~apart & (3 * (ceiling - floor) <= t - was.floor))
+    safe = quick | (ceiling - floor <= 4 * margin)
+    following = jnp.where(safe, ceiling + margin, jnp.maximum(bold, floor + margin))
+    following = jnp.minimum(following, 0) if problem.generator else following
+    marks = Marks(floor, ceiling, following, jnp.where(above, t, was.solved), scale, blur)
 
     ends = matrix.origin + Wide.of(jnp.stack([t - 2 * spread, t])).scaled_by(unit).rounded()
-    done = above & ((spread <= 8 * margin) | options.satisfied(*ends)) | (slop > problem.narrow)
-    vectors = where(above, x[:, :2].normalized().scaled_by(unit), old.vectors)
-    stride = jnp.maximum(stride, 1 / far)
-    return Search(old.origin, vectors, source, marks, slop, stride, old.count + 1, done)
+    done = above & sure & ((spread <= 8 * margin) | options.satisfied(*ends))
+    # Only the direction matters, and this keeps the exponents from drifting.
+    vectors = new.vectors / Wide(jnp.ones_like(t), problem.max(new.vectors.e[:, 0]))
+    iterates = where(above, new._replace(vectors=vectors), old.iterates)
+    stacked = Wide.of(jnp.stack(marks)).scaled_by(unit)
+    return Search(old.origin, iterates, source, stacked, stride, leap, old.fresh & ~above, done)
 
 
 def _bold(floor: Array, ceiling: Array, stride: Array) -> tuple[Array, Array]:

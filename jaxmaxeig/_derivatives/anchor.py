@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arithmetic import index
+from .._arithmetic import index, over
 from .._forms.base import Balance, Form
 from .._iteration import Solution, if_any
 from .._pipeline import unit
@@ -19,7 +19,8 @@ from .._wide import Number, Wide, full_like, where
 class Anchor:
     """The vectors are v = f x and u = g y, where x and y are 1, 0 or a phase; `overlap` is |u'v|.
 
-    `pin` marks the state where u v is largest. For a generator, `rises` has f_j / f_i - 1.
+    `pin` marks the state where u v is largest. For a generator, `rises` has v_j / v_i - 1,
+    and `sharp` says that they needed `sharp_rises`.
     """
 
     value: Array
@@ -30,6 +31,7 @@ class Anchor:
     overlap: Wide
     pin: Array
     rises: Form | None
+    sharp: Array
 
 
 def _polar(v: Number) -> tuple[Wide, Array]:
@@ -45,38 +47,49 @@ def anchor_of(problem: Problem, solution: Solution) -> Anchor:
     weight = where(x * y != 0, f * g)
     pin = index(problem.n, weight) == weight.e.argmax(0)
     overlap = weight.sum(0)
-    rises = None
+    rises, sharp = None, jnp.zeros_like(ok)
     if problem.generator and problem.rates.factorises:
-        rises = problem.rates.map(lambda f_i, f_j, r: (f_j / f_i).rounded().astype(r.dtype) - 1, f, f)
-        if not problem.complex:
-            rises = _sharpened(problem, solution, rises, where(x > 0, f), where(y > 0, g / overlap))
-    return Anchor(jnp.where(ok, solution.value, 0), f, x, g, y, overlap, pin, rises)
+        rises = plain_rises(problem, f, jnp.where(x != 0, x, 1))
+    if rises is not None and not problem.complex:
+        rate, v, u = -solution.value, f.times(x), (g / overlap).times(y)
+        flat = problem.rates.apply(lambda r, rise: where(abs(rise) < problem.eps**0.45, r), rises)
+        sharp = ok & (rate > 0) & (problem.max(problem.own) <= 0) & ~problem.signed
+        sharp &= problem.max((weight / overlap).times(flat.row_sums())) * problem.eps**0.3 > rate
+        sharp &= problem.all(jnp.isfinite(u))
+        rises = if_any(sharp, lambda rises: sharp_rises(problem, rises, rate, v, u, sharp), rises)
+    return Anchor(jnp.where(ok, solution.value, 0), f, x, g, y, overlap, pin, rises, sharp)
 
 
-def _sharpened(problem: Problem, solution: Solution, rises: Form, v: Wide, u: Wide) -> Form:
+def plain_rises(problem: Problem, f: Wide, x: Array) -> Form:
+    """v_j / v_i - 1 on each edge, or 1 if that is not small."""
+
+    def rise(row: tuple[Wide, Array], column: tuple[Wide, Array], _: Array) -> Array:
+        ratio = column[0] / row[0]
+        near = abs(ratio.rounded() - 1) < 0.5
+        return jnp.where(near, where(near, ratio).times(column[1] / row[1]) - 1, 1)
+
+    return problem.rates.map(rise, (f, x), (f, x))
+
+
+def sharp_rises(problem: Problem, rises: Form, rate: Array, v: Array, u: Array, sharp: Array) -> Form:
     """The rises of a vector that is constant to more digits than a float has.
 
     The decay rate r depends on the rate from i to j through u_i (v_j - v_i), and at r = 1e-60
-    that difference is lost. But 1 / r = u' (-Q)^-1 v, and differentiating that solve, which
-    never subtracts, gives the same number to the accuracy of r.
+    that difference is lost. But 1 / r = u' (-Q)^-1 v / u'v, and differentiating that solve,
+    which never subtracts, gives the same number to the accuracy of r.
     """
-    rate, law = -solution.value, (u * v).rounded()
-    flat = problem.rates.apply(lambda r, d: where(abs(d) < problem.eps**0.45, r), rises).row_sums()
-    needed = solution.ok & (rate > 0) & (problem.max(problem.own) <= 0) & ~problem.signed
-    needed &= problem.max(law * flat) * problem.eps**0.3 > rate
+    # The members that do not need this get a harmless system.
+    rate, v, u, killing = (jnp.where(sharp, x, 1) for x in (rate, v, u, -problem.own))
 
-    def sharpen(rises: Form) -> Form:
-        def image(rates: Form) -> Array:
-            balance = Balance.of_slack(problem.only(-problem.own, 1))
-            return rates.solve(balance, (rate * v.rounded())[:, None])[0][:, 0]
+    def image(rates: Form) -> Array:
+        balance = Balance.of_slack(problem.only(killing, 1))
+        return rates.solve(balance, (rate * v)[:, None])[0][:, 0]
 
-        (slopes,) = jax.vjp(image, problem.rates)[1](u.rounded())
+    (slopes,) = jax.vjp(image, where(sharp, problem.rates))[1](u)
 
-        def sharper(law_i: Array, _: None, rise: Array, slope: Array) -> Array:
-            found = rate * slope / law_i
-            return jnp.where(needed & (abs(found - rise) < problem.eps**0.5), found, rise)
+    def sharper(law: Array, _: None, rise: Array, slope: Array) -> Array:
+        found = over(rate * slope, jnp.where(law > 0, law, 1))
+        agrees = sharp & (law > 0) & (abs(rise) < 1e-3) & (abs(found - rise) < problem.eps**0.5)
+        return jnp.where(agrees, found, rise)
 
-        near = rises.map(sharper, law, None, slopes)
-        return rises.apply(lambda rise, found: jnp.where(abs(rise) < 1e-3, found, rise), near)
-
-    return if_any(needed, sharpen, rises)
+    return rises.map(sharper, u * v, None, slopes)

@@ -19,7 +19,7 @@ from .._arithmetic import total
 from .._forms.base import Balance, Form
 from .._problem import Problem
 from .._wide import Wide, full_like, where
-from .anchor import Anchor
+from .anchor import Anchor, plain_rises, sharp_rises
 
 
 @jax.custom_jvp
@@ -33,10 +33,10 @@ def _right_jvp(primals: Any, tangents: Any) -> Any:
     (problem, anchor), change = primals, tangents[0]
     value, x = right(problem, anchor)
     y, weights = left(problem, anchor), anchor.g / anchor.overlap
-    d_value = total(y * _action(change, anchor, weights, x)) / total((weights * anchor.f).times(x * y))
+    d_value = total(y * _action(problem, change, anchor, weights, x)) / total((weights * anchor.f).times(x * y))
 
     chain, slack, phase = _drained_chain(problem, anchor, value, x)
-    rhs = _action(change, anchor, full_like(anchor.f, 1) / anchor.f, x) - d_value * x
+    rhs = _action(problem, change, anchor, full_like(anchor.f, 1) / anchor.f, x) - d_value * x
     return (value, x), (d_value, phase * _solve(chain, slack, problem.only(rhs / phase)))
 
 
@@ -60,19 +60,40 @@ def _left_jvp(primals: Any, tangents: Any) -> Any:
     return left(*primals), jax.jvp(by_elimination, primals[:1], tangents[:1])[1]
 
 
-def _action(change: Problem, anchor: Anchor, weights: Wide, x: Array) -> Array:
+@jax.custom_jvp
+def _rises(problem: Problem, anchor: Anchor) -> Form | None:
+    return anchor.rises
+
+
+@_rises.defjvp
+def _rises_jvp(primals: Any, tangents: Any) -> Any:
+    anchor = primals[1]
+
+    def measured(problem: Problem) -> Form:
+        value, x = right(problem, anchor)
+        rises = plain_rises(problem, anchor.f, jnp.where(anchor.x != 0, x, 1))
+        if problem.complex:
+            return rises
+        weights = where(anchor.sharp, anchor.g / anchor.overlap)
+        v, u = anchor.f.times(x), weights.times(left(problem, anchor))
+        return sharp_rises(problem, rises, -value, v, u, anchor.sharp)
+
+    return _rises(*primals), jax.jvp(measured, primals[:1], tangents[:1])[1]
+
+
+def _action(problem: Problem, change: Problem, anchor: Anchor, weights: Wide, x: Array) -> Array:
     """weights * (dA v), with each product formed in `Wide` arithmetic."""
 
     def edge(row: Any, column: Any, rate: Array, rise: Array | None = None) -> Array:
         (weight, f_i, x_i), (f_j, x_j) = row, column
-        flow = (weight * f_j).times(rate)
+        flow = (weight * f_j).times(rate) * x_j
         if rise is None:
-            return flow * x_j
+            return flow
         # A generator's rate also lowers the diagonal.
-        stay, near = (weight * f_i).times(rate) * x_i, abs(rise) < 0.5
-        return jnp.where(near, flow * (x_j - x_i) + stay * where(near, rise), flow * x_j - stay)
+        stay, near = (weight * f_i).times(rate) * x_i, (abs(rise) < 0.5) & (x_i * x_j != 0)
+        return jnp.where(near, stay * rise, flow - stay)
 
-    rises = () if anchor.rises is None else (anchor.rises,)
+    rises = (_rises(problem, anchor),) if problem.generator else ()
     edges = change.rates.map(edge, (weights, anchor.f, x), (anchor.f, x), *rises)
     return edges.row_sums() + (weights * anchor.f).times(change.own) * x
 

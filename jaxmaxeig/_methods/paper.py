@@ -49,7 +49,7 @@ class Iterate:
         frame, x = (v, jnp.ones_like(real)) if isinstance(v, Wide) else (Wide.of(real * 0 + 1), v)
         frame = problem.only(frame, 1)
         ratios = problem.row_sums if flat else _ratios(problem, frame, x)
-        descent = Descent.start(problem, ratios.real, zero if flat else zero + jnp.inf)
+        descent = Descent.start(problem, ratios.real, zero if flat else _slip(problem, ratios))
         count = zero.astype(jnp.int32)
         slack = descent.top - ratios.real
         start = Iterate(frame, x, mu, slack, descent, ratios[0], descent.top, count, count, zero > 0)
@@ -78,16 +78,19 @@ def _ratios(problem: Problem, frame: Wide, x: Array) -> Array:
     return problem.rates.scaled(frame).matvec(x) / x + problem.diagonal
 
 
-def follow(problem: Problem, old: Iterate, w: Array, ratios: Array | None = None) -> Iterate:
-    """The iterate frame * w. Its `ratios`, if not given, are measured on the matrix."""
+def _slip(problem: Problem, ratios: Array) -> Array:
+    return 2 * problem.row_rounding * problem.max(abs(ratios) + 2 * abs(problem.diagonal))
+
+
+def follow(problem: Problem, old: Iterate, w: Array) -> Iterate:
+    """The iterate frame * w, with its ratios measured on the matrix."""
     w = problem.only(w / problem.max(abs(w)), 1)
     if problem.complex:
         return replace(old, x=w)
     definite = problem.all(w > 0) | problem.all(w < 0)
     frame = (old.frame * abs(w)).normalized()
-    if ratios is None:
-        ratios = _ratios(problem, frame, jnp.ones_like(w))
-    descent = Descent.start(problem, ratios, jnp.full_like(old.z, jnp.inf))
+    ratios = _ratios(problem, frame, jnp.ones_like(w))
+    descent = Descent.start(problem, ratios, _slip(problem, ratios))
     moved = replace(old, frame=frame, x=jnp.ones_like(w), slack=descent.top - ratios, descent=descent)
     return where(definite, moved, replace(old, x=w))
 
@@ -114,7 +117,7 @@ def inverse_step(problem: Problem, old: Iterate) -> Iterate:
     size = problem.max(abs(w))
     quotient = old.z - old.mean(problem, w / size, x / size)
     gain = x / w
-    new = follow(problem, old, w, old.z - gain if problem.generator else None)
+    new = follow(problem, old, w)
     if problem.generator and not problem.complex:
         least = problem.min(gain)
         descent = replace(old.descent, top=old.z).after(least, problem.max(gain))

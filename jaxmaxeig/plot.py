@@ -1,0 +1,128 @@
+"""Pictures of results. They need matplotlib; each function takes an axes and returns it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._grid import Grid
+from ._result import Eigenpair
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "sweep", "vector"]
+
+# Values that span more than this ratio get a logarithmic scale.
+_WIDE_RANGE = 1e3
+_FAILED: dict[str, Any] = {"color": "crimson", "marker": "x", "label": "failed", "zorder": 3}
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError("plots need matplotlib: install jaxmaxeig[plot]") from None
+    return plt.subplots(layout="constrained")[1]
+
+
+def _text(label: Any) -> str:
+    """A label as plain text, which matplotlib would otherwise read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def _spans_orders(x: np.ndarray, ratio: float = _WIDE_RANGE) -> bool:
+    x = x[np.isfinite(x)]
+    return bool(x.size and x.min() > 0 and x.max() > ratio * x.min())
+
+
+def _require_one(result: Eigenpair) -> None:
+    if np.ndim(result.value):
+        raise ValueError(f"this plot takes one result, not a batch of shape {result.value.shape}")
+
+
+def convergence(results: Eigenpair | Mapping[Any, Eigenpair], ax: Axes | None = None) -> Axes:
+    """The width of the bracket, step by step, for results made with `history=True`.
+
+    Give a mapping from names to results to set methods side by side. Where a method keeps no
+    bracket, the change in its estimate is drawn instead, dashed.
+    """
+    named = results if isinstance(results, Mapping) else {"": results}
+    ax, lines = _axes(ax), []
+    for result in named.values():
+        _require_one(result)
+        if result.history is None:
+            raise ValueError("this plot needs a result that was computed with history=True")
+        past, end = result.history, int(result.steps) + 1
+        width, style = np.asarray(past.upper - past.lower)[:end], "-"
+        estimate = np.asarray(past.estimate)[:end]
+        if not np.isfinite(width).any():
+            width, style = abs(np.diff(estimate, prepend=np.nan)), "--"
+        # A bracket cannot close further than the rounding of its ends.
+        width = np.maximum(width, np.finfo(width.dtype).eps * abs(estimate))
+        lines += ax.semilogy(width, style, marker="o" if end < 40 else "", markersize=4)
+    ax.set(xlabel="step", ylabel="width of the bracket")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    if isinstance(results, Mapping):
+        ax.legend(lines, [_text(name) for name in named])
+    return ax
+
+
+def vector(result: Eigenpair, ax: Axes | None = None, *, left: bool = False) -> Axes:
+    """The eigenvector by state, on a log scale if it spans many orders; moduli, if complex."""
+    _require_one(result)
+    if left and result.left_vector is None:
+        raise ValueError("left=True needs a result that was computed with left=True")
+    ax, name = _axes(ax), "left vector" if left else "vector"
+    values = abs(np.asarray(result.left_vector if left else result.vector))
+    with np.errstate(divide="ignore"):
+        decades = np.log10(values) if left else np.asarray(result.log_vector).real / np.log(10)
+    span = np.ptp(decades[np.isfinite(decades)]) if np.isfinite(decades).any() else 0
+    if span > 100:
+        # The entries may lie beyond the float range, so draw their exponents.
+        values, name = decades, f"log10 of the {name}"
+    elif span > np.log10(_WIDE_RANGE):
+        ax.set_yscale("log", nonpositive="mask")
+    ax.plot(values, marker="o" if len(values) <= 50 else "", markersize=4)
+    ax.set(xlabel="state", ylabel=name)
+    if result.labels is not None and len(values) <= 50:
+        ax.set_xticks(range(len(values)), [_text(x) for x in result.labels], rotation=45, ha="right")
+    else:
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    return ax
+
+
+def sweep(params: Grid | Any, results: Eigenpair | Any, ax: Axes | None = None, *, label: str = "value") -> Axes:
+    """A curve over one parameter or a map over two, with the failed members marked.
+
+    `params` is a `Grid` or a vector, and `results` an `Eigenpair` or an array of its shape.
+    """
+    grid = params if isinstance(params, Grid) else Grid(parameter=params)
+    values = np.asarray(results.value if isinstance(results, Eigenpair) else results).real
+    if len(grid.shape) > 2 or values.shape != grid.shape:
+        raise ValueError(
+            f"this plot takes one or two parameters and a value for each member; the parameters "
+            f"have shape {grid.shape} and the values {values.shape}"
+        )
+    ax, failed, (x, *rest) = _axes(ax), np.isnan(values), grid.axes.values()
+    scale = "log" if _spans_orders(values) else "linear"
+    for axis, (name, points) in zip("xy", grid.axes.items(), strict=False):
+        steps = np.diff(points.astype(float))
+        uneven = steps.size and not np.allclose(steps, steps[0]) and _spans_orders(points, 30)
+        ax.set(**{f"{axis}label": _text(name), f"{axis}scale": "log" if uneven else "linear"})
+    if rest:
+        mesh = ax.pcolormesh(x, rest[0], values.T, norm=scale, shading="nearest", rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=_text(label))
+        marks = x[failed.nonzero()[0]], rest[0][failed.nonzero()[1]]
+        where = {}
+    else:
+        ax.plot(x, values, marker="o" if len(x) <= 50 else "", markersize=4)
+        ax.set(ylabel=_text(label), yscale=scale)
+        marks, where = (x[failed], np.full(failed.sum(), 0.03)), {"transform": ax.get_xaxis_transform()}
+    if failed.any():
+        ax.legend(handles=[ax.scatter(*marks, s=18, **_FAILED, **where)])
+    return ax
