@@ -11,11 +11,11 @@ from jax import Array, lax
 from ._arithmetic import matmul
 from ._auto.signed import limit_of_powers
 from ._batching import over_leading_axes
-from ._options import Options
 from ._matrices.arrays import as_vector, check_allocation
 from ._matrices.base import Full, Matrix
 from ._matrices.convert import wrapped
 from ._matrices.operator import Operator
+from ._options import Options
 from ._pipeline import unsolved
 from ._problem import Problem
 from ._solve import as_mask, max_eig, warn_of_failures

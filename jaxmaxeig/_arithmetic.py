@@ -18,24 +18,6 @@ from ._wide import Number, Wide, leafwise
 UNROLLED = 16
 
 
-def _reduce(x: Number, axis: int, name: str, combine: Callable[[Array, Array], Array]) -> Number:
-    if isinstance(x, Wide) or x.ndim == axis + 1 or not 0 < x.shape[axis] <= UNROLLED:
-        return getattr(x, name)(axis)
-    return functools.reduce(combine, jnp.unstack(x, axis=axis))
-
-
-def total(x: Number, axis: int = 0) -> Number:
-    return _reduce(x, axis, "sum", operator.add)
-
-
-def largest(x: Number, axis: int = 0) -> Number:
-    return _reduce(x, axis, "max", jnp.maximum)
-
-
-def smallest(x: Number, axis: int = 0) -> Number:
-    return _reduce(x, axis, "min", jnp.minimum)
-
-
 def index(n: int, model: Number, axis: int = 0) -> Array:
     """0, ..., n - 1 along `axis`, shaped to broadcast against `model`."""
     return jnp.arange(n).reshape([n if i == axis else 1 for i in range(len(model.shape))])
@@ -49,18 +31,19 @@ def matmul(x: Number, y: Number) -> Number:
     """The product of (i, j, *batch) and (j, k, *batch)."""
     inner = x.shape[1]
     if isinstance(x, Wide):
-        if inner <= UNROLLED:
-            return (x[:, :, None] * y[None]).sum(1)
-        return _wide_matmul(x, y)
-    if inner <= UNROLLED:
+        small = min(inner, y.shape[1]) <= UNROLLED
+        return (x[:, :, None] * y[None]).sum(1) if small else _wide_matmul(x, y)
+    if inner <= UNROLLED and x.ndim > 2:
         return functools.reduce(operator.add, (x[:, j, None] * y[None, j] for j in range(inner)))
+    if x.ndim > 2 and len(x) == 1:
+        return (x[:, :, None] * y[None]).sum(1)
     return jnp.einsum("ij...,jk...->ik...", x, y, precision="highest")
 
 
-def matvec(x: Number, v: Number) -> Number:
-    if isinstance(x, Wide) or x.ndim > 2:
-        return total(x * v[None], 1)
-    return jnp.matmul(x, v, precision="highest")
+def matvec(x: Array, v: Array) -> Array:
+    if x.ndim == 2:
+        return jnp.matmul(x, v, precision="highest")
+    return matmul(x, v[:, None])[:, 0] if len(v) <= UNROLLED else (x * v[None]).sum(1)
 
 
 def _wide_matmul(x: Wide, y: Wide) -> Wide:

@@ -69,23 +69,22 @@ def _map_chunks(f: Callable[[Any], Any], chunk: int, batched: Sequence[bool], le
         return lax.map(lambda own: with_shared(own, lambda x: x), members)
     share = count // devices
     chunks = -(-share // chunk)
-    size = -(-share // chunks)
+    size = min(chunk, share)
 
-    def split(x: Array) -> Array:
-        x = x.reshape(devices, share, *x.shape[1:])
-        x = jnp.pad(x, [(0, 0), (0, chunks * size - share)] + [(0, 0)] * (x.ndim - 2), mode="edge")
-        return x.reshape(devices, chunks, size, *x.shape[2:]).swapaxes(0, 1)
+    def solve(start: Array) -> Any:
+        def part(x: Array) -> Array:
+            x = lax.dynamic_slice_in_dim(x.reshape(devices, share, *x.shape[1:]), start, size, 1)
+            return jnp.moveaxis(x.reshape(devices * size, *x.shape[2:]), 0, -1)
 
-    def solve(own: list[Array]) -> Any:
-        own = [jnp.moveaxis(x.reshape(devices * size, *x.shape[2:]), 0, -1) for x in own]
-        out = with_shared(own, lambda x: jnp.broadcast_to(x[..., None], (*x.shape, devices * size)))
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out)
+        out = with_shared([part(x) for x in members], lambda x: jnp.broadcast_to(x[..., None], (*x.shape, devices * size)))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(devices, size, *x.shape[:-1]), out)
 
     def join(x: Array) -> Array:
-        x = x.reshape(chunks, devices, size, *x.shape[2:]).swapaxes(0, 1)
-        return x.reshape(devices, chunks * size, *x.shape[3:])[:, :share].reshape(count, *x.shape[3:])
+        # The last chunk ends at the last member, and so overlaps the one before it.
+        whole = x[:-1].swapaxes(0, 1).reshape(devices, (chunks - 1) * size, *x.shape[3:])
+        return jnp.concatenate([whole, x[-1, :, chunks * size - share :]], 1).reshape(count, *x.shape[3:])
 
-    return jax.tree.map(join, lax.map(solve, [split(x) for x in members]))
+    return jax.tree.map(join, lax.map(solve, size * jnp.arange(chunks)))
 
 
 def _batch_shapes(tree: Any, ranks: Any) -> list[tuple[int, ...]]:

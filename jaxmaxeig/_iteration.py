@@ -71,9 +71,16 @@ S = TypeVar("S", bound=State)
 
 
 def iterate(
-    step: Callable[[S], S], start: S, solution: Solution, options: Options
+    step: Callable[[S], S],
+    start: S,
+    solution: Solution,
+    options: Options,
+    scratch: tuple[str, ...] = (),
 ) -> tuple[S, Solution]:
-    """Step the pending members until each is done or out of steps."""
+    """Step the pending members until each is done or out of steps.
+
+    A member that has stopped keeps its state, but for the fields named in `scratch`.
+    """
 
     def record(history: Any, state: S, steps: Array, condition: Array) -> Any:
         def write(past: Array, now: Array) -> Array:
@@ -87,8 +94,10 @@ def iterate(
     def advance(carry: Any) -> Any:
         state, steps, history = carry
         going = active(state, steps)
-        state = where(going, step(state), state) if going.ndim else step(state)
-        return state, steps + going, record(history, state, steps + going, going)
+        new: Any = step(state)
+        if going.ndim:
+            new = replace(where(going, new, state), **{name: getattr(new, name) for name in scratch})
+        return new, steps + going, record(history, new, steps + going, going)
 
     steps = solution.steps
     history = record(solution.history, start, steps, solution.pending & (steps == 0))

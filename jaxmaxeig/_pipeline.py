@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._arithmetic import largest
 from ._forms.dense import BLOCK, Dense
 from ._iteration import Solution
-from ._options import Options
 from ._left import with_left
 from ._methods.base import Method
+from ._options import Options
 from ._problem import Problem
 from ._result import Eigenpair, History
 from ._status import PENDING, Status
 from ._wide import Number, Wide, full_like, where
-from dataclasses import replace
 
 
 def chunk_size(problem: Problem) -> int:
@@ -27,7 +27,7 @@ def chunk_size(problem: Problem) -> int:
     if jax.default_backend() != "cpu":
         return max(2**25 // entries, 1)
     if isinstance(problem.rates, Dense):
-        return 1 if problem.n > BLOCK // 2 else min(max(2**14 // entries, 32), 512)
+        return 1 if problem.n > BLOCK // 2 else min(max(2**13 // entries // 8 * 8, 16), 256)
     return min(max(2**17 // entries, 1), 256)
 
 
@@ -39,7 +39,7 @@ def solve(method: Method, problem: Problem, options: Options) -> tuple[Problem, 
     solution = unsolved(problem, options)
     finite = problem.all(jnp.isfinite(problem.own) & ~jnp.isnan(negativity))
     solution = solution.update(~finite, status=Status.NOT_FINITE)
-    solution = solution.update(~largest(problem.states), status=Status.EMPTY_MASK)
+    solution = solution.update(~problem.states.max(0), status=Status.EMPTY_MASK)
     solution = method._solve(problem, solution, options)
     return problem, with_left(problem, solution, options) if options.left else solution
 

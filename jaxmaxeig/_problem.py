@@ -9,7 +9,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ._arithmetic import largest, smallest, total
 from ._forms.base import Form
 from ._tree import pytree, static
 from ._wide import Number, Wide, full_like, where
@@ -66,16 +65,16 @@ class Problem:
         return x if self.mask is None else where(self.mask, x, full_like(x, fill))
 
     def max(self, x: Array) -> Array:
-        return largest(x) if self.mask is None else largest_of(x, self.mask)
+        return x.max(0) if self.mask is None else largest_of(x, self.mask)
 
     def min(self, x: Array) -> Array:
-        return smallest(x) if self.mask is None else -largest_of(-x, self.mask)
+        return x.min(0) if self.mask is None else -largest_of(-x, self.mask)
 
     def sum(self, x: Number) -> Number:
-        return total(self.only(x))
+        return self.only(x).sum(0)
 
     def all(self, condition: Array) -> Array:
-        return smallest(condition if self.mask is None else condition | ~self.mask)
+        return (condition if self.mask is None else condition | ~self.mask).all(0)
 
     def relative(self, x: Wide) -> Array:
         """x in floats, scaled so that its largest entry is near 1."""
@@ -130,4 +129,4 @@ class Problem:
 
 def largest_of(x: Array, keep: Array) -> Array:
     lowest = -jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else -jnp.iinfo(x.dtype).max
-    return largest(jnp.where(keep, x, lowest))
+    return jnp.where(keep, x, lowest).max(0)

@@ -14,12 +14,12 @@ from jax import Array, lax
 
 from ._batching import over_leading_axes
 from ._derivatives.rule import eigenpair
-from ._options import Options
 from ._matrices.arrays import as_array, as_count, check_allocation
 from ._matrices.base import Matrix
 from ._matrices.convert import wrapped
 from ._methods.auto import Auto
 from ._methods.base import Method
+from ._options import Options
 from ._result import Eigenpair, History
 from ._status import SolveWarning, describe_failures
 from ._tree import is_concrete

@@ -11,7 +11,7 @@ from jax import Array
 
 from ._matrices.arrays import as_array, as_count, as_vector, check_allocation
 from ._matrices.generator import Generator
-from ._matrices.structured import Bordered, Hessenberg, Tridiagonal
+from ._matrices.structured import Banded, Bordered, Hessenberg, Tridiagonal
 from ._wide import Wide
 
 __all__ = ["birth_death", "branching", "five_state", "leslie", "single_birth"]
@@ -36,7 +36,7 @@ def single_birth(n: int, a: Any = None) -> Generator:
     if a.shape[-1:] == (n - 1,):
         a = jnp.insert(a, 0, 0, axis=-1)
     a, up = as_vector(a, "a", n), (k + 1).astype(a.dtype)
-    core = Tridiagonal(0.0, jnp.zeros_like(up), up[:-1])
+    core = Banded(jnp.stack([up - 1, jnp.zeros_like(up)]), 0, 1)
     return Generator(Bordered(core, column=jnp.where(k > 0, a, 0)), jnp.where(k == n - 1, up, 0))
 
 

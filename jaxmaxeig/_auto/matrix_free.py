@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from .._forms.products import Product
 from .._iteration import Solution, if_any, iterate
-from .._options import Options
 from .._krylov import bicgstab
+from .._options import Options
 from .._problem import Problem
 from .._result import History
 from .._status import PENDING, Status
@@ -57,7 +57,10 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
         return _State(v, flow, problem.states, report, old.idle, closed(report))
 
     def power_step(old: _State) -> _State:
-        new = measured(old, old.v * (old.flow + diagonal - jnp.minimum(problem.min(diagonal), 0)))
+        lift = jnp.maximum(-problem.min(diagonal), 0)
+        # A state that leads nowhere must fade slowly enough to stay in range.
+        growth = jnp.maximum(old.flow + diagonal + lift, (old.report.upper + lift) / 64)
+        new = measured(old, old.v * growth)
         slow = _width(new) > 0.75 * _width(old)
         idle = old.idle + jnp.where(slow, POWER_STEPS // 3, 1)
         return replace(new, idle=idle, done=new.done | (idle >= POWER_STEPS))

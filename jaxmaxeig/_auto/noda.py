@@ -30,7 +30,6 @@ LIMIT = 24
 @pytree
 class _State:
     v: Array
-    rhs: Array
     slack: Array
     descent: Descent
     count: Array
@@ -47,16 +46,17 @@ def noda(problem: Problem, solution: Solution, options: Options, warm: bool) -> 
     """With `warm`, the first solve starts from `solution.vector`."""
     ones = jnp.ones_like(problem.own)
     frame, rates, ratios, slip = _starting_frame(problem)
-    size = abs(problem.diagonal)
+    size = abs(problem.own)
+    guess = problem.only(jnp.maximum(problem.relative(solution.vector / frame), problem.reach), 1)
 
     def step(state: _State) -> _State:
         # A second column weighs the diagonal as the eigenvalue does, to judge its rounding.
-        rhs = state.rhs[:, None] if problem.generator else jnp.stack([state.rhs, size * state.rhs], 1)
+        b = jnp.where(state.count == 0, guess, 1) if warm else ones
+        rhs = b[:, None] if problem.generator else jnp.stack([b, size * b], 1)
         x, _ = rates.scaled(state.v).solve(Balance.of_slack(problem.only(state.slack, 1)), rhs)
-        gain = state.rhs / x[:, 0]
+        gain = b / x[:, 0]
         least, most = problem.min(gain), problem.max(gain)
-        v = state.v * x[:, 0]
-        v = problem.only(v / problem.max(v), 1)
+        v = problem.only(state.v * (x[:, 0] * least), 1)
         descent = state.descent.after(least, most)
         if not problem.generator:
             descent = replace(descent, diagonal=problem.min(x[:, 1] / x[:, 0]))
@@ -64,19 +64,18 @@ def noda(problem: Problem, solution: Solution, options: Options, warm: bool) -> 
         converged = sound & descent.converged(problem, options)
         crawls = (state.count >= PATIENCE) & (16 * least < most) | (state.count >= LIMIT)
         done = converged | crawls | ~sound
-        v, descent = where(sound, (v, descent), (state.v, state.descent))
-        return _State(v, ones, gain - least, descent, state.count + 1, converged, done)
+        descent = where(sound, descent, state.descent)
+        return _State(v, gain - least, descent, state.count + 1, converged, done)
 
     descent = Descent.start(problem, ratios, slip)
-    rhs = ones
-    if warm:
-        rhs = problem.only(jnp.maximum(problem.relative(solution.vector / frame), problem.reach), 1)
     converged = descent.converged(problem, options)
     count = jnp.zeros_like(solution.steps)
-    start = _State(ones, rhs, descent.top - ratios, descent, count, converged, converged)
+    start = _State(ones, descent.top - ratios, descent, count, converged, converged)
     end, solution = iterate(step, start, solution, options)
-    flow = None if problem.generator else rates.matvec(end.v) / end.v
-    return certify(problem, solution, options, frame * end.v, flow, end.descent, end.converged)
+    flow = None
+    if not problem.generator:
+        flow = jnp.where(problem.min(end.v) > problem.reach, rates.matvec(end.v) / end.v, jnp.nan)
+    return certify(problem, solution, options, frame * Wide.of(end.v), flow, end.descent, end.converged)
 
 
 def _starting_frame(problem: Problem) -> tuple[Wide, Chain, Array, Array]:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._arithmetic import index, matmul, matvec, transpose
+from .._arithmetic import UNROLLED, index, matmul, matvec, transpose
 from .._forms.base import Balance
 from .._forms.dense import Dense, identity
 from .._iteration import Solution, if_any, iterate
@@ -22,26 +23,35 @@ from .certificate import Descent, certify
 SQUARINGS = 24
 
 
+def _fold(extreme: Any, x: Array) -> Array:
+    """The minimum or maximum over the states, which in a batch vectorises only if unrolled."""
+    if x.ndim > 1 and len(x) <= UNROLLED:
+        return functools.reduce(extreme, jnp.unstack(x))
+    return extreme.reduce(x, 0)
+
+
 @pytree
 class _Side:
-    """A right or left iterate of B, with its least and greatest ratio."""
+    """A right or left iterate of B, with its least and greatest ratio, and its size before scaling."""
 
     v: Array
     image: Array
+    size: Array
     least: Array
     most: Array
+    sound: Array
 
     @staticmethod
     def of(problem: Problem, v: Array, product: Any) -> _Side:
-        v = problem.only(v / problem.max(v))
+        size = _fold(jnp.maximum, problem.only(v))
+        v = problem.only(v / size)
         image = product(v)
-        return _Side(v, image, problem.min(image / v), problem.max(image / v))
+        least, most = (_fold(f, problem.only(image / v, fill)) for f, fill in ((jnp.minimum, jnp.inf), (jnp.maximum, 0)))
+        sound = (_fold(jnp.minimum, problem.only(v, 1)) > problem.reach) & (most < jnp.inf)
+        return _Side(v, image, size, least, most, sound)
 
     def converged(self, problem: Problem) -> Array:
         return self.most - self.least <= 4 * problem.noise * self.most
-
-    def sound(self, problem: Problem) -> Array:
-        return (problem.min(self.v) > problem.reach) & (self.most < jnp.inf)
 
 
 @pytree
@@ -57,7 +67,7 @@ class _State:
 def _with_left(problem: Problem, solution: Solution, fresh: Array, left: _Side | None) -> Solution:
     if left is None:
         return solution
-    known = fresh & solution.ok & left.sound(problem) & left.converged(problem)
+    known = fresh & solution.ok & left.sound & left.converged(problem)
     return solution.update(known, left=Wide.of(left.v))
 
 
@@ -91,19 +101,20 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
         left = None if u is None else _Side.of(problem, u, lambda x: matvec(transpose(matrix), x))
         top, bottom = (d := descent(right)).top, d.top - d.spread
         both = right.converged(problem) & (left is None or left.converged(problem))
-        done = both | options.satisfied(bottom, top) | ~right.sound(problem) | (count >= SQUARINGS)
+        done = both | options.satisfied(bottom, top) | ~right.sound | (count >= SQUARINGS)
         return _State(power, right, left, count, History(top, z, bottom, top), done | (first.spread == 0))
 
     def step(old: _State) -> _State:
-        power = matmul(old.power, old.power)
+        power = matmul(old.power, old.power) * old.right.size**-2
         v = matvec(power, old.right.v)
         u = None if old.left is None else matvec(transpose(power), old.left.v)
-        return state(power / problem.max(v), v, u, old.count + 1)
+        return state(power, v, u, old.count + 1)
 
     ones = jnp.ones_like(problem.own)
     v = where(first.spread > 0, solution.vector.rounded(), ones)
     start = state(matrix, v, ones if options.left else None, jnp.zeros_like(solution.steps))
-    end, solution = iterate(step, replace(start, power=matrix / start.right.most), solution, options)
+    start = replace(start, right=replace(start.right, size=jnp.ones_like(z)))
+    end, solution = iterate(step, replace(start, power=matrix / start.right.most), solution, options, ("power",))
 
     right, found, flow = end.right, descent(end.right), None
     if not problem.generator:
@@ -112,7 +123,7 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
         weighted = problem.min(matvec(end.power, abs(problem.own) * right.v) / matvec(end.power, right.v))
         found = replace(found, diagonal=where(inverted, weighted, first.diagonal))
     asked = options.satisfied(end.report.lower, end.report.upper)
-    sound = right.sound(problem) | (first.spread == 0)
+    sound = right.sound | (first.spread == 0)
     converged = sound & (right.converged(problem) | asked) | (first.spread == 0)
     found = where(sound, found, first)
     v = where(sound, right.v, ones)
@@ -145,7 +156,7 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
         ahead = width * (width / before) ** (budget - count)
         slow = (count >= 3) & ~(ahead < problem.noise * right.most) & ~right.converged(problem)
         asked = options.satisfied(right.least, right.most)
-        done = both | asked | slow | ~right.sound(problem) | ~usable | (count >= budget)
+        done = both | asked | slow | ~right.sound | ~usable | (count >= budget)
         report = History(right.most, jnp.zeros_like(width), right.least, right.most)
         return _State(None, right, left, count, report, done)
 
@@ -157,7 +168,7 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
     start = state(solution.vector.rounded(), u, jnp.zeros_like(solution.steps), solution.upper)
     end, solution = iterate(step, start, solution, options)
     right = end.right
-    sound = usable & right.sound(problem)
+    sound = usable & right.sound
     converged = right.converged(problem) | options.satisfied(right.least, right.most)
     found = Descent.start(problem, right.image / right.v, jnp.zeros_like(right.most))
     flow = jnp.maximum(right.image / right.v - problem.own, 0)

@@ -11,7 +11,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from .._arithmetic import largest, matmul, matvec, smallest, total, transpose
+from .._arithmetic import matmul, matvec, transpose
 from .._forms.dense import identity
 from .._iteration import Solution, iterate
 from .._options import Options
@@ -37,7 +37,7 @@ class _Powers:
 
     @property
     def estimate(self) -> Array:
-        return total(_flat(self.matrix * transpose(self.power))) / _trace(self.power)
+        return _flat(self.matrix * transpose(self.power)).sum(0) / _trace(self.power)
 
     @property
     def report(self) -> History:
@@ -50,7 +50,7 @@ def _flat(matrix: Array) -> Array:
 
 
 def _trace(matrix: Array) -> Array:
-    return total(_flat(matrix)[:: len(matrix) + 1])
+    return _flat(matrix)[:: len(matrix) + 1].sum(0)
 
 
 def limit_of_powers(
@@ -59,10 +59,10 @@ def limit_of_powers(
     """The limit v u' of the powers of matrix + shift, and whether its real part is positive."""
 
     def square(old: _Powers) -> _Powers:
-        base = old.power / largest(_flat(abs(old.power)))
+        base = old.power / _flat(abs(old.power)).max(0)
         power = matmul(base, base)
         error = abs(power - _trace(base) * base)
-        rank_one = smallest(_flat(error <= problem.eps**0.5 * abs(power)))
+        rank_one = _flat(error <= problem.eps**0.5 * abs(power)).min(0)
         # Beyond this power, rounding alone would part eigenvalues of equal modulus.
         exhausted = old.count > -0.75 * math.log2(problem.eps)
         return _Powers(matrix, power, old.count + 1, rank_one, rank_one | exhausted)
@@ -75,7 +75,7 @@ def limit_of_powers(
     # Until the powers have settled, the phase of the eigenvalue must not turn them negative.
     root = end.estimate + shift
     steady = abs(root.imag) * 2**end.count < 2 * root.real
-    return limit, end.rank_one & smallest(_flat(positive)) & steady, solution
+    return limit, end.rank_one & _flat(positive).min(0) & steady, solution
 
 
 def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
@@ -86,14 +86,14 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     shift = 2 * jnp.maximum(-problem.min(diagonal.real), 0)
     limit, established, solution = limit_of_powers(problem, matrix, shift, solution, options)
 
-    v, u = total(limit, 1), total(limit, 0)
-    u = u / total(u * v)
+    v, u = limit.sum(1), limit.sum(0)
+    u = u / (u * v).sum(0)
     image = matvec(matrix, v)
-    value = total(u * image)
+    value = (u * image).sum(0)
     slip = (problem.row_rounding + problem.n * problem.eps) * matvec(abs(matrix), abs(v))
     if problem.complex:
         # The first-order bound, doubled: the ratios of Proposition 13 do not close on the root.
-        radius = 2 * total(abs(u) * (abs(image - value * v) + 2 * slip))
+        radius = 2 * (abs(u) * (abs(image - value * v) + 2 * slip)).sum(0)
         lower, upper, vectors = value.real - radius, value.real + radius, (v, u)
     else:
         # The root is the mean of the ratios with the weights u v > 0.

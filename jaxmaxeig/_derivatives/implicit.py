@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import total
 from .._forms.base import Balance, Form
 from .._problem import Problem
 from .._wide import Wide, full_like, where
@@ -33,7 +32,7 @@ def _right_jvp(primals: Any, tangents: Any) -> Any:
     (problem, anchor), change = primals, tangents[0]
     value, x = right(problem, anchor)
     y, weights = left(problem, anchor), anchor.g / anchor.overlap
-    d_value = total(y * _action(problem, change, anchor, weights, x)) / total((weights * anchor.f).times(x * y))
+    d_value = (y * _action(problem, change, anchor, weights, x)).sum(0) / (weights * anchor.f).times(x * y).sum(0)
 
     chain, slack, phase = _drained_chain(problem, anchor, value, x)
     rhs = _action(problem, change, anchor, full_like(anchor.f, 1) / anchor.f, x) - d_value * x

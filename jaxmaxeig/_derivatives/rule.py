@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._batching import in_chunks
-from .._options import Options
 from .._methods.base import Method
+from .._options import Options
 from .._pipeline import chunk_size, result_of, solve
 from .._problem import Problem
 from .._result import Eigenpair

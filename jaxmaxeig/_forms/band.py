@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import index, one_kernel, over, total
+from .._arithmetic import index, one_kernel, over
 from .._tree import pytree, static
 from .._wide import Number, concatenate, full_like, leafwise, pad, where
 from . import base
@@ -54,7 +54,7 @@ class Band(Form):
         return self.with_rows(f(*at, self.rows, *(form.rows for form in others)))
 
     def row_sums(self) -> Number:
-        return total(self.rows, 1)
+        return self.rows.sum(1)
 
     def dense(self) -> Array:
         n = self.rows.shape[0]
@@ -89,7 +89,7 @@ def _sweep(band: Band, balance: Balance, rhs: Number) -> tuple[Number, Number]:
     def eliminate(held: Number, new: Any) -> tuple[Number, Any]:
         window = concatenate([held, new[0][None]])
         top, rest = window[0], window[1:]
-        out = total(top[1 : upper + 1]) if upper else full_like(top[0], 0)
+        out = top[1 : upper + 1].sum(0) if upper else full_like(top[0], 0)
         pivot = balance.pivot(top[width : width + f], new[1], out, top[0])
         top = over(top, pivot)
         rest = rest + rest[:, :1] * top[None]
@@ -102,7 +102,7 @@ def _sweep(band: Band, balance: Balance, rhs: Number) -> tuple[Number, Number]:
         return own, pivots
 
     def substitute(ahead: Number, row: Any) -> tuple[Number, Number]:
-        x = row[1] + total(row[0][:, None] * ahead)
+        x = row[1] + (row[0][:, None] * ahead).sum(0)
         return concatenate([x[None], ahead[:-1]]), x
 
     ahead = leafwise(lambda a: jnp.zeros((upper, *a.shape[1:]), a.dtype), own)

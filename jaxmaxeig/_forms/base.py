@@ -123,7 +123,7 @@ class Form:
 
     def negativity(self) -> Array:
         """By row: NaN if an entry is not finite, and else negative just if an entry is."""
-        return self.apply(lambda r: jnp.minimum(r.real, 0) + (0 * r).real + (0 * r).imag).row_sums()
+        return self.apply(negative_part).row_sums()
 
     def matvec(self, v: Number) -> Number:
         return self.map(lambda _, v_j, r: r * v_j, None, v).row_sums()
@@ -140,6 +140,11 @@ class Form:
     def solve_transposed(self, balance: Balance, rhs: Number) -> tuple[Number, Number]:
         _, pivots = self.solve(balance, rhs[:, :0])
         return self.T.solve(Balance.of_pivots(pivots), rhs)
+
+
+def negative_part(x: Array) -> Array:
+    """min(Re x, 0), or NaN if x is not finite."""
+    return jnp.minimum(x.real, 0) + 0 * (x.real + x.imag if jnp.iscomplexobj(x) else x)
 
 
 def take(tree: Any, where: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from jax import Array
 
-from .._arithmetic import index, over, total
+from .._arithmetic import index, matmul, over
 from .._tree import pytree
 from .._wide import Number, concatenate, full_like, where
 from .base import Balance, Form, take
@@ -45,7 +45,7 @@ class Border(Form):
 
     def row_sums(self) -> Number:
         first = index(self.row.shape[0], self.row) == 0
-        return where(first, total(self.row)[None], self.core.row_sums() + self.column)
+        return where(first, self.row.sum(0)[None], self.core.row_sums() + self.column)
 
     def dense(self) -> Array:
         return self.core.dense().at[0].add(self.row).at[:, 0].add(self.column)
@@ -55,7 +55,7 @@ class Border(Form):
         first = index(n, self.row) == 0
         inner = take(balance, slice(1, None)).padded(1, 0).leaking(self.column)
         x, pivots = self.core.solve(inner, concatenate([self.column[:, None], balance.flows, rhs], 1))
-        returned = total(self.row[:, None] * x)
+        returned = matmul(self.row[None], x)[0]
         flows = balance.flows[0] + returned[1 : 1 + f]
         nothing = full_like(returned[0], 0)
         pivot = balance.pivot(flows, take(balance.diagonal, 0), nothing, returned[0])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import index, matmul, total
+from .._arithmetic import index, matmul
 from .._wide import Number, concatenate, full_like, leafwise, pad, where
 from .base import Balance
 from .dense import gauss_jordan
@@ -50,7 +50,7 @@ def cyclic_reduction(band: Band, balance: Balance, rhs: Number) -> tuple[Number,
 
     def eliminate(carry: Any, s: Array) -> tuple[Any, None]:
         (down, own, up, columns), finished = carry
-        local = Balance(columns[:, :f], diagonal, balance.known).leaking(total(down + up, 1))
+        local = Balance(columns[:, :f], diagonal, balance.known).leaking((down + up).sum(1))
         x, pivots = gauss_jordan(own, local, concatenate([down, up, columns], 1))
         leaves, stays = position % (2 * s) == s, position % (2 * s) == 0
         x = where(leaves, x)

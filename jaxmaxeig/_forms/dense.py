@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import index, matmul, over, total, transpose
+from .._arithmetic import index, matmul, over, transpose
 from .._tree import pytree
 from .._wide import Number, concatenate, constant, leafwise, pad, where
-from .base import Balance, Form, take
+from .base import Balance, Form, negative_part, take
 
 BLOCK = 64
 
@@ -44,7 +44,12 @@ class Dense(Form):
         return type(self)(f(take(rows, (slice(None), None)), take(columns, None), *entries))
 
     def row_sums(self) -> Number:
-        return total(self.entries, 1)
+        return self.entries.sum(1)
+
+    def negativity(self) -> Array:
+        # The whole array is quicker to check, and usually passes.
+        whole = negative_part(self.array).sum(1)
+        return lax.cond((whole == 0).all(), lambda: whole, super().negativity)
 
     def dense(self) -> Array:
         return self.entries
@@ -69,7 +74,7 @@ def gauss_jordan(rates: Number, balance: Balance, rhs: Number) -> tuple[Number, 
     def eliminate(rows: Number, k: Array) -> tuple[Number, Number]:
         row = rows[k]
         ahead = where(index(row.shape[0], row) > k, row)
-        pivot = balance.pivot(row[n : n + f], take(balance.diagonal, k), total(ahead[:n]), row[k])
+        pivot = balance.pivot(row[n : n + f], take(balance.diagonal, k), ahead[:n].sum(0), row[k])
         ahead = over(ahead, pivot)[None]
         return where(index(n, rows) == k, ahead, rows + rows[:, k, None] * ahead), pivot
 
@@ -92,7 +97,7 @@ def _blocked(rates: Number, balance: Balance, rhs: Number) -> tuple[Number, Numb
         block = cut(rows, 0)
         ahead = where(index(block.shape[1], block, 1) >= start + width, block)
         own = Balance(block[:, size : size + f], cut(balance.diagonal, 0), balance.known)
-        own = own.leaking(total(ahead[:, :size], 1))
+        own = own.leaking(ahead[:, :size].sum(1))
         inverse, pivots = gauss_jordan(cut(block, 1), own, identity(width, block))
         ahead = matmul(inverse, ahead)
         rows = rows + matmul(cut(rows, 1), ahead)

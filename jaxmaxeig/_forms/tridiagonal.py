@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arithmetic import index, one_kernel, over
-from .._tree import pytree
+from .._tree import pytree, static
 from .._wide import Number, full_like, stack, where
 from . import base
 from .band import Band
@@ -28,15 +28,20 @@ def _next(x: Any) -> Any:
 
 @pytree
 class Chain(Form):
-    """The paper's a_k (`down`, from k to k - 1) and b_k (`up`); a_0 = b_N = 0."""
+    """The paper's a_k (`down`, from k to k - 1) and b_k (`up`); a_0 = b_N = 0.
+
+    `upward` says that there is no a_k at all, as in a single-birth chain.
+    """
 
     down: Number
     up: Number
+    upward: bool = static(default=False)
 
     @classmethod
-    def trimmed(cls, down: Number, up: Number) -> Self:
+    def trimmed(cls, down: Number, up: Number, upward: bool = False) -> Self:
         n = down.shape[0]
-        return cls(where(index(n, down) > 0, down), where(index(n, up) < n - 1, up))
+        down = full_like(down, 0) if upward else where(index(n, down) > 0, down)
+        return cls(down, where(index(n, up) < n - 1, up), upward)
 
     @property
     def terms(self) -> int:
@@ -49,7 +54,7 @@ class Chain(Form):
     def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
         down = f(rows, _previous(columns), self.down, *(form.down for form in others))
         up = f(rows, _next(columns), self.up, *(form.up for form in others))
-        return self.trimmed(down, up)
+        return self.trimmed(down, up, self.upward)
 
     def row_sums(self) -> Number:
         return self.down + self.up
@@ -62,7 +67,7 @@ class Chain(Form):
 
     def solve(self, balance: Balance, rhs: Number) -> tuple[Number, Number]:
         return base.by_platform(
-            lambda *a: one_kernel(_sweep, *a),
+            _sweep,
             lambda chain, *a: cyclic_reduction(chain.band(), *a),
             self,
             balance,
@@ -87,5 +92,15 @@ def _sweep(chain: Chain, balance: Balance, rhs: Number) -> tuple[Number, Number]
 
     zeros = tuple(full_like(x[0], 0) for x in (chain.up, balance.flows, rhs))
     rows = chain.down, chain.up, balance.flows, balance.diagonal, rhs
-    _, (up, own, pivots) = lax.scan(eliminate, zeros, rows)
-    return lax.scan(substitute, zeros[2], (up, own), reverse=True)[1], pivots
+    up, own, pivots = jax.vmap(lambda row: eliminate(zeros, row)[1])(rows) if chain.upward else _scan(eliminate, zeros, rows)
+    return _scan(substitute, zeros[2], (up, own), reverse=True), pivots
+
+
+def _scan(step: Callable[..., Any], zeros: Any, rows: Any, reverse: bool = False) -> Any:
+    def run(rows: Any) -> Any:
+        start = jax.tree.map(jnp.zeros_like, zeros)
+        # Unrolling pays only where a row is a few floats.
+        unroll = 4 if isinstance(rows[0], Array) and rows[0].ndim == 1 and len(rows[0]) > 4096 else 1
+        return lax.scan(step, start, rows, reverse=reverse, unroll=unroll)[1]
+
+    return one_kernel(run, rows)

@@ -76,7 +76,8 @@ class Banded(Matrix):
         if max(self.lower, self.upper) > 1:
             return Problem(Band(bands.T, self.upper).T, bands[self.upper])
         three = pad(bands, 1 - self.upper, 1 - self.lower)
-        return Problem(Chain(three[0], three[2]).T, three[1])
+        chain = Chain(three[0], three[2]).T
+        return Problem(Chain(chain.down, chain.up, upward=self.lower == 0), three[1])
 
     def _scaled(self, h: Array) -> Self:
         rows = np.arange(self.n) + np.arange(-self.upper, self.lower + 1)[:, None]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 
-
 from .._auto.matrix_free import matrix_free
 from .._auto.noda import noda
 from .._auto.powers import power_steps, squaring

@@ -1,0 +1,74 @@
+"""Timing, and the matrices that several benchmarks use."""
+
+import platform
+import resource
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+import jaxmaxeig as jme
+
+
+def timed(f: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.perf_counter()
+    result = jax.block_until_ready(f())
+    return time.perf_counter() - started, result
+
+
+def race(*runners: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]]:
+    """Each runner's best time and its result. They take turns, so that noise hits all alike."""
+    best = [timed(f) for f in runners]
+    for _ in range(rounds if sum(t for t, _ in best) < 5 else 1):
+        best = [min(old, timed(f), key=lambda x: x[0]) for old, f in zip(best, runners, strict=True)]
+    return best
+
+
+def compiled(f: Callable[..., Any], *args: Any) -> tuple[float, Callable[[], Any]]:
+    """The seconds that jit takes to trace and compile f, and the call."""
+    args = jax.device_put(args)
+    seconds, executable = timed(lambda: jax.jit(f).lower(*args).compile())
+    return seconds, lambda: executable(*args)
+
+
+def peak_gib() -> float:
+    """The most memory used so far: the device's if it says, and else the whole process's."""
+    if stats := jax.devices()[0].memory_stats():
+        return stats["peak_bytes_in_use"] / 2**30
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2 ** (30 if platform.system() == "Darwin" else 20)
+
+
+def hardware() -> str:
+    device, name = jax.devices()[0], platform.processor()
+    if device.platform != "cpu":
+        name = device.device_kind
+    elif (info := Path("/proc/cpuinfo")).exists():
+        names = [x.split(": ")[1] for x in info.read_text().splitlines() if "model name" in x]
+        name = f"{len(names)} x {names[0]}" if names else name
+    return f"{device.platform} ({name}), JAX {jax.__version__}"
+
+
+def print_table(header: list[str], rows: Any) -> None:
+    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def power_chain(n: int, p: Any) -> jme.Generator:
+    """Rate k^p both ways between k - 1 and k, and killing n^p at the last state."""
+    rates = np.arange(1.0, n + 1) ** np.asarray(p)[..., None]
+    return jme.models.birth_death(rates[..., :-1], rates[..., :-1], rates * (np.arange(n) == n - 1))
+
+
+def path(n: int) -> Any:
+    return sp.diags_array([np.ones(n - 1)] * 2, offsets=[-1, 1])
+
+
+def digraph(n: int, degree: int = 10) -> Any:
+    rng, rows = np.random.default_rng(0), np.repeat(np.arange(n), degree)
+    return sp.csr_array((rng.random(len(rows)), (rows, rng.integers(n, size=len(rows)))), (n, n))
