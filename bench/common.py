@@ -24,7 +24,9 @@ def race(*runners: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]
     """Each runner's best time and its result. They take turns, so that noise hits all alike."""
     best = [timed(f) for f in runners]
     for _ in range(rounds if sum(t for t, _ in best) < 5 else 1):
-        best = [min(old, timed(f), key=lambda x: x[0]) for old, f in zip(best, runners, strict=True)]
+        best = [
+            min(old, timed(f), key=lambda x: x[0]) for old, f in zip(best, runners, strict=True)
+        ]
     return best
 
 

@@ -34,7 +34,9 @@ def measure(name: str) -> Row:
     jax.block_until_ready(ours())
     gib, peers = peak_gib(), workload.peers()
     (seconds, (found, _)), *others = race(ours, *peers.values())
-    peer, (peer_seconds, (expected, _)) = min(zip(peers, others, strict=True), key=lambda x: x[1][0])
+    peer, (peer_seconds, (expected, _)) = min(
+        zip(peers, others, strict=True), key=lambda x: x[1][0]
+    )
     difference = np.max(abs(np.asarray(found) / np.asarray(expected) - 1))
     return Row(title, peer, peer_seconds, seconds, compile_seconds, gib, difference)
 
@@ -68,7 +70,16 @@ def main() -> None:
             rows.append(process.submit(measure, name).result())
         return rows[-1].cells()
 
-    header = ["workload", "fastest peer", "peer", "ours", "ratio", "compile", "peak memory", "difference"]
+    header = [
+        "workload",
+        "fastest peer",
+        "peer",
+        "ours",
+        "ratio",
+        "compile",
+        "peak memory",
+        "difference",
+    ]
     print_table(header, map(run, arguments.names or WORKLOADS))
     print(f"\n{hardware()}")
     draw(rows, arguments.plot)

@@ -43,7 +43,9 @@ def _eig(matrices: Any) -> Peers:
 
 def _eigs(matrix: Any, **keywords: Any) -> Peers:
     def run(ncv: int) -> Any:
-        values, vectors = eigs(matrix, 1, v0=np.ones(matrix.shape[0]), tol=1e-12, ncv=ncv, **keywords)
+        values, vectors = eigs(
+            matrix, 1, v0=np.ones(matrix.shape[0]), tol=1e-12, ncv=ncv, **keywords
+        )
         return values[0].real, vectors
 
     return {f"eigs, ncv = {ncv}": lambda ncv=ncv: run(ncv) for ncv in (8, 20)}
@@ -55,7 +57,10 @@ def _eigh_tridiagonal(chain: jme.Generator) -> Peers:
     last = (chain.n - 1,) * 2
 
     def run() -> Any:
-        pairs = [eigh_tridiagonal(d, e, select="i", select_range=last) for d, e in zip(diagonals, rates, strict=True)]
+        pairs = [
+            eigh_tridiagonal(d, e, select="i", select_range=last)
+            for d, e in zip(diagonals, rates, strict=True)
+        ]
         return np.squeeze([values for values, _ in pairs]), None
 
     return {"eigh_tridiagonal": run}
@@ -63,7 +68,11 @@ def _eigh_tridiagonal(chain: jme.Generator) -> Peers:
 
 def five_state() -> Workload:
     b4 = np.geomspace(1e-2, 1e4, 100_000)
-    return Workload(jax.vmap(lambda b4: pair(models.five_state(b4))), b4, lambda: _eig(models.five_state(b4).to_dense()))
+    return Workload(
+        jax.vmap(lambda b4: pair(models.five_state(b4))),
+        b4,
+        lambda: _eig(models.five_state(b4).to_dense()),
+    )
 
 
 def five_state_arrays() -> Workload:
@@ -89,7 +98,11 @@ def contact_gradients() -> Workload:
 
     matrices = jnp.asarray(_contacts())
     peer = jax.jit(gradients(lambda a: jnp.linalg.eigvals(a).real.max()))
-    return Workload(gradients(lambda a: jme.max_eig(a).value), matrices, lambda: {"grad of jnp.linalg.eigvals": lambda: peer(matrices)})
+    return Workload(
+        gradients(lambda a: jme.max_eig(a).value),
+        matrices,
+        lambda: {"grad of jnp.linalg.eigvals": lambda: peer(matrices)},
+    )
 
 
 def long_chain() -> Workload:

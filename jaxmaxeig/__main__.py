@@ -15,7 +15,9 @@ from . import Eigenpair, Status, _paper, decay_rate, models
 from ._display import bracket_text
 
 
-def _sweep(title: str, name: str, values: Sequence[float], solve: Callable[[jax.Array], Eigenpair]) -> None:
+def _sweep(
+    title: str, name: str, values: Sequence[float], solve: Callable[[jax.Array], Eigenpair]
+) -> None:
     parameters, started = jnp.array(values), time.perf_counter()
     compiled = jax.jit(jax.vmap(solve)).lower(parameters).compile()
     ready = time.perf_counter()

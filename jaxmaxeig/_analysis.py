@@ -34,12 +34,14 @@ def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> An
         value, pull_back, status = jax.vjp(root, member[0], has_aux=True)
         (slopes,) = pull_back(jnp.ones_like(value))
         if relative:
-            slopes = jax.tree.map(lambda a, s: jnp.where(a == 0, 0, a * s) / value, member[0], slopes)
+            slopes = jax.tree.map(
+                lambda a, s: jnp.where(a == 0, 0, a * s) / value, member[0], slopes
+            )
         return slopes, status
 
     matrix = wrapped(A)
     if not (isinstance(A, Matrix) or type(matrix) is Full):
-        raise TypeError("give sparse input a form first, with as_matrix or Sparse: the result has that form")
+        raise TypeError("pass sparse input through as_matrix or Sparse: the result has that form")
     mask = as_mask(mask, matrix.n)
     ranks = matrix._member_ranks(), None if mask is None else 1
     slopes, status = over_leading_axes(one, (matrix, mask), ranks)
@@ -60,7 +62,7 @@ def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
 
 
 def elasticity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
-    """The derivative of log |value| by the log of each number, like `sensitivity`. They sum to 1."""
+    """The derivative of log |value| by each log entry, like `sensitivity`; they sum to 1."""
     return _gradient(A, mask, keywords, relative=True)
 
 

@@ -89,8 +89,11 @@ def one_kernel(f: Callable[..., Any], *args: Any) -> Any:
         return f(*args)
 
     def kernel(given: list[Array | None]) -> Any:
-        filled = (jnp.zeros(x.shape, x.dtype) if y is None else y for x, y in zip(leaves, given, strict=True))
-        return f(*structure.unflatten(filled))
+        filled = (
+            jnp.zeros(x.shape, x.dtype) if y is None else y
+            for x, y in zip(leaves, given, strict=True)
+        )
+        return f(*jax.tree.unflatten(structure, filled))
 
     out = jax.jit(kernel)([x if x.size else None for x in leaves])
     return set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")

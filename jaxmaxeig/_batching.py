@@ -20,12 +20,16 @@ def in_chunks(f: Callable[[Any], Any], chunk: int) -> Callable[[Any], Any]:
 
     def call(tree: Any) -> Any:
         leaves, structure = jax.tree.flatten(tree)
-        return _vmappable(lambda xs: f(structure.unflatten(xs)), chunk, [False] * len(leaves))(leaves)
+        return _vmappable(
+            lambda xs: f(jax.tree.unflatten(structure, xs)), chunk, [False] * len(leaves)
+        )(leaves)
 
     return call
 
 
-def _vmappable(f: Callable[[Any], Any], chunk: int, batched: Sequence[bool]) -> Callable[[Any], Any]:
+def _vmappable(
+    f: Callable[[Any], Any], chunk: int, batched: Sequence[bool]
+) -> Callable[[Any], Any]:
     """f over the leading axis of the `batched` leaves. Further `vmap`s merge into that axis."""
 
     @custom_vmap
@@ -45,7 +49,9 @@ def _vmappable(f: Callable[[Any], Any], chunk: int, batched: Sequence[bool]) -> 
                 return x
             x = x if has_outer else x[None]
             x = x if has_inner else x[:, None]
-            return jnp.broadcast_to(x, (outer, inner, *x.shape[2:])).reshape(outer * inner, *x.shape[2:])
+            return jnp.broadcast_to(x, (outer, inner, *x.shape[2:])).reshape(
+                outer * inner, *x.shape[2:]
+            )
 
         either = [a or b for a, b in zip(added, batched, strict=True)]
         out = _vmappable(f, chunk, either)(list(map(merge, leaves, added, batched)))
@@ -55,17 +61,23 @@ def _vmappable(f: Callable[[Any], Any], chunk: int, batched: Sequence[bool]) -> 
     return mapped
 
 
-def _map_chunks(f: Callable[[Any], Any], chunk: int, batched: Sequence[bool], leaves: list[Array]) -> Any:
+def _map_chunks(
+    f: Callable[[Any], Any], chunk: int, batched: Sequence[bool], leaves: list[Array]
+) -> Any:
     members = [x for x, b in zip(leaves, batched, strict=True) if b]
     count = len(members[0])
 
     def with_shared(own: Sequence[Array], spread: Callable[[Array], Array]) -> Any:
         remaining = iter(own)
-        return f([next(remaining) if b else spread(x) for x, b in zip(leaves, batched, strict=True)])
+        return f(
+            [next(remaining) if b else spread(x) for x, b in zip(leaves, batched, strict=True)]
+        )
 
     # Each chunk takes as many members from every device, so a sharded batch stays where it is.
-    devices = 1 if jax.sharding.get_abstract_mesh().manual_axes else math.gcd(count, jax.device_count())
-    if count == 0 or chunk == 1 and devices == 1:
+    devices = (
+        1 if jax.sharding.get_abstract_mesh().manual_axes else math.gcd(count, jax.device_count())
+    )
+    if count == 0 or (chunk == 1 and devices == 1):
         return lax.map(lambda own: with_shared(own, lambda x: x), members)
     share = count // devices
     chunks = -(-share // chunk)
@@ -76,13 +88,20 @@ def _map_chunks(f: Callable[[Any], Any], chunk: int, batched: Sequence[bool], le
             x = lax.dynamic_slice_in_dim(x.reshape(devices, share, *x.shape[1:]), start, size, 1)
             return jnp.moveaxis(x.reshape(devices * size, *x.shape[2:]), 0, -1)
 
-        out = with_shared([part(x) for x in members], lambda x: jnp.broadcast_to(x[..., None], (*x.shape, devices * size)))
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(devices, size, *x.shape[:-1]), out)
+        out = with_shared(
+            [part(x) for x in members],
+            lambda x: jnp.broadcast_to(x[..., None], (*x.shape, devices * size)),
+        )
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(x, -1, 0).reshape(devices, size, *x.shape[:-1]), out
+        )
 
     def join(x: Array) -> Array:
         # The last chunk ends at the last member, and so overlaps the one before it.
         whole = x[:-1].swapaxes(0, 1).reshape(devices, (chunks - 1) * size, *x.shape[3:])
-        return jnp.concatenate([whole, x[-1, :, chunks * size - share :]], 1).reshape(count, *x.shape[3:])
+        return jnp.concatenate([whole, x[-1, :, chunks * size - share :]], 1).reshape(
+            count, *x.shape[3:]
+        )
 
     return jax.tree.map(join, lax.map(solve, size * jnp.arange(chunks)))
 
@@ -111,7 +130,7 @@ def over_leading_axes(f: Callable[[Any], Any], tree: Any, ranks: Any) -> Any:
     ]
 
     def member(leaves: list[Array]) -> Any:
-        return f(structure.unflatten(leaves))
+        return f(jax.tree.unflatten(structure, leaves))
 
     mapped: Callable[[Any], Any] = member
     for _ in batch:

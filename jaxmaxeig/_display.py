@@ -48,7 +48,9 @@ def _one(result: Eigenpair) -> list[tuple[str, str]]:
         if vector is not None:
             entries = [f"{x:.6g}" for x in np.asarray(vector[:SHOWN]).tolist()]
             if result.labels:
-                entries = [f"{label}: {x}" for label, x in zip(result.labels, entries, strict=False)]
+                entries = [
+                    f"{label}: {x}" for label, x in zip(result.labels, entries, strict=False)
+                ]
             more = f", ... ({len(vector)} states)" if len(vector) > SHOWN else ""
             rows.append((name, ", ".join(entries) + more))
     return rows
@@ -68,7 +70,9 @@ def _batch(result: Eigenpair) -> list[tuple[str, str]]:
 
 def _rows(result: Eigenpair) -> list[tuple[str, str]]:
     # JAX also builds results whose leaves are tracers, shapes or anything at all.
-    arrays = all(isinstance(x, jax.Array | np.ndarray | np.generic) for x in jax.tree.leaves(result))
+    arrays = all(
+        isinstance(x, jax.Array | np.ndarray | np.generic) for x in jax.tree.leaves(result)
+    )
     if not (arrays and is_concrete(result) and getattr(result.status, "dtype", None) == np.int32):
         return [(name, repr(field)) for name, field in vars(result).items() if field is not None]
     return _batch(result) if result.status.ndim else _one(result)
@@ -79,6 +83,10 @@ def as_text(result: Eigenpair) -> str:
 
 
 def as_html(result: Eigenpair) -> str:
-    cell = '<td style="text-align:left">'
-    rows = (f"<tr><th>{name}</th>{cell}{html.escape(text)}</td></tr>" for name, text in _rows(result))
-    return f'<table class="tex2jax_ignore mathjax_ignore"><caption>Eigenpair</caption>{"".join(rows)}</table>'
+    rows = "".join(
+        f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+        for name, text in _rows(result)
+    )
+    # The classes keep a notebook from reading a label's dollar signs as mathematics.
+    table = '<table class="tex2jax_ignore mathjax_ignore">'
+    return f"{table}<caption>Eigenpair</caption>{rows}</table>"

@@ -30,7 +30,10 @@ class Grid:
             raise ValueError("a Grid needs at least one parameter, as in Grid(b4=[1, 10])")
         for name, values in self.axes.items():
             if values.ndim != 1 or values.dtype.kind not in "biufc":
-                raise ValueError(f"{name} must be a vector of numbers, got {values.dtype} of shape {values.shape}")
+                raise ValueError(
+                    f"{name} must be a vector of numbers, "
+                    f"got {values.dtype} of shape {values.shape}"
+                )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,10 +52,15 @@ class Grid:
 
     def _named(self, results: Any) -> dict[str, np.ndarray]:
         leaves = jax.tree.leaves_with_path(results)
-        named = {jax.tree_util.keystr(path, simple=True, separator=".") or "result": np.asarray(x) for path, x in leaves}
+        named = {
+            jax.tree_util.keystr(path, simple=True, separator=".") or "result": np.asarray(x)
+            for path, x in leaves
+        }
         for name, x in named.items():
             if x.shape[: len(self.shape)] != self.shape:
-                raise ValueError(f"{name} has shape {x.shape}, which does not start with the grid's {self.shape}")
+                raise ValueError(
+                    f"{name} has shape {x.shape}, which does not start with the grid's {self.shape}"
+                )
         return {f"result.{name}" if name in self.axes else name: x for name, x in named.items()}
 
     def to_xarray(self, results: Any) -> xarray.Dataset:
@@ -72,6 +80,8 @@ class Grid:
         """A sweep's scalar results, a row for each member, indexed by the parameters."""
         import pandas
 
-        columns = {name: x.ravel() for name, x in self._named(results).items() if x.shape == self.shape}
+        columns = {
+            name: x.ravel() for name, x in self._named(results).items() if x.shape == self.shape
+        }
         index = pandas.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
         return pandas.DataFrame(columns, index if len(self.axes) > 1 else index.get_level_values(0))

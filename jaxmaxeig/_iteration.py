@@ -96,7 +96,9 @@ def iterate(
         going = active(state, steps)
         new: Any = step(state)
         if going.ndim:
-            new = replace(where(going, new, state), **{name: getattr(new, name) for name in scratch})
+            new = replace(
+                where(going, new, state), **{name: getattr(new, name) for name in scratch}
+            )
         return new, steps + going, record(history, new, steps + going, going)
 
     steps = solution.steps

@@ -32,7 +32,11 @@ def bicgstab(
     """x with product(x) = rhs, and whether `enough(x, residual)` came to hold."""
     limit = min(10 * len(rhs), 20_000)
     eps = jnp.finfo(rhs.dtype).eps
-    ripple = 1 + jnp.cos(jnp.arange(len(rhs), dtype=rhs.dtype) ** 1.5).reshape(-1, *[1] * (rhs.ndim - 1)) / 2
+    ripple = (
+        1
+        + jnp.cos(jnp.arange(len(rhs), dtype=rhs.dtype) ** 1.5).reshape(-1, *[1] * (rhs.ndim - 1))
+        / 2
+    )
 
     def fresh(x: Array, residual: Array, steps: Array) -> _State:
         # A shadow with no symmetry of the graph's cannot be orthogonal to the residual by design.
@@ -63,7 +67,9 @@ def bicgstab(
         return fresh(x, rhs - product(x), new.steps + limit // 50)
 
     def going(state: _State) -> Array:
-        return (~enough(state.x, state.residual) & jnp.isfinite(state.rho)).any() & (state.steps < limit)
+        return (~enough(state.x, state.residual) & jnp.isfinite(state.rho)).any() & (
+            state.steps < limit
+        )
 
     end = lax.while_loop(going, step, fresh(jnp.zeros_like(rhs), rhs, jnp.zeros((), jnp.int32)))
     return end.x, enough(end.x, end.residual)

@@ -60,14 +60,18 @@ def _in_wide(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
     assert solution.cover is not None
     v, outside = solution.vector, problem.only(solution.cover[:, 1], 1)
     support, drain = v > 0, Wide.infinitesimal(v.dtype)
-    frame = where(support, v, problem.only(solution.cover[:, 0], 1) * Wide.infinitesimal(v.dtype, 2))
+    frame = where(
+        support, v, problem.only(solution.cover[:, 0], 1) * Wide.infinitesimal(v.dtype, 2)
+    )
     chain = problem.rates.apply(Wide.exact).scaled(frame)
     if problem.generator:
         balance = Balance.of_slack(where(support, drain, outside))
     else:
         # A deficit as large as the diagonal selects plain pivots.
         diagonal = where(support, chain.row_sums() + drain, outside)
-        balance = Balance.of_both(where(support, drain * full_like(v, 1)), where(~support, outside), diagonal)
+        balance = Balance.of_both(
+            where(support, drain * full_like(v, 1)), where(~support, outside), diagonal
+        )
     law, _ = chain.solve_transposed(balance, where(support, full_like(v, 1))[:, None])
     left = law[:, 0] / frame
     negligible = Wide.infinitesimal(v.dtype, 0.5).scaled_by(problem.max(left.e))

@@ -55,7 +55,10 @@ def _by_member(name: str, values: Sequence[float], batch: Eigenpair) -> Rows:
 
 def branching_sizes(alpha: float, method: Method, sizes: Sequence[int]) -> Rows:
     """The last column holds tail sums, so these are not blocks of one matrix."""
-    return {f"N = {n}": decay_rate(models.branching(n, alpha), method=method, history=True) for n in sizes}
+    return {
+        f"N = {n}": decay_rate(models.branching(n, alpha), method=method, history=True)
+        for n in sizes
+    }
 
 
 def _methods(matrix: object, *methods: Method) -> Rows:

@@ -72,7 +72,9 @@ class Eigenpair:
     def check(self) -> Self:
         """Return the result, or raise `SolveError` with the failed members, cause and remedy."""
         if isinstance(self.status, jax.core.Tracer):
-            raise TypeError("check() needs concrete values: call it outside jit and vmap, or use ok")
+            raise TypeError(
+                "check() needs concrete values: call it outside jit and vmap, or use ok"
+            )
         if failures := describe_failures(np.asarray(self.status)):
             raise SolveError(failures)
         return self

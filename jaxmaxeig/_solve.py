@@ -102,7 +102,9 @@ def _solve(
 ) -> Eigenpair:
     matrix, method = wrapped(A), Auto() if method is None else method
     if not isinstance(method, Method):
-        raise TypeError(f"method must be an object such as Auto() or ShiftedInverse(), got {method!r}")
+        raise TypeError(
+            f"method must be an object such as Auto() or ShiftedInverse(), got {method!r}"
+        )
     options = Options(
         rtol=_tolerance(rtol, "rtol"),
         atol=_tolerance(atol, "atol"),
@@ -114,7 +116,9 @@ def _solve(
         decay=decay,
     )
     if history:
-        check_allocation("the history", (*matrix.shape[:-2], 4, options.max_steps + 1), matrix.dtype)
+        check_allocation(
+            "the history", (*matrix.shape[:-2], 4, options.max_steps + 1), matrix.dtype
+        )
     result = _each_member(method, matrix, as_mask(mask, matrix.n), options)
     warn_of_failures(result.status, stacklevel=4)
     return replace(result, labels=_labels(A))
@@ -136,14 +140,18 @@ def _tolerance(value: Any, name: str) -> Any:
 
 def _by_state(x: Array, name: str, n: int) -> Array:
     if x.shape[-1:] != (n,):
-        raise ValueError(f"{name} must have shape (..., {n}) to match the matrix, got shape {x.shape}")
+        raise ValueError(
+            f"{name} must have shape (..., {n}) to match the matrix, got shape {x.shape}"
+        )
     return x
 
 
 def as_mask(mask: Any, n: int) -> Array | None:
     if mask is None:
         return None
-    mask = jnp.asarray(np.asarray(mask) if is_concrete(mask) and not isinstance(mask, jax.Array) else mask)
+    mask = jnp.asarray(
+        np.asarray(mask) if is_concrete(mask) and not isinstance(mask, jax.Array) else mask
+    )
     if mask.dtype != bool:
         raise TypeError(f"mask must hold booleans, got dtype {mask.dtype}")
     return _by_state(mask, "mask", n)
@@ -154,7 +162,10 @@ def _labels(A: Any) -> tuple[Any, ...] | None:
         return None
     rows, columns = tuple(A.index), tuple(A.columns)
     if rows != columns and set(rows) == set(columns):
-        raise ValueError("the DataFrame's rows and columns have the same labels in another order; align them with df[df.index]")
+        raise ValueError(
+            "the DataFrame's rows and columns have the same labels in another order; "
+            "align them with df[df.index]"
+        )
     # A table read without an index column has its labels only in the header.
     return columns if rows == tuple(range(len(rows))) else rows
 
@@ -173,7 +184,9 @@ def _one_member(method: Method, matrix: Matrix, mask: Array | None, options: Opt
     problem, order = matrix._problem(matrix.dtype), matrix._order()
     method._check(problem)
     if problem.complex:
-        check_allocation("a complex matrix, which is solved densely,", (matrix.n,) * 2, problem.own.dtype)
+        check_allocation(
+            "a complex matrix, which is solved densely,", (matrix.n,) * 2, problem.own.dtype
+        )
 
     def inward(x: Array | None) -> Array | None:
         return x if x is None or order is None else x[order]
@@ -189,12 +202,16 @@ def _one_member(method: Method, matrix: Matrix, mask: Array | None, options: Opt
         options,
         rtol=real(options.rtol),
         atol=real(options.atol),
-        v0=inward(None if v0 is None else v0.astype(problem.own.dtype) if problem.complex else real(v0)),
+        v0=inward(
+            None if v0 is None else v0.astype(problem.own.dtype) if problem.complex else real(v0)
+        ),
         z0=None if z0 is None else real(-z0 if options.decay else z0),
     )
     result = eigenpair(method, replace(problem, mask=inward(mask)), options)
-    vectors = {name: outward(getattr(result, name)) for name in ("vector", "log_vector", "left_vector")}
-    result = replace(result, **vectors)  # type: ignore[arg-type]
+    vectors: dict[str, Any] = {
+        name: outward(getattr(result, name)) for name in ("vector", "log_vector", "left_vector")
+    }
+    result = replace(result, **vectors)
     return _negated(result) if options.decay else result
 
 
@@ -205,4 +222,10 @@ def _negated(result: Eigenpair) -> Eigenpair:
 
     past = result.history
     history = past and History(*map(minus, (past.estimate, past.shift, past.upper, past.lower)))
-    return replace(result, value=minus(result.value), lower=minus(result.upper), upper=minus(result.lower), history=history)
+    return replace(
+        result,
+        value=minus(result.value),
+        lower=minus(result.upper),
+        upper=minus(result.lower),
+        history=history,
+    )

@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.OK: "the answer stands",
-    Status.MAX_STEPS: "it did not converge in max_steps steps; raise max_steps or rtol, or use Auto()",
+    Status.MAX_STEPS: "it did not converge in max_steps; raise max_steps or rtol, or use Auto()",
     Status.NOT_FINITE: "the matrix has a NaN or infinite entry; mend the input",
     Status.NO_PERRON: (
         "the matrix has negative or complex off-diagonal entries and could not be shown to be "

@@ -64,11 +64,17 @@ def sweep(
     shape, members = _members_of(params)
     count, devices = math.prod(shape), tuple(jax.devices() if mesh is None else mesh.devices.flat)
     one, run, sharding = _compiled(fn, devices)
-    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), members(np.arange(0)))
+    example = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), members(np.arange(0))
+    )
     traced = one.trace(example)
     if chunk_size is None:
-        chunk_size = len(devices) * min(max(ENTRIES // _largest_array(traced.jaxpr.jaxpr), 1), 2**16)
-    chunk = len(devices) * -(-min(as_count(chunk_size, "chunk_size", 1), count or 1) // len(devices))
+        chunk_size = len(devices) * min(
+            max(ENTRIES // _largest_array(traced.jaxpr.jaxpr), 1), 2**16
+        )
+    chunk = len(devices) * -(
+        -min(as_count(chunk_size, "chunk_size", 1), count or 1) // len(devices)
+    )
     results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), traced.out_info)
 
     def launched() -> Iterator[Any]:
@@ -133,7 +139,11 @@ def _compiled(fn: Callable[[Any], Any], devices: tuple[Any, ...]) -> tuple[Any, 
     # Within shard_map each device runs its own loop, and so stops for itself.
     chunk = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
     readable = sharding if sharding.is_fully_addressable else NamedSharding(mesh, PartitionSpec())
-    return one, jax.jit(chunk if len(devices) > 1 else jax.vmap(one), out_shardings=readable), sharding
+    return (
+        one,
+        jax.jit(chunk if len(devices) > 1 else jax.vmap(one), out_shardings=readable),
+        sharding,
+    )
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:

@@ -122,7 +122,9 @@ class Wide:
 
     def in_unit(self, unit: Array) -> Array:
         """As a float multiple of Wide(1, unit); out of range it is zero, or merely huge."""
-        return self.m * _power_of_two(jnp.minimum(self.e - unit, jnp.finfo(self.dtype).maxexp - 16), self.dtype)
+        return self.m * _power_of_two(
+            jnp.minimum(self.e - unit, jnp.finfo(self.dtype).maxexp - 16), self.dtype
+        )
 
     def scaled_by(self, unit: Array) -> Wide:
         """The inverse of `in_unit`."""

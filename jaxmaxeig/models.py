@@ -76,10 +76,12 @@ def birth_death(birth: Any, death: Any, killing: Any = 0.0) -> Generator:
 
 
 def leslie(fertility: Any, survival: Any) -> Bordered:
-    """A Leslie matrix: `fertility` (length n) in the first row, `survival` (n - 1) below the diagonal."""
+    """A Leslie matrix: n `fertility` rates in the first row, n - 1 `survival` rates below."""
     fertility = as_array(fertility, "fertility")
     if fertility.ndim == 0 or fertility.shape[-1] == 0:
-        raise ValueError(f"fertility must be a vector that is not empty, got shape {fertility.shape}")
+        raise ValueError(
+            f"fertility must be a vector that is not empty, got shape {fertility.shape}"
+        )
     n = fertility.shape[-1]
     survival = as_vector(survival, "survival", n - 1)
     return Bordered(Tridiagonal(survival, jnp.zeros(n, fertility.dtype), 0.0), row=fertility)

@@ -66,7 +66,7 @@ def convergence(results: Eigenpair | Mapping[Any, Eigenpair], ax: Axes | None = 
         width = np.maximum(width, np.finfo(width.dtype).eps * abs(estimate))
         lines += ax.semilogy(width, style, marker="o" if end < 40 else "", markersize=4)
     ax.set(xlabel="step", ylabel="width of the bracket")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     if isinstance(results, Mapping):
         ax.legend(lines, [_text(name) for name in named])
     return ax
@@ -90,13 +90,17 @@ def vector(result: Eigenpair, ax: Axes | None = None, *, left: bool = False) -> 
     ax.plot(values, marker="o" if len(values) <= 50 else "", markersize=4)
     ax.set(xlabel="state", ylabel=name)
     if result.labels is not None and len(values) <= 50:
-        ax.set_xticks(range(len(values)), [_text(x) for x in result.labels], rotation=45, ha="right")
+        ax.set_xticks(
+            range(len(values)), [_text(x) for x in result.labels], rotation=45, ha="right"
+        )
     else:
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.locator_params("x", integer=True)
     return ax
 
 
-def sweep(params: Grid | Any, results: Eigenpair | Any, ax: Axes | None = None, *, label: str = "value") -> Axes:
+def sweep(
+    params: Grid | Any, results: Eigenpair | Any, ax: Axes | None = None, *, label: str = "value"
+) -> Axes:
     """A curve over one parameter or a map over two, with the failed members marked.
 
     `params` is a `Grid` or a vector, and `results` an `Eigenpair` or an array of its shape.
@@ -118,11 +122,11 @@ def sweep(params: Grid | Any, results: Eigenpair | Any, ax: Axes | None = None, 
         mesh = ax.pcolormesh(x, rest[0], values.T, norm=scale, shading="nearest", rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=_text(label))
         marks = x[failed.nonzero()[0]], rest[0][failed.nonzero()[1]]
-        where = {}
+        frame: Any = ax.transData
     else:
         ax.plot(x, values, marker="o" if len(x) <= 50 else "", markersize=4)
         ax.set(ylabel=_text(label), yscale=scale)
-        marks, where = (x[failed], np.full(failed.sum(), 0.03)), {"transform": ax.get_xaxis_transform()}
+        marks, frame = (x[failed], np.full(failed.sum(), 0.03)), ax.get_xaxis_transform()
     if failed.any():
-        ax.legend(handles=[ax.scatter(*marks, s=18, **_FAILED, **where)])
+        ax.legend(handles=[ax.scatter(marks[0], marks[1], s=18, transform=frame, **_FAILED)])
     return ax

@@ -1,5 +1,7 @@
 """Expected values from high-precision arithmetic, and the checks that many tests share."""
 
+import contextlib
+
 import jax
 import mpmath
 import numpy as np
@@ -67,3 +69,19 @@ def row_errors(a, value, log_vector):
 
 def member(batch, k):
     return jax.tree.map(lambda x: np.asarray(x)[k], batch)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -42,8 +42,12 @@ def outputs(matrix, **keywords):
 def check_to_second_order(f, x):
     """`check_grads` of f, and of a pullback of it: that has the mixed modes at a third the cost."""
     f = jax.jit(f)
-    cotangent = jax.tree.map(lambda y: jnp.cos(jnp.arange(y.size)).reshape(y.shape).astype(y.dtype), jax.eval_shape(f, x))
-    check_grads(jax.jit(lambda x: (f(x), jax.vjp(f, x)[1](cotangent))), (x,), 1, ["fwd"], 1e-6, 1e-6, 1e-5)
+    cotangent = jax.tree.map(
+        lambda y: jnp.cos(jnp.arange(y.size)).reshape(y.shape).astype(y.dtype), jax.eval_shape(f, x)
+    )
+    check_grads(
+        jax.jit(lambda x: (f(x), jax.vjp(f, x)[1](cotangent))), (x,), 1, ["fwd"], 1e-6, 1e-6, 1e-5
+    )
     (pulled,) = jax.vjp(f, x)[1](cotangent)
     step = 1e-5 * np.sin(np.arange(x.size)).reshape(x.shape)
     pairs = zip(f(x + step), f(x - step), cotangent, strict=True)
@@ -66,7 +70,13 @@ def test_check_grads_under_vmap(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    [jme.ShiftedInverse(), jme.Rayleigh(safe_steps=3), jme.Power(), jme.TridiagonalInitials(), jme.GeneralInitials(True)],
+    [
+        jme.ShiftedInverse(),
+        jme.Rayleigh(safe_steps=3),
+        jme.Power(),
+        jme.TridiagonalInitials(),
+        jme.GeneralInitials(True),
+    ],
     ids=repr,
 )
 def test_every_method_differentiates(method):
@@ -106,7 +116,9 @@ def test_gradient_under_drift():
     n = 3000
     slopes = jme.sensitivity(tri(n, 1, -3, 2))
     angle = np.pi / (n + 1)
-    np.testing.assert_allclose(slopes.diagonal, 2 * np.sin(angle * np.arange(1, n + 1)) ** 2 / (n + 1), rtol=1e-6)
+    np.testing.assert_allclose(
+        slopes.diagonal, 2 * np.sin(angle * np.arange(1, n + 1)) ** 2 / (n + 1), rtol=1e-6
+    )
     np.testing.assert_allclose(slopes.lower.sum(), np.sqrt(2) * np.cos(angle), rtol=1e-11)
     np.testing.assert_allclose(slopes.upper.sum(), np.cos(angle) / np.sqrt(2), rtol=1e-11)
 
@@ -123,16 +135,23 @@ def test_derivatives_of_the_log_of_a_tiny_rate():
     """Two wells with a weak link, so that the vector is constant to 30 digits in each."""
 
     def rates(p):
-        up, down = jnp.array([1, 1, 1, 1e-30, 1]) * jnp.exp(p), jnp.array([1e-30, 1e-30, 1, 2e-30, 3])
+        up, down = (
+            jnp.array([1, 1, 1, 1e-30, 1]) * jnp.exp(p),
+            jnp.array([1e-30, 1e-30, 1, 2e-30, 3]),
+        )
         return jnp.diag(up, 1) + jnp.diag(down, -1)
 
     def log_rate(p):
         return jnp.log(jme.decay_rate(jme.Generator(rates(p), np.eye(6)[0])).value)
 
     p, h, direction = np.zeros(5), 1e-3, np.array([1, -2, 0.5, 1, 3])
-    (value, gradient), (_, curvature) = jax.jit(lambda p: jax.jvp(jax.value_and_grad(log_rate), (p,), (direction,)))(p)
+    (value, gradient), (_, curvature) = jax.jit(
+        lambda p: jax.jvp(jax.value_and_grad(log_rate), (p,), (direction,))
+    )(p)
     with mpmath.workprec(600):
-        down, at, up = (exact_log_rate(rates(p + k * h * direction), np.eye(6)[0]) for k in (-1, 0, 1))
+        down, at, up = (
+            exact_log_rate(rates(p + k * h * direction), np.eye(6)[0]) for k in (-1, 0, 1)
+        )
         slope, bend = float((up - down) / (2 * h)), float((up - 2 * at + down) / h**2)
     assert value < np.log(1e-60)
     np.testing.assert_allclose(gradient @ direction, slope, rtol=1e-5)

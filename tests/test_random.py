@@ -22,7 +22,9 @@ def tridiagonal(a):
 
 
 def banded(a):
-    return jme.Banded([np.pad(np.diag(a, k), (max(k, 0), max(-k, 0))) for k in (1, 0, -1, -2)], 2, 1)
+    return jme.Banded(
+        [np.pad(np.diag(a, k), (max(k, 0), max(-k, 0))) for k in (1, 0, -1, -2)], 2, 1
+    )
 
 
 def bordered(a):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
-from reference import M, M_ROOT, assert_solved, lapack_root, row_errors
+from reference import M_ROOT, M, assert_solved, lapack_root, row_errors
 
 import jaxmaxeig as jme
 
@@ -102,7 +102,9 @@ def test_operator_gradient_and_mask():
         return jme.max_eig(jme.Operator(walk, 300, rate), mask=np.arange(300) < 40).value
 
     value, slope = jax.value_and_grad(root)(1.21)
-    np.testing.assert_allclose([value + 3, slope], np.cos(np.pi / 41) * np.array([2.2, 1 / 1.1]), rtol=1e-9)
+    np.testing.assert_allclose(
+        [value + 3, slope], np.cos(np.pi / 41) * np.array([2.2, 1 / 1.1]), rtol=1e-9
+    )
 
 
 def test_broken_promises_are_not_ok():
@@ -128,7 +130,7 @@ def shuffled(a):
         (path(2000), "Tridiagonal"),
         (shuffled(path(2000)), "Tridiagonal"),
         (shuffled(GRAPHS["star"][0]), "Bordered"),
-        (shuffled(GRAPHS["lollipop"][0]), "Banded"),
+        (shuffled(sp.kronsum(path(5), path(100))), "Banded"),
         (jme.models.single_birth(50).to_dense(), "Bordered"),
         (jme.models.branching(50, 1.0).to_dense(), "Hessenberg"),
         (digraph(N, 5), "Sparse"),
@@ -147,13 +149,18 @@ def test_results_come_back_in_the_callers_order():
     result = jax.jit(lambda q: jme.max_eig(q, mask=mask))(q)
     dense = (a.toarray() - np.diag(a.sum(1) + killing))[np.ix_(mask, mask)]
     np.testing.assert_allclose(result.value, lapack_root(dense), rtol=1e-12)
-    np.testing.assert_allclose(dense @ result.vector[mask], result.value * result.vector[mask], atol=1e-13)
+    np.testing.assert_allclose(
+        dense @ result.vector[mask], result.value * result.vector[mask], atol=1e-13
+    )
 
 
 def test_untidy_sparse_input():
     rows, columns = np.indices((4, 4)).reshape(2, -1)[:, ::-1]
     values = M[rows, columns].astype(np.int8)
-    twice = (np.r_[values + 100, np.full(16, -100, np.int8)], (np.tile(rows, 2), np.tile(columns, 2)))
+    twice = (
+        np.r_[values + 100, np.full(16, -100, np.int8)],
+        (np.tile(rows, 2), np.tile(columns, 2)),
+    )
     untidy = sp.coo_matrix(twice)
     padded = BCOO.fromdense(M, nse=20)
     for a in untidy, untidy.tolil(), sp.dia_array(M), padded, BCSR.fromdense(M):

@@ -39,7 +39,7 @@ class Descent:
         return Descent(top, top - problem.min(ratios), zero, zero, zero, slip, least)
 
     def after(self, least: Array, most: Array) -> Descent:
-        """After a solve at the shift `top`, which found the root between `least` and `most` below."""
+        """After a solve at `top`, which found the root between `least` and `most` below it."""
         solves = self.solves + 1
         return replace(
             self,

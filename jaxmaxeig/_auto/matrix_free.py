@@ -85,21 +85,35 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
     solution = _constant_sums(problem, solution)
     infinite, zero = jnp.full_like(size, jnp.inf), jnp.zeros_like(solution.steps)
     v = solution.vector.rounded()
-    unknown = _State(v, v, problem.states, History(size, infinite, -infinite, infinite), zero, zero > 0)
+    unknown = _State(
+        v, v, problem.states, History(size, infinite, -infinite, infinite), zero, zero > 0
+    )
     state, solution = iterate(power_step, measured(unknown, v), solution, options)
-    solution = if_any(solution.pending & ~closed(state.report), lambda s: _acyclic(problem, s), solution)
-    state, solution = iterate(noda_step, replace(state, idle=zero, done=closed(state.report)), solution, options)
+    solution = if_any(
+        solution.pending & ~closed(state.report), lambda s: _acyclic(problem, s), solution
+    )
+    state, solution = iterate(
+        noda_step, replace(state, idle=zero, done=closed(state.report)), solution, options
+    )
 
     lower, upper = state.report.lower, state.report.upper
     weight = jnp.where(state.support, state.v, 0) ** 2
-    value = jnp.clip(problem.sum(weight * (state.flow + diagonal)) / problem.sum(weight), lower, upper)
+    value = jnp.clip(
+        problem.sum(weight * (state.flow + diagonal)) / problem.sum(weight), lower, upper
+    )
     scale = abs(value) + (0 if problem.generator else size)
     allowed = max(problem.eps**0.52, 4 * problem.row_rounding)
     good = state.done & ((upper - lower <= allowed * scale) | options.satisfied(lower, upper))
-    v = if_any(solution.pending & good & ~problem.all(state.support), lambda v: _fill_in(problem, v, state.support | ~good, upper, diagonal), state.v)
+    v = if_any(
+        solution.pending & good & ~problem.all(state.support),
+        lambda v: _fill_in(problem, v, state.support | ~good, upper, diagonal),
+        state.v,
+    )
     failure = jnp.where(solution.steps >= options.max_steps, Status.MAX_STEPS, Status.STALLED)
     status = jnp.where(good, Status.OK, failure)
-    return solution.update(solution.pending, status=status, value=value, lower=lower, upper=upper, vector=Wide.of(v))
+    return solution.update(
+        solution.pending, status=status, value=value, lower=lower, upper=upper, vector=Wide.of(v)
+    )
 
 
 def _width(state: _State) -> Array:
@@ -171,7 +185,9 @@ def _acyclic(problem: Problem, solution: Solution) -> Solution:
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         return jnp.where(carry[1].any(0), carry[1], carry[0]), peel(carry[1]), carry[2] + 1
 
-    last, alive, _ = lax.while_loop(going, step, (problem.states, peel(problem.states), jnp.array(0)))
+    last, alive, _ = lax.while_loop(
+        going, step, (problem.states, peel(problem.states), jnp.array(0))
+    )
     top = problem.max(problem.diagonal)
     found = dict(value=top, lower=top, upper=top, vector=Wide.of(last.astype(top.dtype)))
     constant = (problem.min(problem.diagonal) == top) & (not problem.generator)
@@ -194,7 +210,9 @@ def _fill_in(problem: Problem, v: Array, support: Array, value: Array, diagonal:
 
     carry = lax.while_loop(going, sweep, sweep((v, where(support, v), jnp.array(0))))
     # v bounds the eigenvector from above, and is the better guess if the sweeps are slow.
-    return jnp.where((carry[2] < SWEEPS) | (carry[1] < problem.eps) & (v < problem.eps), carry[1], v)
+    return jnp.where(
+        (carry[2] < SWEEPS) | (carry[1] < problem.eps) & (v < problem.eps), carry[1], v
+    )
 
 
 def _transposed_product(v: Array, rates: Product) -> Array:

@@ -12,7 +12,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from .._forms.base import Balance
+from .._forms.base import Balance, Form
 from .._forms.tridiagonal import Chain
 from .._iteration import Solution, if_any, iterate
 from .._options import Options
@@ -25,6 +25,9 @@ from .certificate import Descent, certify
 # From this step on, a member whose bracket closes from one side only is left to bisection.
 PATIENCE = 8
 LIMIT = 24
+
+# A frame, the rates in it, its ratios, and their rounding error.
+_Start = tuple[Wide, Form, Array, Array]
 
 
 @pytree
@@ -75,24 +78,23 @@ def noda(problem: Problem, solution: Solution, options: Options, warm: bool) -> 
     flow = None
     if not problem.generator:
         flow = jnp.where(problem.min(end.v) > problem.reach, rates.matvec(end.v) / end.v, jnp.nan)
-    return certify(problem, solution, options, frame * Wide.of(end.v), flow, end.descent, end.converged)
+    return certify(
+        problem, solution, options, frame * Wide.of(end.v), flow, end.descent, end.converged
+    )
 
 
-def _starting_frame(problem: Problem) -> tuple[Wide, Chain, Array, Array]:
-    """All ones or, for a chain with drift, the symmetrising scale if its bound is better.
-
-    Returns the frame, the rates in it, its ratios, and their rounding error.
-    """
+def _starting_frame(problem: Problem) -> _Start:
+    """All ones or, for a chain with drift, the symmetrising scale if its bound is better."""
     rates, sums = problem.rates, problem.row_sums
-    plain = full_like(Wide.of(sums), 1), rates, sums, jnp.zeros_like(sums[0])
+    plain: _Start = full_like(Wide.of(sums), 1), rates, sums, jnp.zeros_like(sums[0])
     if not isinstance(rates, Chain):
-        return plain  # type: ignore[return-value]
+        return plain
     symmetric = rates.apply(lambda a, b: jnp.sqrt(a) * jnp.sqrt(b), rates.T)
     diagonal = problem.diagonal
     slip = problem.max(abs(diagonal) + symmetric.row_sums()) * problem.row_rounding
     better = problem.max(diagonal + symmetric.row_sums()) + 4 * slip < problem.max(sums)
 
-    def symmetrise(plain: tuple[Wide, Chain, Array, Array]) -> tuple[Wide, Chain, Array, Array]:
+    def symmetrise(plain: _Start) -> _Start:
         down, up = rates.down[1:], rates.up[:-1]
         rise = jnp.where((down > 0) & (up > 0), jnp.log(down) - jnp.log(up), 0) / 2
         frame = Wide.exp(jnp.cumsum(pad(rise, 1, 0), 0))

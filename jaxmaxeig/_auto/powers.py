@@ -32,7 +32,7 @@ def _fold(extreme: Any, x: Array) -> Array:
 
 @pytree
 class _Side:
-    """A right or left iterate of B, with its least and greatest ratio, and its size before scaling."""
+    """A right or left iterate of B, its least and greatest ratio, and its size before scaling."""
 
     v: Array
     image: Array
@@ -46,7 +46,10 @@ class _Side:
         size = _fold(jnp.maximum, problem.only(v))
         v = problem.only(v / size)
         image = product(v)
-        least, most = (_fold(f, problem.only(image / v, fill)) for f, fill in ((jnp.minimum, jnp.inf), (jnp.maximum, 0)))
+        least, most = (
+            _fold(f, problem.only(image / v, fill))
+            for f, fill in ((jnp.minimum, jnp.inf), (jnp.maximum, 0))
+        )
         sound = (_fold(jnp.minimum, problem.only(v, 1)) > problem.reach) & (most < jnp.inf)
         return _Side(v, image, size, least, most, sound)
 
@@ -56,7 +59,7 @@ class _Side:
 
 @pytree
 class _State:
-    power: Array | None
+    power: Any
     right: _Side
     left: _Side | None
     count: Array
@@ -102,7 +105,9 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
         top, bottom = (d := descent(right)).top, d.top - d.spread
         both = right.converged(problem) & (left is None or left.converged(problem))
         done = both | options.satisfied(bottom, top) | ~right.sound | (count >= SQUARINGS)
-        return _State(power, right, left, count, History(top, z, bottom, top), done | (first.spread == 0))
+        return _State(
+            power, right, left, count, History(top, z, bottom, top), done | (first.spread == 0)
+        )
 
     def step(old: _State) -> _State:
         power = matmul(old.power, old.power) * old.right.size**-2
@@ -114,13 +119,17 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
     v = where(first.spread > 0, solution.vector.rounded(), ones)
     start = state(matrix, v, ones if options.left else None, jnp.zeros_like(solution.steps))
     start = replace(start, right=replace(start.right, size=jnp.ones_like(z)))
-    end, solution = iterate(step, replace(start, power=matrix / start.right.most), solution, options, ("power",))
+    end, solution = iterate(
+        step, replace(start, power=matrix / start.right.most), solution, options, ("power",)
+    )
 
     right, found, flow = end.right, descent(end.right), None
     if not problem.generator:
         flow = matvec(rates, right.v) / right.v
         # The last power is close to rank one, so it weighs the diagonal as the root does.
-        weighted = problem.min(matvec(end.power, abs(problem.own) * right.v) / matvec(end.power, right.v))
+        weighted = problem.min(
+            matvec(end.power, abs(problem.own) * right.v) / matvec(end.power, right.v)
+        )
         found = replace(found, diagonal=where(inverted, weighted, first.diagonal))
     asked = options.satisfied(end.report.lower, end.report.upper)
     sound = right.sound | (first.spread == 0)
@@ -129,8 +138,8 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
     v = where(sound, right.v, ones)
     flow = None if flow is None else where(sound, flow, problem.rates.row_sums())
     solution = certify(problem, solution, options, Wide.of(v), flow, found, converged)
-    left = end.left and replace(end.left, most=where(first.spread > 0, end.left.most, jnp.full_like(z, jnp.inf)))
-    return _with_left(problem, solution, pending, left)
+    # With constant sums nothing was squared, and a weak link would go unseen in the left ratios.
+    return _with_left(problem, solution, pending & (first.spread > 0), end.left)
 
 
 def power_steps(problem: Problem, solution: Solution, options: Options) -> Solution:
@@ -138,7 +147,9 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
     assert isinstance(problem.rates, Dense)
     array, pending = problem.rates.array, solution.pending
     # The array's own diagonal is in the product already; it only has to be made up.
-    held = jnp.take_along_axis(array, jnp.broadcast_to(index(problem.n, array), (problem.n, 1, *array.shape[2:])), 1)[:, 0]
+    held = jnp.take_along_axis(
+        array, jnp.broadcast_to(index(problem.n, array), (problem.n, 1, *array.shape[2:])), 1
+    )[:, 0]
     budget = min(problem.n // 2, 200)
     usable = problem.min(problem.own) >= 0
 

@@ -47,7 +47,11 @@ def robust(problem: Problem, solution: Solution, options: Options) -> Solution:
         upper=jnp.fmin(upper, solution.upper),
         vector=where(answered, end.iterates.vectors[:, 1], end.iterates.vectors[:, 0]),
     )
-    return solution if solution.cover is None else replace(solution, cover=matrix.cover(end.marks.solved, end.iterates))
+    return (
+        solution
+        if solution.cover is None
+        else replace(solution, cover=matrix.cover(end.marks.solved, end.iterates))
+    )
 
 
 def _unbounded(problem: Problem, bound: Array) -> Array:
@@ -61,9 +65,8 @@ def _generator_bracket(matrix: Shifted, end: Search) -> tuple[Array, Array, Arra
     Returns lower, value and upper as offsets from the origin, their unit, and if they are close.
     """
     problem = matrix.problem
-    vectors, rates = end.iterates
-    unit = problem.min(rates.e[:, 0])
-    rates = rates.in_unit(unit)
+    vectors, unit = end.iterates.vectors, problem.min(end.iterates.rates.e[:, 0])
+    rates = end.iterates.rates.in_unit(unit)
     slow = problem.min(rates[:, 0]) * (1 - problem.solve_rounding)
     fast = largest_of(rates[:, 1], vectors[:, 1] > 0) * (1 + problem.solve_rounding)
     fast = jnp.where(fast > 0, _unbounded(problem, fast), jnp.inf)
@@ -102,4 +105,8 @@ def _plain_bracket(matrix: Shifted, end: Search) -> tuple[Array, Array, Array]:
     upper = jnp.maximum(upper, problem.tiny)
     value = jnp.clip(jnp.where(ceiling > 16 * resolution, ceiling, 0), lower, upper)
     size = value + Wide.of(problem.max(abs(problem.own))).in_unit(unit)
-    return jnp.stack([lower, value, upper]), unit, upper - lower <= problem.narrow * size + 64 * resolution
+    return (
+        jnp.stack([lower, value, upper]),
+        unit,
+        upper - lower <= problem.narrow * size + 64 * resolution,
+    )

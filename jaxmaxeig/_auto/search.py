@@ -60,11 +60,16 @@ class Search:
             floor, top = -Wide.infinitesimal(v.dtype, -1), Wide.of(jnp.fmin(bound, 0))
         else:
             beyond = Wide.power_of_two(jnp.finfo(v.dtype).maxexp + 32, v.dtype)
-            floor, top = zero, where(bound < jnp.inf, Wide.of(jnp.maximum(bound, problem.tiny)), beyond)
+            floor, top = (
+                zero,
+                where(bound < jnp.inf, Wide.of(jnp.maximum(bound, problem.tiny)), beyond),
+            )
         both, one = stack([v, v], 1), jnp.ones_like(bound)
         marks = stack(Marks(floor, top, top, top, abs(top), zero))
         iterates = Iterates(both, full_like(both, 0))
-        return Search(matrix.origin, iterates, problem.states, marks, one / 2, 4 * one, one > 0, one < 0)
+        return Search(
+            matrix.origin, iterates, problem.states, marks, one / 2, 4 * one, one > 0, one < 0
+        )
 
     @property
     def marks(self) -> Marks:
@@ -78,26 +83,28 @@ class Search:
 
 def search_step(matrix: Shifted, options: Options, old: Search) -> Search:
     problem, shift = matrix.problem, old.marks.shift
-    new, above, sure, gains, size = matrix.solve(shift, old.iterates, old.source)
+    new, above, sure, wide_gains, size = matrix.solve(shift, old.iterates, old.source)
 
     # The rest is done in floats, in a unit near the shift or the step that it is about to take.
-    unit = jnp.maximum(shift.e, jnp.where(above, problem.min(gains.e[:, 0]), 0))
-    gains, was = gains.in_unit(unit), Marks(*old.stacked.in_unit(unit))
+    unit = jnp.maximum(shift.e, jnp.where(above, problem.min(wide_gains.e[:, 0]), 0))
+    gains, was = wide_gains.in_unit(unit), Marks(*old.stacked.in_unit(unit))
     t, far = was.shift, problem.tiny**-0.49
     least, spread = problem.min(gains[:, 0]), largest_of(gains[:, 1], old.source)
     source = jnp.where(above, (gains[:, 0] <= 2 * least) & problem.states, old.source)
     if size is None:
         top = -problem.min(new.rates[:, 0].in_unit(unit))
-        scale, lowest, coarsest = -top, -far, 0.0
+        scale, lowest, coarsest = -top, -far, jnp.zeros_like(top)
     else:
         top, scale, lowest = t - least, -largest_of(-size.in_unit(unit), source), 0
-        coarsest = problem.noise * problem.max(matrix.gap.in_unit(unit))  # type: ignore[assignment]
+        coarsest = problem.noise * problem.max(matrix.gap.in_unit(unit))
     scale = jnp.where(above, scale, was.scale)
     rounding = problem.noise * scale + matrix.resolution.in_unit(unit)
 
     # If a shift that was meant to be safe is not, rounding is coarser here than was thought.
     blurred, usual = ~above & (t >= was.ceiling), rounding + was.blur
-    blur = jnp.where(blurred, jnp.maximum(4 * usual, jnp.minimum(old.leap * usual, coarsest)), was.blur)
+    blur = jnp.where(
+        blurred, jnp.maximum(4 * usual, jnp.minimum(old.leap * usual, coarsest)), was.blur
+    )
     leap = jnp.where(blurred, jnp.minimum(old.leap**2, far), old.leap)
     margin = rounding + blur
 
@@ -106,7 +113,9 @@ def search_step(matrix: Shifted, options: Options, old: Search) -> Search:
     floor = jnp.where(above, jnp.where(floor < top, jnp.maximum(floor, lowest), lowest), t)
     ceiling = jnp.maximum(jnp.where(above, top, was.ceiling), floor)
 
-    stride = jnp.where(above, jnp.where(t < was.ceiling, jnp.maximum(old.stride**2, 1 / far), old.stride), 0.5)
+    stride = jnp.where(
+        above, jnp.where(t < was.ceiling, jnp.maximum(old.stride**2, 1 / far), old.stride), 0.5
+    )
     bold, apart = _bold(floor, ceiling, stride)
     quick = above & (old.fresh | ~apart & (3 * (ceiling - floor) <= t - was.floor))
     safe = quick | (ceiling - floor <= 4 * margin)

@@ -19,7 +19,7 @@ from .._problem import Problem
 from .._result import History
 from .._status import Status
 from .._tree import pytree
-from .._wide import Wide
+from .._wide import Number, Wide
 
 # A structured form with negative entries is made dense up to this size.
 DENSE_LIMIT = 512
@@ -91,6 +91,7 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     image = matvec(matrix, v)
     value = (u * image).sum(0)
     slip = (problem.row_rounding + problem.n * problem.eps) * matvec(abs(matrix), abs(v))
+    vectors: tuple[Number, Number]
     if problem.complex:
         # The first-order bound, doubled: the ratios of Proposition 13 do not close on the root.
         radius = 2 * (abs(u) * (abs(image - value * v) + 2 * slip)).sum(0)

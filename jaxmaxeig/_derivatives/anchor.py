@@ -43,7 +43,9 @@ def _polar(v: Number) -> tuple[Wide, Array]:
 def anchor_of(problem: Problem, solution: Solution) -> Anchor:
     """A failed member gets a harmless anchor, so that it cannot spread NaN."""
     ok, one = solution.ok, full_like(solution.vector, 1)
-    (f, x), (g, y) = (_polar(where(ok, unit(problem, v), one)) for v in (solution.vector, solution.left))
+    (f, x), (g, y) = (
+        _polar(where(ok, unit(problem, v), one)) for v in (solution.vector, solution.left)
+    )
     weight = where(x * y != 0, f * g)
     pin = index(problem.n, weight) == weight.e.argmax(0)
     overlap = weight.sum(0)
@@ -71,7 +73,9 @@ def plain_rises(problem: Problem, f: Wide, x: Array) -> Form:
     return problem.rates.map(rise, (f, x), (f, x))
 
 
-def sharp_rises(problem: Problem, rises: Form, rate: Array, v: Array, u: Array, sharp: Array) -> Form:
+def sharp_rises(
+    problem: Problem, rises: Form, rate: Array, v: Array, u: Array, sharp: Array
+) -> Form:
     """The rises of a vector that is constant to more digits than a float has.
 
     The decay rate r depends on the rate from i to j through u_i (v_j - v_i), and at r = 1e-60

@@ -32,7 +32,9 @@ def _right_jvp(primals: Any, tangents: Any) -> Any:
     (problem, anchor), change = primals, tangents[0]
     value, x = right(problem, anchor)
     y, weights = left(problem, anchor), anchor.g / anchor.overlap
-    d_value = (y * _action(problem, change, anchor, weights, x)).sum(0) / (weights * anchor.f).times(x * y).sum(0)
+    d_value = (y * _action(problem, change, anchor, weights, x)).sum(0) / (
+        weights * anchor.f
+    ).times(x * y).sum(0)
 
     chain, slack, phase = _drained_chain(problem, anchor, value, x)
     rhs = _action(problem, change, anchor, full_like(anchor.f, 1) / anchor.f, x) - d_value * x
@@ -54,7 +56,9 @@ def _left_jvp(primals: Any, tangents: Any) -> Any:
         chain, slack, _ = _drained_chain(problem, anchor, *right(problem, anchor))
         _, pivots = chain.solve(Balance.of_slack(slack), slack[:, None][:, :0])
         feed = where(anchor.pin, _drain(chain) * anchor.y)
-        return problem.rates.T.scaled(anchor.g).solve(Balance.of_pivots(pivots), feed[:, None])[0][:, 0]
+        return problem.rates.T.scaled(anchor.g).solve(Balance.of_pivots(pivots), feed[:, None])[0][
+            :, 0
+        ]
 
     return left(*primals), jax.jvp(by_elimination, primals[:1], tangents[:1])[1]
 
@@ -102,7 +106,9 @@ def _drain(chain: Form) -> Array:
     return out + (out == 0)
 
 
-def _drained_chain(problem: Problem, anchor: Anchor, value: Array, x: Array) -> tuple[Form, Array, Array]:
+def _drained_chain(
+    problem: Problem, anchor: Anchor, value: Array, x: Array
+) -> tuple[Form, Array, Array]:
     """value - A in the frame of v, as rates and slack; draining it at the pin makes it regular.
 
     Where v is not zero, the rows sum to zero by the eigenvalue equation, with no subtraction.

@@ -62,7 +62,9 @@ def _attach(problem: Problem, anchor: Anchor, result: Eigenpair) -> Eigenpair:
     fields["log_vector"] = where(support, jnp.log(jnp.where(support, x, 1) / length))
     if result.left_vector is not None:
         fields["left_vector"] = unit(anchor.g.times(rules.left(problem, anchor)))[0]
-    moving = {name: _moving(getattr(result, name), x, result.ok) for name, x in fields.items()}
+    moving: dict[str, Any] = {
+        name: _moving(getattr(result, name), x, result.ok) for name, x in fields.items()
+    }
     return replace(result, **moving)
 
 

@@ -72,8 +72,13 @@ class Band(Form):
     def solve_pivoted(self, diagonal: Array, rhs: Array) -> Array:
         # The solver sets state 0 apart as the border, so put a spare state there.
         zeros, one = jnp.zeros(len(rhs) + 1, rhs.dtype), jnp.ones(1, rhs.dtype)
-        diagonal, rhs = jnp.concatenate([one * diagonal[0] + (diagonal[0] == 0), diagonal]), pad(rhs, 1, 0)
-        return solve_bordered_band(pad(self.rows, 1, 0), self.lower, zeros, zeros, diagonal, rhs)[1:]
+        diagonal, rhs = (
+            jnp.concatenate([one * diagonal[0] + (diagonal[0] == 0), diagonal]),
+            pad(rhs, 1, 0),
+        )
+        return solve_bordered_band(pad(self.rows, 1, 0), self.lower, zeros, zeros, diagonal, rhs)[
+            1:
+        ]
 
 
 def _sweep(band: Band, balance: Balance, rhs: Number) -> tuple[Number, Number]:

@@ -54,7 +54,9 @@ class Border(Form):
         n, f = balance.flows.shape[:2]
         first = index(n, self.row) == 0
         inner = take(balance, slice(1, None)).padded(1, 0).leaking(self.column)
-        x, pivots = self.core.solve(inner, concatenate([self.column[:, None], balance.flows, rhs], 1))
+        x, pivots = self.core.solve(
+            inner, concatenate([self.column[:, None], balance.flows, rhs], 1)
+        )
         returned = matmul(self.row[None], x)[0]
         flows = balance.flows[0] + returned[1 : 1 + f]
         nothing = full_like(returned[0], 0)

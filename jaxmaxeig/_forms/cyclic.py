@@ -35,7 +35,9 @@ def cyclic_reduction(band: Band, balance: Balance, rhs: Number) -> tuple[Number,
         return jax.tree.map(fold, x)
 
     def states(x: Number) -> Number:
-        return leafwise(lambda a: jnp.moveaxis(a, 2, 0).reshape(count * w, *a.shape[1:2], *a.shape[3:])[:n], x)
+        return leafwise(
+            lambda a: jnp.moveaxis(a, 2, 0).reshape(count * w, *a.shape[1:2], *a.shape[3:])[:n], x
+        )
 
     def shifted(x: Number, by: Array) -> Number:
         # What wraps around meets a zero rate.

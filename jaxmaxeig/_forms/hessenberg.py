@@ -51,10 +51,17 @@ class UpperHessenberg(Dense):
             local = Balance(own[:, :f], cut(balance.diagonal), balance.known)
             new, found = _passage(block, cut(down), local, own[:, f:], end - start)
             passage = _through(passage, new[end - 1 - start])
-            return paste((passage, pivots), where(i < end, new, cut(passage)), where(i[:, 0] < end, found, cut(pivots)), start), None
+            return paste(
+                (passage, pivots),
+                where(i < end, new, cut(passage)),
+                where(i[:, 0] < end, found, cut(pivots)),
+                start,
+            ), None
 
         def paste(old: Any, passage: Number, pivots: Number, start: Array) -> Any:
-            return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), old, (passage, pivots))
+            return jax.tree.map(
+                lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), old, (passage, pivots)
+            )
 
         empty = full_like(concatenate([down[:, None], columns], 1), 0), full_like(down, 0)
         (passage, pivots), _ = lax.scan(eliminate, empty, jnp.arange(n, 0, -width))
@@ -84,7 +91,9 @@ def _through(passage: Number, own: Number) -> Number:
     return where(index(passage.shape[1], passage, 1) > 0, passage) + passage[:, :1] * own[None]
 
 
-def _passage(up: Number, down: Number, balance: Balance, rhs: Number, count: Array) -> tuple[Number, Number]:
+def _passage(
+    up: Number, down: Number, balance: Balance, rhs: Number, count: Array
+) -> tuple[Number, Number]:
     """Eliminate the first `count` states of a block, whose diagonal holds the loops so far.
 
     The only way down from the states above k is through k. So each x_j above k is known in

@@ -29,7 +29,9 @@ def solve_bordered_band(
     alone = jnp.eye(width + 3, dtype=band.dtype)
     rows = jnp.concatenate([rows, jnp.tile(alone[lower], (lower, 1))])
     border = jnp.pad(-row[1:], (lower, width))
-    first = jnp.concatenate([border[:width], jnp.stack([1, diagonal[0], rhs[0]]).astype(band.dtype)])
+    first = jnp.concatenate(
+        [border[:width], jnp.stack([1, diagonal[0], rhs[0]]).astype(band.dtype)]
+    )
 
     def eliminate(held: Array, new: Any) -> tuple[Array, Array]:
         window = jnp.concatenate([held, new[0][None]])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -48,7 +50,7 @@ class Segments(Form):
         return replace(self, values=f(*at, self.values, *(form.values for form in others)))
 
     def row_sums(self) -> Array:
-        sums = self.values.sum(0) if len(self.values) > 16 else sum(jnp.unstack(self.values))
+        sums = functools.reduce(operator.add, jnp.unstack(self.values))
         return sums[: self.n].at[self.continued].add(sums[self.n :])
 
     def dense(self) -> Array:

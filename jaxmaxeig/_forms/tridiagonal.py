@@ -92,7 +92,11 @@ def _sweep(chain: Chain, balance: Balance, rhs: Number) -> tuple[Number, Number]
 
     zeros = tuple(full_like(x[0], 0) for x in (chain.up, balance.flows, rhs))
     rows = chain.down, chain.up, balance.flows, balance.diagonal, rhs
-    up, own, pivots = jax.vmap(lambda row: eliminate(zeros, row)[1])(rows) if chain.upward else _scan(eliminate, zeros, rows)
+    up, own, pivots = (
+        jax.vmap(lambda row: eliminate(zeros, row)[1])(rows)
+        if chain.upward
+        else _scan(eliminate, zeros, rows)
+    )
     return _scan(substitute, zeros[2], (up, own), reverse=True), pivots
 
 
@@ -100,7 +104,9 @@ def _scan(step: Callable[..., Any], zeros: Any, rows: Any, reverse: bool = False
     def run(rows: Any) -> Any:
         start = jax.tree.map(jnp.zeros_like, zeros)
         # Unrolling pays only where a row is a few floats.
-        unroll = 4 if isinstance(rows[0], Array) and rows[0].ndim == 1 and len(rows[0]) > 4096 else 1
+        unroll = (
+            4 if isinstance(rows[0], Array) and rows[0].ndim == 1 and len(rows[0]) > 4096 else 1
+        )
         return lax.scan(step, start, rows, reverse=reverse, unroll=unroll)[1]
 
     return one_kernel(run, rows)

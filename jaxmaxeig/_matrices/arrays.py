@@ -78,7 +78,9 @@ def as_square(x: Any, name: str) -> Array:
     array = as_array(x, name)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
         empty = " is empty, and" if array.size == 0 else ""
-        raise ValueError(f"{name}{empty} must be square, of shape (..., n, n); got shape {array.shape}")
+        raise ValueError(
+            f"{name}{empty} must be square, of shape (..., n, n); got shape {array.shape}"
+        )
     if array.shape[-1] == 0:
         raise ValueError(f"{name} is empty: it has shape {array.shape}")
     return array

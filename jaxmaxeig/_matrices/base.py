@@ -24,7 +24,9 @@ class Matrix:
 
     def __init_subclass__(cls) -> None:
         def flatten(matrix: Matrix) -> Any:
-            leaves = [(jax.tree_util.GetAttrKey(name), getattr(matrix, name)) for name in cls._ranks]
+            leaves = [
+                (jax.tree_util.GetAttrKey(name), getattr(matrix, name)) for name in cls._ranks
+            ]
             return leaves, tuple(getattr(matrix, name) for name in cls._static)
 
         def unflatten(static: Any, leaves: Any) -> Matrix:
@@ -48,7 +50,9 @@ class Matrix:
     @property
     def dtype(self) -> Any:
         """The dtype that it is solved in."""
-        floats = [x for x in jax.tree.leaves(self) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+        floats = [
+            x for x in jax.tree.leaves(self) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+        ]
         return jnp.result_type(*floats or [float])
 
     def to_dense(self) -> Array:
@@ -67,9 +71,17 @@ class Matrix:
 
     def _member_ranks(self) -> Self:
         def rank(field: Any, ndim: int) -> Any:
-            return field._member_ranks() if isinstance(field, Matrix) else None if field is None else ndim
+            return (
+                field._member_ranks()
+                if isinstance(field, Matrix)
+                else None
+                if field is None
+                else ndim
+            )
 
-        return self._replace(**{name: rank(getattr(self, name), ndim) for name, ndim in self._ranks.items()})
+        return self._replace(
+            **{name: rank(getattr(self, name), ndim) for name, ndim in self._ranks.items()}
+        )
 
     # The rest is for one member.
 

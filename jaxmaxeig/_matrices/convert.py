@@ -48,7 +48,9 @@ def wrapped(x: Any) -> Matrix:
     """x as a `Matrix`. Dense input stays dense, so that it solves alike with and without `jit`."""
     if isinstance(x, Matrix):
         return x
-    scipy, jax_sparse = (sys.modules.get(name) for name in ("scipy.sparse", "jax.experimental.sparse"))
+    scipy, jax_sparse = (
+        sys.modules.get(name) for name in ("scipy.sparse", "jax.experimental.sparse")
+    )
     if scipy is not None and scipy.issparse(x):
         _check_square(x.shape)
         entries = x.tocoo()
@@ -109,7 +111,9 @@ def _orders(rows: np.ndarray, columns: np.ndarray, n: int) -> list[np.ndarray]:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     def graph(keep: Any) -> Any:
-        return coo_array((np.ones(len(rows[keep]), bool), (rows[keep], columns[keep])), (n, n)).tocsr()
+        return coo_array(
+            (np.ones(len(rows[keep]), bool), (rows[keep], columns[keep])), (n, n)
+        ).tocsr()
 
     hub = np.argmax(np.bincount(rows, minlength=n) + np.bincount(columns, minlength=n))
     apart = (rows != hub) & (columns != hub)
@@ -142,14 +146,22 @@ def _structured(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, n: in
     core = inner if bordered else np.ones_like(inner)
     lower, upper = widths(offsets[core])
     rows_needed = lower + upper + 1
-    narrow = max(lower, upper) <= WIDEST and 2 * rows_needed <= n and rows_needed * n <= FILL * (len(values) + n)
+    narrow = (
+        max(lower, upper) <= WIDEST
+        and 2 * rows_needed <= n
+        and rows_needed * n <= FILL * (len(values) + n)
+    )
     if max(lower, upper) <= 1:
         lower = upper = 1
     elif not narrow:
         return None
     bands = np.zeros((lower + upper + 1, n), values.dtype)
     bands[upper + offsets[core], columns[core]] = values[core]
-    form = Tridiagonal(bands[2, :-1], bands[1], bands[0, 1:]) if lower == upper == 1 else Banded(bands, lower, upper)
+    form = (
+        Tridiagonal(bands[2, :-1], bands[1], bands[0, 1:])
+        if lower == upper == 1
+        else Banded(bands, lower, upper)
+    )
     if not bordered:
         return form
     row, column = np.zeros((2, n), values.dtype)

@@ -28,7 +28,9 @@ class Generator(Matrix):
 
     def __init__(self, rates: Any, killing: Any = 0.0) -> None:
         if isinstance(rates, Operator):
-            raise TypeError("an Operator cannot be a Generator's rates, as its diagonal is hidden; use Sparse")
+            raise TypeError(
+                "an Operator cannot be a Generator's rates, as its diagonal is hidden; use Sparse"
+            )
         if isinstance(rates, Generator):
             raise TypeError("rates is a Generator already; pass its rates")
         matrix = wrapped(rates)
@@ -45,7 +47,9 @@ class Generator(Matrix):
     def _problem(self, dtype: Any) -> Problem:
         order = self._order()
         killing = self.killing if order is None else self.killing[order]
-        return Problem(wrapped(self.rates)._problem(dtype).rates, -killing.astype(dtype), generator=True)
+        return Problem(
+            wrapped(self.rates)._problem(dtype).rates, -killing.astype(dtype), generator=True
+        )
 
     def _scaled(self, h: Array) -> Self:
         order = self._order()

@@ -48,7 +48,9 @@ class Operator(Matrix):
         return self._replace(params=jax.tree.map(jnp.ndim, self.params))
 
     def _dense(self) -> Array:
-        return jax.vmap(_Call(self.matvec), (1, None), 1)(jnp.eye(self.n, dtype=self.dtype), self.params)
+        return jax.vmap(_Call(self.matvec), (1, None), 1)(
+            jnp.eye(self.n, dtype=self.dtype), self.params
+        )
 
     def _problem(self, dtype: Any) -> Problem:
         ones, call = jnp.ones(self.n, dtype), _Call(self.matvec)
@@ -59,7 +61,9 @@ class Operator(Matrix):
             array = self._dense()
             return Problem(Dense(array), jnp.diagonal(array))
         if jnp.iscomplexobj(image):
-            raise TypeError(f"a complex Operator can have at most {SMALL} states; use a dense array")
+            raise TypeError(
+                f"a complex Operator can have at most {SMALL} states; use a dense array"
+            )
         ones = ones.astype(image.dtype)
         rates = Product(self.params, ones, ones, ones[0] * 0, call, self.n)
         # A row's sum over half the states is negative only if its diagonal is. Setting that
@@ -79,10 +83,10 @@ class _Call:
 
     def __call__(self, v: Array, params: Any) -> Array:
         try:
-            signature = inspect.signature(self.matvec).parameters
+            signature = list(inspect.signature(self.matvec).parameters.values())
         except ValueError:
-            signature = {}  # type: ignore[assignment]
-        required = [p.name for p in signature.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+            signature = []
+        required = [p.name for p in signature if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
         if params is None and len(required) < 2:
             return self.matvec(v)
         swapped = required[:1] == ["params"] or required[1:2] == ["v"]

@@ -68,9 +68,13 @@ class _Pattern(Indices):
         segment = np.where(piece == 0, row, n + (np.cumsum(extra) - extra)[row] + piece - 1)
         continued = np.repeat(np.arange(n, dtype=np.int32), extra)
         # An empty slot points at its own row, whose entry is then in the cache.
-        slot_columns = np.tile(np.concatenate([np.arange(n, dtype=np.int32), continued]), (width, 1))
+        slot_columns = np.tile(
+            np.concatenate([np.arange(n, dtype=np.int32), continued]), (width, 1)
+        )
         slot_columns[lane, segment] = column
-        slots = (slot_columns.size + rows).astype(np.int32 if slot_columns.size + n < 2**31 else np.int64)
+        slots = (slot_columns.size + rows).astype(
+            np.int32 if slot_columns.size + n < 2**31 else np.int64
+        )
         slots[off] = (lane * slot_columns.shape[1] + segment)[entry]
         return slots, slot_columns, continued, int(lengths.max())
 
@@ -132,8 +136,10 @@ class Sparse(Matrix):
 
 def _as_indices(x: Any, name: str, n: int) -> Any:
     indices = np.asarray(x) if is_concrete(x) else x
-    if indices.ndim != 1 or indices.size and not jnp.issubdtype(indices.dtype, jnp.integer):
-        raise TypeError(f"{name} must be a vector of integers, got {indices.dtype} of shape {indices.shape}")
+    if indices.ndim != 1 or (indices.size and not jnp.issubdtype(indices.dtype, jnp.integer)):
+        raise TypeError(
+            f"{name} must be a vector of integers, got {indices.dtype} of shape {indices.shape}"
+        )
     if is_concrete(x) and indices.size and not 0 <= indices.min() <= indices.max() < n:
         raise ValueError(f"{name} must lie in 0..{n - 1}, got {indices.min()}..{indices.max()}")
     return indices.astype(np.int32)

@@ -31,7 +31,9 @@ class Tridiagonal(Matrix):
     def __init__(self, lower: Any, diagonal: Any, upper: Any) -> None:
         self.diagonal = as_array(diagonal, "diagonal")
         if self.diagonal.ndim == 0 or self.n == 0:
-            raise ValueError(f"diagonal must be a vector that is not empty, got shape {self.diagonal.shape}")
+            raise ValueError(
+                f"diagonal must be a vector that is not empty, got shape {self.diagonal.shape}"
+            )
         self.lower = as_vector(lower, "lower", self.n - 1)
         self.upper = as_vector(upper, "upper", self.n - 1)
 
@@ -44,7 +46,9 @@ class Tridiagonal(Matrix):
         return Problem(chain, self.diagonal.astype(dtype))
 
     def _scaled(self, h: Array) -> Self:
-        return self._replace(lower=self.lower * (h[:-1] / h[1:]), upper=self.upper * (h[1:] / h[:-1]))
+        return self._replace(
+            lower=self.lower * (h[:-1] / h[1:]), upper=self.upper * (h[1:] / h[:-1])
+        )
 
 
 class Banded(Matrix):
@@ -105,13 +109,18 @@ class Bordered(Matrix):
 
     def _problem(self, dtype: Any) -> Problem:
         core, first = self.core._problem(dtype), jnp.arange(self.n) == 0
-        row, column = (jnp.zeros(self.n, dtype) if x is None else x.astype(dtype) for x in (self.row, self.column))
+        row, column = (
+            jnp.zeros(self.n, dtype) if x is None else x.astype(dtype)
+            for x in (self.row, self.column)
+        )
         diagonal = core.own + where(first, row + column)
 
         def into_first(rates: Any) -> Array:
             return rates.map(lambda _, j, r: where(j, r), None, first).row_sums()
 
-        rates = Border.trimmed(core.rates, row + into_first(core.rates.T), column + into_first(core.rates))
+        rates = Border.trimmed(
+            core.rates, row + into_first(core.rates.T), column + into_first(core.rates)
+        )
         return Problem(rates, diagonal)
 
     def _scaled(self, h: Array) -> Self:

@@ -23,7 +23,7 @@ Stage = Callable[[Problem, Solution, Options], Solution]
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """The fastest route that is safe for the matrix. It chooses its own shifts, and ignores `z0`."""
+    """The fastest route that is safe for the matrix. It chooses its shifts, and ignores `z0`."""
 
     def _solve(self, problem: Problem, solution: Solution, options: Options) -> Solution:
         return settle(problem, solution, options, _quick)
@@ -55,4 +55,6 @@ def settle(problem: Problem, solution: Solution, options: Options, quick: Stage 
         return solution
     if problem.n > DENSE_LIMIT and not isinstance(problem.rates, Dense):
         return solution
-    return if_any(aside, lambda s: signed(problem, s.update(aside, status=PENDING), options), solution)
+    return if_any(
+        aside, lambda s: signed(problem, s.update(aside, status=PENDING), options), solution
+    )

@@ -50,7 +50,9 @@ def _sequences(problem: Problem, weighted: bool) -> tuple[Wide, Wide, Wide | Non
     return h, phi, mu / problem.sum(mu * first)
 
 
-def _step_4(problem: Problem, options: Options, given: Wide, h: Wide, phi: Wide, mu: Wide | None) -> Iterate:
+def _step_4(
+    problem: Problem, options: Options, given: Wide, h: Wide, phi: Wide, mu: Wide | None
+) -> Iterate:
     v = (h * phi.sqrt()).normalized() if options.v0 is None else given
     return Iterate.of(problem, v, False, None if mu is None else mu / (h * h))
 

@@ -52,13 +52,15 @@ class Iterate:
         descent = Descent.start(problem, ratios.real, zero if flat else _slip(problem, ratios))
         count = zero.astype(jnp.int32)
         slack = descent.top - ratios.real
-        start = Iterate(frame, x, mu, slack, descent, ratios[0], descent.top, count, count, zero > 0)
+        start = Iterate(
+            frame, x, mu, slack, descent, ratios[0], descent.top, count, count, zero > 0
+        )
         return replace(start, quotient=start.mean(problem, x, ratios * x))
 
     def mean(self, problem: Problem, x: Array, image: Array) -> Array:
         """(x, image) / (x, x) in L^2(mu), for vectors given in the frame."""
-        weight = self.frame * self.frame * (1 if self.mu is None else self.mu)
-        weight = problem.relative(weight) * x.conj()
+        measure = self.frame * self.frame * (1 if self.mu is None else self.mu)
+        weight = problem.relative(measure) * x.conj()
         return problem.sum(weight * image) / problem.sum(weight * x)
 
     @property
@@ -69,8 +71,8 @@ class Iterate:
     def report(self) -> History:
         top, spread = self.descent.top, self.descent.spread
         if jnp.iscomplexobj(self.quotient):
-            top, spread = top + jnp.inf, spread
-            return History(self.estimate, self.z, -top, top)
+            infinite = jnp.full_like(top, jnp.inf)
+            return History(self.estimate, self.z, -infinite, infinite)
         return History(self.estimate, self.z, top - spread, top)
 
 
@@ -91,7 +93,9 @@ def follow(problem: Problem, old: Iterate, w: Array) -> Iterate:
     frame = (old.frame * abs(w)).normalized()
     ratios = _ratios(problem, frame, jnp.ones_like(w))
     descent = Descent.start(problem, ratios, _slip(problem, ratios))
-    moved = replace(old, frame=frame, x=jnp.ones_like(w), slack=descent.top - ratios, descent=descent)
+    moved = replace(
+        old, frame=frame, x=jnp.ones_like(w), slack=descent.top - ratios, descent=descent
+    )
     return where(definite, moved, replace(old, x=w))
 
 
@@ -192,7 +196,9 @@ class PaperMethod(Method):
             sharp = (descent.spread <= 256 * problem.noise * abs(descent.top)) | options.satisfied(
                 descent.top - descent.spread, descent.top
             )
-            certified = certify(problem, solution, options, end.frame, flow, descent, closed(end) & sharp)
+            certified = certify(
+                problem, solution, options, end.frame, flow, descent, closed(end) & sharp
+            )
             solution = where(problem.signed, solution, certified)
         estimate = jnp.where(closed(end), end.descent.top, end.estimate)
         return _verify(problem, solution, options, estimate, end.done, diagonal)

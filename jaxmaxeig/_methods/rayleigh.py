@@ -41,4 +41,6 @@ class Rayleigh(RealMethod):
     def _shift(self, problem: Problem, new: Iterate) -> Array:
         if not self.safe_steps:
             return new.quotient
-        return jnp.where(new.k <= self.safe_steps, collatz_wielandt_shift(problem, new), new.quotient)
+        return jnp.where(
+            new.k <= self.safe_steps, collatz_wielandt_shift(problem, new), new.quotient
+        )

@@ -1,0 +1,63 @@
+"""Programs for test_devices.py, which need a fresh process as they set up JAX's devices."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from reference import lapack_root
+
+import jaxmaxeig as jme
+
+B4 = np.geomspace(0.01, 1e4, 1003)
+
+
+def rate(b4):
+    return jme.decay_rate(jme.models.five_state(b4)).value
+
+
+def assert_rates(rates, b4):
+    true = [-lapack_root(q) for q in np.asarray(jme.models.five_state(b4).to_dense())]
+    np.testing.assert_allclose(rates, true, rtol=1e-10)
+
+
+def sweep():
+    jax.config.update("jax_num_cpu_devices", 4)
+    rates = jme.sweep(rate, B4, chunk_size=101)
+    assert_rates(rates, B4)
+    one = jax.make_mesh((1,), ("x",), devices=jax.devices()[2:3])
+    np.testing.assert_allclose(rates, jme.sweep(rate, B4, mesh=one), rtol=1e-14)
+    places = jme.sweep(lambda x: x, B4[:3], mesh=jax.make_mesh((2, 2), ("x", "y")))
+    np.testing.assert_array_equal(places, B4[:3])
+
+
+def sharded(kind):
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = jax.make_mesh((4,), ("x",), (AxisType[kind],))
+    batch = np.random.default_rng(0).random((1200, 3, 3))
+    given = jax.device_put(batch, NamedSharding(mesh, PartitionSpec("x")))
+
+    def total(a):
+        value = jme.max_eig(a).value
+        return value.sum(), value
+
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(jax.grad(total, has_aux=True)).lower(given).compile()
+    assert not re.search("all-gather|all-to-all|collective-permute", compiled.as_text())
+    slopes, values = compiled(given)
+    assert slopes.sharding.shard_shape(batch.shape) == (300, 3, 3)
+    np.testing.assert_allclose(values, [lapack_root(a) for a in batch], rtol=1e-12)
+    # The root is homogeneous of degree 1.
+    np.testing.assert_allclose((np.asarray(slopes) * batch).sum((1, 2)), values, rtol=1e-12)
+
+
+def host(rank):
+    address = "127.0.0.1:29517"
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+    assert jax.device_count() == 2 * jax.local_device_count()
+    assert_rates(jme.sweep(rate, B4, chunk_size=300), B4)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

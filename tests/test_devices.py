@@ -1,0 +1,36 @@
+"""Four CPU devices in one process, and two processes."""
+
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PROGRAM = [sys.executable, str(Path(__file__).with_name("on_devices.py"))]
+# gloo listens on every interface, so the processes get a network that has only loopback.
+ISOLATED = ["unshare", "--user", "--map-root-user", "--net", "--uts", "sh", "-c"]
+LOOPBACK_UP = (
+    "import fcntl, socket, struct; socket.sethostname('localhost'); "
+    "fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 1))"
+)
+
+
+def run(command):
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+
+
+@pytest.mark.parametrize("program", ["sweep", "sharded Auto", "sharded Explicit"])
+def test_four_devices(program):
+    done = run(PROGRAM + program.split())
+    assert done.returncode == 0, done.stderr
+
+
+def test_two_processes():
+    up, host = shlex.join([sys.executable, "-c", LOOPBACK_UP]), shlex.join([*PROGRAM, "host"])
+    if run(["sh", "-c", shlex.join([*ISOLATED, up])]).returncode:
+        pytest.skip("this system cannot make a network namespace")
+    done = run([*ISOLATED, f"{up} && {{ {host} 1 & {host} 0 && wait $!; }}"])
+    assert done.returncode == 0, done.stderr
