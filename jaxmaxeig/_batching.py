@@ -5,6 +5,7 @@ Inside a chunk there is no `vmap`, so a branch that no member needs is really sk
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, use_abstract_mesh
 
 
 def in_chunks(f: Callable[[Any], Any], chunk: int) -> Callable[[Any], Any]:
@@ -34,7 +36,9 @@ def _vmappable(
 
     @custom_vmap
     def mapped(leaves: list[Array]) -> Any:
-        return _map_chunks(f, chunk, batched, leaves) if any(batched) else f(leaves)
+        if not any(batched):
+            return f(leaves)
+        return _by_device(functools.partial(_map_chunks, f, chunk, batched), batched, leaves)
 
     @mapped.def_vmap
     def merged(outer: int, flags: Any, leaves: list[Array]) -> Any:
@@ -44,21 +48,41 @@ def _vmappable(
             return out, jax.tree.map(lambda _: True, out)
         inner = next(x.shape[a] for x, a, b in zip(leaves, added, batched, strict=True) if b)
 
-        def merge(x: Array, has_outer: bool, has_inner: bool) -> Array:
+        def spread(x: Array, has_outer: bool, has_inner: bool) -> Array:
             if not (has_outer or has_inner):
                 return x
             x = x if has_outer else x[None]
             x = x if has_inner else x[:, None]
-            return jnp.broadcast_to(x, (outer, inner, *x.shape[2:])).reshape(
-                outer * inner, *x.shape[2:]
-            )
+            return jnp.broadcast_to(x, (outer, inner, *x.shape[2:]))
+
+        def flat(leaves: list[Array]) -> Any:
+            shape = leaves[either.index(True)].shape[:2]
+            pairs = zip(leaves, either, strict=True)
+            rows = [lax.collapse(x, 0, 2) if b else x for x, b in pairs]
+            out = _vmappable(f, chunk, either)(rows)
+            return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), out)
 
         either = [a or b for a, b in zip(added, batched, strict=True)]
-        out = _vmappable(f, chunk, either)(list(map(merge, leaves, added, batched)))
-        out = jax.tree.map(lambda x: x.reshape(outer, inner, *x.shape[1:]), out)
+        out = _by_device(flat, either, list(map(spread, leaves, added, batched)), axes=2)
         return out, jax.tree.map(lambda _: True, out)
 
     return mapped
+
+
+def _by_device(
+    f: Callable[[Any], Any], batched: Sequence[bool], leaves: list[Array], axes: int = 1
+) -> Any:
+    """If the type of the batch says how it is sharded, each device solves its own members."""
+    shardings = (jax.typeof(x).sharding for x, b in zip(leaves, batched, strict=True) if b)
+    split = next((s for s in shardings if any(s.spec[:axes])), None)
+    if split is None:
+        return f(leaves)
+    members = PartitionSpec(*split.spec[:axes])
+    specs = [members if b else PartitionSpec() for b in batched]
+    leaves = jax.reshard(leaves, [NamedSharding(split.mesh, spec) for spec in specs])
+    return jax.shard_map(f, mesh=split.mesh, in_specs=(specs,), out_specs=members, check_vma=False)(
+        leaves
+    )
 
 
 def _map_chunks(
@@ -74,9 +98,7 @@ def _map_chunks(
         )
 
     # Each chunk takes as many members from every device, so a sharded batch stays where it is.
-    devices = (
-        1 if jax.sharding.get_abstract_mesh().manual_axes else math.gcd(count, jax.device_count())
-    )
+    devices = 1 if get_abstract_mesh().manual_axes else math.gcd(count, jax.device_count())
     if count == 0 or (chunk == 1 and devices == 1):
         return lax.map(lambda own: with_shared(own, lambda x: x), members)
     share = count // devices
@@ -120,10 +142,19 @@ def batch_shape(tree: Any, ranks: Any) -> tuple[int, ...]:
         raise ValueError(f"the batch shapes {sorted(set(shapes))} do not broadcast") from None
 
 
+def _whole_members(x: Array, batch_axes: int) -> Array:
+    """A batch may be split over devices, but a member is solved on one."""
+    sharding = jax.typeof(x).sharding
+    if not any(sharding.spec[batch_axes:]):
+        return x
+    return jax.reshard(x, NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[:batch_axes])))
+
+
 def over_leading_axes(f: Callable[[Any], Any], tree: Any, ranks: Any) -> Any:
     """Apply f to each member, as `numpy.linalg` does."""
     leaves, structure = jax.tree.flatten(tree)
     shapes, batch = _batch_shapes(tree, ranks), batch_shape(tree, ranks)
+    leaves = [_whole_members(x, len(shape)) for x, shape in zip(leaves, shapes, strict=True)]
     leaves = [
         jnp.broadcast_to(x, batch + x.shape[len(shape) :]) if shape else x
         for x, shape in zip(leaves, shapes, strict=True)
@@ -135,4 +166,7 @@ def over_leading_axes(f: Callable[[Any], Any], tree: Any, ranks: Any) -> Any:
     mapped: Callable[[Any], Any] = member
     for _ in batch:
         mapped = jax.vmap(mapped, ([0 if shape else None for shape in shapes],))
-    return mapped(leaves)
+    # Under the caller's vmap, JAX needs even constants to be on the mesh of a sharded batch.
+    meshes = (jax.typeof(x).sharding.mesh for x in leaves)
+    with use_abstract_mesh(next((m for m in meshes if m.explicit_axes), get_abstract_mesh())):
+        return _by_device(mapped, list(map(bool, shapes)), leaves, len(batch))

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._arithmetic import index
 from ._options import Options
 from ._result import History
 from ._status import PENDING, Status
@@ -84,7 +83,8 @@ def iterate(
 
     def record(history: Any, state: S, steps: Array, condition: Array) -> Any:
         def write(past: Array, now: Array) -> Array:
-            return jnp.where(condition & (index(len(past), past) == steps), now, past)
+            entry = jnp.where(condition, now, jnp.take_along_axis(past, steps[None], 0))
+            return jnp.put_along_axis(past, steps[None], entry, 0, inplace=False)
 
         return None if history is None else jax.tree.map(write, history, state.report)
 

@@ -1,4 +1,4 @@
-"""BiCGSTAB (van der Vorst, 1992) with a stopping rule of the caller's.
+"""BiCGSTAB with a stopping rule of the caller's.
 
 JAX's own stops on the 2-norm of the residual and gives up at a breakdown. A positive solution
 needs every entry of the residual small, and periodic graphs do break down.
@@ -49,7 +49,7 @@ def bicgstab(
         half = old.residual - alpha * image
         turned = product(half)
         along, length = dot(turned, half), dot(turned, turned)
-        # Sleijpen and van der Vorst's floor on omega keeps rho accurate on complex spectra.
+        # A floor on omega keeps rho accurate on complex spectra.
         floor = 0.7 * jnp.sqrt(dot(half, half) / length)
         omega = jnp.where(along < 0, -1, 1) * jnp.maximum(abs(along) / length, floor)
         omega = jnp.where(length > 0, omega, 0)

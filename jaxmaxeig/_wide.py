@@ -222,7 +222,7 @@ def stack(xs: Sequence[Number], axis: int = 0) -> Number:
 
 def full_like(x: Number, value: float) -> Number:
     scalar = x._like(value) if isinstance(x, Wide) else jnp.asarray(value, x.dtype)
-    return leafwise(lambda a: jnp.broadcast_to(a, x.shape), scalar)
+    return leafwise(jnp.full_like, x, scalar)
 
 
 def constant(value: Any, model: Number) -> Number:

@@ -112,6 +112,10 @@ def sweep(
             f"this plot takes one or two parameters and a value for each member; the parameters "
             f"have shape {grid.shape} and the values {values.shape}"
         )
+    # A parameter that is not finite has no place on an axis.
+    placed = [np.isfinite(points) for points in grid.axes.values()]
+    values = values[np.ix_(*placed)]
+    grid = Grid(**{name: x[k] for (name, x), k in zip(grid.axes.items(), placed, strict=True)})
     ax, failed, (x, *rest) = _axes(ax), np.isnan(values), grid.axes.values()
     scale = "log" if _spans_orders(values) else "linear"
     for axis, (name, points) in zip("xy", grid.axes.items(), strict=False):

@@ -38,7 +38,7 @@ BANDS = {
     "localised": (
         lambda: jme.Tridiagonal(1, -2 * (7919 * np.arange(4000) ** 2 % 100003) / 100003, 1),
         1.6494362839796142,
-        60,
+        20,
     ),
     "long and stiff": (lambda: stiff_chain(10**6), -0.27912060545510936, 12),
     "tiny rate": (lambda: models.birth_death(3, 1, np.eye(40)[0]), -1.0967017786626612e-19, 12),

@@ -42,14 +42,30 @@ def sharded(kind):
         value = jme.max_eig(a).value
         return value.sum(), value
 
-    with jax.set_mesh(mesh):
-        compiled = jax.jit(jax.grad(total, has_aux=True)).lower(given).compile()
+    compiled = jax.jit(jax.grad(total, has_aux=True)).lower(given).compile()
     assert not re.search("all-gather|all-to-all|collective-permute", compiled.as_text())
     slopes, values = compiled(given)
     assert slopes.sharding.shard_shape(batch.shape) == (300, 3, 3)
     np.testing.assert_allclose(values, [lapack_root(a) for a in batch], rtol=1e-12)
     # The root is homogeneous of degree 1.
     np.testing.assert_allclose((np.asarray(slopes) * batch).sum((1, 2)), values, rtol=1e-12)
+
+
+def shardings_trace():
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = jax.make_mesh((4,), ("x",))
+
+    def root(a):
+        return jme.max_eig(jme.Tridiagonal(a[..., 0, 1:], a[..., 1, :], a[..., 2, 1:])).value
+
+    for f, shape, spec in [
+        (jax.vmap(jax.grad(root)), (8, 3, 3), ("x", None, None)),
+        (jax.vmap(root), (2, 8, 3, 3), (None, "x")),
+    ]:
+        given = jax.device_put(np.ones(shape), NamedSharding(mesh, PartitionSpec(*spec)))
+        assert jax.jit(f).trace(given).out_info.sharding.spec == PartitionSpec(*spec)
+    by_rows = jax.device_put(np.ones((8, 8)), NamedSharding(mesh, PartitionSpec("x")))
+    assert jax.eval_shape(jme.max_eig, by_rows).vector.shape == (8,)
 
 
 def host(rank):

@@ -22,7 +22,9 @@ def run(command):
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
 
 
-@pytest.mark.parametrize("program", ["sweep", "sharded Auto", "sharded Explicit"])
+@pytest.mark.parametrize(
+    "program", ["sweep", "sharded Auto", "sharded Explicit", "shardings_trace"]
+)
 def test_four_devices(program):
     done = run(PROGRAM + program.split())
     assert done.returncode == 0, done.stderr

@@ -1,10 +1,11 @@
 """Every method on every form, and what the paper proves about them."""
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 from hard_cases import TRAP, TRAP_ROOT, padded
-from reference import M_ROOT, M, assert_solved, lapack_root, tri
+from reference import M_ROOT, M, assert_solved, exact, holds, lapack_root, tri
 
 import jaxmaxeig as jme
 from jaxmaxeig import Status
@@ -65,9 +66,10 @@ def test_every_form_agrees_with_its_dense_matrix(form, method):
 
 def test_proposition_16_the_bounds_close_monotonically():
     past = jme.max_eig(FORMS["dense"], method=jme.ShiftedInverse(), history=True).history
-    true = np.array([[lapack_root(a)] for a in FORMS["dense"]])
     assert not (np.diff(past.upper) > 1e-14).any() and not (np.diff(past.lower) < -1e-14).any()
-    assert not (past.lower > true + 1e-14).any() and not (past.upper < true - 1e-14).any()
+    lower, upper = np.nanmax(past.lower, 1), np.nanmin(past.upper, 1)
+    with mpmath.workprec(200):
+        assert all(map(holds, map(exact, FORMS["dense"]), lower - 1e-14, upper + 1e-14))
     assert (past.upper[:, 2] < past.upper[:, 0]).all()
 
 
@@ -115,7 +117,8 @@ def test_auto_beyond_nonnegative_matrices(phase):
     result = jax.device_get(jme.max_eig(batch))
     true = np.array([lapack_root(a) for a in batch])
     np.testing.assert_allclose(result.value[result.ok], true[result.ok], rtol=1e-11)
-    power = np.linalg.matrix_power(batch / abs(true)[:, None, None], 2000)
+    with np.errstate(all="ignore"):
+        power = np.linalg.matrix_power(batch / abs(true)[:, None, None], 2000)
     clearly = power.real.min((1, 2)) > 1e-3
     assert clearly.sum() > 50 and result.ok[clearly & (abs(power).max((1, 2)) < 1e3)].all()
     assert (result.status[~result.ok] == Status.NO_PERRON).all() and not result.ok.all()

@@ -135,7 +135,7 @@ def _bracket(problem: Problem, flow: Array, diagonal: Array, keep: Array) -> tup
 
 
 def _inverse_step(problem: Problem, state: _State, z: Array, diagonal: Array) -> Array:
-    """w proportional to (zI - A)^-1 v, in the frame of v (Jia, Lin and Liu, arXiv 1309.3926).
+    """w proportional to (zI - A)^-1 v, in the frame of v, by an inexact solve.
 
     Adding a multiple of v to every column changes only the length of w, and moves the
     eigenvalue near zero out of the way. w is positive once each entry of the residual is below

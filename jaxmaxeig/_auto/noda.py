@@ -67,7 +67,8 @@ def noda(problem: Problem, solution: Solution, options: Options, warm: bool) -> 
         converged = sound & descent.converged(problem, options)
         crawls = (state.count >= PATIENCE) & (16 * least < most) | (state.count >= LIMIT)
         done = converged | crawls | ~sound
-        descent = where(sound, descent, state.descent)
+        # The last iterate that was in range still gives the next stage a bound.
+        v, descent = where(sound, (v, descent), (state.v, state.descent))
         return _State(v, gain - least, descent, state.count + 1, converged, done)
 
     descent = Descent.start(problem, ratios, slip)
@@ -75,9 +76,7 @@ def noda(problem: Problem, solution: Solution, options: Options, warm: bool) -> 
     count = jnp.zeros_like(solution.steps)
     start = _State(ones, descent.top - ratios, descent, count, converged, converged)
     end, solution = iterate(step, start, solution, options)
-    flow = None
-    if not problem.generator:
-        flow = jnp.where(problem.min(end.v) > problem.reach, rates.matvec(end.v) / end.v, jnp.nan)
+    flow = None if problem.generator else rates.matvec(end.v) / end.v
     return certify(
         problem, solution, options, frame * Wide.of(end.v), flow, end.descent, end.converged
     )

@@ -114,12 +114,12 @@ def search_step(matrix: Shifted, options: Options, old: Search) -> Search:
     ceiling = jnp.maximum(jnp.where(above, top, was.ceiling), floor)
 
     stride = jnp.where(
-        above, jnp.where(t < was.ceiling, jnp.maximum(old.stride**2, 1 / far), old.stride), 0.5
+        t < was.ceiling, jnp.maximum(_gallop(old.stride, above), 1 / far), old.stride
     )
     bold, apart = _bold(floor, ceiling, stride)
     quick = above & (old.fresh | ~apart & (3 * (ceiling - floor) <= t - was.floor))
     safe = quick | (ceiling - floor <= 4 * margin)
-    following = jnp.where(safe, ceiling + margin, jnp.maximum(bold, floor + margin))
+    following = jnp.where(safe, ceiling + margin, jnp.clip(bold, floor + margin, ceiling - margin))
     following = jnp.minimum(following, 0) if problem.generator else following
     marks = Marks(floor, ceiling, following, jnp.where(above, t, was.solved), scale, blur)
 
@@ -132,12 +132,16 @@ def search_step(matrix: Shifted, options: Options, old: Search) -> Search:
     return Search(old.origin, iterates, source, stacked, stride, leap, old.fresh & ~above, done)
 
 
-def _bold(floor: Array, ceiling: Array, stride: Array) -> tuple[Array, Array]:
-    """A shift between the two, and whether they differ in magnitude.
-
-    It bisects, in the exponent if need be. After each success it aims much closer to the floor,
-    which for a reducible matrix is often the root itself.
+def _gallop(stride: Array, above: Array) -> Array:
+    """How far up the bracket to aim next. A run of successes aims ever closer to the floor, which
+    for a reducible matrix is often the root itself, and a run of failures closer to the ceiling.
     """
+    nearer = jnp.where(above, stride**2, 1 - (1 - stride) ** 2)
+    return jnp.where(jnp.where(above, stride <= 0.5, stride >= 0.5), nearer, 0.5)
+
+
+def _bold(floor: Array, ceiling: Array, stride: Array) -> tuple[Array, Array]:
+    """A shift between the two, in the exponent if they differ in magnitude, and whether they do."""
     low, high = abs(floor), abs(ceiling)
     apart = (4 * low < high) | (4 * high < low)
     mean = jnp.sign(floor) * jnp.sqrt(low) * jnp.sqrt(high)
