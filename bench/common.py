@@ -1,9 +1,11 @@
 """Timing, and the matrices that several benchmarks use."""
 
+import multiprocessing
 import platform
 import resource
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +37,12 @@ def compiled(f: Callable[..., Any], *args: Any) -> tuple[float, Callable[[], Any
     args = jax.device_put(args)
     seconds, executable = timed(lambda: jax.jit(f).lower(*args).compile())
     return seconds, lambda: executable(*args)
+
+
+def isolated(f: Callable[..., Any], *args: Any) -> Any:
+    """f(*args) in a process of its own, with a cold compiler and its own peak memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(f, *args).result()
 
 
 def peak_gib() -> float:

@@ -1,13 +1,11 @@
 """Our time against the fastest peer's, on whatever device JAX finds."""
 
 import argparse
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from common import compiled, hardware, peak_gib, print_table, race
+from common import compiled, hardware, isolated, peak_gib, print_table, race
 from workloads import WORKLOADS
 
 
@@ -65,9 +63,7 @@ def main() -> None:
         parser.error(f"unknown workloads: {', '.join(unknown)}")
 
     def run(name: str) -> list[str]:
-        # A process of its own gives each workload a cold compiler and its own peak memory.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            rows.append(process.submit(measure, name).result())
+        rows.append(isolated(measure, name))
         return rows[-1].cells()
 
     header = [

@@ -30,7 +30,7 @@ def pair(matrix: Any) -> tuple[jax.Array, jax.Array]:
     return result.value, result.vector
 
 
-def _eig(matrices: Any) -> Peers:
+def eig_peers(matrices: Any) -> Peers:
     def top(values: Any, vectors: Any) -> Any:
         return values.real.max(-1), vectors
 
@@ -41,7 +41,7 @@ def _eig(matrices: Any) -> Peers:
     }
 
 
-def _eigs(matrix: Any, **keywords: Any) -> Peers:
+def eigs_peers(matrix: Any, **keywords: Any) -> Peers:
     def run(ncv: int) -> Any:
         values, vectors = eigs(
             matrix, 1, v0=np.ones(matrix.shape[0]), tol=1e-12, ncv=ncv, **keywords
@@ -71,13 +71,13 @@ def five_state() -> Workload:
     return Workload(
         jax.vmap(lambda b4: pair(models.five_state(b4))),
         b4,
-        lambda: _eig(models.five_state(b4).to_dense()),
+        lambda: eig_peers(models.five_state(b4).to_dense()),
     )
 
 
 def five_state_arrays() -> Workload:
     matrices = models.five_state(np.geomspace(1e-2, 1e4, 100_000)).to_dense()
-    return Workload(jax.vmap(pair), matrices, lambda: _eig(matrices))
+    return Workload(jax.vmap(pair), matrices, lambda: eig_peers(matrices))
 
 
 def _contacts() -> np.ndarray:
@@ -89,7 +89,7 @@ def _contacts() -> np.ndarray:
 
 def contacts() -> Workload:
     matrices = _contacts()
-    return Workload(jax.vmap(pair), matrices, lambda: _eig(matrices))
+    return Workload(jax.vmap(pair), matrices, lambda: eig_peers(matrices))
 
 
 def contact_gradients() -> Workload:
@@ -105,8 +105,8 @@ def contact_gradients() -> Workload:
     )
 
 
-def long_chain() -> Workload:
-    chain = power_chain(10**6, 2.0)
+def long_chain(n: int = 10**6) -> Workload:
+    chain = power_chain(n, 2.0)
     return Workload(pair, chain, lambda: _eigh_tridiagonal(chain))
 
 
@@ -117,33 +117,32 @@ def many_chains() -> Workload:
     return Workload(ours, given, lambda: _eigh_tridiagonal(chains))
 
 
-def single_birth() -> Workload:
-    n = 100_000
+def single_birth(n: int = 100_000) -> Workload:
     k = np.arange(n)
     back = sp.coo_array((1 / (k[1:] + 1), (k[1:], 0 * k[1:])), (n, n))
     q = back + sp.diags_array([-(k + 1) - back.sum(1), k[1:] * 1.0], offsets=[0, 1])
-    return Workload(pair, models.single_birth(n), lambda: _eigs(q.tocsc(), sigma=0))
+    return Workload(pair, models.single_birth(n), lambda: eigs_peers(q.tocsc(), sigma=0))
 
 
 def branching() -> Workload:
     q = models.branching(3000, 1.75)
-    return Workload(pair, q, lambda: _eigs(np.asarray(q.to_dense()), sigma=0))
+    return Workload(pair, q, lambda: eigs_peers(np.asarray(q.to_dense()), sigma=0))
 
 
 def dense() -> Workload:
     a = np.random.default_rng(0).random((2000, 2000))
-    return Workload(pair, a, lambda: _eigs(a))
+    return Workload(pair, a, lambda: eigs_peers(a))
 
 
 def graph() -> Workload:
     a = digraph(200_000)
-    return Workload(pair, jme.as_matrix(a), lambda: _eigs(a))
+    return Workload(pair, jme.as_matrix(a), lambda: eigs_peers(a))
 
 
 def grid() -> Workload:
     rates = sp.kronsum(path(300), path(300)).tocsr()
     q = rates - 4 * sp.eye_array(300**2)
-    return Workload(pair, jme.Generator(rates, 4 - rates.sum(1)), lambda: _eigs(q, which="LR"))
+    return Workload(pair, jme.Generator(rates, 4 - rates.sum(1)), lambda: eigs_peers(q, which="LR"))
 
 
 WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {

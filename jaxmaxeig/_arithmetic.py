@@ -46,6 +46,19 @@ def matvec(x: Array, v: Array) -> Array:
     return matmul(x, v[:, None])[:, 0] if len(v) <= UNROLLED else (x * v[None]).sum(1)
 
 
+def vecmat(u: Array, x: Array) -> Array:
+    """u'x. Given a transpose instead, XLA would compute x again in that layout."""
+    if x.ndim == 2:
+        return jnp.matmul(u, x, precision="highest")
+    return matmul(u[None], x)[0]
+
+
+def row_totals(x: Number) -> Number:
+    if isinstance(x, Wide) or x.ndim == 2 or x.shape[1] > UNROLLED:
+        return x.sum(1)
+    return functools.reduce(operator.add, jnp.unstack(x, axis=1))
+
+
 def _wide_matmul(x: Wide, y: Wide) -> Wide:
     """One float product after scaling rows and columns, unless a term would underflow in it."""
     rows, columns = x.e.max(1, keepdims=True), y.e.max(0, keepdims=True)

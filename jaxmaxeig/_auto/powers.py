@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._arithmetic import UNROLLED, index, matmul, matvec, transpose
+from .._arithmetic import UNROLLED, index, matmul, matvec, vecmat
 from .._forms.base import Balance
 from .._forms.dense import Dense, identity
 from .._iteration import Solution, if_any, iterate
@@ -20,7 +20,7 @@ from .._tree import pytree
 from .._wide import Wide, where
 from .certificate import Descent, certify
 
-SQUARINGS = 24
+SQUARINGS = 23
 
 
 def _fold(extreme: Any, x: Array) -> Array:
@@ -75,7 +75,7 @@ def _with_left(problem: Problem, solution: Solution, fresh: Array, left: _Side |
 
 
 def squaring(problem: Problem, solution: Solution, options: Options) -> Solution:
-    """For small matrices: multiply by B, B^2, B^4, ...
+    """For small matrices: multiply a few times each by B^2, B^4, B^8, ...
 
     B is A itself if that is nonnegative, and otherwise (zI - A)^-1 for the paper's first shift
     z, since shifting A would bury a small eigenvalue under a large diagonal.
@@ -87,6 +87,8 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
     inverted = (first.spread > 0) & (problem.generator | (problem.min(problem.own) < 0))
     # A shift keeps the powers of a periodic matrix from cycling.
     shift = (z - first.spread) / 8
+    # A product costs 1 / n of a squaring, and twice as many of them save one.
+    products = 2 if problem.n < 8 else min(problem.n, 16)
 
     def invert(matrix: Array) -> Array:
         slack = problem.only(z - problem.row_sums, 1)
@@ -101,7 +103,7 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
 
     def state(power: Array, v: Array, u: Array | None, count: Array) -> _State:
         right = _Side.of(problem, v, lambda x: matvec(matrix, x))
-        left = None if u is None else _Side.of(problem, u, lambda x: matvec(transpose(matrix), x))
+        left = None if u is None else _Side.of(problem, u, lambda x: vecmat(x, matrix))
         top, bottom = (d := descent(right)).top, d.top - d.spread
         both = right.converged(problem) & (left is None or left.converged(problem))
         done = both | options.satisfied(bottom, top) | ~right.sound | (count >= SQUARINGS)
@@ -110,9 +112,14 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
         )
 
     def step(old: _State) -> _State:
-        power = matmul(old.power, old.power) * old.right.size**-2
-        v = matvec(power, old.right.v)
-        u = None if old.left is None else matvec(transpose(power), old.left.v)
+        # Dividing by the growth that the last products showed keeps the power in range.
+        power = matmul(old.power, old.power) * old.right.size ** (-2 / products)
+
+        def multiply(_: Array, sides: Any) -> Any:
+            v, u = sides
+            return matvec(power, v), None if u is None else vecmat(u, power)
+
+        v, u = lax.fori_loop(0, products, multiply, (old.right.v, old.left and old.left.v))
         return state(power, v, u, old.count + 1)
 
     ones = jnp.ones_like(problem.own)
@@ -157,7 +164,7 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
         return matvec(array, v) + (problem.own - held) * v
 
     def left_product(u: Array) -> Array:
-        return matvec(transpose(array), u) + (problem.own - held) * u
+        return vecmat(u, array) + (problem.own - held) * u
 
     def state(v: Array, u: Array | None, count: Array, before: Array) -> _State:
         right = _Side.of(problem, v, right_product)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import index, matmul, over, transpose
+from .._arithmetic import index, matmul, over, row_totals, transpose
 from .._tree import pytree
 from .._wide import Number, concatenate, constant, leafwise, pad, where
 from .base import Balance, Form, negative_part, take
@@ -44,11 +44,11 @@ class Dense(Form):
         return type(self)(f(take(rows, (slice(None), None)), take(columns, None), *entries))
 
     def row_sums(self) -> Number:
-        return self.entries.sum(1)
+        return row_totals(self.entries)
 
     def negativity(self) -> Array:
         # The whole array is quicker to check, and usually passes.
-        whole = negative_part(self.array).sum(1)
+        whole = row_totals(negative_part(self.array))
         return lax.cond((whole == 0).all(), lambda: whole, super().negativity)
 
     def dense(self) -> Array:

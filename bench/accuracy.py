@@ -1,0 +1,98 @@
+"""Relative errors on the hard kinds: ours, LAPACK's and ARPACK's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from common import hardware, path, power_chain, print_table
+from scipy.sparse.linalg import ArpackError, eigs
+
+import jaxmaxeig as jme
+from jaxmaxeig import models
+
+M = np.array([[1, 2, 0, 0], [3, 14, 11, 0], [9, 10, 11, 1], [5, 6, 7, 8.0]])
+
+
+def toeplitz(n: int, diagonals: dict[int, float]) -> Any:
+    return sp.diags_array(list(diagonals.values()), offsets=list(diagonals), shape=(n, n)).tocsr()
+
+
+def queue(n: int, down: float, stay: float, up: float) -> tuple[Any, float]:
+    root = stay + 2 * np.sqrt(down * up) * np.cos(np.pi / (n + 1))
+    return toeplitz(n, {-1: down, 0: stay, 1: up}), root
+
+
+def star(n: int) -> tuple[Any, float]:
+    spokes = sp.coo_array((np.ones(n - 1), (np.zeros(n - 1, int), np.arange(1, n))), (n, n))
+    return spokes + spokes.T, np.sqrt(n - 1)
+
+
+def killed_walk(side: int) -> tuple[Any, float]:
+    q = sp.kronsum(path(side), path(side)) - 4 * sp.eye_array(side**2)
+    return q, -8 * np.sin(np.pi / (2 * side + 2)) ** 2
+
+
+def cycle(n: int) -> tuple[Any, float]:
+    weights = np.linspace(0.5, 1.5, n)
+    return np.roll(np.diag(weights), 1, 1), np.exp(np.log(weights).mean())
+
+
+# Each gives a matrix and its root: a closed form, or from bisection in 640-bit arithmetic.
+CASES: dict[str, Callable[[], tuple[Any, float]]] = {
+    "queue with drift, n = 1000": lambda: queue(1000, 1.0, -3.0, 2.0),
+    "dense array with drift, n = 200": lambda: (
+        queue(200, 0.8, 0.1, 0.05)[0].toarray(),
+        queue(200, 0.8, 0.1, 0.05)[1],
+    ),
+    "band with drift, n = 2000": lambda: (
+        toeplitz(2000, {-1: 8.0, 0: -9.0, 2: 1.0}),
+        -1.4404923281641682,
+    ),
+    "birth and death, n = 40": lambda: (
+        models.birth_death(3, 1, np.eye(40)[0]),
+        -1.0967017786626612e-19,
+    ),
+    "branching(400, 1)": lambda: (models.branching(400, 1.0), -1.8208442559263128e-69),
+    "stiff chain, n = 10^6": lambda: (power_chain(10**6, 2.0), -0.27912060545510936),
+    "weighted cycle, n = 100": lambda: cycle(100),
+    "Jordan block, n = 30": lambda: (np.eye(30) + np.eye(30, k=1), 1.0),
+    "a matrix times 1e-200": lambda: (M * 1e-200, 24.029260569548505e-200),
+    "path, 2000 nodes": lambda: queue(2000, 1.0, 0.0, 1.0),
+    "star, 5000 nodes": lambda: star(5000),
+    "killed walk, 300 x 300 grid": lambda: killed_walk(300),
+}
+
+
+def lapack(a: Any) -> float:
+    return np.linalg.eig(a.toarray() if sp.issparse(a) else a)[0].real.max()
+
+
+def arpack(a: Any) -> float:
+    start = np.ones(a.shape[0])
+    return eigs(a, 1, which="LR", v0=start, tol=1e-12, maxiter=5000)[0][0].real
+
+
+def row(name: str) -> list[str]:
+    matrix, root = CASES[name]()
+    result, n = jme.max_eig(matrix).check(), matrix.shape[0]
+    assert result.lower <= root <= result.upper
+
+    def error(solver: Callable[[Any], float], largest: int) -> str:
+        if n > largest:
+            return "too large"
+        array = np.asarray(matrix.to_dense()) if isinstance(matrix, jme.Generator) else matrix
+        try:
+            return f"{abs(solver(array) / root - 1):.0e}"
+        except ArpackError:
+            return "raises"
+
+    ours = abs(result.value / root - 1), (result.upper - result.lower) / abs(root)
+    peers = error(lapack, 2000), error(arpack, 10**5)
+    return [name, f"{root:.6g}", *(f"{x:.0e}" for x in ours), *peers]
+
+
+if __name__ == "__main__":
+    header = ["input", "root", "our error", "our bracket", "`numpy.linalg.eig`", "`eigs`"]
+    print_table(header, map(row, CASES))
+    print(f"\n{hardware()}")
