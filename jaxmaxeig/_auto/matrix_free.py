@@ -15,7 +15,7 @@ from .._forms.products import Product
 from .._iteration import Solution, if_any, iterate
 from .._krylov import bicgstab
 from .._options import Options
-from .._problem import Problem
+from .._problem import Problem, largest_of
 from .._result import History
 from .._status import PENDING, Status
 from .._tree import pytree
@@ -35,13 +35,14 @@ class _State:
     flow: Array
     support: Array
     report: History
+    spread: Array
     idle: Array
     done: Array
 
 
 def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solution:
     diagonal = problem.diagonal
-    size = problem.max(abs(diagonal))
+    size, lift = problem.max(abs(diagonal)), jnp.maximum(-problem.min(diagonal), 0)
 
     def closed(report: History) -> Array:
         width = report.upper - report.lower
@@ -54,29 +55,41 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
         lower, upper = _bracket(problem, flow, diagonal, problem.states)
         lower, upper = jnp.fmax(lower, old.report.lower), jnp.fmin(upper, old.report.upper)
         report = History(upper, old.report.upper, lower, upper)
-        return _State(v, flow, problem.states, report, old.idle, closed(report))
+        return _State(v, flow, problem.states, report, old.spread, old.idle, closed(report))
+
+    def cut_to(state: _State, cut: Array) -> _State:
+        """A vector with zeros gives a lower bound that can close even if the matrix is reducible,
+        or a tail has not converged."""
+        flow = problem.rates.matvec(cut) / jnp.where(cut > 0, cut, 1)
+        lower = jnp.fmax(state.report.lower, _bracket(problem, flow, diagonal, cut > 0)[0])
+        return replace(state, report=replace(state.report, lower=lower), support=cut > 0)
+
+    def lively(state: _State) -> tuple[Array, Array]:
+        """The states that are not fading away, and the spread of their ratios."""
+        growth = state.flow + diagonal + lift
+        most = problem.max(growth)
+        keep = problem.states & (growth >= most / 16)
+        return keep, most + largest_of(-growth, keep)
 
     def power_step(old: _State) -> _State:
-        lift = jnp.maximum(-problem.min(diagonal), 0)
         # A state that leads nowhere must fade slowly enough to stay in range.
         growth = jnp.maximum(old.flow + diagonal + lift, (old.report.upper + lift) / 64)
         new = measured(old, old.v * growth)
-        slow = _width(new) > 0.75 * _width(old)
-        idle = old.idle + jnp.where(slow, POWER_STEPS // 3, 1)
-        return replace(new, idle=idle, done=new.done | (idle >= POWER_STEPS))
+        keep, spread = lively(new)
+        level = spread <= _resolution(problem) / 2 * (abs(new.report.upper) + size)
+        level &= ~problem.all(keep)
+        new = if_any(level, lambda s: where(level, cut_to(s, where(keep, s.v)), s), new)
+        idle = old.idle + jnp.where(spread > 0.75 * old.spread, POWER_STEPS // 3, 1)
+        done = closed(new.report) | (idle >= POWER_STEPS)
+        return replace(new, spread=spread, idle=idle, done=done)
 
     def noda_step(old: _State) -> _State:
         scale = abs(old.report.upper) + size
         z = old.report.upper + _resolution(problem) / 8 * scale
         w = _inverse_step(problem, old, z, diagonal)
-        new = measured(old, old.v * w)
-        # Cutting off what grew slowly leaves a vector whose lower bound closes, even if the
-        # matrix is reducible or a tail has not converged.
         cut = problem.only(old.v * jnp.maximum(w - problem.max(w) / 2, 0))
-        flow = problem.rates.matvec(cut) / jnp.where(cut > 0, cut, 1)
-        lower = jnp.fmax(new.report.lower, _bracket(problem, flow, diagonal, cut > 0)[0])
-        new = replace(new, report=replace(new.report, lower=lower), support=cut > 0)
-        idle = jnp.where(new.report.upper - lower < _width(old), 0, old.idle + 1)
+        new = cut_to(measured(old, old.v * w), cut)
+        idle = jnp.where(_width(new) < _width(old), 0, old.idle + 1)
         # Close to the resolution, rounding decides how much further the bracket closes.
         near = _width(new) <= 16 * _resolution(problem) * scale
         done = closed(new.report) | (idle >= PATIENCE) | near & (_width(new) > _width(old) / 2)
@@ -86,7 +99,7 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
     infinite, zero = jnp.full_like(size, jnp.inf), jnp.zeros_like(solution.steps)
     v = solution.vector.rounded()
     unknown = _State(
-        v, v, problem.states, History(size, infinite, -infinite, infinite), zero, zero > 0
+        v, v, problem.states, History(size, infinite, -infinite, infinite), infinite, zero, zero > 0
     )
     state, solution = iterate(power_step, measured(unknown, v), solution, options)
     solution = if_any(
