@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
 
 from ._grid import Grid
 from ._matrices.arrays import as_count
@@ -88,10 +88,9 @@ def sweep(
                 yield running.pop(0)
         yield from running
 
-    hidden = True if progress is False or jax.process_index() else False if progress else None
     done = 0
     try:
-        with tqdm(total=count, disable=hidden, delay=0 if progress else 1, unit_scale=True) as bar:
+        with _bar(count, progress) as bar:
             for out in launched():
                 size = min(chunk, count - done)
                 for kept, new in zip(jax.tree.leaves(results), jax.tree.leaves(out), strict=True):
@@ -104,6 +103,17 @@ def sweep(
     if failures := _failures(results, shape):
         warnings.warn(failures, SolveWarning, stacklevel=2)
     return results
+
+
+def _bar(total: int, progress: bool | None) -> Any:
+    with warnings.catch_warnings():
+        # A notebook without ipywidgets gets a text bar, which needs no warning.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = (watched if progress is None else progress) and jax.process_index() == 0
+    return tqdm(total=total, disable=not shown, delay=0 if progress else 1, unit_scale=True)
 
 
 def _members_of(params: Any) -> tuple[tuple[int, ...], Callable[[np.ndarray], Any]]:
@@ -148,7 +158,9 @@ def _compiled(fn: Callable[[Any], Any], devices: tuple[Any, ...]) -> tuple[Any, 
 
 def _largest_array(jaxpr: Jaxpr) -> int:
     variables = [*jaxpr.invars, *(v for step in jaxpr.eqns for v in step.outvars)]
-    inner = (_largest_array(sub) for step in jaxpr.eqns for sub in jaxprs_in_params(step.params))
+    given = jax.tree.leaves([list(step.params.values()) for step in jaxpr.eqns])
+    opened = (x.jaxpr if isinstance(x, ClosedJaxpr) else x for x in given)
+    inner = (_largest_array(x) for x in opened if isinstance(x, Jaxpr))
     return max([1, *(getattr(v.aval, "size", 1) for v in variables), *inner])
 
 

@@ -53,7 +53,7 @@ def sharded(kind):
 
 def shardings_trace():
     jax.config.update("jax_num_cpu_devices", 4)
-    mesh = jax.make_mesh((4,), ("x",))
+    mesh = jax.make_mesh((4,), ("x",), (AxisType.Explicit,))
 
     def root(a):
         return jme.max_eig(jme.Tridiagonal(a[..., 0, 1:], a[..., 1, :], a[..., 2, 1:])).value

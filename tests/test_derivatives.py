@@ -31,7 +31,7 @@ BUILDERS = {
     "sparse": lambda a: jme.Sparse(a.ravel(), *np.indices((N, N)).reshape(2, -1), N),
     "operator": lambda a: jme.Operator(lambda v, a: a @ v, N, a),
 }
-QUICK = ["generator", "leslie", "complex"]
+QUICK = ["generator", "complex", pytest.param("leslie", marks=pytest.mark.slow)]
 
 
 def outputs(matrix, **keywords):

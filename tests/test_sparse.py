@@ -81,6 +81,13 @@ def test_graphs_by_products_alone(name, form):
         assert row_errors(a, true, result.log_vector)[:250].max() < 1e-8
 
 
+def test_dead_ends_are_exactly_zero():
+    a = digraph(N, 10).toarray() * (np.arange(N) % 50 > 0)[:, None]
+    result = jme.max_eig(jme.Operator(product, N, a), left=True)
+    assert_solved(result, lapack_root(a))
+    assert not result.vector[::50].any() and np.count_nonzero(result.vector) == N - N // 50
+
+
 def test_vmap_and_derivatives_over_values():
     a = sp.coo_array(digraph(300, 6) + sp.eye_array(300, k=1) + sp.eye_array(300, k=-299))
     matrix, direction = as_sparse(a), RNG.random(a.nnz)
