@@ -68,7 +68,7 @@ def row(title: str, workload: Workload) -> list[str]:
     )
     peer, (best, (expected, _)) = min(zip(peers, others, strict=True), key=lambda x: x[1][0])
     difference = np.max(abs(np.asarray(found) / np.asarray(expected) - 1))
-    times = f"{1e3 * best:.3g} ms", f"{1e3 * seconds:.3g} ms", f"**{best / seconds:.1f}x**"
+    times = f"{1e3 * best:.1f} ms", f"{1e3 * seconds:.1f} ms", f"**{best / seconds:.1f}x**"
     return [title, f"`{peer}`", *times, f"{difference:.0e}"]
 
 

@@ -55,8 +55,9 @@ def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
     For an array that is u_i v_j / u'v, with the left and right vectors u and v. For a
     `Generator` it is by each rate and each killing rate. Other keywords go to `max_eig`.
 
-    >>> sensitivity([[1, 2], [3, 2]]).round(12).tolist()
-    [[0.4, 0.6], [0.4, 0.6]]
+    >>> print(sensitivity([[1, 2], [3, 2]]))
+    [[0.4 0.6]
+     [0.4 0.6]]
     """
     return _gradient(A, mask, keywords, relative=False)
 
