@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -16,6 +17,8 @@ from ._wide import Number, Wide, leafwise
 
 # XLA vectorises a short chain of elementwise operations far better than a short reduction.
 UNROLLED = 16
+# The releases of jaxlib on which the tests pass with `one_kernel`.
+WHOLE_KERNELS = ("0.10.2",)
 
 
 def index(n: int, model: Number, axis: int = 0) -> Array:
@@ -95,10 +98,11 @@ def one_kernel(f: Callable[..., Any], *args: Any) -> Any:
     """f(*args), which the CPU compiles whole if it is long: a scan then pays no dispatch a row.
 
     XLA aborts if such a kernel has an argument that it does not read. Every array that a long
-    sweep is given is read, unless it is empty, so empty ones are made inside.
+    sweep is given is read, unless it is empty, so empty ones are made inside. The attribute is
+    XLA's own and aborts in some other releases, so those get the plain, slower scan.
     """
     leaves, structure = jax.tree.flatten(args)
-    if len(leaves[0]) < 256:
+    if len(leaves[0]) < 256 or jaxlib.__version__ not in WHOLE_KERNELS:
         return f(*args)
 
     def kernel(given: list[Array | None]) -> Any:
