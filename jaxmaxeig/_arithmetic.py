@@ -4,21 +4,16 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from ._wide import Number, Wide, leafwise
 
 # XLA vectorises a short chain of elementwise operations far better than a short reduction.
 UNROLLED = 16
-# The releases of jaxlib on which the tests pass with `one_kernel`.
-WHOLE_KERNELS = ("0.10.2",)
 
 
 def index(n: int, model: Number, axis: int = 0) -> Array:
@@ -92,25 +87,3 @@ def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def over(x: Number, y: Number) -> Number:
     """x / y. JAX's own derivative squares y, which overflows for a pivot below 1e-154."""
     return x / y if isinstance(x, Wide) else _quotient(x, y)
-
-
-def one_kernel(f: Callable[..., Any], *args: Any) -> Any:
-    """f(*args), which the CPU compiles whole if it is long: a scan then pays no dispatch a row.
-
-    XLA aborts if such a kernel has an argument that it does not read. Every array that a long
-    sweep is given is read, unless it is empty, so empty ones are made inside. The attribute is
-    XLA's own and aborts in some other releases, so those get the plain, slower scan.
-    """
-    leaves, structure = jax.tree.flatten(args)
-    if len(leaves[0]) < 256 or jaxlib.__version__ not in WHOLE_KERNELS:
-        return f(*args)
-
-    def kernel(given: list[Array | None]) -> Any:
-        filled = (
-            jnp.zeros(x.shape, x.dtype) if y is None else y
-            for x, y in zip(leaves, given, strict=True)
-        )
-        return f(*jax.tree.unflatten(structure, filled))
-
-    out = jax.jit(kernel)([x if x.size else None for x in leaves])
-    return set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")

@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import index, one_kernel, over
+from .._arithmetic import index, over
 from .._tree import pytree, static
 from .._wide import Number, concatenate, full_like, leafwise, pad, where
 from . import base
@@ -65,9 +65,7 @@ class Band(Form):
         return self
 
     def solve(self, balance: Balance, rhs: Number) -> tuple[Number, Number]:
-        return base.by_platform(
-            lambda *a: one_kernel(_sweep, *a), cyclic_reduction, self, balance, rhs
-        )
+        return base.by_platform(_sweep, cyclic_reduction, self, balance, rhs)
 
     def solve_pivoted(self, diagonal: Array, rhs: Array) -> Array:
         # The solver sets state 0 apart as the border, so put a spare state there.

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import index, one_kernel, over
+from .._arithmetic import index, over
 from .._tree import pytree, static
 from .._wide import Number, full_like, stack, where
 from . import base
@@ -109,4 +109,4 @@ def _scan(step: Callable[..., Any], zeros: Any, rows: Any, reverse: bool = False
         )
         return lax.scan(step, start, rows, reverse=reverse, unroll=unroll)[1]
 
-    return one_kernel(run, rows)
+    return run(rows)
