@@ -13,61 +13,41 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 from . import models, plot
-from ._analysis import (
+from ._api.analysis import (
     elasticity,
     h_transform,
     is_eventually_positive,
     quasi_stationary,
     sensitivity,
 )
-from ._grid import Grid
-from ._matrices.convert import as_matrix
-from ._matrices.generator import Generator
-from ._matrices.operator import Operator
-from ._matrices.sparse import Sparse
-from ._matrices.structured import Banded, Bordered, Hessenberg, Tridiagonal
-from ._methods.auto import Auto
-from ._methods.initials import GeneralInitials, TridiagonalInitials
-from ._methods.power import Power
-from ._methods.rayleigh import Rayleigh
-from ._methods.shifted_inverse import ShiftedInverse
-from ._result import Eigenpair, History
-from ._solve import decay_rate, max_eig
-from ._status import SolveError, SolveWarning, Status
-from ._sweep import SweepInterrupted, sweep
+from ._api.grid import Grid
+from ._api.solve import decay_rate, max_eig
+from ._api.sweep import SweepInterrupted, sweep
+from ._core.result import Eigenpair, History
+from ._core.status import SolveError, SolveWarning, Status
+from ._forms.band.banded import Banded
+from ._forms.band.bordered import Bordered
+from ._forms.band.tridiagonal import Tridiagonal
+from ._forms.convert import as_matrix
+from ._forms.generator import Generator
+from ._forms.hessenberg import Hessenberg
+from ._forms.operator import Operator
+from ._forms.sparse import Sparse
+from ._methods.auto.route import Auto
+from ._methods.paper.general_initials import GeneralInitials
+from ._methods.paper.power import Power
+from ._methods.paper.rayleigh import Rayleigh
+from ._methods.paper.shifted_inverse import ShiftedInverse
+from ._methods.paper.tridiagonal_initials import TridiagonalInitials
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Auto",
-    "Banded",
-    "Bordered",
-    "Eigenpair",
-    "GeneralInitials",
+__all__ = [  # noqa: RUF022
+    "max_eig", "decay_rate", "Eigenpair", "History", "Status", "SolveError", "SolveWarning",
+    "as_matrix", "Tridiagonal", "Banded", "Bordered", "Hessenberg", "Sparse", "Operator",
     "Generator",
-    "Grid",
-    "Hessenberg",
-    "History",
-    "Operator",
-    "Power",
-    "Rayleigh",
-    "ShiftedInverse",
-    "SolveError",
-    "SolveWarning",
-    "Sparse",
-    "Status",
-    "SweepInterrupted",
-    "Tridiagonal",
-    "TridiagonalInitials",
-    "as_matrix",
-    "decay_rate",
-    "elasticity",
-    "h_transform",
-    "is_eventually_positive",
-    "max_eig",
-    "models",
-    "plot",
-    "quasi_stationary",
-    "sensitivity",
-    "sweep",
-]
+    "Auto", "ShiftedInverse", "Rayleigh", "TridiagonalInitials", "GeneralInitials", "Power",
+    "sensitivity", "elasticity", "quasi_stationary", "h_transform", "is_eventually_positive",
+    "sweep", "Grid", "SweepInterrupted",
+    "models", "plot",
+]  # fmt: skip

@@ -1,7 +1,5 @@
 """Compute the two sweeps of Chen's "Global algorithms for maximal eigenpair", or all its tables."""
 
-from __future__ import annotations
-
 import argparse
 import itertools
 import time
@@ -11,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import Eigenpair, Status, _paper, decay_rate, models
-from ._display import bracket_text
+from . import Eigenpair, Status, _tables
+from ._core.display import bracket_text
 
 
 def _sweep(
@@ -31,7 +29,7 @@ def _sweep(
 
 
 def _table(number: int) -> None:
-    title, compute = _paper.TABLES[number]
+    title, compute = _tables.TABLES[number]
     rows = compute()
     print(f"\nTable {number}: {title}; the iterates from step 1, until six digits stand")
     for label, result in rows.items():
@@ -48,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--tables",
         nargs="*",
         type=int,
-        choices=list(_paper.TABLES),
+        choices=list(_tables.TABLES),
         metavar="N",
         help="print the paper's tables: those numbered, or all ten (a few minutes and 6 GiB)",
     )
@@ -56,17 +54,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     device = jax.devices()[0]
     print(f"device: {device.platform} ({device.device_kind}), {jnp.zeros(()).dtype}")
     if tables is not None:
-        for number in tables or _paper.TABLES:
+        for number in tables or _tables.TABLES:
             _table(number)
         return
-    largest = max(_paper.SIZES)
-    _sweep("Five states (Example 6)", "b4", _paper.B4, lambda b4: decay_rate(models.five_state(b4)))
-    _sweep(
-        "Single birth (Example 7)",
-        "N",
-        _paper.SIZES,
-        lambda n: decay_rate(models.single_birth(largest), mask=jnp.arange(largest) < n),
-    )
+    _sweep("Five states (Example 6)", "b4", _tables.B4, _tables.five_state)
+    _sweep("Single birth (Example 7)", "N", _tables.SIZES, _tables.single_birth)
 
 
 if __name__ == "__main__":

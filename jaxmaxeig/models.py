@@ -1,7 +1,5 @@
 """The paper's examples, and two common models. Every parameter but `n` may be traced."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import jax
@@ -9,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._matrices.arrays import as_array, as_count, as_vector, check_allocation
-from ._matrices.generator import Generator
-from ._matrices.structured import Banded, Bordered, Hessenberg, Tridiagonal
-from ._wide import Wide
+from ._core import Wide
+from ._core.checks import as_array, as_count, as_vector, check_allocation
+from ._forms.band.banded import Banded
+from ._forms.band.bordered import Bordered
+from ._forms.band.tridiagonal import Tridiagonal
+from ._forms.generator import Generator
+from ._forms.hessenberg import Hessenberg
 
 __all__ = ["birth_death", "branching", "five_state", "leslie", "single_birth"]
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._grid import Grid
-from ._result import Eigenpair
+from ._api.grid import Grid
+from ._core import Eigenpair
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

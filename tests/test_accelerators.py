@@ -11,7 +11,7 @@ from reference import assert_solved
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
-from jaxmaxeig._forms import base
+from jaxmaxeig._forms.band import factors
 
 N = 300
 A = np.ones((N, N), np.float32)
@@ -30,7 +30,7 @@ FORMS = {
 @pytest.fixture(scope="module")
 def shallow_solves():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(base, "by_platform", lambda _, shallow, *args: shallow(*args))
+        patch.setattr(factors, "by_platform", lambda _, shallow: shallow())
         jax.clear_caches()
         yield
     jax.clear_caches()

@@ -7,7 +7,7 @@ import pytest
 from printed import PRINTED
 
 import jaxmaxeig as jme
-from jaxmaxeig import _paper
+from jaxmaxeig import _tables
 
 
 def assert_printed(iterates, printed):
@@ -25,11 +25,11 @@ def assert_table(rows, printed):
 
 @pytest.mark.parametrize("table", [1, 2, 3, 4, 5, 8, 10])
 def test_table(table):
-    assert_table(_paper.TABLES[table][1](), PRINTED[table])
+    assert_table(_tables.TABLES[table][1](), PRINTED[table])
 
 
 def test_table_6():
-    assert_table(_paper.TABLES[6][1](), PRINTED[6])
+    assert_table(_tables.TABLES[6][1](), PRINTED[6])
 
 
 def test_table_7_from_one_padded_batch():
@@ -46,11 +46,11 @@ def test_table_7_from_one_padded_batch():
 
 @pytest.mark.slow
 def test_table_7_whole():
-    assert_table(_paper.TABLES[7][1](), PRINTED[7])
+    assert_table(_tables.TABLES[7][1](), PRINTED[7])
 
 
 def test_table_9():
-    (result,) = _paper.TABLES[9][1]().values()
+    (result,) = _tables.TABLES[9][1]().values()
     y1, y2, y3 = np.asarray(result.history.estimate[1:4])
     assert_printed([y1.real, y1.imag, y2.real, y2.imag], "3.03949 -0.0451599 3.00471 -0.0015769")
     # The example's entries are rounded to four decimals, so its 3 is too.

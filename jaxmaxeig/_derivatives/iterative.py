@@ -1,7 +1,5 @@
 """The same derivatives for forms that only multiply, by a Krylov solve."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -9,54 +7,42 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._krylov import bicgstab
-from .._problem import Problem
-from .anchor import Anchor
+from .._core.krylov import bicgstab
+from .._problem import Eigentriple, Problem, transposed
 
 Linear = Callable[[Array], Array]
 
 
-def right(problem: Problem, anchor: Anchor) -> tuple[Array, Array]:
-    return _triple(problem, anchor)[:2]
-
-
-def left(problem: Problem, anchor: Anchor) -> Array:
-    return _triple(problem, anchor)[2]
-
-
 @jax.custom_jvp
-def _triple(problem: Problem, anchor: Anchor) -> tuple[Array, Array, Array]:
-    return anchor.value, anchor.x, anchor.y
+def differentiable(problem: Problem, triple: Eigentriple) -> tuple[Array, Array, Array]:
+    return triple.value, triple.x, triple.y
 
 
-@_triple.defjvp
-def _triple_jvp(primals: Any, tangents: Any) -> Any:
-    problem, anchor = primals
-    value, x, y = _triple(problem, anchor)
-    f, g = anchor.f.rounded(), anchor.g.rounded()
+@differentiable.defjvp
+def _jvp(primals: Any, tangents: Any) -> Any:
+    problem, triple = primals
+    value, x, y = differentiable(problem, triple)
+    f, g = triple.f.rounded(), triple.g.rounded()
     v, u = f * x, g * y
 
-    def transposed(problem: Problem, w: Array) -> Array:
-        return jax.linear_transpose(problem.product, w)(w)[0]
-
     dv = jax.jvp(lambda p: p.product(v), (problem,), tangents[:1])[1]
-    du = jax.jvp(lambda p: transposed(p, u), (problem,), tangents[:1])[1]
+    du = jax.jvp(lambda p: transposed(p.product, u), (problem,), tangents[:1])[1]
     d_value = (u * dv).sum() / (u * v).sum()
     size = lax.stop_gradient(abs(value) + problem.max(abs(problem.diagonal)))
 
-    def correction(product: Linear, frame: Array, own: Array, other: Array, image: Array) -> Array:
+    def correction(product: Linear, h: Array, side: Array, other: Array, image: Array) -> Array:
         """Solve (value - A) dv = image - d_value v, with the zero eigenvalue moved away."""
 
         def deflated(z: Array) -> Array:
-            w = frame * z
-            moved = own * (other * w).sum() / (other * own).sum()
-            return jnp.where(problem.states, ((value * w - product(w)) / size + moved) / frame, z)
+            w = h * z
+            moved = side * (other * w).sum() / (other * side).sum()
+            return jnp.where(problem.states, ((value * w - product(w)) / size + moved) / h, z)
 
-        rhs = problem.only((image - d_value * own) / size / frame)
+        rhs = problem.only((image - d_value * side) / size / h)
         return lax.custom_linear_solve(deflated, rhs, _iterate, _iterate)
 
     dx = correction(problem.product, f, v, u, dv)
-    dy = correction(lambda w: transposed(problem, w), g, u, v, du)
+    dy = correction(lambda w: transposed(problem.product, w), g, u, v, du)
     return (value, x, y), (d_value, dx, dy)
 
 

@@ -1,7 +1,5 @@
 """The solve as one differentiable, vmappable function."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import replace
 from typing import Any
@@ -10,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._batching import in_chunks
-from .._methods.base import Method
-from .._options import Options
-from .._pipeline import chunk_size, result_of, solve
-from .._problem import Problem
-from .._result import Eigenpair
-from .._wide import where
+from .._core import Eigenpair, Options
+from .._core.arrays import where
+from .._core.batching import in_chunks
+from .._core.products import length
+from .._methods.method import Method
+from .._methods.pipeline import chunk_size, result_of, solve
+from .._problem import Eigentriple, Problem
 from . import implicit, iterative
-from .anchor import Anchor, anchor_of
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -26,45 +23,40 @@ def eigenpair(method: Method, problem: Problem, options: Options) -> Eigenpair:
     def run(given: tuple[Problem, Options]) -> Eigenpair:
         return result_of(*solve(method, *given), given[1])
 
-    return in_chunks(run, chunk_size(problem))((problem, options))
+    return in_chunks(run, chunk_size(problem), (problem, options))
 
 
 @eigenpair.defjvp
 def _eigenpair_jvp(method: Method, primals: Any, tangents: Any) -> Any:
-    def run(given: tuple[Problem, Options]) -> tuple[Eigenpair, Anchor]:
-        solved = solve(method, given[0], replace(given[1], left=True))
-        return result_of(*solved, given[1]), anchor_of(*solved)
+    def run(given: tuple[Problem, Options]) -> tuple[Eigenpair, Eigentriple]:
+        problem, solution = solve(method, given[0], replace(given[1], left=True))
+        triple = Eigentriple.of(problem, solution)
+        if problem.rates.factorises:
+            triple = problem.with_increments(triple, solution.ok)
+        return result_of(problem, solution, given[1]), triple
 
-    result, anchor = in_chunks(run, chunk_size(primals[0]))(lax.stop_gradient(primals))
+    result, triple = in_chunks(run, chunk_size(primals[0]), lax.stop_gradient(primals))
 
     def harmless(x: Array) -> Array:
         return jnp.where(result.ok, x, 1) if jnp.issubdtype(x.dtype, jnp.inexact) else x
 
     def attached(problem: Problem) -> Eigenpair:
-        return _attach(problem.restricted(), anchor, result)
+        return _attach(problem.restricted(), triple, result)
 
     return jax.jvp(attached, (jax.tree.map(harmless, primals[0]),), tangents[:1])
 
 
-def _attach(problem: Problem, anchor: Anchor, result: Eigenpair) -> Eigenpair:
+def _attach(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
     """The same result, with derivatives. The bracket moves with the value."""
     rules = implicit if problem.rates.factorises else iterative
-    value, x = rules.right(problem, anchor)
-
-    def unit(v: Array) -> tuple[Array, Array]:
-        phase = v.sum() / abs(v.sum()) if problem.complex else 1
-        length = phase * jnp.sqrt((v * v.conj()).real.sum())
-        return v / length, length
-
-    vector, length = unit(anchor.f.times(x))
-    support = anchor.x != 0
-    fields = dict(value=value, lower=value.real, upper=value.real, vector=vector)
-    fields["log_vector"] = where(support, jnp.log(jnp.where(support, x, 1) / length))
+    value, x, y = rules.differentiable(problem, triple)
+    v, support = triple.f.times(x), triple.x != 0
+    fields = dict(value=value, lower=value.real, upper=value.real, vector=v / length(v))
+    fields["log_vector"] = where(support, jnp.log(jnp.where(support, x, 1) / length(v)))
     if result.left_vector is not None:
-        fields["left_vector"] = unit(anchor.g.times(rules.left(problem, anchor)))[0]
-    moving: dict[str, Any] = {
-        name: _moving(getattr(result, name), x, result.ok) for name, x in fields.items()
-    }
+        u = triple.g.times(y)
+        fields["left_vector"] = u / length(u)
+    moving: Any = {name: _moving(getattr(result, name), x, result.ok) for name, x in fields.items()}
     return replace(result, **moving)
 
 

@@ -1,1 +1,1 @@
-"""The off-diagonal part of a matrix, in each layout, with the elimination that suits it."""
+"""The forms of a matrix: each with its public class, its product and its factorisation."""

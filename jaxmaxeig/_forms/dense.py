@@ -1,25 +1,49 @@
 """Dense matrices: Gauss-Jordan elimination, which only ever adds, in blocks when large."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import index, matmul, over, row_totals, transpose
-from .._tree import pytree
-from .._wide import Number, concatenate, constant, leafwise, pad, where
-from .base import Balance, Form, negative_part, take
+from .._core import Number, Wide, pytree
+from .._core.arrays import concatenate, cut, full_like, index, pad, paste, take, transpose, where
+from .._core.checks import as_square
+from .._core.products import fold, matmul, matvec, over
+from .._problem import Factors, PivotRule, Problem, Rates
+from .._problem.rates import negative_part
+from .matrix import Matrix
 
 BLOCK = 64
+# Up to this size a dense solve is both faster and surer than one by products.
+SMALL = 256
+
+
+class Dense(Matrix):
+    """A plain array, so that the rest of the package sees only `Matrix`."""
+
+    _ranks: ClassVar[dict[str, int]] = {"array": 2}
+
+    def __init__(self, array: Any) -> None:
+        self.array = as_square(array, "the matrix")
+
+    @property
+    def n(self) -> int:
+        return self.array.shape[-1]
+
+    def _problem(self, dtype: Any) -> Problem:
+        array = self.array.astype(dtype)
+        return Problem(DenseRates(array), jnp.diagonal(array))
 
 
 @pytree
-class Dense(Form):
+class DenseRates(Rates):
     """The entries of `array` that `pattern` admits. The rest are ignored, to save a copy."""
+
+    full: ClassVar[bool] = True
+    dense_limit: ClassVar[float] = jnp.inf
 
     array: Number
 
@@ -27,84 +51,90 @@ class Dense(Form):
         return i != j
 
     @property
-    def entries(self) -> Number:
-        n = self.array.shape[0]
-        return where(self.pattern(index(n, self.array), index(n, self.array, 1)), self.array)
-
-    @property
     def terms(self) -> int:
         return self.array.shape[0]
 
-    @property
-    def T(self) -> Form:
-        return Dense(transpose(self.array))
-
     def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
-        entries = (form.entries for form in (self, *others))
+        entries = (rates.dense() for rates in (self, *others))
         return type(self)(f(take(rows, (slice(None), None)), take(columns, None), *entries))
 
     def row_sums(self) -> Number:
-        return row_totals(self.entries)
+        entries = self.dense()
+        return entries.sum(1) if isinstance(entries, Wide) else fold(jnp.add, entries, 1)
+
+    def dense(self) -> Number:
+        n = self.terms
+        return where(self.pattern(index(n, self.array), index(n, self.array, 1)), self.array)
+
+    def factor(self, rule: PivotRule) -> Factors:
+        return (gauss_jordan if self.terms <= BLOCK else _blocked)(self.dense(), rule)
 
     def negativity(self) -> Array:
         # The whole array is quicker to check, and usually passes.
-        whole = row_totals(negative_part(self.array))
+        whole = fold(jnp.add, negative_part(self.array), 1)
         return lax.cond((whole == 0).all(), lambda: whole, super().negativity)
 
-    def dense(self) -> Array:
-        return self.entries
+    def product(self, diagonal: Array, v: Array) -> Array:
+        # A plain array has its diagonal already or, after `map`, zeros in its place.
+        held = jnp.moveaxis(jnp.diagonal(self.array), -1, 0)
+        return matvec(self.array, v) + (diagonal - held) * v
 
-    def solve(self, balance: Balance, rhs: Number) -> tuple[Number, Number]:
-        return (gauss_jordan if self.terms <= BLOCK else _blocked)(self.entries, balance, rhs)
-
-    def solve_pivoted(self, diagonal: Array, rhs: Array) -> Array:
-        return jnp.linalg.solve(jnp.diag(diagonal) - self.entries, rhs)
-
-
-def identity(n: int, model: Number) -> Number:
-    """The n x n identity, with the arithmetic and the batch of the matrix `model`."""
-    eye = index(n, model) == index(n, model, 1)
-    return constant(jnp.broadcast_to(eye, (n, n, *model.shape[2:])), model)
+    def members_in_cache(self, entries: int) -> int:
+        return 1 if self.terms > BLOCK // 2 else min(max(2**13 // entries // 8 * 8, 16), 256)
 
 
-def gauss_jordan(rates: Number, balance: Balance, rhs: Number) -> tuple[Number, Number]:
-    """Eliminate one state after another. The diagonal of `rates` holds the loops so far."""
-    n, f = balance.flows.shape[:2]
+@pytree
+class Inverse(Factors):
+    """The inverse itself. Its entries are nonnegative, and each is relatively accurate."""
+
+    inverse: Number
+
+    def _solve(self, b: Number) -> Number:
+        return matmul(self.inverse, b)
+
+    def _solve_transposed(self, b: Number) -> Number:
+        return transpose(matmul(transpose(b), self.inverse))
+
+
+def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
+    """Eliminate one state after another; the inverse grows in the columns that are done.
+
+    The diagonal of `rates` holds the loops so far.
+    """
+    n = rates.shape[0]
 
     def eliminate(rows: Number, k: Array) -> tuple[Number, Number]:
         row = rows[k]
-        ahead = where(index(row.shape[0], row) > k, row)
-        pivot = balance.pivot(row[n : n + f], take(balance.diagonal, k), ahead[:n].sum(0), row[k])
-        ahead = over(ahead, pivot)[None]
-        return where(index(n, rows) == k, ahead, rows + rows[:, k, None] * ahead), pivot
+        j = index(row.shape[0], row)
+        out = where(j > k, row)[:n].sum(0)
+        pivot = rule.pivot(row[n:], take(rule.diagonal, k), out, row[k])
+        row = over(where(j == k, full_like(row, 1), row), pivot)[None]
+        others = where(j[None] != k, rows) + rows[:, k, None] * row
+        return where(index(n, rows) == k, row, others), pivot
 
-    rows, pivots = lax.scan(eliminate, concatenate([rates, balance.flows, rhs], 1), jnp.arange(n))
-    return rows[:, n + f :], pivots
+    rows, pivots = lax.scan(eliminate, concatenate([rates, rule.slack], 1), jnp.arange(n))
+    return Inverse(pivots, rows[:, :n])
 
 
-def _blocked(rates: Number, balance: Balance, rhs: Number) -> tuple[Number, Number]:
+def _blocked(rates: Number, rule: PivotRule) -> Inverse:
     """The same elimination, a block of states at a time, so that the work is matrix products."""
-    n, f = balance.flows.shape[:2]
+    n = rates.shape[0]
     count = -(-n // BLOCK)
     width = -(-n // count)
     size = count * width
-    balance = balance.padded(0, size - n)
+    rule = rule.padded(0, size - n)
 
     def eliminate(rows: Number, start: Array) -> tuple[Number, Number]:
-        def cut(x: Any, axis: int) -> Any:
-            return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, width, axis), x)
+        block = cut(rows, start, width)
+        i, j = start + index(width, block), index(block.shape[1], block, 1)
+        inside = (j >= start) & (j < start + width)
+        out = where(j >= start + width, block)[:, :size].sum(1)
+        local = replace(cut(rule, start, width), slack=block[:, size:]).leaking(out)
+        factors = gauss_jordan(cut(block, start, width, 1), local)
+        block = factors.solve(where(inside, where(i == j, full_like(block, 1)), block))
+        rows = where(~inside, rows) + matmul(cut(rows, start, width, 1), block)
+        return paste(rows, block, start), factors.pivots
 
-        block = cut(rows, 0)
-        ahead = where(index(block.shape[1], block, 1) >= start + width, block)
-        own = Balance(block[:, size : size + f], cut(balance.diagonal, 0), balance.known)
-        own = own.leaking(ahead[:, :size].sum(1))
-        inverse, pivots = gauss_jordan(cut(block, 1), own, identity(width, block))
-        ahead = matmul(inverse, ahead)
-        rows = rows + matmul(cut(rows, 1), ahead)
-        rows = leafwise(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), rows, ahead)
-        return rows, pivots
-
-    square = pad(pad(rates, 0, size - n), 0, size - n, 1)
-    rows = concatenate([square, balance.flows, pad(rhs, 0, size - n)], 1)
+    rows = concatenate([pad(pad(rates, 0, size - n), 0, size - n, 1), rule.slack], 1)
     rows, pivots = lax.scan(eliminate, rows, width * jnp.arange(count))
-    return rows[:n, size + f :], leafwise(lambda a: a.reshape(size, *a.shape[2:])[:n], pivots)
+    return Inverse(jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:n], pivots), rows[:n, :n])

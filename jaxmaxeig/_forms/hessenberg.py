@@ -1,79 +1,88 @@
-"""Hessenberg matrices, in O(n^2): states are eliminated from the last to the first."""
+"""Upper Hessenberg matrices, in O(n^2): blocks of states are eliminated from the last to the first.
 
-from __future__ import annotations
+The only way down from the states above k leads through k. So once they are eliminated, each of
+their unknowns is a constant plus a multiple of x_k: the weight of its first passage to k.
+"""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._arithmetic import index, matmul, over, transpose
-from .._tree import pytree
-from .._wide import Number, concatenate, full_like, pad, where
-from .base import Balance, Form, put, take
-from .dense import BLOCK, Dense
-from .pivoting import nonzero
+from .._core import Number, is_concrete, pytree
+from .._core.arrays import concatenate, cut, full_like, index, pad, paste, transpose, where
+from .._core.checks import as_square
+from .._core.products import matmul
+from .._problem import Factors, PivotRule, Problem, Rates
+from .band.pivoting import nonzero
+from .dense import Dense, DenseRates, Inverse, gauss_jordan
+
+BLOCK = 16
+
+
+class Hessenberg(Dense):
+    """An upper Hessenberg matrix, from a square array. O(n^2) a step.
+
+    Entries below the subdiagonal raise an error or, under a trace, count as zero.
+    """
+
+    def __init__(self, array: Any) -> None:
+        self.array = as_square(array, "a Hessenberg matrix")
+        if is_concrete(self.array):
+            given = np.asarray(self.array)
+            if any((abs(given[..., i, : i - 1]) > 0).any() for i in range(2, self.n)):
+                raise ValueError(
+                    "the array is not upper Hessenberg: it has entries below the subdiagonal; "
+                    "pass it as a dense array"
+                )
+
+    def _problem(self, dtype: Any) -> Problem:
+        array = self.array.astype(dtype)
+        return Problem(HessenbergRates(array), jnp.diagonal(array))
 
 
 @pytree
-class UpperHessenberg(Dense):
+class HessenbergRates(DenseRates):
+    full: ClassVar[bool] = False
+    product = Rates.product
+
     def pattern(self, i: Array, j: Array) -> Array:
         return (i != j) & (j >= i - 1)
 
-    @property
-    def T(self) -> Form:
-        return LowerHessenberg(transpose(self.array))
-
-    def solve(self, balance: Balance, rhs: Number) -> tuple[Number, Number]:
-        """A block of rows at a time, so that most of the work is one matrix product."""
-        n, f = balance.flows.shape[:2]
-        columns = concatenate([balance.flows, rhs], 1)
+    def factor(self, rule: PivotRule) -> Factors:
+        n = self.terms
         down = pad(self.array[np.arange(1, n), np.arange(n - 1)], 1, 0)
-        width = min(n, BLOCK // 2)
 
-        def eliminate(carry: Any, end: Array) -> tuple[Any, None]:
-            passage, pivots = carry
-            # The first block overlaps the second. Its states from `end` on are done already.
-            start = jnp.maximum(end - width, 0)
+        def eliminate(carry: Any, end: Array) -> tuple[Any, Any]:
+            # The columns of `passage` are the weights, and the slack that is met on the way.
+            (passage, pivots), block = carry, _Block(self.array, end)
+            above, i = matmul(block.rates_up, passage), block.states
+            j = transpose(i)
+            rates = cut(block.rows, block.start, block.size, 1)
+            rates = where(self.pattern(i, j) & (i < end) & (j < end), rates)
+            rates = rates + where((i < end) & (j == end - 1), above[:, :1])
+            leaving = where(i == block.start, block.of(down)[:, None])
+            local = replace(block.of(rule), slack=block.of(rule.slack) + above[:, 1:])
+            factors = gauss_jordan(rates, local.leaking(leaving[:, 0]).only(i[:, 0] < end))
+            new = factors.solve(concatenate([leaving, local.slack], 1))
+            weights, rest = passage[:, 0], where(index(new.shape[1], new, 1) > 0, passage)
+            carry = block.continued(rest, weights, new), block.into(pivots, factors.pivots)
+            return carry, (end, factors, weights)
 
-            def cut(x: Any, axis: int = 0) -> Any:
-                return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, width, axis), x)
+        empty = full_like(concatenate([down[:, None], rule.slack], 1), 0), full_like(down, 0)
+        (_, pivots), blocks = lax.scan(eliminate, empty, jnp.arange(n, 0, -BLOCK))
+        return HessenbergFactors(pivots, self.array, blocks)
 
-            rows = cut(self.array)
-            above = matmul(rows, passage)
-            block = cut(rows, 1)
-            i, j = start + index(width, block), start + index(width, block, 1)
-            block = where((j > i) & (j < end), block) + where(j == end - 1, above[:, :1])
-            own = cut(columns) + above[:, 1:]
-            local = Balance(own[:, :f], cut(balance.diagonal), balance.known)
-            new, found = _passage(block, cut(down), local, own[:, f:], end - start)
-            passage = _through(passage, new[end - 1 - start])
-            return paste(
-                (passage, pivots),
-                where(i < end, new, cut(passage)),
-                where(i[:, 0] < end, found, cut(pivots)),
-                start,
-            ), None
-
-        def paste(old: Any, passage: Number, pivots: Number, start: Array) -> Any:
-            return jax.tree.map(
-                lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), old, (passage, pivots)
-            )
-
-        empty = full_like(concatenate([down[:, None], columns], 1), 0), full_like(down, 0)
-        (passage, pivots), _ = lax.scan(eliminate, empty, jnp.arange(n, 0, -width))
-        return passage[:, 1 + f :], pivots
-
-    def solve_pivoted(self, diagonal: Array, rhs: Array) -> Array:
+    def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
         n = self.terms
 
         def row(k: Any) -> Array:
             j = jnp.arange(n)
             entries = jnp.where(j == k, diagonal[k], -self.array[k] * (j >= k - 1))
-            return jnp.append(entries, rhs[k])
+            return jnp.append(entries, b[k])
 
         def eliminate(held: Array, k: Array) -> tuple[Array, Array]:
             new = jnp.where(k + 1 < n, row(k + 1), 0)
@@ -86,61 +95,50 @@ class UpperHessenberg(Dense):
         return solve_triangular(rows[:, :n], rows[:, n])
 
 
-def _through(passage: Number, own: Number) -> Number:
-    """Passages to a state, continued by that state's `own` passage to the one below it."""
-    return where(index(passage.shape[1], passage, 1) > 0, passage) + passage[:, :1] * own[None]
-
-
-def _passage(
-    up: Number, down: Number, balance: Balance, rhs: Number, count: Array
-) -> tuple[Number, Number]:
-    """Eliminate the first `count` states of a block, whose diagonal holds the loops so far.
-
-    The only way down from the states above k is through k. So each x_j above k is known in
-    terms of x_k: its passage is the weight of x_k, and then a constant for every column.
-    """
-    n, f = balance.flows.shape[:2]
-    columns = concatenate([down[:, None], balance.flows, rhs], 1)
-
-    def eliminate(passage: Number, k: Array) -> tuple[Number, Number]:
-        row, own = up[k], columns[k]
-        above = matmul(row[None], passage)[0]
-        own = own + where(index(own.shape[0], own) > 0, above)
-        pivot = balance.pivot(own[1 : 1 + f], take(balance.diagonal, k), own[0], above[0] + row[k])
-        own = where(k < count, over(own, where(k < count, pivot, full_like(pivot, 1))))
-        return where(index(n, passage) == k, own[None], _through(passage, own)), pivot
-
-    return lax.scan(eliminate, full_like(columns, 0), jnp.arange(n), reverse=True)
-
-
 @pytree
-class LowerHessenberg(Dense):
-    def pattern(self, i: Array, j: Array) -> Array:
-        return (i != j) & (j <= i + 1)
+class HessenbergFactors(Factors):
+    """For each block: its end, its inverse, and the weights of the passages to its last state."""
 
-    @property
-    def T(self) -> Form:
-        return UpperHessenberg(transpose(self.array))
+    array: Number
+    blocks: tuple[Array, Inverse, Number]
 
-    def solve(self, balance: Balance, rhs: Number) -> tuple[Number, Number]:
-        """Only row k - 1 leads to state k, so each elimination changes one row."""
-        n, f = balance.flows.shape[:2]
-        columns = concatenate([balance.flows, rhs], 1)
+    def _solve(self, b: Number) -> Number:
+        def substitute(x: Number, given: Any) -> tuple[Number, None]:
+            block, (_, factors, weights) = _Block(self.array, given[0]), given
+            new = factors.solve(block.of(b) + matmul(block.rates_up, x))
+            return block.continued(x, weights, new), None
 
-        def eliminate(above: Any, k: Array) -> tuple[Any, Any]:
-            row = self.array[k]
-            j = index(n, row)
-            up = where(k + 1 < n, row[jnp.minimum(k + 1, n - 1)])
-            row, own = where(j < k, row) + up * above[0], columns[k] + up * above[1]
-            down = where(j < k, row)
-            pivot = balance.pivot(own[:f], take(balance.diagonal, k), down.sum(0), row[k])
-            down, own = over(down, pivot), over(own, pivot)
-            return (down, own), (down, own[f:], pivot)
+        return lax.scan(substitute, full_like(b, 0), self.blocks)[0]
 
-        start = full_like(self.array[0], 0), full_like(columns[0], 0)
-        _, (down, own, pivots) = lax.scan(eliminate, start, jnp.arange(n), reverse=True)
+    def _solve_transposed(self, b: Number) -> Number:
+        def substitute(x: Number, given: Any) -> tuple[Number, None]:
+            # Below the block x is the solution, and from there on the right-hand side so far.
+            block, (end, factors, weights) = _Block(self.array, given[0]), given
+            returned = where(block.states == end - 1, matmul(weights[None], x))
+            new = where(block.states < end, factors.solve_transposed(block.of(x) + returned))
+            return block.into(x, new) + transpose(matmul(transpose(new), block.rates_up)), None
 
-        def substitute(x: Number, k: Array) -> tuple[Number, None]:
-            return put(x, k, own[k] + (down[k][:, None] * x).sum(0)), None
+        return lax.scan(substitute, b, self.blocks, reverse=True)[0]
 
-        return lax.scan(substitute, full_like(rhs, 0), jnp.arange(n))[0], pivots
+
+class _Block:
+    """The states just before `end`. To have the size of the others, the first block overlaps the
+    second, and ignores its states from `end` on."""
+
+    def __init__(self, array: Number, end: Array) -> None:
+        self.end, self.size = end, min(array.shape[0], BLOCK)
+        self.start = jnp.maximum(end - self.size, 0)
+        self.states, self.rows = self.start + index(self.size, array), self.of(array)
+        above = index(array.shape[0], array, 1) >= end
+        self.rates_up = where((self.states < end) & above, self.rows)
+
+    def of(self, x: Any) -> Any:
+        return cut(x, self.start, self.size)
+
+    def into(self, x: Number, new: Number) -> Number:
+        inside = self.start + index(self.size, new) < self.end
+        return paste(x, where(inside, new, self.of(x)), self.start)
+
+    def continued(self, x: Number, weights: Number, new: Number) -> Number:
+        """x with the block's `new` rows, whose last one the states above pass through."""
+        return self.into(x + weights[:, None] * new[self.end - 1 - self.start][None], new)

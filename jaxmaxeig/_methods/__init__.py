@@ -1,1 +1,1 @@
-"""The public methods, a file for each."""
+"""From a `Problem` to its eigenpair. Nothing here knows which form it has."""

@@ -1,0 +1,1 @@
+"""The public functions: they read the input, solve each member, and warn."""

@@ -1,0 +1,129 @@
+"""What is built on the solver."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core import Options
+from .._core.batching import over_leading_axes
+from .._core.checks import as_vector, check_allocation
+from .._core.products import matmul
+from .._forms.convert import unwrapped, wrapped
+from .._forms.dense import Dense
+from .._forms.matrix import Matrix
+from .._forms.operator import Operator
+from .._methods.auto.signed import limit_of_powers
+from .._methods.pipeline import unsolved
+from .solve import as_mask, max_eig, warn_of_failures
+
+
+def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> Any:
+    def one(member: tuple[Matrix, Array | None]) -> tuple[Matrix, Array]:
+        def root(matrix: Matrix) -> tuple[Array, Array]:
+            result = max_eig(matrix, mask=member[1], **keywords)
+            return result.value, result.status
+
+        value, pull_back, status = jax.vjp(root, member[0], has_aux=True)
+        (slopes,) = pull_back(jnp.ones_like(value))
+        if not relative:
+            return slopes, status
+        products = jax.tree.map(lambda a, s: jnp.where(a == 0, 0, a * s) / value, member[0], slopes)
+        return products, status
+
+    matrix = wrapped(A)
+    if not (isinstance(A, Matrix) or type(matrix) is Dense):
+        raise TypeError("pass sparse input through as_matrix or Sparse: the result has that form")
+    mask = as_mask(mask, matrix.n)
+    ranks = matrix._member_ranks(), None if mask is None else 1
+    slopes, status = over_leading_axes(one, (matrix, mask), ranks)
+    warn_of_failures(status, stacklevel=4)
+    return unwrapped(slopes)
+
+
+def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
+    """The derivative of `max_eig(A).value` by each number that A holds, in the form of A.
+
+    For an array that is u_i v_j / u'v, with the left and right vectors u and v. For a
+    `Generator` it is by each rate and each killing rate. Other keywords go to `max_eig`.
+
+    >>> print(sensitivity([[1, 2], [3, 2]]))
+    [[0.4 0.6]
+     [0.4 0.6]]
+    """
+    return _gradient(A, mask, keywords, relative=False)
+
+
+def elasticity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
+    """The derivative of log |value| by each log entry, like `sensitivity`; they sum to 1."""
+    return _gradient(A, mask, keywords, relative=True)
+
+
+def quasi_stationary(Q: Any, **keywords: Any) -> Array:
+    """The law of a killed chain given that it has survived long; it sums to 1.
+
+    It is the stationary law if nothing is killed. For a `Generator`, every entry is relatively
+    accurate. A failed member is NaN. Keywords go to `max_eig`.
+
+    >>> quasi_stationary([[-1, 1], [3, -3]]).round(12).tolist()
+    [0.75, 0.25]
+    """
+    law = max_eig(Q, left=True, **keywords).left_vector
+    assert law is not None
+    return law / law.sum(-1, keepdims=True)
+
+
+def h_transform(A: Any, h: Any) -> Any:
+    """diag(h)^-1 A diag(h), in the form of A: the same spectrum, with eigenvectors divided by h.
+
+    >>> h_transform([[1, 2], [3, 2]], [2, 3]).tolist()
+    [[1.0, 3.0], [2.0, 2.0]]
+    """
+    matrix = wrapped(A)
+    h = as_vector(h, "h", matrix.n)
+    if isinstance(matrix, Operator) and h.ndim > 1:
+        raise ValueError(f"an Operator takes one h, got shape {h.shape}; use vmap for a batch")
+    ranks = matrix._member_ranks(), 1
+    return unwrapped(over_leading_axes(lambda m: m[0]._scaled(m[1]), (matrix, h), ranks))
+
+
+def is_eventually_positive(A: Any) -> Array:
+    """Whether A^k > 0 for all large k, which is the paper's condition (1); Re A^k, if complex.
+
+    A nonnegative matrix is judged exactly, by its pattern. Any other is squared, with scaling,
+    until its powers settle; False then means that positivity could not be established. Every
+    form is made dense for this.
+
+    >>> bool(is_eventually_positive([[-1, 8, -1], [8, 8, 8], [-1, 8, 8]]))
+    True
+    """
+    return _eventually_positive(lax.stop_gradient(wrapped(A)))
+
+
+@jax.jit
+def _eventually_positive(matrix: Matrix) -> Array:
+    check_allocation("the dense matrix", matrix.shape, matrix.dtype)
+
+    def one(member: Matrix) -> Array:
+        array = member._dense()
+        problem = Dense(array)._problem(array.dtype)
+        zero = jnp.zeros((), array.real.dtype)
+        options = Options()
+        nonnegative = ((array.real >= 0) & (array.imag == 0)).all()
+        start = unsolved(problem, options).update(nonnegative, status=0)
+        _, positive, _ = limit_of_powers(problem, array, zero, start, options)
+        return jnp.isfinite(array).all() & jnp.where(nonnegative, _primitive(array != 0), positive)
+
+    return over_leading_axes(one, matrix, matrix._member_ranks())
+
+
+def _primitive(pattern: Array) -> Array:
+    """By Wielandt's bound, a power is positive by k = (n - 1)^2 + 1, or never."""
+
+    def square(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        ones = carry[0].astype(jnp.float32)
+        return matmul(ones, ones) > 0, carry[1] - 1
+
+    count = jnp.array(((len(pattern) - 1) ** 2).bit_length())
+    return lax.while_loop(lambda c: ~c[0].all() & (c[1] > 0), square, (pattern, count))[0].all()

@@ -1,0 +1,170 @@
+"""`vmap` for families that outgrow memory or one device."""
+
+import functools
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._core import Eigenpair
+from .._core.checks import as_count
+from .._core.status import SolveWarning, describe_failures
+from .grid import Grid
+
+# By default a device takes as many members as give their largest array this many entries.
+ENTRIES = 2**22
+
+
+class SweepInterrupted(KeyboardInterrupt):
+    """An interrupted `sweep`. `results` holds its first `completed` members, along one axis."""
+
+    def __init__(self, results: Any, completed: int) -> None:
+        super().__init__(
+            f"the sweep was interrupted; its first {completed} members are in this exception's "
+            ".results (at a prompt, sys.last_value.results)"
+        )
+        self.results, self.completed = results, completed
+
+
+def sweep(
+    fn: Callable[[Any], Any],
+    params: Any,
+    *,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """`vmap(fn)(params)`, in chunks and on every device, with NumPy arrays as the result's leaves.
+
+    It compiles once. Failed members are reported in one `SolveWarning`, with their causes if `fn`
+    returns the `Eigenpair`. An interrupt raises `SweepInterrupted`, which keeps the finished
+    chunks. After `jax.distributed.initialize`, every process makes the same call and gets all
+    the results.
+
+    Args:
+        fn: Maps one member's parameters to any pytree of arrays.
+        params: A pytree whose leaves share a leading axis, or a `Grid`.
+        chunk_size: Members in one call, over all devices; by default chosen from their size.
+        mesh: The devices to use; by default all.
+        progress: Whether to show a bar; by default, in a terminal or notebook after a second.
+
+    >>> sweep(lambda b4: decay_rate(models.five_state(b4)).value, np.array([1.0, 100.0])).round(6)
+    array([0.024518, 0.182819])
+    """
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(params)):
+        return jax.vmap(fn)(params)
+    shape, members = _members_of(params)
+    count, devices = math.prod(shape), tuple(jax.devices() if mesh is None else mesh.devices.flat)
+    one, run, sharding = _compiled(fn, devices)
+    none = members(np.arange(0))
+    traced = one.trace(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), none))
+    if chunk_size is None:
+        fitting = max(ENTRIES // _largest_array(traced.jaxpr.jaxpr), 1)
+        chunk_size = len(devices) * min(fitting, 2**16)
+    wanted = min(as_count(chunk_size, "chunk_size", 1), count or 1)
+    chunk = len(devices) * math.ceil(wanted / len(devices))
+    results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), traced.out_info)
+
+    def launched() -> Iterator[Any]:
+        """Each chunk's results, with the next chunk already under way."""
+        running = []
+        for start in range(0, count, chunk):
+            # The last chunk repeats its last member, so that it has the shape of the others.
+            given = members(np.minimum(np.arange(start, start + chunk), count - 1))
+            running.append(run(jax.tree.map(lambda x: _placed(x, sharding), given)))
+            if len(running) > 1:
+                yield running.pop(0)
+        yield from running
+
+    done = 0
+    try:
+        with _bar(count, progress) as bar:
+            for out in launched():
+                size = min(chunk, count - done)
+                for kept, new in zip(jax.tree.leaves(results), jax.tree.leaves(out), strict=True):
+                    kept[done : done + size] = np.asarray(new)[:size]
+                done += size
+                bar.update(size)
+    except KeyboardInterrupt:
+        raise SweepInterrupted(jax.tree.map(lambda x: x[:done], results), done) from None
+    results = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
+    if failures := _failures(results, shape):
+        warnings.warn(failures, SolveWarning, stacklevel=2)
+    return results
+
+
+def _bar(total: int, progress: bool | None) -> Any:
+    with warnings.catch_warnings():
+        # A notebook without ipywidgets gets a text bar, which needs no warning.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = (watched if progress is None else progress) and jax.process_index() == 0
+    return tqdm(total=total, disable=not shown, delay=0 if progress else 1, unit_scale=True)
+
+
+def _members_of(params: Any) -> tuple[tuple[int, ...], Callable[[np.ndarray], Any]]:
+    """The shape of the family, and a function from indices to those members' parameters."""
+    if isinstance(params, Grid):
+        return params.shape, params._members
+    params = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), params)
+    lengths = {x.shape[:1] for x in jax.tree.leaves(params)}
+    if len(lengths) != 1 or () in lengths:
+        shapes = sorted({x.shape for x in jax.tree.leaves(params)})
+        raise ValueError(
+            f"params must be arrays that share a leading axis, got shapes {shapes}; "
+            "a list of numbers needs np.asarray"
+        )
+    return lengths.pop(), lambda indices: jax.tree.map(lambda x: x[indices], params)
+
+
+def _is_key(x: Any) -> bool:
+    return isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _placed(x: Any, sharding: NamedSharding) -> jax.Array:
+    if sharding.is_fully_addressable:
+        return jax.device_put(x, sharding)
+    return jax.make_array_from_callback(x.shape, sharding, lambda part: x[part])
+
+
+@functools.lru_cache(maxsize=8)
+def _compiled(fn: Callable[[Any], Any], devices: tuple[Any, ...]) -> tuple[Any, Any, NamedSharding]:
+    """fn for one member, fn for a chunk, and how a chunk is laid out."""
+    mesh, spec = Mesh(np.array(devices), "members"), PartitionSpec("members")
+    one, sharding = jax.jit(fn), NamedSharding(mesh, spec)
+    # Within shard_map each device runs its own loop, and so stops for itself.
+    chunk = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    readable = sharding if sharding.is_fully_addressable else NamedSharding(mesh, PartitionSpec())
+    run = jax.jit(chunk if len(devices) > 1 else jax.vmap(one), out_shardings=readable)
+    return one, run, sharding
+
+
+def _largest_array(jaxpr: Jaxpr) -> int:
+    variables = [*jaxpr.invars, *(v for step in jaxpr.eqns for v in step.outvars)]
+    given = jax.tree.leaves([list(step.params.values()) for step in jaxpr.eqns])
+    opened = (x.jaxpr if isinstance(x, ClosedJaxpr) else x for x in given)
+    inner = (_largest_array(x) for x in opened if isinstance(x, Jaxpr))
+    return max([1, *(getattr(v.aval, "size", 1) for v in variables), *inner])
+
+
+def _failures(results: Any, shape: tuple[int, ...]) -> str:
+    nodes = jax.tree.leaves(results, is_leaf=lambda x: isinstance(x, Eigenpair))
+    if pairs := [x for x in nodes if isinstance(x, Eigenpair)]:
+        return "\n".join(filter(None, (describe_failures(np.asarray(x.status)) for x in pairs)))
+    spoiled = np.zeros(shape, bool)
+    for x in nodes:
+        spoiled |= np.isnan(x).any(tuple(range(len(shape), x.ndim)))
+    if not spoiled.any():
+        return ""
+    return (
+        f"{spoiled.sum()} of {spoiled.size} members failed: their results hold NaN; "
+        "return the whole Eigenpair from fn to learn the causes"
+    )

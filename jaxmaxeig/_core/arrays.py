@@ -1,0 +1,75 @@
+"""Moving entries around, alike in float and `Wide` arrays and in pytrees of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .wide import Number, Wide
+
+
+def index(n: int, model: Number, axis: int = 0) -> Array:
+    """0, ..., n - 1 along `axis`, shaped to broadcast against `model`."""
+    return jnp.arange(n).reshape([n if i == axis else 1 for i in range(len(model.shape))])
+
+
+def identity(n: int, model: Number) -> Number:
+    """The n x n identity, with the arithmetic and the batch of the matrix `model`."""
+    eye = index(n, model) == index(n, model, 1)
+    eye = jnp.broadcast_to(eye, (n, n, *model.shape[2:])).astype(model.dtype)
+    return Wide.of(eye) if isinstance(model, Wide) else eye
+
+
+def full_like(x: Number, value: float) -> Number:
+    scalar = x._like(value) if isinstance(x, Wide) else jnp.asarray(value, x.dtype)
+    return jax.tree.map(jnp.full_like, x, scalar)
+
+
+def where(condition: Array, x: Any, y: Any = None) -> Any:
+    """`jnp.where` over pytrees; y defaults to zero."""
+    if y is None:
+        return jax.tree.map(lambda a: jnp.where(condition, a, jnp.zeros((), a.dtype)), x)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+
+
+def largest_of(x: Array, keep: Array) -> Array:
+    lowest = -jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else -jnp.iinfo(x.dtype).max
+    return jnp.where(keep, x, lowest).max(0)
+
+
+def take(tree: Any, place: Any) -> Any:
+    return jax.tree.map(lambda a: a[place], tree)
+
+
+def cut(tree: Any, start: Array, size: int, axis: int = 0) -> Any:
+    return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, axis), tree)
+
+
+def paste(tree: Any, block: Any, start: Array) -> Any:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), tree, block)
+
+
+def transpose(x: Number) -> Number:
+    return jax.tree.map(lambda a: a.swapaxes(0, 1), x)
+
+
+def roll(tree: Any, by: Any, axis: int = 0) -> Any:
+    return jax.tree.map(lambda a: jnp.roll(a, by, axis), tree)
+
+
+def pad(tree: Any, before: int, after: int, axis: int = 0) -> Any:
+    def padded(a: Array) -> Array:
+        return jnp.pad(a, [(before, after) if i == axis else (0, 0) for i in range(a.ndim)])
+
+    return jax.tree.map(padded, tree)
+
+
+def concatenate(xs: Sequence[Number], axis: int = 0) -> Number:
+    return jax.tree.map(lambda *a: jnp.concatenate(a, axis), *xs)
+
+
+def stack(xs: Sequence[Number], axis: int = 0) -> Number:
+    # Under vmap, jnp.stack refuses an explicitly sharded array beside a constant.
+    return concatenate(jax.tree.map(lambda a: jnp.expand_dims(a, axis), xs), axis)

@@ -1,0 +1,94 @@
+"""Arrays as people hold them, and the limit on what may be allocated."""
+
+import math
+import numbers
+import operator
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .tree import is_concrete
+
+
+class TooLargeError(MemoryError, ValueError):
+    pass
+
+
+def check_allocation(what: str, shape: tuple[int, ...], dtype: Any) -> None:
+    limit = float(os.environ.get("JAXMAXEIG_MAX_GIB", 16))
+    needed = math.prod(shape) * np.dtype(dtype).itemsize / 2**30
+    if needed > limit:
+        raise TooLargeError(
+            f"{what} is too large: shape {shape} needs {needed:.0f} GiB of memory, above the limit "
+            f"of {limit:g} GiB; keep a structured form, or raise JAXMAXEIG_MAX_GIB"
+        )
+
+
+def as_count(value: Any, name: str, least: int) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a static integer, got {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")
+    return count
+
+
+def as_array(x: Any, name: str) -> Array:
+    """x as a float or complex array; integers and booleans become the default float."""
+    if isinstance(x, list | tuple) and not is_concrete(x):
+        x = jnp.asarray(x)
+    if not isinstance(x, jax.Array | float):
+        x = _on_host(x, name)
+    x = jnp.asarray(x)
+    if not jnp.issubdtype(x.dtype, jnp.inexact):
+        return x.astype(float)
+    return x.astype(jnp.float32) if x.dtype.itemsize < 4 else x
+
+
+def _on_host(x: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(x):
+        raise ValueError(f"{name} has masked entries; fill them, or pass mask= to leave states out")
+    try:
+        array = np.asarray(x)
+    except ValueError:
+        raise ValueError(f"{name} is ragged: its rows differ in length") from None
+    if array.dtype == object:
+        for entry in array.flat:
+            if not isinstance(entry, numbers.Number | np.bool_):
+                kind = "text" if isinstance(entry, str | bytes) else type(entry).__name__
+                raise TypeError(f"{name} must be numeric, but holds {kind}: {entry!r:.40}")
+        return array.astype(complex if any(isinstance(e, complex) for e in array.flat) else float)
+    if array.dtype.kind in "US":
+        raise TypeError(f"{name} must be numeric, but holds text (strings)")
+    if array.dtype.kind in "mM" or array.dtype.names:
+        raise TypeError(f"{name} must be numeric, but has dtype {array.dtype}")
+    if array.dtype.kind in "biu" or array.dtype == np.longdouble:
+        return array.astype(float)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def as_square(x: Any, name: str) -> Array:
+    array = as_array(x, name)
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
+        empty = " is empty, and" if array.size == 0 else ""
+        raise ValueError(
+            f"{name}{empty} must be square, of shape (..., n, n); got shape {array.shape}"
+        )
+    if array.shape[-1] == 0:
+        raise ValueError(f"{name} is empty: it has shape {array.shape}")
+    return array
+
+
+def as_vector(x: Any, name: str, length: int) -> Array:
+    """x with a last axis of that length; a scalar fills it."""
+    array = as_array(x, name)
+    if array.ndim == 0:
+        return jnp.broadcast_to(array, (length,))
+    if array.shape[-1] != length:
+        raise ValueError(f"{name} must have length {length}, got shape {array.shape}")
+    return array

@@ -1,0 +1,82 @@
+"""How an `Eigenpair` prints, as text and in a notebook."""
+
+import html
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import Any
+
+import jax
+import numpy as np
+
+from .status import Status
+from .tree import is_concrete
+
+SHOWN = 6
+
+
+def supported_digits(value: complex, lower: float, upper: float) -> int:
+    """The significant digits of the value that its bracket vouches for."""
+    width = upper - lower
+    if not (0 < width < math.inf and 0 < abs(value) < math.inf):
+        return 15 if width == 0 else 3
+    return min(max(math.floor(math.log10(abs(value))) - math.floor(math.log10(width)), 1), 15)
+
+
+def bracket_text(lower: float, upper: float, digits: int) -> str:
+    """The bracket, rounded outward."""
+    ends = zip((lower, upper), (ROUND_FLOOR, ROUND_CEILING), strict=True)
+    low, high = (Context(digits, rounding).plus(Decimal(x)) for x, rounding in ends)
+    return f"[{low:g}, {high:g}]".replace("Infinity", "inf")
+
+
+def _one(result: Any) -> list[tuple[str, str]]:
+    value, lower, upper = result.value.item(), result.lower.item(), result.upper.item()
+    status = Status(int(result.status))
+    digits = supported_digits(value if status == Status.OK else lower, lower, upper)
+    rows = [
+        ("value", f"{value:.{digits}g}"),
+        ("bracket", bracket_text(lower, upper, digits + 2)),
+        ("steps", str(result.steps)),
+        ("status", status.name if status == Status.OK else f"{status.name}: {status.message}"),
+    ]
+    for name, vector in ("vector", result.vector), ("left", result.left_vector):
+        if vector is not None:
+            entries = [f"{x:.6g}" for x in np.asarray(vector[:SHOWN]).tolist()]
+            if result.labels:
+                entries = [f"{k}: {x}" for k, x in zip(result.labels, entries, strict=False)]
+            more = f", ... ({len(vector)} states)" if len(vector) > SHOWN else ""
+            rows.append((name, ", ".join(entries) + more))
+    return rows
+
+
+def _batch(result: Any) -> list[tuple[str, str]]:
+    status, steps = np.asarray(result.status), np.asarray(result.steps)
+    rows = [("batch", f"shape {status.shape}, {result.vector.shape[-1]} states")]
+    good = np.asarray(result.value)[status == Status.OK].real
+    if good.size:
+        rows.append(("value", f"{good.min():.6g} to {good.max():.6g}"))
+    if status.size:
+        rows.append(("steps", f"{steps.min()} to {steps.max()}"))
+    counts = zip(*np.unique(status, return_counts=True), strict=True)
+    return [*rows, ("status", ", ".join(f"{count} {Status(s).name}" for s, count in counts))]
+
+
+def _rows(result: Any) -> list[tuple[str, str]]:
+    # JAX also builds results whose leaves are tracers, shapes or anything at all.
+    kinds = jax.Array | np.ndarray | np.generic
+    arrays = all(isinstance(x, kinds) for x in jax.tree.leaves(result))
+    if not (arrays and is_concrete(result) and getattr(result.status, "dtype", None) == np.int32):
+        return [(name, repr(field)) for name, field in vars(result).items() if field is not None]
+    return _batch(result) if result.status.ndim else _one(result)
+
+
+def as_text(result: Any) -> str:
+    return "\n".join(["Eigenpair", *(f"  {name:<8} {text}" for name, text in _rows(result))])
+
+
+def as_html(result: Any) -> str:
+    row = '<tr><th>{}</th><td style="text-align:left">{}</td></tr>'
+    rows = "".join(row.format(name, html.escape(text)) for name, text in _rows(result))
+    # The classes keep a notebook from reading a label's dollar signs as mathematics.
+    table = '<table class="tex2jax_ignore mathjax_ignore">'
+    return f"{table}<caption>Eigenpair</caption>{rows}</table>"

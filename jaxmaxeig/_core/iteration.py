@@ -1,0 +1,101 @@
+"""The one loop: it counts steps, stops each member for itself, and records the history."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import where
+from .options import Options
+from .result import History
+from .status import PENDING, Status
+from .tree import pytree
+from .wide import Wide
+
+S = TypeVar("S")
+
+
+@pytree
+class Solution:
+    """What is known so far. Stages hand it on, and each answers the members that it can.
+
+    `vector` is the best iterate, and `left` is zero until it is known. `downstream` is what
+    the left vector needs of the states where the right one is zero: see `Resolvent.downstream`.
+    """
+
+    status: Array
+    value: Array
+    lower: Array
+    upper: Array
+    vector: Wide
+    left: Wide
+    downstream: Wide | None
+    steps: Array
+    history: History | None
+
+    @property
+    def pending(self) -> Array:
+        return self.status == PENDING
+
+    @property
+    def ok(self) -> Array:
+        return self.status == Status.OK
+
+    def failure(self, options: Options, cause: Status = Status.STALLED) -> Array:
+        """The status of a member that was not answered."""
+        return jnp.where(self.steps >= options.max_steps, Status.MAX_STEPS, cause)
+
+    def restarted(self, steps: Array | int = 0) -> Self:
+        """For a further solve, which is no part of the caller's `steps` or `history`."""
+        return replace(self, steps=jnp.zeros_like(self.steps) + steps, history=None)
+
+    def update(self, condition: Array, **fields: Any) -> Self:
+        if "status" in fields:
+            fields["status"] = jnp.asarray(fields["status"], self.status.dtype)
+        changed = {name: where(condition, new, getattr(self, name)) for name, new in fields.items()}
+        return replace(self, **changed)
+
+    def answer(self, condition: Array, **fields: Any) -> Self:
+        return self.update(self.pending & condition, status=Status.OK, **fields)
+
+
+def if_any(needed: Array, stage: Callable[[Any], Any], carry: Any) -> Any:
+    """Run a stage only if a member needs it. This is a true branch, as no `vmap` gets here."""
+    return lax.cond(needed.any(), stage, lambda unchanged: unchanged, carry)
+
+
+def iterate(
+    step: Callable[[S], S], start: S, solution: Solution, options: Options, *scratch: str
+) -> tuple[S, Solution]:
+    """Step the pending members until each is done or out of steps.
+
+    A state is a pytree with `done`, and its `report` for the history. A member that has stopped
+    keeps its state, but for the fields named in `scratch`.
+    """
+
+    def record(history: Any, state: Any, steps: Array, condition: Array) -> Any:
+        def write(past: Array, now: Array) -> Array:
+            entry = jnp.where(condition, now, jnp.take_along_axis(past, steps[None], 0))
+            return jnp.put_along_axis(past, steps[None], entry, 0, inplace=False)
+
+        return None if history is None else jax.tree.map(write, history, state.report)
+
+    def active(state: Any, steps: Array) -> Array:
+        return solution.pending & ~state.done & (steps < options.max_steps)
+
+    def advance(carry: Any) -> Any:
+        state, steps, history = carry
+        going = active(state, steps)
+        new: Any = step(state)
+        if going.ndim:
+            kept = {name: getattr(new, name) for name in scratch}
+            new = replace(where(going, new, state), **kept)
+        return new, steps + going, record(history, new, steps + going, going)
+
+    steps, fresh = solution.steps, solution.pending & (solution.steps == 0)
+    carry = start, steps, record(solution.history, start, steps, fresh)
+    state, steps, history = lax.while_loop(lambda c: active(*c[:2]).any(), advance, carry)
+    return state, replace(solution, steps=steps, history=history)

@@ -1,0 +1,76 @@
+"""Products and reductions of float or `Wide` arrays whose batch axes come last."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .wide import Number, Wide
+
+# XLA vectorises a short chain of elementwise operations far better than a short reduction.
+UNROLLED = 16
+
+
+def fold(operation: Any, x: Array, axis: int = 0) -> Array:
+    """The reduction of an axis of states by `jnp.add`, `jnp.minimum` or `jnp.maximum`."""
+    if x.ndim > axis + 1 and x.shape[axis] <= UNROLLED:
+        return functools.reduce(operation, jnp.unstack(x, axis=axis))
+    return operation.reduce(x, axis)
+
+
+def matmul(x: Number, y: Number) -> Number:
+    """The product of (i, j, *batch) and (j, k, *batch)."""
+    inner = x.shape[1]
+    if isinstance(x, Wide):
+        small = min(inner, y.shape[1]) <= UNROLLED
+        return (x[:, :, None] * y[None]).sum(1) if small else _wide_matmul(x, y)
+    if inner <= UNROLLED and x.ndim > 2:
+        return functools.reduce(jnp.add, (x[:, j, None] * y[None, j] for j in range(inner)))
+    if x.ndim > 2 and min(len(x), y.shape[1]) <= 2:
+        return (x[:, :, None] * y[None]).sum(1)
+    return jnp.einsum("ij...,jk...->ik...", x, y, precision="highest")
+
+
+def matvec(x: Array, v: Array) -> Array:
+    return jnp.matmul(x, v, precision="highest") if x.ndim == 2 else matmul(x, v[:, None])[:, 0]
+
+
+def vecmat(u: Array, x: Array) -> Array:
+    """u'x. Given a transpose instead, XLA would compute x again in that layout."""
+    return jnp.matmul(u, x, precision="highest") if x.ndim == 2 else matmul(u[None], x)[0]
+
+
+def length(v: Array) -> Array:
+    """What v is divided by to get the Euclidean length 1 and, if complex, a positive sum."""
+    size = jnp.sqrt((v * v.conj()).real.sum(0))
+    return size * (v.sum(0) / abs(v.sum(0))) if jnp.iscomplexobj(v) else size
+
+
+def _wide_matmul(x: Wide, y: Wide) -> Wide:
+    """One float product after scaling rows and columns, unless a term would underflow in it."""
+    rows, columns = x.e.max(1, keepdims=True), y.e.max(0, keepdims=True)
+    span = jnp.where(x.m != 0, rows - x.e, 0).max() + jnp.where(y.m != 0, columns - y.e, 0).max()
+
+    def scaled() -> Wide:
+        product = matmul(x.aligned(rows), y.aligned(columns))
+        return (Wide(product, rows) * Wide(jnp.ones((), x.dtype), columns)).normalized()
+
+    def termwise() -> Wide:
+        first = x[:, 0, None] * y[None, 0]
+        return lax.fori_loop(1, x.shape[1], lambda j, s: s + x[:, j, None] * y[None, j], first)
+
+    return lax.cond(span < jnp.finfo(x.dtype).maxexp - 32, scaled, termwise)
+
+
+@jax.custom_jvp
+def over(x: Number, y: Number) -> Number:
+    """x / y. JAX's own derivative squares y, which overflows for a pivot below 1e-154."""
+    return x / y
+
+
+@over.defjvp
+def _over_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    q = over(*primals)
+    return q, over(tangents[0] - q * tangents[1], primals[1])

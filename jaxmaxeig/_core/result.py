@@ -1,0 +1,95 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from . import display
+from .status import SolveError, Status, describe_failures
+from .tree import pytree, static
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@pytree
+class History:
+    """Every iterate, along the last axis: index 0 is the start, and NaN follows the last step.
+
+    Attributes:
+        estimate: The paper's z, or y for complex input.
+        shift: The shift that the next step uses.
+        lower: The lower bound of that iterate, without the allowance for rounding.
+        upper: Its upper bound, likewise.
+    """
+
+    estimate: Array
+    shift: Array
+    lower: Array
+    upper: Array
+
+
+@pytree
+class Eigenpair:
+    """An eigenvalue with its vector and its bracket; a pytree. Batch axes lead in every field.
+
+    Attributes:
+        value: The eigenvalue; NaN unless `ok`.
+        vector: The right eigenvector, of Euclidean length 1 and nonnegative for real input.
+            With the status `MAX_STEPS` or `STALLED` it is the last iterate.
+        log_vector: The logarithm of `vector`, accurate also where that underflows.
+        left_vector: The left eigenvector, likewise, if `left=True`.
+        lower: With `upper`, a bracket that holds the true eigenvalue (its real part, for complex
+            input), rounding included; infinite where none is known.
+        upper: See `lower`.
+        steps: The passes of the loop.
+        status: Why it stopped: a `Status`.
+        history: A `History`, if `history=True`.
+        labels: The states' labels, if the input was a DataFrame.
+    """
+
+    value: Array
+    vector: Array
+    log_vector: Array
+    left_vector: Array | None
+    lower: Array
+    upper: Array
+    steps: Array
+    status: Array
+    history: History | None
+    labels: tuple[Hashable, ...] | None = static(default=None)
+
+    @property
+    def ok(self) -> Array:
+        """Whether the answer stands."""
+        return self.status == Status.OK.value
+
+    def check(self) -> Self:
+        """Return the result, or raise `SolveError` with the failed members, cause and remedy."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "check() needs concrete values: call it outside jit and vmap, or use ok"
+            )
+        if failures := describe_failures(np.asarray(self.status)):
+            raise SolveError(failures)
+        return self
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """One pair's vectors, a row for each state under its label; the value is in `attrs`."""
+        import pandas
+
+        if self.value.ndim:
+            raise ValueError(f"to_pandas() takes one pair, not a batch of shape {self.value.shape}")
+        names = ["vector", "log_vector"] + ["left_vector"] * (self.left_vector is not None)
+        index = None if self.labels is None else pandas.Index(self.labels)
+        frame = pandas.DataFrame({name: np.asarray(getattr(self, name)) for name in names}, index)
+        frame.attrs = {name: getattr(self, name).item() for name in ("value", "lower", "upper")}
+        return frame
+
+    __repr__ = display.as_text
+    _repr_html_ = display.as_html

@@ -1,0 +1,190 @@
+"""Floats with an integer exponent of their own, so that nothing overflows or underflows.
+
+A Perron vector can span 1e-15000, and so can the fill-in of an elimination. `Wide` rounds
+exactly as the underlying float does, and has enough of the array interface that one piece of
+code runs in either arithmetic.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .tree import pytree
+
+# A float array or a Wide one.
+Number = Any
+
+
+def _integer(dtype: Any) -> Any:
+    return jnp.dtype(f"int{jnp.finfo(dtype).bits}")
+
+
+def _bias(dtype: Any) -> int:
+    return 1 << (jnp.finfo(dtype).bits - 4)
+
+
+def _power_of_two(k: Array, dtype: Any) -> Array:
+    """2**k exactly, for k up to the largest exponent; 0 below the normal range."""
+    info = jnp.finfo(dtype)
+    return lax.bitcast_convert_type(jnp.maximum(k + (info.maxexp - 1), 0) << info.nmant, info.dtype)
+
+
+@jax.jit
+def _normalized(m: Array, e: Array) -> Wide:
+    if jnp.iscomplexobj(m):
+        modulus = _normalized(abs(m), e)
+        return Wide(modulus.m * jnp.sign(m), modulus.e)
+    info = jnp.finfo(m.dtype)
+    special = 2 * info.maxexp - 1
+    bits = lax.bitcast_convert_type(m, e.dtype)
+    field = (bits >> info.nmant) & special
+    excess = jnp.where((field == 0) | (field == special), 0, field - (info.maxexp - 1))
+    m = lax.bitcast_convert_type(bits - (excess << info.nmant), m.dtype)
+    return Wide(m, jnp.where(field == 0, 0, e + excess))
+
+
+@jax.jit
+def _add(x: Wide, y: Wide) -> Wide:
+    e = jnp.maximum(x.e, y.e)
+    return _normalized(x.aligned(e) + y.aligned(e), e)
+
+
+@pytree
+class Wide:
+    """The number m * 2**(e - bias). The bias makes (0, 0) zero, so padding works leafwise.
+
+    Sums leave |m| in [1, 2). Products and quotients do not renormalize, so a product that is
+    fed back into itself needs `normalized`.
+    """
+
+    m: Array
+    e: Array
+
+    @staticmethod
+    def of(x: Array) -> Wide:
+        return _normalized(x, jnp.asarray(_bias(x.dtype), _integer(x.dtype)))
+
+    @staticmethod
+    def exact(x: Array) -> Wide:
+        """Like `of`, but it keeps subnormal numbers, which XLA would flush to zero."""
+        info, integer = jnp.finfo(x.dtype), _integer(x.dtype)
+        bits = lax.bitcast_convert_type(x, integer)
+        magnitude = bits & jnp.iinfo(integer).max
+        subnormal = magnitude < 1 << info.nmant
+        m = jnp.where(subnormal, jnp.where(bits < 0, -magnitude, magnitude).astype(x.dtype), x)
+        e = subnormal.astype(integer) * (info.minexp - info.nmant) + _bias(x.dtype)
+        return _normalized(m, e)
+
+    @staticmethod
+    def exp(x: Array) -> Wide:
+        """e**x for finite x."""
+        k = jnp.floor(x / math.log(2))
+        return Wide(jnp.exp(x - k * math.log(2)), k.astype(_integer(x.dtype)) + _bias(x.dtype))
+
+    @staticmethod
+    def power_of_two(k: Any, dtype: Any) -> Wide:
+        e = jnp.asarray(k, _integer(dtype)) + _bias(dtype)
+        return Wide(jnp.ones(e.shape, dtype), e)
+
+    @staticmethod
+    def infinitesimal(dtype: Any, order: float = 1) -> Wide:
+        """A number far below any product of matrix entries, raised to `order`."""
+        return Wide.power_of_two(-int(order * (_bias(dtype) >> 5)), dtype)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.m.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.m.dtype
+
+    def aligned(self, e: Array) -> Array:
+        """The mantissa that goes with an exponent e >= self.e."""
+        return self.m * _power_of_two(self.e - e, self.dtype)
+
+    def normalized(self) -> Wide:
+        return _normalized(self.m, self.e)
+
+    def times(self, x: Array) -> Array:
+        """The float self * x. It is linear in x, and 0 where x is, however large self may be."""
+        limit = 2 * jnp.finfo(self.dtype).maxexp - 16
+        k = jnp.clip(self.e - _bias(self.dtype), -limit - 64, limit)
+        half = k >> 1
+        return x * (self.m * _power_of_two(half, self.dtype)) * _power_of_two(k - half, self.dtype)
+
+    def rounded(self) -> Array:
+        """The nearest float: zero or infinite outside the float range."""
+        return self.times(jnp.ones((), self.dtype))
+
+    def in_unit(self, unit: Array) -> Array:
+        """As a float multiple of Wide(1, unit); out of range it is zero, or merely huge."""
+        k = jnp.minimum(self.e - unit, jnp.finfo(self.dtype).maxexp - 16)
+        return self.m * _power_of_two(k, self.dtype)
+
+    def scaled_by(self, unit: Array) -> Wide:
+        """The inverse of `in_unit`."""
+        return Wide(self.m, jnp.where(self.m == 0, 0, self.e + (unit - _bias(self.dtype))))
+
+    def log(self) -> Array:
+        return jnp.log(self.m) + (self.e - _bias(self.dtype)).astype(self.dtype) * math.log(2)
+
+    def sqrt(self) -> Wide:
+        m = jnp.sqrt(jnp.where(self.e & 1, 2 * self.m, self.m))
+        return _normalized(m, (self.e >> 1) + _bias(self.dtype) // 2)
+
+    def sum(self, axis: int) -> Wide:
+        e = self.e.max(axis, keepdims=True)
+        return _normalized(self.aligned(e).sum(axis), e.squeeze(axis))
+
+    def _like(self, other: Number) -> Wide:
+        if isinstance(other, Wide):
+            return other
+        if isinstance(other, int | float):
+            m, k = math.frexp(other)
+            e = k - 1 + _bias(self.dtype) if m else 0
+            return Wide(jnp.asarray(2 * m, self.dtype), jnp.asarray(e, self.e.dtype))
+        return Wide.of(jnp.asarray(other, self.dtype))
+
+    def __getitem__(self, index: Any) -> Wide:
+        return Wide(self.m[index], self.e[index])
+
+    def __neg__(self) -> Wide:
+        return Wide(-self.m, self.e)
+
+    def __abs__(self) -> Wide:
+        return Wide(abs(self.m), self.e)
+
+    def __add__(self, other: Number) -> Wide:
+        return _add(self, self._like(other))
+
+    def __sub__(self, other: Number) -> Wide:
+        return _add(self, -self._like(other))
+
+    def __mul__(self, other: Number) -> Wide:
+        y = self._like(other)
+        return Wide(self.m * y.m, jnp.maximum(self.e + y.e - _bias(self.dtype), 0))
+
+    def __truediv__(self, other: Number) -> Wide:
+        y = self._like(other)
+        return Wide(self.m / y.m, self.e - y.e + _bias(self.dtype))
+
+    __rmul__ = __mul__
+
+    def _difference(self, other: Number) -> Array:
+        if isinstance(other, int) and other == 0:
+            return self.m
+        y = self._like(other)
+        e = jnp.maximum(self.e, y.e)
+        return self.aligned(e) - y.aligned(e)
+
+    def __gt__(self, other: Number) -> Array:
+        return self._difference(other) > 0
+
+    def __le__(self, other: Number) -> Array:
+        return self._difference(other) <= 0

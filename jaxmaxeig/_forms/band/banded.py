@@ -1,0 +1,119 @@
+"""Banded matrices, in O(n * width^2): a window slides down the band."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._core import Number, pytree, static
+from ..._core.arrays import concatenate, full_like, index, pad, take, where
+from ..._core.checks import as_array, as_count
+from ..._core.products import over
+from ..._problem import Factors, PivotRule, Problem, Rates
+from ..matrix import Matrix
+from .factors import BandFactors, Triangular
+from .pivoting import solve_band
+from .tridiagonal import TridiagonalRates
+
+
+class Banded(Matrix):
+    """A banded matrix in the layout of `scipy.linalg.solve_banded`. O(n * width^2) a step.
+
+    `bands[upper + i - j, j]` is the entry (i, j), and the unused corners are ignored. The
+    widths `lower` and `upper` are static.
+    """
+
+    _ranks: ClassVar[dict[str, int]] = {"bands": 2}
+    _static = ("lower", "upper")
+
+    def __init__(self, bands: Any, lower: int, upper: int) -> None:
+        self.bands = as_array(bands, "bands")
+        self.lower, self.upper = as_count(lower, "lower", 0), as_count(upper, "upper", 0)
+        rows = self.lower + self.upper + 1
+        if self.bands.ndim < 2 or self.bands.shape[-2] != rows or self.n == 0:
+            raise ValueError(
+                f"bands must have shape (..., lower + upper + 1, n) = (..., {rows}, n) "
+                f"and not be empty, got shape {self.bands.shape}"
+            )
+
+    @property
+    def n(self) -> int:
+        return self.bands.shape[-1]
+
+    def _problem(self, dtype: Any) -> Problem:
+        bands = self.bands.astype(dtype)
+        if max(self.lower, self.upper) <= 1:
+            above, diagonal, below = pad(bands, 1 - self.upper, 1 - self.lower)
+            down, up = pad(below[:-1], 1, 0), pad(above[1:], 0, 1)
+            return Problem(TridiagonalRates(down, up, self.lower), diagonal)
+        layout = BandRates(bands.T, self.lower)
+        rows = bands[jnp.arange(len(bands))[::-1], layout.columns]
+        return Problem(layout.with_rows(rows), bands[self.upper])
+
+
+@pytree
+class BandRates(Rates):
+    """rows[i, k] is the entry (i, i - lower + k); zero on the diagonal and outside the matrix."""
+
+    rows: Number
+    lower: int = static()
+
+    @property
+    def terms(self) -> int:
+        return self.rows.shape[1]
+
+    @property
+    def upper(self) -> int:
+        return self.terms - self.lower - 1
+
+    @property
+    def columns(self) -> Array:
+        n = self.rows.shape[0]
+        return jnp.clip(jnp.arange(n)[:, None] + jnp.arange(self.terms) - self.lower, 0, n - 1)
+
+    def with_rows(self, rows: Number) -> Self:
+        """This layout with other entries, of which those that it has no place for are dropped."""
+        n = rows.shape[0]
+        i = index(n, rows)
+        j = i + index(self.terms, rows, 1) - self.lower
+        return type(self)(where((j >= 0) & (j < n) & (j != i), rows), self.lower)
+
+    def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
+        at = take(rows, (slice(None), None)), take(columns, self.columns)
+        return self.with_rows(f(*at, self.rows, *(other.rows for other in others)))
+
+    def row_sums(self) -> Number:
+        return self.rows.sum(1)
+
+    def factor(self, rule: PivotRule) -> Factors:
+        return BandFactors.of(_eliminate, self, rule)
+
+    def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
+        return solve_band(self.rows, self.lower, diagonal, b)
+
+
+@jax.jit
+def _eliminate(band: BandRates, rule: PivotRule) -> Triangular:
+    """The window holds the rows that lead to state k, from column k on, with their slack.
+
+    Row k + lower enters as row k leaves, so the sweep starts and ends in spare states.
+    """
+    lower, upper, width = band.lower, band.upper, band.terms
+    n, rule = rule.slack.shape[0], rule.padded(lower, lower)
+    rows = concatenate([pad(band.rows, lower, lower), rule.slack], 1)
+
+    def step(held: Number, new: Any) -> tuple[Number, Any]:
+        window = concatenate([held, new[0][None]])
+        top, rest = window[0], window[1:]
+        out = top[1 : upper + 1].sum(0) if upper else full_like(top[0], 0)
+        pivot = rule.pivot(top[width:], new[1], out, top[0])
+        moved = rest + rest[:, :1] * over(top, pivot)[None]
+        held = concatenate([pad(moved[:, 1:width], 0, 1, 1), moved[:, width:]], 1)
+        return held, concatenate([pivot[None], rest[:, 0], top[1 : upper + 1]])
+
+    entering = rows[lower:], take(rule.diagonal, slice(n + lower))
+    found = lax.scan(step, rows[:lower], entering)[1][lower:]
+    weights = over(found[:, 1:], found[:, :1])
+    return Triangular(found[:, 0], weights[:, :lower], weights[:, lower:])

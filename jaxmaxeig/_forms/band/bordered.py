@@ -1,0 +1,115 @@
+"""A band with a full first row and column: eliminate the band, then state 0."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core import Number, pytree
+from ..._core.arrays import concatenate, full_like, index, pad, take, where
+from ..._core.checks import as_vector
+from ..._core.products import over
+from ..._problem import Factors, PivotRule, Problem, Rates
+from ..matrix import Matrix
+from .banded import Banded
+from .pivoting import solve_bordered_band
+from .tridiagonal import Tridiagonal
+
+
+class Bordered(Matrix):
+    """A `Tridiagonal` or `Banded` core, plus entries added to the first row and column.
+
+    `row` and `column` have length n, and both add to the corner. It costs what its core does.
+    """
+
+    _ranks: ClassVar[dict[str, int]] = {"core": 0, "row": 1, "column": 1}
+
+    def __init__(self, core: Tridiagonal | Banded, row: Any = None, column: Any = None) -> None:
+        if not isinstance(core, Tridiagonal | Banded):
+            raise TypeError(f"core must be Tridiagonal or Banded, got {type(core).__name__}")
+        self.core = core
+        self.row = None if row is None else as_vector(row, "row", core.n)
+        self.column = None if column is None else as_vector(column, "column", core.n)
+
+    @property
+    def n(self) -> int:
+        return self.core.n
+
+    def _problem(self, dtype: Any) -> Problem:
+        core, first = self.core._problem(dtype), jnp.arange(self.n) == 0
+        zeros = jnp.zeros(self.n, dtype)
+        row, column = (zeros if x is None else x.astype(dtype) for x in (self.row, self.column))
+        diagonal = core.diagonal + where(first, row + column)
+        band: Any = core.rates
+        row = row + pad(band.rows[0, band.lower :], 0, self.n)[: self.n]
+        column = column + band.map(lambda _, j, r: where(j, r), None, first).row_sums()
+        return Problem(BorderedRates.trimmed(band, row, column), diagonal)
+
+
+@pytree
+class BorderedRates(Rates):
+    """`core` is the rates of a band in which state 0 stands alone; row[0] = column[0] = 0."""
+
+    core: Any
+    row: Number
+    column: Number
+
+    @classmethod
+    def trimmed(cls, core: Rates, row: Number, column: Number) -> Self:
+        rest = ~_first(row)
+        return cls(core.within(rest), where(rest, row), where(rest, column))
+
+    @property
+    def terms(self) -> int:
+        return self.row.shape[0] + self.core.terms
+
+    def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
+        first = slice(1)
+        return self.trimmed(
+            self.core.map(f, rows, columns, *(other.core for other in others)),
+            f(take(rows, first), columns, self.row, *(other.row for other in others)),
+            f(rows, take(columns, first), self.column, *(other.column for other in others)),
+        )
+
+    def row_sums(self) -> Number:
+        return where(_first(self.row), self.row.sum(0)[None], self.core.row_sums() + self.column)
+
+    def factor(self, rule: PivotRule) -> Factors:
+        first = _first(self.row)
+        core = self.core.factor(rule.only(~first).leaking(self.column))
+        visits = core.solve_transposed(self.row)
+        met = (visits[:, None] * concatenate([self.column[:, None], rule.slack], 1)).sum(0)
+        slack, loops = rule.slack[0] + met[1:], met[0]
+        pivot = rule.pivot(slack, take(rule.diagonal, 0), full_like(loops, 0), loops)
+        return BorderedFactors(where(first, pivot[None], core.pivots), core, visits, self.column)
+
+    def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
+        band = self.core
+        return solve_bordered_band(band.rows, band.lower, self.row, self.column, diagonal, b)
+
+
+@pytree
+class BorderedFactors(Factors):
+    """`visits` is the first row times the inverse of the core: the time spent in each state on an
+    excursion from state 0."""
+
+    core: Factors
+    visits: Number
+    column: Number
+
+    def _solve(self, b: Number) -> Number:
+        x0 = self._first_unknown(self.visits, b)
+        return where(_first(b), x0, self.core.solve(b + self.column[:, None] * x0))
+
+    def _solve_transposed(self, b: Number) -> Number:
+        y = self.core.solve_transposed(b)
+        x0 = self._first_unknown(self.column, y)
+        return where(_first(b), x0, y + self.visits[:, None] * x0)
+
+    def _first_unknown(self, weights: Number, b: Number) -> Number:
+        return over(b[0] + (weights[:, None] * b).sum(0), self.pivots[:1])[None]
+
+
+def _first(x: Number) -> Array:
+    return index(x.shape[0], x) == 0

@@ -1,0 +1,113 @@
+"""Tridiagonal matrices: one sweep for the pivots, and one down and one up for each solve."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._core import Number, Wide, pytree, static
+from ..._core.arrays import full_like, index, pad, roll, stack, transpose, where
+from ..._core.checks import as_array, as_vector
+from ..._core.products import over
+from ..._problem import Factors, PivotRule, Problem, Rates
+from ..matrix import Matrix
+from .factors import BandFactors, Triangular
+from .pivoting import solve_band
+
+
+class Tridiagonal(Matrix):
+    """A tridiagonal matrix, from diagonals of lengths n - 1, n and n - 1. O(n) a step.
+
+    >>> Tridiagonal([1.0], [2.0, 3.0], [4.0]).to_dense().tolist()
+    [[2.0, 4.0], [1.0, 3.0]]
+    """
+
+    _ranks: ClassVar[dict[str, int]] = {"lower": 1, "diagonal": 1, "upper": 1}
+
+    def __init__(self, lower: Any, diagonal: Any, upper: Any) -> None:
+        self.diagonal = as_array(diagonal, "diagonal")
+        if self.diagonal.ndim == 0 or self.n == 0:
+            raise ValueError(
+                f"diagonal must be a vector that is not empty, got shape {self.diagonal.shape}"
+            )
+        self.lower = as_vector(lower, "lower", self.n - 1)
+        self.upper = as_vector(upper, "upper", self.n - 1)
+
+    @property
+    def n(self) -> int:
+        return self.diagonal.shape[-1]
+
+    def _problem(self, dtype: Any) -> Problem:
+        down, up = pad(self.lower.astype(dtype), 1, 0), pad(self.upper.astype(dtype), 0, 1)
+        return Problem(TridiagonalRates(down, up), self.diagonal.astype(dtype))
+
+
+@pytree
+class TridiagonalRates(Rates):
+    """The paper's a_k (`down`, from k to k - 1) and b_k (`up`); a_0 = b_N = 0.
+
+    `lower` is 0 if there is no a_k at all, as in a single-birth chain.
+    """
+
+    tridiagonal: ClassVar[bool] = True
+    # With a negative entry, no power of it is positive for good.
+    dense_limit: ClassVar[float] = 0
+    upper: ClassVar[int] = 1
+
+    down: Number
+    up: Number
+    lower: int = static(default=1)
+
+    @property
+    def terms(self) -> int:
+        return 2
+
+    @property
+    def rows(self) -> Number:
+        """As `BandRates` has them."""
+        return stack([self.down] * self.lower + [full_like(self.up, 0), self.up], 1)
+
+    def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
+        k = index(self.up.shape[0], self.up)
+        down = f(rows, roll(columns, 1), self.down, *(other.down for other in others))
+        up = f(rows, roll(columns, -1), self.up, *(other.up for other in others))
+        down = where(k > 0, down) if self.lower else full_like(down, 0)
+        return type(self)(down, where(k < len(k) - 1, up), self.lower)
+
+    def row_sums(self) -> Number:
+        return self.down + self.up
+
+    def factor(self, rule: PivotRule) -> Factors:
+        return BandFactors.of(_eliminate, self, rule)
+
+    def symmetrization(self) -> tuple[Self, Callable[[], Wide]]:
+        down, up = self.down[1:], self.up[:-1]
+
+        def h() -> Wide:
+            rise = jnp.where((down > 0) & (up > 0), jnp.log(down) - jnp.log(up), 0) / 2
+            return Wide.exp(jnp.cumsum(pad(rise, 1, 0), 0))
+
+        mean = jnp.sqrt(down) * jnp.sqrt(up)
+        return type(self)(pad(mean, 1, 0), pad(mean, 0, 1)), h
+
+    def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
+        return solve_band(self.rows, self.lower, diagonal, b)
+
+
+@jax.jit
+def _eliminate(rates: TridiagonalRates, rule: PivotRule) -> Triangular:
+    def step(below: Any, row: Any) -> tuple[Any, Number]:
+        a, b, slack, diagonal = row
+        slack = slack + a * below[1]
+        pivot = rule.pivot(slack, diagonal, b, a * below[0])
+        return (over(b, pivot), over(slack, pivot)), pivot
+
+    if rates.lower:
+        zeros = full_like(rates.up[0], 0), full_like(rule.slack[0], 0)
+        _, pivots = lax.scan(step, zeros, (rates.down, rates.up, rule.slack, rule.diagonal))
+    else:
+        pivots = rule.pivot(transpose(rule.slack), rule.diagonal, rates.up, rates.down)
+    lower = over(pad(rates.down[1:], 0, 1), pivots)[:, None][:, : rates.lower]
+    return Triangular(pivots, lower, over(rates.up, pivots)[:, None])

@@ -1,0 +1,104 @@
+"""What the public classes of all forms share."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.batching import batch_shape, over_leading_axes
+from .._core.checks import check_allocation
+from .._problem import Problem
+
+
+class Matrix:
+    """A square matrix as a pytree. Its arrays may have leading batch axes, which broadcast."""
+
+    # The fields that hold arrays, each with its ndim in one member, and those that are static.
+    _ranks: ClassVar[dict[str, int]]
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(matrix: Any) -> Any:
+            leaves = [(jax.tree_util.GetAttrKey(k), getattr(matrix, k)) for k in cls._ranks]
+            return leaves, tuple(getattr(matrix, name) for name in cls._static)
+
+        def unflatten(static: Any, leaves: Any) -> Any:
+            # JAX puts anything in the leaves, so this must not go through the checks.
+            matrix = object.__new__(cls)
+            vars(matrix).update(zip((*cls._ranks, *cls._static), (*leaves, *static), strict=True))
+            return matrix
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        raise NotImplementedError
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `to_dense()`."""
+        return (*batch_shape(self, self._member_ranks()), self.n, self.n)
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype that it is solved in."""
+        leaves = jax.tree.leaves(self)
+        floats = [x for x in leaves if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+        return jnp.result_type(*floats or [float])
+
+    def to_dense(self) -> Array:
+        """The matrix as an array. It raises if that would exceed the allocation limit."""
+        check_allocation("the dense matrix", self.shape, self.dtype)
+        return _to_dense(self)
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={getattr(self, name)!r}" for name in (*self._ranks, *self._static))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def _replace(self, **fields: Any) -> Self:
+        matrix = object.__new__(type(self))
+        vars(matrix).update(vars(self) | fields)
+        return matrix
+
+    def _member_ranks(self) -> Self:
+        def rank(field: Any, ndim: int) -> Any:
+            if isinstance(field, Matrix):
+                return field._member_ranks()
+            return None if field is None else ndim
+
+        return self._replace(**{k: rank(getattr(self, k), ndim) for k, ndim in self._ranks.items()})
+
+    # The rest is for one member.
+
+    def _inward(self, x: Any) -> Any:
+        """Vectors in the caller's order of states, in that of `_problem`."""
+        return x
+
+    def _outward(self, x: Any) -> Any:
+        return x
+
+    def _problem(self, dtype: Any) -> Problem:
+        raise NotImplementedError
+
+    def _scaled(self, h: Array) -> Self:
+        """diag(h)^-1 A diag(h). A number's factor is its coefficient in the sum of all entries."""
+
+        def total(matrix: Self) -> Array:
+            problem = matrix._problem(h.dtype)
+            return (problem.rates.scaled(self._inward(h)).row_sums() + problem.diagonal).sum()
+
+        ones = jax.tree.map(lambda x: jnp.ones(x.shape, h.dtype), self)
+        factors = jax.grad(total, holomorphic=jnp.iscomplexobj(h))(ones)
+        return jax.tree.map(jnp.multiply, self, factors)
+
+    def _dense(self) -> Array:
+        problem = self._problem(self.dtype)
+        dense = problem.rates.dense() + jnp.diag(problem.diagonal)
+        return self._outward(self._outward(dense).T).T
+
+
+@jax.jit
+def _to_dense(matrix: Matrix) -> Array:
+    return over_leading_axes(lambda member: member._dense(), matrix, matrix._member_ranks())

@@ -1,0 +1,145 @@
+"""Matrices that are known only by their product."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core import Wide, pytree, static
+from .._core.arrays import where
+from .._core.checks import as_count
+from .._problem import Problem, Rates
+from .dense import SMALL, Dense
+from .matrix import Matrix
+
+
+class Operator(Matrix):
+    """The real n x n matrix A with `matvec(v, params)` = Av, or `matvec(v)` if `params` is None.
+
+    You promise that `matvec` is linear in v, traceable, and accurate to rounding, and that the
+    off-diagonal entries of A are nonnegative. The bracket holds on that promise. `params` is any
+    pytree of arrays; put there whatever you differentiate or `vmap` over. A function written as
+    `matvec(params, v)`, under those names, is called that way.
+
+    >>> Operator(lambda v, rate: rate * jnp.roll(v, 1), 2, 3.0).to_dense().tolist()
+    [[0.0, 3.0], [3.0, 0.0]]
+    """
+
+    _ranks: ClassVar[dict[str, int]] = {"params": 0}
+    _static = ("matvec", "_n")
+
+    def __init__(self, matvec: Callable[..., Array], n: int, params: Any = None) -> None:
+        if not callable(matvec):
+            raise TypeError(f"matvec must be a function, got {type(matvec).__name__}")
+        self.matvec, self._n = matvec, as_count(n, "n", 1)
+        self.params = jax.tree.map(jnp.asarray, params)
+
+    @property
+    def n(self) -> int:
+        return self._n
+
+    def _member_ranks(self) -> Self:
+        return self._replace(params=jax.tree.map(jnp.ndim, self.params))
+
+    def _dense(self) -> Array:
+        eye = jnp.eye(self.n, dtype=self.dtype)
+        return jax.vmap(_Call(self.matvec), (1, None), 1)(eye, self.params)
+
+    def _problem(self, dtype: Any) -> Problem:
+        ones, call = jnp.ones(self.n, dtype), _Call(self.matvec)
+        image = jax.eval_shape(call, ones, self.params)
+        if getattr(image, "shape", None) != (self.n,):
+            raise ValueError(f"matvec must return a vector of shape ({self.n},), got {image}")
+        if self.n <= SMALL:
+            array = Dense(self._dense())
+            return array._problem(array.dtype)
+        if jnp.iscomplexobj(image):
+            raise TypeError(
+                f"a complex Operator can have at most {SMALL} states; use a dense array"
+            )
+        ones = ones.astype(image.dtype)
+        rates = OperatorRates(self.params, ones, ones, ones[0] * 0, call)
+        # A row's sum over half the states is negative only if its diagonal is. Setting that
+        # apart lets the bracket allow for the cancellation.
+        shift = lax.stop_gradient(-2 * jnp.minimum(lax.stop_gradient(rates).probes()[1].min(), 0))
+        return Problem(replace(rates, shift=shift), -shift * ones)
+
+    def _scaled(self, h: Array) -> Self:
+        return self._replace(matvec=_Scaled(_Call(self.matvec)), params=(self.params, h))
+
+
+@pytree
+class OperatorRates(Rates):
+    """R v = after * (f(before * v, params) + shift * before * v), which may have a diagonal."""
+
+    factorises: ClassVar[bool] = False
+    dense_limit: ClassVar[float] = SMALL
+
+    params: Any
+    before: Array
+    after: Array
+    shift: Array
+    f: Callable[[Array, Any], Array] = static()
+
+    @property
+    def terms(self) -> int:
+        return len(self.before)
+
+    def matvec(self, v: Array) -> Array:
+        v, product = self.before * v, self.f
+        for _ in self.shift.shape:
+            product = jax.vmap(product, -1, -1)
+        return self.after * (product(v, self.params) + self.shift * v)
+
+    def row_sums(self) -> Array:
+        return self.matvec(jnp.ones_like(self.before))
+
+    def within(self, mask: Array) -> Self:
+        return replace(self, before=where(mask, self.before), after=where(mask, self.after))
+
+    def scaled(self, h: Wide) -> Self:
+        floats = h.in_unit(h.e.max(0))
+        return replace(self, before=self.before * floats, after=self.after / floats)
+
+    def probes(self) -> tuple[Array, Array]:
+        """For a few fixed random halves of the states: the half, and each row's sum over it."""
+        halves = jax.random.bernoulli(jax.random.key(0), shape=(4, self.terms))
+        halves = halves.reshape(*halves.shape, *[1] * self.shift.ndim)
+        halves = jnp.concatenate([halves, ~halves])
+        return halves, lax.map(lambda half: self.matvec(half.astype(self.shift.dtype)), halves)
+
+    def negativity(self) -> Array:
+        halves, sums = self.probes()
+        noise = 64 * jnp.finfo(sums.dtype).eps * abs(sums).max()
+        return (jnp.where(halves, 0, jnp.minimum(sums + noise, 0)) + 0 * sums).sum(0)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """The caller's function, as a function of (v, params) that compares equal to its like."""
+
+    matvec: Callable[..., Array]
+
+    def __call__(self, v: Array, params: Any) -> Array:
+        try:
+            signature = list(inspect.signature(self.matvec).parameters.values())
+        except ValueError:
+            signature = []
+        required = [p.name for p in signature if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+        if params is None and len(required) < 2:
+            return self.matvec(v)
+        swapped = required[:1] == ["params"] or required[1:2] == ["v"]
+        return self.matvec(params, v) if swapped else self.matvec(v, params)
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    call: _Call
+
+    def __call__(self, v: Array, params: Any) -> Array:
+        inner, h = params
+        return self.call(h * v, inner) / h

@@ -1,0 +1,1 @@
+"""The default method: a file for each stage, and the route through them."""

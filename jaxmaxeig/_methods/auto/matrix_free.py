@@ -1,0 +1,195 @@
+"""Auto by products alone: power steps while they are fast, then inexact Noda iteration.
+
+The inner solves only propose vectors. Every bound is a Collatz-Wielandt ratio of the matrix.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._core import History, Options, Solution, Status, Wide, if_any, iterate, pytree
+from ..._core.arrays import largest_of, where
+from ..._core.krylov import bicgstab
+from ..._problem import Problem
+
+POWER_STEPS = 60
+SWEEPS = 2000
+# Noda steps in a row that may fail to narrow the bracket.
+PATIENCE = 12
+
+
+@pytree
+class _State:
+    """v is positive, with flow = Rv / v. `support` is where the eigenvector is not negligible."""
+
+    v: Array
+    flow: Array
+    support: Array
+    report: History
+    spread: Array
+    idle: Array
+    done: Array
+
+
+def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solution:
+    diagonal, rounding = problem.diagonal, problem.rounding
+    resolution = max(512 * rounding.eps, 4 * rounding.row)
+    size, lift = problem.max(abs(diagonal)), jnp.maximum(-problem.min(diagonal), 0)
+
+    def closed(report: History) -> Array:
+        width = report.upper - report.lower
+        sharp = width <= resolution * (abs(report.upper) + size)
+        return sharp | options.satisfied(report.lower, report.upper)
+
+    def measured(old: _State, v: Array) -> _State:
+        v = problem.only(jnp.maximum(v / problem.max(v), rounding.tiny / rounding.eps), 1)
+        flow = problem.rates.matvec(v) / v
+        lower, upper = _bracket(problem, flow, diagonal, problem.states)
+        lower, upper = jnp.fmax(lower, old.report.lower), jnp.fmin(upper, old.report.upper)
+        report = History(upper, old.report.upper, lower, upper)
+        return _State(v, flow, problem.states, report, old.spread, old.idle, closed(report))
+
+    def cut_to(state: _State, cut: Array) -> _State:
+        """A vector with zeros gives a lower bound that can close even if the matrix is reducible,
+        or a tail has not converged."""
+        flow = problem.rates.matvec(cut) / jnp.where(cut > 0, cut, 1)
+        lower = jnp.fmax(state.report.lower, _bracket(problem, flow, diagonal, cut > 0)[0])
+        return replace(state, report=replace(state.report, lower=lower), support=cut > 0)
+
+    def growth(state: _State) -> Array:
+        """The ratios of A, shifted to be nonnegative."""
+        return state.flow + diagonal + lift
+
+    def power_step(old: _State) -> _State:
+        # A state that leads nowhere must fade slowly enough to stay in range.
+        new = measured(old, old.v * jnp.maximum(growth(old), (old.report.upper + lift) / 64))
+        # The spread of the ratios counts only the states that are not fading away.
+        most = problem.max(growth(new))
+        keep = problem.states & (growth(new) >= most / 16)
+        spread = most + largest_of(-growth(new), keep)
+        level = spread <= resolution / 2 * (abs(new.report.upper) + size)
+        level &= ~problem.all(keep)
+        new = if_any(level, lambda s: where(level, cut_to(s, where(keep, s.v)), s), new)
+        idle = old.idle + jnp.where(spread > 0.75 * old.spread, POWER_STEPS // 3, 1)
+        done = closed(new.report) | (idle >= POWER_STEPS)
+        return replace(new, spread=spread, idle=idle, done=done)
+
+    def noda_step(old: _State) -> _State:
+        scale = abs(old.report.upper) + size
+        z = old.report.upper + resolution / 8 * scale
+        w = _inverse_step(problem, old, z, diagonal)
+        cut = problem.only(old.v * jnp.maximum(w - problem.max(w) / 2, 0))
+        new = cut_to(measured(old, old.v * w), cut)
+        idle = jnp.where(_width(new) < _width(old), 0, old.idle + 1)
+        # Close to the resolution, rounding decides how much further the bracket closes.
+        near = _width(new) <= 16 * resolution * scale
+        done = closed(new.report) | (idle >= PATIENCE) | near & (_width(new) > _width(old) / 2)
+        return replace(new, idle=idle, done=done)
+
+    # A generator with constant row sums needs no product.
+    lower, upper = problem.exact_bounds()
+    found = dict(value=upper, lower=lower, upper=upper, vector=Wide.of(problem.ones))
+    solution = solution.answer(lower == upper, **found)
+
+    infinite, zero = jnp.full_like(size, jnp.inf), jnp.zeros_like(solution.steps)
+    v, unknown = solution.vector.rounded(), History(size, infinite, -infinite, infinite)
+    state = measured(_State(v, v, problem.states, unknown, infinite, zero, zero > 0), v)
+    state, solution = iterate(power_step, state, solution, options)
+    state = replace(state, idle=zero, done=closed(state.report))
+    solution = if_any(solution.pending & ~state.done, lambda s: _acyclic(problem, s), solution)
+    state, solution = iterate(noda_step, state, solution, options)
+
+    lower, upper = state.report.lower, state.report.upper
+    weight = jnp.where(state.support, state.v, 0) ** 2
+    mean = problem.sum(weight * (state.flow + diagonal)) / problem.sum(weight)
+    value = jnp.clip(mean, lower, upper)
+    scale = abs(value) + problem.max(problem.cancellation)
+    allowed = max(rounding.eps**0.52, 4 * rounding.row)
+    good = state.done & ((upper - lower <= allowed * scale) | options.satisfied(lower, upper))
+    cut = solution.pending & good & ~problem.all(state.support)
+    v = if_any(cut, lambda v: _fill_in(problem, v, state.support | ~good, upper, diagonal), state.v)
+    found = dict(value=value, lower=lower, upper=upper, vector=Wide.of(v))
+    status = jnp.where(good, Status.OK, solution.failure(options))
+    return solution.update(solution.pending, status=status, **found)
+
+
+def _width(state: _State) -> Array:
+    return state.report.upper - state.report.lower
+
+
+def _bracket(problem: Problem, flow: Array, diagonal: Array, keep: Array) -> tuple[Array, Array]:
+    lower, upper = problem.collatz_wielandt(flow, diagonal, keep & problem.states)
+    error = problem.diagonal_error(diagonal)
+    return lower - error, jnp.minimum(upper + error, problem.exact_bounds()[1])
+
+
+def _inverse_step(problem: Problem, state: _State, z: Array, diagonal: Array) -> Array:
+    """w proportional to (zI - A)^-1 v, over v, by an inexact solve.
+
+    Adding a multiple of v to every column changes only the length of w, and moves the
+    eigenvalue near zero out of the way. w is positive once each entry of the residual is below
+    the right-hand side.
+    """
+    v, pivot = state.v, problem.only(z - diagonal, 1)
+    slack = problem.only(pivot - state.flow)
+    count = problem.sum(jnp.ones_like(v))
+    deflation = count / problem.sum(1 / pivot) / 2
+    mean_slack = problem.sum(slack) / count
+
+    def product(t: Array) -> Array:
+        image = deflation * problem.sum(t) / count - problem.rates.matvec(v * t) / v
+        return problem.only(t + image / pivot)
+
+    def enough(t: Array, residual: Array) -> Array:
+        level = mean_slack - deflation * problem.sum(t) / count
+        return problem.max(abs(residual) - level / 256 / pivot) <= 4 * problem.rounding.eps
+
+    t, _ = bicgstab(product, problem.only((mean_slack - slack) / pivot), enough)
+    w = jnp.maximum(abs(1 + t), problem.rounding.eps)
+    # If the solve has failed, a damped power step at least changes the next one.
+    return jnp.where(problem.all(w < jnp.inf), w, 1 + state.flow / pivot)
+
+
+def _acyclic(problem: Problem, solution: Solution) -> Solution:
+    """A graph with no cycle and a constant diagonal, where inverse iteration only crawls.
+
+    Peel off the states that lead nowhere. Nothing leads to the last to go.
+    """
+
+    def peel(alive: Array) -> Array:
+        return problem.rates.matvec(alive.astype(problem.stored.dtype)) > 0
+
+    def going(carry: tuple[Array, Array, Array]) -> Array:
+        last, alive, count = carry
+        return (alive.any(0) & (alive != last).any(0)).any() & (count < SWEEPS)
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return jnp.where(carry[1].any(0), carry[1], carry[0]), peel(carry[1]), carry[2] + 1
+
+    start = problem.states, peel(problem.states), jnp.array(0)
+    last, alive, _ = lax.while_loop(going, step, start)
+    diagonal = problem.diagonal
+    top, error = problem.max(diagonal), problem.diagonal_error(diagonal)
+    vector = Wide.of(last.astype(top.dtype))
+    found = dict(value=top, lower=top - error, upper=top + error, vector=vector)
+    return solution.answer(~alive.any(0) & (problem.min(diagonal) == top), **found)
+
+
+def _fill_in(problem: Problem, v: Array, support: Array, value: Array, diagonal: Array) -> Array:
+    """Recompute the entries outside the support from their own rows, upward from zero.
+
+    States that do not lead to the support stay exactly zero, and tails become accurate.
+    """
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, x, count = carry
+        return x, jnp.where(support, x, problem.rates.matvec(x) / (value - diagonal)), count + 1
+
+    def going(carry: tuple[Array, Array, Array]) -> Array:
+        old, new, count = carry
+        return (abs(new - old) > problem.rounding.eps**0.75 * new).any() & (count < SWEEPS)
+
+    _, x, count = lax.while_loop(going, sweep, sweep((v, where(support, v), jnp.array(0))))
+    # v bounds the eigenvector from above, and is the better guess if the sweeps are slow.
+    return jnp.where((count < SWEEPS) | (jnp.maximum(x, v) < problem.rounding.eps), x, v)

@@ -1,0 +1,91 @@
+"""Algorithm 2 in plain floats and without subtraction: the quick stage for most matrices.
+
+After the H-transform by the iterate v, zI - A is its off-diagonal entries and the slack
+z - (Av)_i / v_i >= 0. Solving (zI - A) w = v gives the ratios of w as z - v / w, so the next
+slack comes without a product with A, and without its cancellation.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core import History, Options, Solution, Wide, if_any, iterate, pytree
+from ..._core.arrays import where
+from ..._problem import Bounds, PivotRule, Problem, Rates
+from ..certificate import Candidate, certify
+
+# From this step on, a member whose bracket closes from one side only is left to bisection.
+PATIENCE = 8
+LIMIT = 24
+
+
+@pytree
+class _State:
+    v: Array
+    slack: Array
+    bounds: Bounds
+    cancellation: Array
+    count: Array
+    converged: Array
+    done: Array
+
+    @property
+    def report(self) -> History:
+        return History(self.bounds.upper, self.bounds.upper, self.bounds.lower, self.bounds.upper)
+
+
+def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
+    rounding, (h, rates, ratios, error) = problem.rounding, _start(problem)
+    # The first solve is for the caller's v0 or an earlier stage's iterate, if there is one.
+    warm = (options.v0 is not None) | (solution.steps > 0)
+    guess = where(warm, problem.relative(solution.vector / h), problem.ones)
+    guess = problem.only(jnp.maximum(guess, rounding.safe_min), 1)
+
+    def converged(bounds: Bounds) -> Array:
+        sharp = bounds.width <= 4 * rounding.noise * bounds.drop
+        return sharp | options.satisfied(bounds.lower, bounds.upper)
+
+    def step(old: _State) -> _State:
+        b = jnp.where(old.count == 0, guess, 1)
+        factors = rates.scaled(old.v).factor(PivotRule.of_slack(problem.only(old.slack, 1)))
+        w, cancellation = problem.with_cancellation(factors.solve, b)
+        below = b / w
+        least, most = problem.min(below), problem.max(below)
+        new = problem.only(old.v * (w * least), 1), old.bounds.after(least, most), cancellation
+        sound = (least > 0) & (most < jnp.inf) & (problem.min(new[0]) > rounding.safe_min)
+        closed = sound & converged(new[1])
+        crawls = (old.count >= PATIENCE) & (16 * least < most) | (old.count >= LIMIT)
+        # The last iterate that was in range still gives the next stage a bound.
+        v, bounds, cancellation = where(sound, new, (old.v, old.bounds, old.cancellation))
+        done = closed | crawls | ~sound
+        return _State(v, below - least, bounds, cancellation, old.count + 1, closed, done)
+
+    first = Bounds.of(problem.min(ratios), problem.max(ratios), error)
+    count, closed = jnp.zeros_like(solution.steps), converged(first)
+    cancellation = problem.min(problem.cancellation)
+    start = _State(problem.ones, first.upper - ratios, first, cancellation, count, closed, closed)
+    end, solution = iterate(step, start, solution, options)
+    flow = rates.matvec(end.v) / end.v
+    found = Candidate(h * Wide.of(end.v), flow, end.bounds, end.cancellation, end.converged)
+    return certify(problem, solution, options, found)
+
+
+def _start(problem: Problem) -> tuple[Wide, Rates, Array, Array]:
+    """The first iterate h, the rates after that H-transform, Ah / h, and its rounding.
+
+    h is all ones or, under drift, makes the matrix symmetric, if that gives a better bound.
+    """
+    rates, sums, diagonal = problem.rates, problem.row_sums, problem.diagonal
+    flat = (Wide.of(problem.ones), rates, sums, jnp.zeros_like(sums[0]))
+    if (symmetrization := rates.symmetrization()) is None:
+        return flat
+    flow, compute_h = symmetrization[0].row_sums(), symmetrization[1]
+    error = problem.max(abs(diagonal) + flow) * problem.rounding.row
+    better = problem.max(diagonal + flow) + 4 * error < problem.max(sums)
+
+    def symmetric(flat: Any) -> Any:
+        scaled = rates.scaled(h := compute_h())
+        return where(better, (h, scaled, diagonal + scaled.row_sums(), 2 * error), flat)
+
+    return if_any(better, symmetric, flat)

@@ -1,0 +1,99 @@
+"""Section 3: real matrices with negative off-diagonal entries, and complex ones.
+
+Condition (1) holds exactly when the powers of A, scaled, tend to a positive matrix of rank one.
+Repeated squaring tests that without overflow, and the limit holds both eigenvectors.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core import History, Options, Solution, Status, Wide, iterate, pytree
+from ..._core.arrays import identity, transpose
+from ..._core.products import matmul, matvec
+from ..._problem import Problem
+
+
+@pytree
+class _Powers:
+    """A^k over its largest entry, for k = 2^count."""
+
+    matrix: Array
+    power: Array
+    count: Array
+    rank_one: Array
+    done: Array
+
+    @property
+    def estimate(self) -> Array:
+        return _flat(self.matrix * transpose(self.power)).sum(0) / _trace(self.power)
+
+    @property
+    def report(self) -> History:
+        unknown = jnp.full_like(self.count, jnp.inf)
+        return History(self.estimate, 0 * self.count, -unknown, unknown)
+
+
+def _flat(matrix: Array) -> Array:
+    return matrix.reshape(-1, *matrix.shape[2:])
+
+
+def _trace(matrix: Array) -> Array:
+    return _flat(matrix)[:: len(matrix) + 1].sum(0)
+
+
+def limit_of_powers(
+    problem: Problem, matrix: Array, shift: Array, solution: Solution, options: Options
+) -> tuple[Array, Array, Solution]:
+    """The limit v u' of the powers of matrix + shift, and whether its real part is positive."""
+
+    def square(old: _Powers) -> _Powers:
+        base = old.power / _flat(abs(old.power)).max(0)
+        power = matmul(base, base)
+        error = abs(power - _trace(base) * base)
+        rank_one = _flat(error <= problem.rounding.eps**0.5 * abs(power)).min(0)
+        # Beyond this power, rounding alone would part eigenvalues of equal modulus.
+        exhausted = old.count > -0.75 * math.log2(problem.rounding.eps)
+        return _Powers(matrix, power, old.count + 1, rank_one, rank_one | exhausted)
+
+    shifted = matrix + identity(problem.n, matrix) * problem.only(shift * problem.ones)[:, None]
+    no = jnp.zeros_like(solution.pending)
+    end, solution = iterate(square, _Powers(matrix, shifted, 0 * shift, no, no), solution, options)
+    limit = end.power / _trace(end.power)
+    positive = (limit.real > 0) | ~(problem.states[None] & problem.states[:, None])
+    # Until the powers have settled, the phase of the eigenvalue must not turn them negative.
+    root = end.estimate + shift
+    steady = abs(root.imag) * 2**end.count < 2 * root.real
+    return limit, end.rank_one & _flat(positive).min(0) & steady, solution
+
+
+def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
+    pending, diagonal = solution.pending, problem.diagonal
+    rates = problem.rates.dense()
+    matrix = rates + identity(problem.n, rates) * diagonal[:, None]
+    # A shift changes no eigenvector, and brings in the matrices with a negative diagonal.
+    shift = 2 * jnp.maximum(-problem.min(diagonal.real), 0)
+    limit, established, solution = limit_of_powers(problem, matrix, shift, solution, options)
+
+    v, u = limit.sum(1), limit.sum(0)
+    u = u / (u * v).sum(0)
+    image = matvec(matrix, v)
+    value = (u * image).sum(0)
+    error = (problem.rounding.row + problem.n * problem.rounding.eps) * matvec(abs(matrix), abs(v))
+    if problem.complex:
+        # The first-order bound, doubled: the ratios of Proposition 13 do not close on the root.
+        radius = 2 * (abs(u) * (abs(image - value * v) + 2 * error)).sum(0)
+        lower, upper = value.real - radius, value.real + radius
+    else:
+        # The root is the mean of the ratios with the weights u v > 0.
+        lower, upper = problem.min((image - error) / v), problem.max((image + error) / v)
+        value = jnp.clip(value, lower, upper)
+
+    narrow = upper - lower <= problem.rounding.tolerance * (abs(value) + shift)
+    status = jnp.where(narrow | options.satisfied(lower, upper), Status.OK, Status.STALLED)
+    status = jnp.where(established, status, solution.failure(options, Status.NO_PERRON))
+    found = dict(value=value, lower=lower, upper=upper, vector=Wide.of(v))
+    if options.left:
+        found["left"] = Wide.of(u)
+    return solution.update(pending & established, **found).update(pending, status=status)

@@ -1,0 +1,75 @@
+"""The left vector u, given the right one v.
+
+The H-transform by v turns A into a Markov chain whose stationary law is u v. One transposed solve
+with its factors finds that law, and since no pivot subtracts, every entry of u is accurate.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import PENDING, Options, Solution, Wide, if_any
+from .._core.arrays import full_like, where
+from .._problem import PivotRule, Problem
+from .._problem.rates import Transposed
+from .auto.matrix_free import matrix_free
+
+
+def with_left(problem: Problem, solution: Solution, options: Options) -> Solution:
+    """Fill in the left vector of the members whose solve did not yield it."""
+    if problem.complex:
+        return solution
+    if not problem.rates.factorises:
+        return _by_products(problem, solution, options)
+
+    def attempt(stage: Callable[..., tuple[Wide, Array]], solution: Solution) -> Solution:
+        needed = solution.ok & problem.all(solution.left.m == 0)
+
+        def run(solution: Solution) -> Solution:
+            left, found = stage(problem, solution)
+            return solution.update(needed & found, left=problem.only(left))
+
+        return if_any(needed, run, solution)
+
+    return attempt(_in_wide, attempt(_in_floats, solution))
+
+
+def _in_floats(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
+    """For an irreducible chain whose law is in range: kill and restart it at one state."""
+    v, least = problem.only(solution.vector, 1), problem.rounding.safe_min
+    chain = problem.rates.scaled(v)
+    out = chain.row_sums()
+    killing = where(problem.states & (jnp.cumsum(problem.states, 0) == 1), out + (out == 0))
+    factors = chain.factor(PivotRule.of_slack(problem.only(killing, 1)))
+    law = factors.solve_transposed(killing)
+    in_range = problem.min(law) > least * problem.max(law)
+    in_range &= problem.min(factors.pivots) > least * jnp.maximum(problem.max(out), 1)
+    return Wide.of(law) / v, in_range & problem.all(v > 0)
+
+
+def _in_wide(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
+    """For any chain: kill and restart it everywhere, at an infinitesimal rate.
+
+    States where v is zero lie downstream. They keep their own rows of the shifted matrix, with
+    an h so small that the chain does not feel them.
+    """
+    assert solution.downstream is not None
+    v, ones = solution.vector, full_like(solution.vector, 1)
+    h, rows = (problem.only(solution.downstream[:, k], 1) for k in range(2))
+    support = v > 0
+    h = where(support, v, h * Wide.infinitesimal(v.dtype, 2))
+    chain = problem.rates.apply(Wide.exact).scaled(h)
+    rule = problem.left_rule(chain, support, Wide.infinitesimal(v.dtype) * ones, rows)
+    left = chain.factor(rule).solve_transposed(where(support, ones)) / h
+    negligible = Wide.infinitesimal(v.dtype, 0.5).scaled_by(problem.max(left.e))
+    return where(left.e > negligible.e, left), jnp.ones_like(solution.ok)
+
+
+def _by_products(problem: Problem, solution: Solution, options: Options) -> Solution:
+    """The left vector is the right one of the transpose, whose products JAX derives."""
+    rates = Transposed(problem.rates, problem.n)
+    start = solution.restarted().update(solution.ok, status=PENDING, vector=Wide.of(problem.ones))
+    found = matrix_free(Problem(rates, problem.diagonal, mask=problem.mask), start, options)
+    return replace(solution, status=found.status, left=found.vector)

@@ -1,0 +1,80 @@
+"""One member or one chunk, from a `Problem` to an `Eigenpair`."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import PENDING, Eigenpair, History, Options, Solution, Status, Wide
+from .._core.arrays import full_like, stack, where
+from .._problem import Problem
+from .left import with_left
+from .method import Method
+
+
+def chunk_size(problem: Problem) -> int:
+    """How many members to solve at once: on a CPU, as many as keep the work in the cache."""
+    if not problem.rates.factorises:
+        return 1
+    entries = sum(x.size for x in jax.tree.leaves(problem.rates))
+    if jax.default_backend() != "cpu":
+        return max(2**25 // entries, 1)
+    return problem.rates.members_in_cache(entries)
+
+
+def solve(method: Method, problem: Problem, options: Options) -> tuple[Problem, Solution]:
+    """The problem as the mask restricts it, and its solution."""
+    problem = problem.restricted()
+    negativity = problem.rates.negativity()
+    problem = replace(problem, signed=~problem.all(negativity >= 0) | problem.complex)
+    solution = unsolved(problem, options)
+    finite = problem.all(jnp.isfinite(problem.stored) & ~jnp.isnan(negativity))
+    solution = solution.update(~finite, status=Status.NOT_FINITE)
+    solution = solution.update(~problem.states.max(0), status=Status.EMPTY_MASK)
+    solution = method._solve(problem, solution, options)
+    return problem, with_left(problem, solution, options) if options.left else solution
+
+
+def unsolved(problem: Problem, options: Options) -> Solution:
+    v = problem.ones
+    usable = jnp.ones(v.shape[1:], bool)
+    if options.v0 is not None:
+        largest = problem.max(abs(options.v0))
+        usable = (largest > 0) & problem.all(jnp.isfinite(options.v0))
+        # A neighbour's vector may have zeros, or the sign that another solver gave it.
+        v, least = options.v0 / largest, 2 * problem.rounding.safe_min
+        v = problem.only(v if problem.complex else jnp.maximum(abs(v), least), 1)
+    unknown, infinite = jnp.full_like(v[0], jnp.nan), jnp.full_like(v[0].real, jnp.inf)
+    blank = jnp.broadcast_to(unknown, (options.max_steps + 1, *unknown.shape))
+    vector = Wide.of(v)
+    return Solution(
+        status=jnp.where(usable, PENDING, Status.BAD_START).astype(jnp.int32),
+        value=unknown,
+        lower=-infinite,
+        upper=infinite,
+        vector=vector,
+        left=full_like(vector, 0),
+        downstream=stack([abs(vector)] * 2, 1) if options.left else None,
+        steps=jnp.zeros(usable.shape, jnp.int32),
+        history=History(blank, *[blank.real] * 3) if options.history else None,
+    )
+
+
+def result_of(problem: Problem, solution: Solution, options: Options) -> Eigenpair:
+    def floats(v: Wide, valid: Array) -> tuple[Array, Array]:
+        v = problem.unit(v)
+        return where(valid, (v.rounded(), v.log()), (solution.value * jnp.nan,) * 2)
+
+    vector, log_vector = floats(solution.vector, solution.status <= Status.OVERFLOW)
+    return Eigenpair(
+        value=jnp.where(solution.ok, solution.value, jnp.nan),
+        vector=vector,
+        log_vector=log_vector,
+        left_vector=floats(solution.left, solution.ok)[0] if options.left else None,
+        lower=solution.lower,
+        upper=solution.upper,
+        steps=solution.steps,
+        status=solution.status,
+        history=solution.history,
+    )

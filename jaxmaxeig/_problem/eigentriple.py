@@ -1,0 +1,45 @@
+"""The eigenvalue with both its vectors, as derivatives need them."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import Solution, Wide, pytree
+from .._core.arrays import full_like, index, where
+from .rates import Rates
+from .states import States
+
+
+@pytree
+class Eigentriple:
+    """The vectors are v = f x and u = g y, where x and y are 1, 0 or a phase; `overlap` is |u'v|.
+
+    f and g carry the range, and only x and y move. `ground` marks the state where u v is largest.
+    A generator adds its `increments`, and says whether they were `refined`.
+    """
+
+    value: Array
+    f: Wide
+    x: Array
+    g: Wide
+    y: Array
+    overlap: Wide
+    ground: Array
+    refined: Array
+    increments: tuple[Rates, ...] = ()
+
+    @classmethod
+    def of(cls, states: States, solution: Solution) -> Self:
+        """A failed member gets a harmless triple, so that it cannot spread NaN."""
+
+        def polar(v: Wide) -> tuple[Wide, Array]:
+            v = where(ok, states.unit(v), full_like(v, 1))
+            return where(v.m != 0, abs(v), full_like(abs(v), 1)), jnp.sign(v.m)
+
+        ok = solution.ok
+        (f, x), (g, y) = polar(solution.vector), polar(solution.left)
+        weight = where(x * y != 0, f * g)
+        ground = index(len(x), weight) == weight.e.argmax(0)
+        value = jnp.where(ok, solution.value, 0)
+        return cls(value, f, x, g, y, weight.sum(0), ground, jnp.zeros_like(ok))

@@ -1,0 +1,99 @@
+"""The factorisation of an M-matrix D - R, and how its pivots are formed."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+from jax import Array
+
+from .._core import Number, pytree, static
+from .._core.arrays import concatenate, full_like, index, pad, stack, where
+
+
+@pytree
+class Factors:
+    """D - R, eliminated once without pivoting. It is an M-matrix just if all `pivots` are > 0.
+
+    A right-hand side is a vector, or has the shape (n, k, *batch). A form's factors define
+    `_solve` and `_solve_transposed`, for the latter shape.
+    """
+
+    pivots: Number
+
+    def solve(self, b: Number) -> Number:
+        """x with (D - R) x = b."""
+        return self._by_columns(self._solve, b)
+
+    def solve_transposed(self, b: Number) -> Number:
+        """x with (D - R)' x = b."""
+        return self._by_columns(self._solve_transposed, b)
+
+    def _by_columns(self, solve: Callable[[Number], Number], b: Number) -> Number:
+        return solve(b) if len(b.shape) > len(self.pivots.shape) else solve(b[:, None])[:, 0]
+
+    def _solve(self, b: Number) -> Number:
+        raise NotImplementedError
+
+    def _solve_transposed(self, b: Number) -> Number:
+        raise NotImplementedError
+
+
+@pytree
+class PivotRule:
+    """The diagonal D of D - R, in the terms that keep the pivots accurate.
+
+    `slack` has none, one or two columns, which elimination carries along like right-hand sides.
+    """
+
+    slack: Number
+    diagonal: Number
+    known: bool = static(default=False)
+
+    @classmethod
+    def of_slack(cls, slack: Number) -> Self:
+        """D = slack + R 1. Each pivot is then a sum (Grassmann, Taksar and Heyman)."""
+        return cls(slack[:, None], None)
+
+    @classmethod
+    def of_diagonal(cls, diagonal: Number) -> Self:
+        return cls(diagonal[:, None][:, :0], diagonal)
+
+    @classmethod
+    def of_both(cls, slack: Number, deficit: Number, diagonal: Number) -> Self:
+        """D = slack - deficit + R 1 = diagonal. Each pivot takes the form that cancels less."""
+        return cls(stack([slack, deficit], 1), diagonal)
+
+    @classmethod
+    def of_pivots(cls, pivots: Number) -> Self:
+        """For an H-transform of a matrix that has been factorised: the pivots are the same."""
+        return cls(pivots[:, None][:, :0], pivots, known=True)
+
+    def pivot(self, slack: Number, diagonal: Number, out: Number, loops: Number) -> Number:
+        """A row's pivot, given its rates `out` to the remaining states and `loops` to itself."""
+        if self.known:
+            return diagonal
+        if slack.shape[0] == 0:
+            return diagonal - loops
+        if slack.shape[0] == 1:
+            return slack[0] + out
+        summed = slack[1] <= loops
+        return where(summed, slack[0] + out, diagonal) - where(summed, slack[1], loops)
+
+    def leaking(self, rates: Number) -> Self:
+        """The same diagonal, for a block that leaves out `rates` from each row."""
+        if self.slack.shape[1] == 0:
+            return self
+        first = self.slack[:, :1] + rates[:, None]
+        return replace(self, slack=concatenate([first, self.slack[:, 1:]], 1))
+
+    def only(self, keep: Array) -> Self:
+        """The other states, which must have no rates, get the pivot 1."""
+        one = where(index(self.slack.shape[1], self.slack, 1) == 0, full_like(self.slack, 1))
+        diagonal = self.diagonal
+        diagonal = None if diagonal is None else where(keep, diagonal, full_like(diagonal, 1))
+        return replace(self, slack=where(keep[:, None], self.slack, one), diagonal=diagonal)
+
+    def padded(self, before: int, after: int) -> Self:
+        n = self.slack.shape[0]
+        k = index(before + n + after, self.slack)[:, 0]
+        return pad(self, before, after).only((k >= before) & (k < before + n))

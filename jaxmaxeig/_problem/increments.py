@@ -1,0 +1,61 @@
+"""The increments v_j / v_i - 1 of a generator's vector, on which its derivatives hang.
+
+The decay rate r depends on the rate from i to j through u_i (v_j - v_i). At r = 1e-60 the vector
+is constant to more digits than a float has, and that difference is lost.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import Wide
+from .._core.arrays import where
+from .._core.products import over
+from .eigentriple import Eigentriple
+from .factors import PivotRule
+from .problem import Problem
+from .rates import Rates
+
+
+def subtracted(rates: Rates, triple: Eigentriple) -> Rates:
+    """v_j / v_i - 1 on each edge, or 1 if that is not small."""
+
+    def increment(row: tuple[Wide, Array], column: tuple[Wide, Array], _: Array) -> Array:
+        ratio = column[0] / row[0]
+        near = abs(ratio.rounded() - 1) < 0.5
+        return jnp.where(near, where(near, ratio).times(column[1] / row[1]) - 1, 1)
+
+    v = triple.f, jnp.where(triple.x != 0, triple.x, 1)
+    return rates.map(increment, v, v)
+
+
+def too_coarse(problem: Problem, triple: Eigentriple, increments: Rates) -> Array:
+    """Whether the flux along the edges whose increments are lost outweighs the decay rate."""
+    eps, rate = problem.rounding.eps, -triple.value
+    law = where(triple.x * triple.y != 0, triple.f * triple.g) / triple.overlap
+    flat = problem.rates.apply(lambda r, step: where(abs(step) < eps**0.45, r), increments)
+    killed = (rate > 0) & (problem.max(problem.row_sums) <= 0) & ~problem.signed
+    in_range = problem.all(jnp.isfinite((triple.g / triple.overlap).times(triple.y)))
+    return killed & in_range & (problem.max(law.times(flat.row_sums())) * eps**0.3 > rate)
+
+
+def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
+    """1 / r = u' (-Q)^-1 v / u'v. That solve never subtracts, so its derivative by the rates
+    gives the increments to the accuracy of r."""
+    needed = triple.refined
+    u = where(needed, triple.g / triple.overlap).times(triple.y)
+    # The members that do not need this get a harmless system.
+    given = -triple.value, triple.f.times(triple.x), u, -problem.row_sums
+    rate, v, u, killing = (jnp.where(needed, x, 1) for x in given)
+
+    def image(rates: Rates) -> Array:
+        return rates.factor(PivotRule.of_slack(problem.only(killing, 1))).solve(rate * v)
+
+    (slopes,) = jax.vjp(image, where(needed, problem.rates))[1](u)
+
+    def better(law: Array, _: None, step: Array, slope: Array) -> Array:
+        found = over(rate * slope, jnp.where(law > 0, law, 1))
+        agrees = (abs(step) < 1e-3) & (abs(found - step) < problem.rounding.eps**0.5)
+        return jnp.where(needed & (law > 0) & agrees, found, step)
+
+    return increments.map(better, u * v, None, slopes)

@@ -1,0 +1,128 @@
+"""A matrix as the methods see it, whatever its form and however its diagonal is held."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import Wide, pytree
+from .._core.arrays import largest_of, stack, where
+from .eigentriple import Eigentriple
+from .factors import PivotRule
+from .rates import Rates
+from .resolvent import Resolvent
+from .rounding import Bounds, Rounding
+from .states import States
+
+T = TypeVar("T")
+
+
+@pytree
+class Problem(States):
+    """A = rates + a diagonal. `stored` is that diagonal or, in a `GeneratorProblem`, the row sums.
+
+    `signed` marks the members that have a negative or complex off-diagonal entry.
+    """
+
+    rates: Rates
+    stored: Array
+    signed: Any = None
+
+    @property
+    def n(self) -> int:
+        return self.stored.shape[0]
+
+    @property
+    def ones(self) -> Array:
+        return jnp.ones_like(self.stored)
+
+    @property
+    def states(self) -> Array:
+        return self.only(jnp.ones(self.stored.shape, bool))
+
+    @property
+    def complex(self) -> bool:
+        return jnp.iscomplexobj(self.stored)
+
+    @property
+    def rounding(self) -> Rounding:
+        return Rounding(self.stored.dtype, self.n, self.rates.terms)
+
+    def product(self, v: Array) -> Array:
+        return self.rates.product(self.diagonal, v)
+
+    def collatz_wielandt(self, flow: Array, diagonal: Array, keep: Array) -> tuple[Array, Array]:
+        """The least and greatest ratio flow + diagonal, rounded outward; flow = Rv / v >= 0.
+
+        A vector that is positive only on `keep` still gives a lower bound.
+        """
+        underflow = self.rates.terms * self.rounding.tiny / self.rounding.safe_min
+        error = (flow + abs(diagonal)) * self.rounding.row + underflow
+        return -largest_of(error - (flow + diagonal), keep), self.max(flow + diagonal + error)
+
+    # All the rest depends on how the diagonal is held, and `GeneratorProblem` overrides it.
+
+    # Whether a product with A measures the root as sharply as a solve does.
+    exact_products: ClassVar[bool] = True
+
+    def restricted(self) -> Self:
+        """The principal submatrix: masked states stand alone."""
+        if self.mask is None:
+            return self
+        return replace(self, rates=self.rates.within(self.mask), stored=self.only(self.stored))
+
+    @property
+    def diagonal(self) -> Array:
+        return self.stored
+
+    @property
+    def row_sums(self) -> Array:
+        return self.stored + self.rates.row_sums()
+
+    @property
+    def cancellation(self) -> Array:
+        """By state, the size of what the root may cancel against; errors are relative to that."""
+        return abs(self.stored)
+
+    def with_cancellation(self, f: Callable[[Array], Array], b: Array) -> tuple[Array, Array]:
+        """f(b), for a nonnegative map of columns, and the least mean of `cancellation` under it."""
+        x = f(stack([b, self.cancellation * b], 1))
+        return x[:, 0], self.min(x[:, 1] / x[:, 0])
+
+    def exact_bounds(self) -> tuple[Array, Array]:
+        """Bounds on the root that are read from `stored`, with no rounding."""
+        return self.max(self.stored), jnp.full_like(self.stored[0], jnp.inf)
+
+    def diagonal_error(self, diagonal: Array) -> Array | float:
+        return 0.0
+
+    def sharper(self, by_product: T, by_solve: T) -> T:
+        """Which to believe of two accounts of the ratios Av / v."""
+        return by_product
+
+    def bracket(self, bounds: Bounds, flow: Array) -> tuple[Array, Array]:
+        """The bracket of an iterate v, from its `bounds` or afresh from flow = Rv / v."""
+        return self.collatz_wielandt(flow, self.stored, self.states)
+
+    def resolvent(self) -> Resolvent:
+        return Resolvent(self, self.rates, self.stored, self.rounding)
+
+    def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
+        """For the `chain` killed on the `support`; the other rows have `Resolvent.downstream`."""
+        # A deficit as large as the diagonal selects pivots by subtraction.
+        diagonal = where(support, chain.row_sums() + killing, given)
+        return PivotRule.of_both(where(support, killing), where(~support, given), diagonal)
+
+    def with_increments(self, triple: Eigentriple, ok: Array) -> Eigentriple:
+        """The triple with what `flux` needs beside the vectors."""
+        return triple
+
+    def increments(self, triple: Eigentriple) -> tuple[Rates, ...]:
+        """The triple's increments again, as a differentiable function of it and of the matrix."""
+        return ()
+
+    def flux(self, row: Any, column: Any, rate: Array, *increments: Array) -> Array:
+        """What a rate adds to w_i (Av)_i, for the row (w_i, f_i, x_i) and the column (f_j, x_j)."""
+        return (row[0] * column[0]).times(rate) * column[1]

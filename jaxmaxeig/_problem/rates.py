@@ -1,0 +1,125 @@
+"""The off-diagonal entries of a matrix: all that a method knows of its form.
+
+Entries are floats or `Wide` numbers. Vectors have the shape (n, *batch): with the batch last,
+small matrices vectorise.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import Number, Wide, pytree, static
+from .._core.arrays import where
+from .factors import Factors, PivotRule
+
+
+class Rates:
+    """The off-diagonal part R of an n x n matrix. A form defines the first four members."""
+
+    @property
+    def terms(self) -> int:
+        """The most entries that a row can have, which bounds the rounding of its sum."""
+        raise NotImplementedError
+
+    def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
+        """The same layout, with the entries f(rows[i], columns[j], self[i, j], *others[i, j])."""
+        raise NotImplementedError
+
+    def row_sums(self) -> Number:
+        raise NotImplementedError
+
+    def factor(self, rule: PivotRule) -> Factors:
+        """D - R, eliminated with no subtraction but that of the rule."""
+        raise NotImplementedError
+
+    # The traits that methods go by.
+
+    # Whether it has `factor`. The other forms are solved by products alone.
+    factorises: ClassVar[bool] = True
+    # Whether every entry is stored, so that a factorisation costs as much as n products.
+    full: ClassVar[bool] = False
+    tridiagonal: ClassVar[bool] = False
+    # With negative entries it is made dense, up to this size.
+    dense_limit: ClassVar[float] = 512
+
+    # The rest follows from the above; a form may know a quicker way.
+
+    def apply(self, f: Callable[..., Number], *others: Self) -> Self:
+        return self.map(lambda _, __, *entries: f(*entries), None, None, *others)
+
+    def within(self, mask: Array) -> Self:
+        return self.map(lambda i, j, r: where(i & j, r), mask, mask)
+
+    def dense(self) -> Array:
+        sums = self.row_sums()
+        states, array = jnp.arange(len(sums)), jnp.zeros((len(sums), *sums.shape), sums.dtype)
+
+        def place(i: Array, j: Array, entries: Array) -> Array:
+            nonlocal array
+            array = array.at[i, j].add(entries)
+            return entries
+
+        self.map(place, states, states)
+        return array
+
+    def negativity(self) -> Array:
+        """By row: NaN if an entry is not finite, and else negative just if an entry is."""
+        return self.apply(negative_part).row_sums()
+
+    def matvec(self, v: Number) -> Number:
+        return self.map(lambda _, v_j, r: r * v_j, None, v).row_sums()
+
+    def product(self, diagonal: Array, v: Array) -> Array:
+        """Av, given the diagonal of A."""
+        return self.matvec(v) + diagonal * v
+
+    def scaled(self, h: Number) -> Self:
+        """The H-transform diag(h)^-1 R diag(h), in the arithmetic of the entries."""
+
+        def entry(h_i: Number, h_j: Number, r: Number) -> Number:
+            mixed = isinstance(h, Wide) and not isinstance(r, Wide)
+            return (h_j / h_i).times(r) if mixed else r * (h_j / h_i)
+
+        return self.map(entry, h, h)
+
+    def symmetrization(self) -> tuple[Self, Callable[[], Wide]] | None:
+        """An H-transform that is symmetric, if one is known, and how to compute its h."""
+        return None
+
+    def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
+        """x with (diagonal - R) x = b, stable for any diagonal; one matrix, one vector."""
+        return jnp.linalg.solve(jnp.diag(diagonal) - self.dense(), b)
+
+    def members_in_cache(self, entries: int) -> int:
+        """How many members to solve at once on a CPU, if each stores so many entries."""
+        return min(max(2**17 // entries, 1), 256)
+
+
+def negative_part(x: Array) -> Array:
+    """min(Re x, 0), or NaN if x is not finite."""
+    return jnp.minimum(x.real, 0) + 0 * (x.real + x.imag if jnp.iscomplexobj(x) else x)
+
+
+def transposed(product: Callable[[Array], Array], u: Array) -> Array:
+    """A'u, given the product with A."""
+    return jax.linear_transpose(product, u)(u)[0]
+
+
+@pytree
+class Transposed(Rates):
+    """R', known by its product alone."""
+
+    factorises: ClassVar[bool] = False
+
+    rates: Rates
+    n: int = static()
+
+    @property
+    def terms(self) -> int:
+        return self.n
+
+    def matvec(self, v: Array) -> Array:
+        return transposed(self.rates.matvec, v)

@@ -1,0 +1,38 @@
+"""Reductions that see only the states that a mask keeps."""
+
+from dataclasses import field
+
+from jax import Array
+
+from .._core import Number, Wide, pytree
+from .._core.arrays import full_like, largest_of, where
+from .._core.products import length
+
+
+@pytree
+class States:
+    mask: Array | None = field(default=None, kw_only=True)
+
+    def only(self, x: Number, fill: float = 0) -> Number:
+        return x if self.mask is None else where(self.mask, x, full_like(x, fill))
+
+    def max(self, x: Array) -> Array:
+        return x.max(0) if self.mask is None else largest_of(x, self.mask)
+
+    def min(self, x: Array) -> Array:
+        return x.min(0) if self.mask is None else -largest_of(-x, self.mask)
+
+    def sum(self, x: Number) -> Number:
+        return self.only(x).sum(0)
+
+    def all(self, condition: Array) -> Array:
+        return (condition if self.mask is None else condition | ~self.mask).all(0)
+
+    def relative(self, x: Wide) -> Array:
+        """x in floats, scaled so that its largest entry is near 1."""
+        return self.only(x.in_unit(self.max(x.e)))
+
+    def unit(self, v: Wide) -> Wide:
+        """v at Euclidean length 1, with a positive sum."""
+        v = self.only(v)
+        return v / Wide(length(self.relative(v)), self.max(v.e))
