@@ -141,4 +141,5 @@ def over_leading_axes(f: Callable[[Any], Any], tree: Any, ranks: Any) -> Any:
     # Under the caller's vmap, JAX needs even constants to be on the mesh of a sharded batch.
     meshes = (jax.typeof(x).sharding.mesh for x in leaves)
     with use_abstract_mesh(next((m for m in meshes if m.explicit_axes), get_abstract_mesh())):
-        return mapped(leaves)
+        # Derivatives and conversions, which no chunk holds, stay on their devices too.
+        return _by_device(mapped, list(map(bool, shapes)), leaves, len(batch))

@@ -100,7 +100,8 @@ class _Resolvent(Resolvent):
         self.unshifted = self.rates.factor(PivotRule.of_slack(self.gap))
 
     def first_bounds(self, upper: Array) -> tuple[Wide, Wide]:
-        return -Wide.infinitesimal(upper.dtype, -1), Wide.of(jnp.fmin(upper, 0))
+        top = Wide.of(jnp.fmin(upper, 0))
+        return full_like(top, -1) * Wide.infinitesimal(upper.dtype, -1), top
 
     def solve(self, t: Wide, old: Iterates) -> Solved:
         """After the H-transform by the iterate, a safe shift leaves no deficit to subtract.
