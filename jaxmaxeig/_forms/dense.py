@@ -55,8 +55,8 @@ class DenseRates(Rates):
         return self.array.shape[0]
 
     def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
-        entries = (rates.dense() for rates in (self, *others))
-        return type(self)(f(take(rows, (slice(None), None)), take(columns, None), *entries))
+        at = take(rows, (slice(None), None)), take(columns, None)
+        return type(self)(type(self)(f(*at, *(r.array for r in (self, *others)))).dense())
 
     def row_sums(self) -> Number:
         entries = self.dense()

@@ -20,7 +20,7 @@ from .._problem import Factors, PivotRule, Problem, Rates
 from .band.pivoting import nonzero
 from .dense import Dense, DenseRates, Inverse, gauss_jordan
 
-BLOCK = 16
+BLOCK = 32
 
 
 class Hessenberg(Dense):

@@ -111,9 +111,7 @@ def _eliminate(band: BandRates, rule: PivotRule) -> Triangular:
         pivot = rule.pivot(top[width:], new[1], out, top[0])
         moved = rest + rest[:, :1] * over(top, pivot)[None]
         held = concatenate([pad(moved[:, 1:width], 0, 1, 1), moved[:, width:]], 1)
-        return held, concatenate([pivot[None], rest[:, 0], top[1 : upper + 1]])
+        return held, Triangular(pivot, rest[:, 0], top[1 : upper + 1])
 
     entering = rows[lower:], take(rule.diagonal, slice(n + lower))
-    found = lax.scan(step, rows[:lower], entering)[1][lower:]
-    weights = over(found[:, 1:], found[:, :1])
-    return Triangular(found[:, 0], weights[:, :lower], weights[:, lower:])
+    return take(lax.scan(step, rows[:lower], entering)[1], slice(lower, None))

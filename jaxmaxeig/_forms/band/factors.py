@@ -16,39 +16,31 @@ from .cyclic_reduction import cyclic_reduction
 
 @pytree
 class Triangular(Factors):
-    """(I - L) diag(pivots) (I - U), with the columns of L and the rows of U beyond the diagonal."""
+    """(P - L) P^-1 (P - U), with the columns of L and the rows of U beyond the diagonal."""
 
     lower: Number
     upper: Number
 
     def _solve(self, b: Number) -> Number:
-        return _backward(self.upper, over(_forward(self.lower, b), self.pivots[:, None]))
+        def forward(owed: Number, row: Any) -> tuple[Number, Number]:
+            y = row[2] + owed[0]
+            return pad(owed[1:], 0, 1) + over(row[0], row[1])[:, None] * y[None], y
+
+        def backward(ahead: Number, row: Any) -> tuple[Number, Number]:
+            x = over(row[2], row[1]) + (over(row[0], row[1])[:, None] * ahead).sum(0)
+            return concatenate([x[None], ahead[:-1]]), x
+
+        def sweep(step: Callable[..., Any], rates: Number, b: Number) -> Number:
+            zeros = full_like(rates[0][:, None] * b[0][None], 0)
+            return lax.scan(step, zeros, (rates, self.pivots, b), reverse=step is backward)[1]
+
+        y = sweep(forward, self.lower, b) if self.lower.shape[1] else b
+        if self.upper.shape[1]:
+            return sweep(backward, self.upper, y)
+        return over(y, self.pivots[:, None])
 
     def _solve_transposed(self, b: Number) -> Number:
         return Triangular(self.pivots, self.upper, self.lower)._solve(b)
-
-
-def _forward(columns: Number, b: Number) -> Number:
-    def step(owed: Number, row: Any) -> tuple[Number, Number]:
-        y = row[1] + owed[0]
-        return pad(owed[1:], 0, 1) + row[0][:, None] * y[None], y
-
-    return _sweep(step, columns, b, reverse=False)
-
-
-def _backward(rows: Number, y: Number) -> Number:
-    def step(ahead: Number, row: Any) -> tuple[Number, Number]:
-        x = row[1] + (row[0][:, None] * ahead).sum(0)
-        return concatenate([x[None], ahead[:-1]]), x
-
-    return _sweep(step, rows, y, reverse=True)
-
-
-def _sweep(step: Callable[..., Any], weights: Number, b: Number, reverse: bool) -> Number:
-    if weights.shape[1] == 0:
-        return b
-    zeros = full_like(weights[0][:, None] * b[0][None], 0)
-    return lax.scan(step, zeros, (weights, b), reverse=reverse)[1]
 
 
 def by_platform(sequential: Callable[[], Any], shallow: Callable[[], Any]) -> Any:

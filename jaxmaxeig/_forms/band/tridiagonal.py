@@ -109,5 +109,4 @@ def _eliminate(rates: TridiagonalRates, rule: PivotRule) -> Triangular:
         _, pivots = lax.scan(step, zeros, (rates.down, rates.up, rule.slack, rule.diagonal))
     else:
         pivots = rule.pivot(transpose(rule.slack), rule.diagonal, rates.up, rates.down)
-    lower = over(pad(rates.down[1:], 0, 1), pivots)[:, None][:, : rates.lower]
-    return Triangular(pivots, lower, over(rates.up, pivots)[:, None])
+    return Triangular(pivots, roll(rates.down, -1)[:, None][:, : rates.lower], rates.up[:, None])

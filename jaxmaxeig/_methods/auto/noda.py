@@ -37,17 +37,16 @@ class _State:
 
 def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
     rounding, (h, rates, ratios, error) = problem.rounding, _start(problem)
-    # The first solve is for the caller's v0 or an earlier stage's iterate, if there is one.
-    warm = (options.v0 is not None) | (solution.steps > 0)
-    guess = where(warm, problem.relative(solution.vector / h), problem.ones)
-    guess = problem.only(jnp.maximum(guess, rounding.safe_min), 1)
+    # The first solve is for the caller's v0 or, on a full matrix, the last of the power steps.
+    warm = options.v0 is not None or problem.rates.full
+    guess = problem.only(jnp.maximum(problem.relative(solution.vector / h), rounding.safe_min), 1)
 
     def converged(bounds: Bounds) -> Array:
         sharp = bounds.width <= 4 * rounding.noise * bounds.drop
         return sharp | options.satisfied(bounds.lower, bounds.upper)
 
     def step(old: _State) -> _State:
-        b = jnp.where(old.count == 0, guess, 1)
+        b = jnp.where(old.count == 0, guess, 1) if warm else problem.ones
         factors = rates.scaled(old.v).factor(PivotRule.of_slack(problem.only(old.slack, 1)))
         w, cancellation = problem.with_cancellation(factors.solve, b)
         below = b / w

@@ -16,12 +16,10 @@ from .signed import signed
 
 
 class Stage(NamedTuple):
-    """`run` is compiled for a matrix that it `fits`, and gets the members whose status it `takes`.
+    """`run(problem, solution, options)` is compiled for a matrix that it `fits`, and gets the
+    members whose status it `takes`. Those with negative or complex entries wait as NO_PERRON."""
 
-    Members with negative or complex entries wait as NO_PERRON.
-    """
-
-    run: Callable[[Problem, Solution, Options], Solution]
+    run: Callable[..., Solution]
     takes: int
     fits: Callable[[Problem], bool]
 
@@ -54,14 +52,13 @@ def follow(
     route: Sequence[Stage], problem: Problem, solution: Solution, options: Options
 ) -> Solution:
     solution = solution.update(solution.pending & problem.signed, status=Status.NO_PERRON)
-    for stage in route:
-        # No member of a complex matrix is pending.
-        if stage.fits(problem) and not (problem.complex and stage.takes == PENDING):
-            run = functools.partial(_take, stage, problem, options)
-            solution = if_any(solution.status == stage.takes, run, solution)
+    # No member of a complex matrix is pending.
+    stages = [s for s in route if s.fits(problem) and not (problem.complex and s.takes == PENDING)]
+    for k, (run, takes, _) in enumerate(stages):
+        taken = solution.status == takes
+        stage = functools.partial(run, problem, options=options)
+        solution = solution.update(taken, status=PENDING)
+        # A branch costs a copy of the solution, and the first quick stage is always needed.
+        first = k == 0 and stages[0] in QUICK
+        solution = stage(solution) if first else if_any(taken, stage, solution)
     return solution
-
-
-def _take(stage: Stage, problem: Problem, options: Options, solution: Solution) -> Solution:
-    taken = solution.update(solution.status == stage.takes, status=PENDING)
-    return stage.run(problem, taken, options)
