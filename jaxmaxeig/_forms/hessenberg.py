@@ -20,8 +20,6 @@ from .._problem import Factors, PivotRule, Problem, Rates
 from .band.pivoting import nonzero
 from .dense import Dense, DenseRates, Inverse, gauss_jordan
 
-BLOCK = 32
-
 
 class Hessenberg(Dense):
     """An upper Hessenberg matrix, from a square array. O(n^2) a step.
@@ -73,7 +71,7 @@ class HessenbergRates(DenseRates):
             return carry, (end, factors, weights)
 
         empty = full_like(concatenate([down[:, None], rule.slack], 1), 0), full_like(down, 0)
-        (_, pivots), blocks = lax.scan(eliminate, empty, jnp.arange(n, 0, -BLOCK))
+        (_, pivots), blocks = lax.scan(eliminate, empty, jnp.arange(n, 0, -_block_size(self.array)))
         return HessenbergFactors(pivots, self.array, blocks)
 
     def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
@@ -121,12 +119,17 @@ class HessenbergFactors(Factors):
         return lax.scan(substitute, b, self.blocks, reverse=True)[0]
 
 
+def _block_size(array: Number) -> int:
+    """One matrix needs blocks for its products to be large; a batch is wide already."""
+    return min(array.shape[0], 32 if len(array.shape) == 2 else 2)
+
+
 class _Block:
     """The states just before `end`. To have the size of the others, the first block overlaps the
     second, and ignores its states from `end` on."""
 
     def __init__(self, array: Number, end: Array) -> None:
-        self.end, self.size = end, min(array.shape[0], BLOCK)
+        self.end, self.size = end, _block_size(array)
         self.start = jnp.maximum(end - self.size, 0)
         self.states, self.rows = self.start + index(self.size, array), self.of(array)
         above = index(array.shape[0], array, 1) >= end

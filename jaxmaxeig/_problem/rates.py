@@ -95,12 +95,12 @@ class Rates:
 
     def members_in_cache(self, entries: int) -> int:
         """How many members to solve at once on a CPU, if each stores so many entries."""
-        return min(max(2**17 // entries, 1), 256)
+        return min(2**17 // entries // 8 * 8 or 2**17 // entries or 1, 256)
 
 
 def negative_part(x: Array) -> Array:
-    """min(Re x, 0), or NaN if x is not finite."""
-    return jnp.minimum(x.real, 0) + 0 * (x.real + x.imag if jnp.iscomplexobj(x) else x)
+    """2 min(Re x, 0), or NaN if x is not finite. A constant here would cost XLA an array."""
+    return x.real - abs(x.real) + abs(x - x)
 
 
 def transposed(product: Callable[[Array], Array], u: Array) -> Array:

@@ -109,9 +109,10 @@ def _eliminate(band: BandRates, rule: PivotRule) -> Triangular:
         top, rest = window[0], window[1:]
         out = top[1 : upper + 1].sum(0) if upper else full_like(top[0], 0)
         pivot = rule.pivot(top[width:], new[1], out, top[0])
-        moved = rest + rest[:, :1] * over(top, pivot)[None]
+        top = over(top, pivot)
+        moved = rest + rest[:, :1] * top[None]
         held = concatenate([pad(moved[:, 1:width], 0, 1, 1), moved[:, width:]], 1)
-        return held, Triangular(pivot, rest[:, 0], top[1 : upper + 1])
+        return held, Triangular(pivot, over(rest[:, 0], pivot), top[1 : upper + 1])
 
     entering = rows[lower:], take(rule.diagonal, slice(n + lower))
     return take(lax.scan(step, rows[:lower], entering)[1], slice(lower, None))

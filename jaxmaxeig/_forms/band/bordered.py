@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core import Number, pytree
-from ..._core.arrays import concatenate, full_like, index, pad, take, where
+from ..._core.arrays import full_like, index, pad, take, where
 from ..._core.checks import as_vector
-from ..._core.products import over
+from ..._core.products import matmul, over
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
 from .banded import Banded
@@ -79,8 +79,7 @@ class BorderedRates(Rates):
         first = _first(self.row)
         core = self.core.factor(rule.only(~first).leaking(self.column))
         visits = core.solve_transposed(self.row)
-        met = (visits[:, None] * concatenate([self.column[:, None], rule.slack], 1)).sum(0)
-        slack, loops = rule.slack[0] + met[1:], met[0]
+        slack, loops = _gathered(visits, rule.slack), (visits * self.column).sum(0)
         pivot = rule.pivot(slack, take(rule.diagonal, 0), full_like(loops, 0), loops)
         return BorderedFactors(where(first, pivot[None], core.pivots), core, visits, self.column)
 
@@ -99,16 +98,18 @@ class BorderedFactors(Factors):
     column: Number
 
     def _solve(self, b: Number) -> Number:
-        x0 = self._first_unknown(self.visits, b)
+        x0 = over(_gathered(self.visits, b), self.pivots[:1])[None]
         return where(_first(b), x0, self.core.solve(b + self.column[:, None] * x0))
 
     def _solve_transposed(self, b: Number) -> Number:
         y = self.core.solve_transposed(b)
-        x0 = self._first_unknown(self.column, y)
+        x0 = over(_gathered(self.column, y), self.pivots[:1])[None]
         return where(_first(b), x0, y + self.visits[:, None] * x0)
 
-    def _first_unknown(self, weights: Number, b: Number) -> Number:
-        return over(b[0] + (weights[:, None] * b).sum(0), self.pivots[:1])[None]
+
+def _gathered(weights: Number, b: Number) -> Number:
+    """The first row of b, with what it receives from the others."""
+    return b[0] + matmul(weights[None], b)[0]
 
 
 def _first(x: Number) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._core import Number, pytree
-from ..._core.arrays import concatenate, full_like, pad
+from ..._core.arrays import concatenate, full_like, roll
 from ..._core.products import over
 from ..._problem import Factors, PivotRule
 from .cyclic_reduction import cyclic_reduction
@@ -16,31 +16,31 @@ from .cyclic_reduction import cyclic_reduction
 
 @pytree
 class Triangular(Factors):
-    """(P - L) P^-1 (P - U), with the columns of L and the rows of U beyond the diagonal."""
+    """(I - L) diag(pivots) (I - U), with the columns of L and the rows of U beyond the diagonal."""
 
     lower: Number
     upper: Number
 
     def _solve(self, b: Number) -> Number:
-        def forward(owed: Number, row: Any) -> tuple[Number, Number]:
-            y = row[2] + owed[0]
-            return pad(owed[1:], 0, 1) + over(row[0], row[1])[:, None] * y[None], y
-
-        def backward(ahead: Number, row: Any) -> tuple[Number, Number]:
-            x = over(row[2], row[1]) + (over(row[0], row[1])[:, None] * ahead).sum(0)
-            return concatenate([x[None], ahead[:-1]]), x
-
-        def sweep(step: Callable[..., Any], rates: Number, b: Number) -> Number:
-            zeros = full_like(rates[0][:, None] * b[0][None], 0)
-            return lax.scan(step, zeros, (rates, self.pivots, b), reverse=step is backward)[1]
-
-        y = sweep(forward, self.lower, b) if self.lower.shape[1] else b
-        if self.upper.shape[1]:
-            return sweep(backward, self.upper, y)
-        return over(y, self.pivots[:, None])
+        n, width = self.lower.shape[:2]
+        k, d = jnp.arange(n)[:, None], jnp.arange(width)
+        rows = roll(self.lower, 1) if width <= 1 else self.lower[(k - 1 - d) % n, d]
+        return _substitute(self.upper, over(_substitute(rows, b), self.pivots[:, None]), True)
 
     def _solve_transposed(self, b: Number) -> Number:
         return Triangular(self.pivots, self.upper, self.lower)._solve(b)
+
+
+def _substitute(rows: Number, b: Number, backward: bool = False) -> Number:
+    """x_k = b_k + the sum of rows[k, d] times the unknown that was found d + 1 steps before."""
+
+    def step(found: Number, row: Any) -> tuple[Number, Number]:
+        x = row[1] + (row[0][:, None] * found).sum(0)
+        return concatenate([x[None], found[:-1]]), x
+
+    if rows.shape[1] == 0:
+        return b
+    return lax.scan(step, full_like(rows[0][:, None] * b[:1], 0), (rows, b), reverse=backward)[1]
 
 
 def by_platform(sequential: Callable[[], Any], shallow: Callable[[], Any]) -> Any:

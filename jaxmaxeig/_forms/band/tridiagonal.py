@@ -109,4 +109,5 @@ def _eliminate(rates: TridiagonalRates, rule: PivotRule) -> Triangular:
         _, pivots = lax.scan(step, zeros, (rates.down, rates.up, rule.slack, rule.diagonal))
     else:
         pivots = rule.pivot(transpose(rule.slack), rule.diagonal, rates.up, rates.down)
-    return Triangular(pivots, roll(rates.down, -1)[:, None][:, : rates.lower], rates.up[:, None])
+    lower, upper = (over(x, pivots)[:, None] for x in (roll(rates.down, -1), rates.up))
+    return Triangular(pivots, lower[:, : rates.lower], upper)

@@ -2,7 +2,8 @@
 
 After the H-transform by the iterate v, zI - A is its off-diagonal entries and the slack
 z - (Av)_i / v_i >= 0. Solving (zI - A) w = v gives the ratios of w as z - v / w, so the next
-slack comes without a product with A, and without its cancellation.
+slack comes without a product with A, and without its cancellation. Each factorisation serves two
+solves, since one costs less than the shift that it saves.
 """
 
 from typing import Any
@@ -48,6 +49,8 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
     def step(old: _State) -> _State:
         b = jnp.where(old.count == 0, guess, 1) if warm else problem.ones
         factors = rates.scaled(old.v).factor(PivotRule.of_slack(problem.only(old.slack, 1)))
+        # The width scales b to 1 or more, whatever the scale of A.
+        b = factors.solve(b * old.bounds.width)
         w, cancellation = problem.with_cancellation(factors.solve, b)
         below = b / w
         least, most = problem.min(below), problem.max(below)
