@@ -13,7 +13,7 @@ from ..._core.checks import as_array, as_count
 from ..._core.products import over
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
-from .factors import BandFactors, Triangular
+from .factors import BandFactors, Triangular, mirrored
 from .pivoting import solve_band
 from .tridiagonal import TridiagonalRates
 
@@ -112,7 +112,9 @@ def _eliminate(band: BandRates, rule: PivotRule) -> Triangular:
         top = over(top, pivot)
         moved = rest + rest[:, :1] * top[None]
         held = concatenate([pad(moved[:, 1:width], 0, 1, 1), moved[:, width:]], 1)
-        return held, Triangular(pivot, over(rest[:, 0], pivot), top[1 : upper + 1])
+        return held, concatenate([pivot[None], rest[:, 0], top[1 : upper + 1]])
 
     entering = rows[lower:], take(rule.diagonal, slice(n + lower))
-    return take(lax.scan(step, rows[:lower], entering)[1], slice(lower, None))
+    found = lax.scan(step, rows[:lower], entering)[1][lower:]
+    columns = over(found[:, 1 : lower + 1], found[:, :1])
+    return Triangular(found[:, 0], mirrored(columns, 1), found[:, lower + 1 :])

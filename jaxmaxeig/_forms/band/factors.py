@@ -16,31 +16,39 @@ from .cyclic_reduction import cyclic_reduction
 
 @pytree
 class Triangular(Factors):
-    """(I - L) diag(pivots) (I - U), with the columns of L and the rows of U beyond the diagonal."""
+    """(I - L) diag(pivots) (I - U), with the rows of L and U, outward from the diagonal."""
 
     lower: Number
     upper: Number
 
     def _solve(self, b: Number) -> Number:
-        n, width = self.lower.shape[:2]
-        k, d = jnp.arange(n)[:, None], jnp.arange(width)
-        rows = roll(self.lower, 1) if width <= 1 else self.lower[(k - 1 - d) % n, d]
-        return _substitute(self.upper, over(_substitute(rows, b), self.pivots[:, None]), True)
+        y = _substitute(self.lower, b) if self.lower.shape[1] else b
+        if not self.upper.shape[1]:
+            return over(y, self.pivots[:, None])
+        return _substitute(self.upper, y, self.pivots)
 
     def _solve_transposed(self, b: Number) -> Number:
-        return Triangular(self.pivots, self.upper, self.lower)._solve(b)
+        return Triangular(self.pivots, mirrored(self.upper, 1), mirrored(self.lower, -1))._solve(b)
 
 
-def _substitute(rows: Number, b: Number, backward: bool = False) -> Number:
-    """x_k = b_k + the sum of rows[k, d] times the unknown that was found d + 1 steps before."""
+def mirrored(rows: Number, side: int) -> Number:
+    """The rows of the transpose of an upper (side = 1) or a lower (side = -1) triangle."""
+    n, width = rows.shape[:2]
+    k, d = jnp.arange(n)[:, None], jnp.arange(width)
+    return roll(rows, side) if width <= 1 else rows[(k - side * (d + 1)) % n, d]
 
-    def step(found: Number, row: Any) -> tuple[Number, Number]:
-        x = row[1] + (row[0][:, None] * found).sum(0)
+
+def _substitute(rows: Number, b: Number, pivots: Number = None) -> Number:
+    """Forward or, with the pivots, backward. rows[k, d] weighs the unknown d + 1 steps before."""
+
+    def step(found: Number, given: Any) -> tuple[Number, Number]:
+        row, x, pivot = given
+        x = x if pivot is None else over(x, pivot)
+        x = x + (row[:, None] * found).sum(0)
         return concatenate([x[None], found[:-1]]), x
 
-    if rows.shape[1] == 0:
-        return b
-    return lax.scan(step, full_like(rows[0][:, None] * b[:1], 0), (rows, b), reverse=backward)[1]
+    zeros = full_like(rows[0][:, None] * b[:1], 0)
+    return lax.scan(step, zeros, (rows, b, pivots), reverse=pivots is not None)[1]
 
 
 def by_platform(sequential: Callable[[], Any], shallow: Callable[[], Any]) -> Any:

@@ -109,5 +109,5 @@ def _eliminate(rates: TridiagonalRates, rule: PivotRule) -> Triangular:
         _, pivots = lax.scan(step, zeros, (rates.down, rates.up, rule.slack, rule.diagonal))
     else:
         pivots = rule.pivot(transpose(rule.slack), rule.diagonal, rates.up, rates.down)
-    lower, upper = (over(x, pivots)[:, None] for x in (roll(rates.down, -1), rates.up))
-    return Triangular(pivots, lower[:, : rates.lower], upper)
+    lower = over(rates.down, roll(pivots, 1))[:, None][:, : rates.lower]
+    return Triangular(pivots, lower, over(rates.up, pivots)[:, None])

@@ -67,7 +67,7 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
     count, closed = jnp.zeros_like(solution.steps), converged(first)
     cancellation = problem.min(problem.cancellation)
     start = _State(problem.ones, first.upper - ratios, first, cancellation, count, closed, closed)
-    end, solution = iterate(step, start, solution, options)
+    end, solution = iterate(step, start, solution, options, "slack")
     flow = rates.matvec(end.v) / end.v
     found = Candidate(h * Wide.of(end.v), flow, end.bounds, end.cancellation, end.converged)
     return certify(problem, solution, options, found)
