@@ -14,14 +14,15 @@ HEAD = """# API reference
 
 Drawn from the docstrings by `docs/make_api.py`. The examples assume `import numpy as np`, \
 `import jax.numpy as jnp` and `from jaxmaxeig import *`."""
+# The names follow `__all__`, and each of these begins a section.
 SECTIONS = {
-    "Solving": "max_eig decay_rate Eigenpair History Status SolveError SolveWarning",
-    "Matrices": "as_matrix Tridiagonal Banded Bordered Hessenberg Sparse Operator Generator",
-    "Methods": "Auto ShiftedInverse Rayleigh TridiagonalInitials GeneralInitials Power",
-    "Analysis": "sensitivity elasticity quasi_stationary h_transform is_eventually_positive",
-    "Sweeps": "sweep Grid SweepInterrupted",
-    "Models": "models",
-    "Plots": "plot",
+    "max_eig": "Solving",
+    "as_matrix": "Matrices",
+    "Auto": "Methods",
+    "sensitivity": "Analysis",
+    "sweep": "Sweeps",
+    "models": "Models",
+    "plot": "Plots",
 }
 
 
@@ -61,12 +62,11 @@ def entry(name: str, thing: Any) -> Iterator[str]:
 
 
 def text() -> str:
-    assert sorted(" ".join(SECTIONS.values()).split()) == sorted(jme.__all__)
     parts = [HEAD]
-    for title, names in SECTIONS.items():
-        parts.append(f"## {title}")
-        for name in names.split():
-            parts.extend(entry(name, getattr(jme, name)))
+    for name in jme.__all__:
+        if name in SECTIONS:
+            parts.append(f"## {SECTIONS[name]}")
+        parts.extend(entry(name, getattr(jme, name)))
     return "\n\n".join(filter(None, parts)) + "\n"
 
 

@@ -1,3 +1,18 @@
 import os
 
+import jax
+import pytest
+
+from jaxmaxeig._forms.band import factors
+
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="module")
+def shallow_solves():
+    """Bands take the path of an accelerator, from here to the end of the module."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(factors, "by_platform", lambda _, shallow: shallow())
+        jax.clear_caches()
+        yield
+    jax.clear_caches()

@@ -51,6 +51,14 @@ def sharded(kind):
     np.testing.assert_allclose((np.asarray(slopes) * batch).sum((1, 2)), values, rtol=1e-12)
 
 
+def sharded_states():
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = jax.make_mesh((4,), ("x",), (AxisType.Auto,))
+    diagonal = jax.device_put(np.full(1000, -3.0), NamedSharding(mesh, PartitionSpec("x")))
+    value = jax.jit(lambda d: jme.max_eig(jme.Tridiagonal(1.0, d, 2.0)).value)(diagonal)
+    np.testing.assert_allclose(value, -3 + np.sqrt(8) * np.cos(np.pi / 1001), rtol=1e-12)
+
+
 def shardings_trace():
     jax.config.update("jax_num_cpu_devices", 4)
     mesh = jax.make_mesh((4,), ("x",), (AxisType.Explicit,))
@@ -64,6 +72,10 @@ def shardings_trace():
     ]:
         given = jax.device_put(np.ones(shape), NamedSharding(mesh, PartitionSpec(*spec)))
         assert jax.jit(f).trace(given).out_info.sharding.spec == PartitionSpec(*spec)
+    # Here only some of the form's arrays have the batch.
+    given = jax.device_put(np.ones((8, 3)), NamedSharding(mesh, PartitionSpec("x")))
+    slopes = jax.jit(lambda f: jme.sensitivity(jme.models.leslie(f, 0.5)).row).trace(given)
+    assert slopes.out_info.sharding.spec == PartitionSpec("x", None)
     by_rows = jax.device_put(np.ones((8, 8)), NamedSharding(mesh, PartitionSpec("x")))
     assert jax.eval_shape(jme.max_eig, by_rows).vector.shape == (8,)
 

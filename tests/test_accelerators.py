@@ -11,7 +11,6 @@ from reference import assert_solved
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
-from jaxmaxeig._forms.band import factors
 
 N = 300
 A = np.ones((N, N), np.float32)
@@ -27,15 +26,6 @@ FORMS = {
 }
 
 
-@pytest.fixture(scope="module")
-def shallow_solves():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(factors, "by_platform", lambda _, shallow: shallow())
-        jax.clear_caches()
-        yield
-    jax.clear_caches()
-
-
 @pytest.mark.parametrize("form", FORMS)
 def test_value_and_gradient_lower_with_no_host_and_no_lapack(form):
     gradient = jax.jit(jax.value_and_grad(lambda a: jme.max_eig(FORMS[form](a)).value))
@@ -44,8 +34,7 @@ def test_value_and_gradient_lower_with_no_host_and_no_lapack(form):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "custom_call" not in text and "callback" not in text
         assert all("HIGHEST" in line for line in re.findall(r".*dot_general.*", text))
-        if form in ("tridiagonal", "banded", "bordered generator"):
-            assert "xla_cpu" not in text
+        assert "xla_cpu" not in text
 
 
 @pytest.mark.usefixtures("shallow_solves")

@@ -123,6 +123,27 @@ def test_gradient_under_drift():
     np.testing.assert_allclose(slopes.upper.sum(), np.cos(angle) / np.sqrt(2), rtol=1e-11)
 
 
+@pytest.mark.parametrize(
+    ("transform", "n", "width"),
+    [(jax.jacfwd, 300, 16), (jax.jacrev, 2100, 2), (jax.hessian, 600, 8)],
+)
+def test_jacobians_of_a_long_band(transform, n, width):
+    """The band is symmetric, so perturbation theory on LAPACK's eigenvectors gives them."""
+    slopes, offsets = np.cos(np.arange(n) * [[1], [2]] * np.pi / n), range(-width, width + 1)
+    on_diagonal = np.equal(offsets, 0)[:, None]
+
+    def solve(p):
+        result = jme.max_eig(jme.Banded(1 + on_diagonal * (p @ slopes), width, width))
+        return result.value if transform is jax.hessian else result.vector[:3]
+
+    p = np.array([0.3, 0.1])
+    values, vectors = np.linalg.eigh(sum(np.eye(n, k=k) for k in offsets) + np.diag(p @ slopes))
+    v, others = abs(vectors[:, -1]), vectors[:, :-1]
+    dv = others @ (others.T @ (slopes * v).T / (values[-1] - values[:-1, None]))
+    true = 2 * (slopes * v) @ dv if transform is jax.hessian else dv[:3]
+    np.testing.assert_allclose(jax.jit(transform(solve))(p), true, rtol=1e-8)
+
+
 def exact_log_rate(rates, killing):
     a, low, high = exact(rates, killing), mpmath.mpf(-700), mpmath.mpf(0)
     for _ in range(70):

@@ -23,7 +23,7 @@ def run(command):
 
 
 @pytest.mark.parametrize(
-    "program", ["sweep", "sharded Auto", "sharded Explicit", "shardings_trace"]
+    "program", ["sweep", "sharded Auto", "sharded Explicit", "sharded_states", "shardings_trace"]
 )
 def test_four_devices(program):
     done = run(PROGRAM + program.split())

@@ -75,6 +75,7 @@ def test_nearly_tidy_matrices_are_solved_as_given(a):
         ([[0, -1], [-1, 0]], Status.NO_PERRON),
         ([[0, -1], [1, 0]], Status.NO_PERRON),
         ([[1, np.inf], [1, 1]], Status.NOT_FINITE),
+        ([[1, -np.inf], [1, 1]], Status.NOT_FINITE),
         (np.full((3, 3), 1e308), Status.OVERFLOW),
         (np.zeros((0, 0)), Status.EMPTY_MASK),
     ],

@@ -139,9 +139,10 @@ def test_is_eventually_positive():
     assert jme.is_eventually_positive(np.array(matrices)).tolist() == list(expected)
 
 
+@pytest.mark.parametrize("phase", [1, np.exp(1j * np.arange(N))], ids=["real", "complex"])
 @pytest.mark.parametrize("form", FORMS)
-def test_h_transform(form):
-    matrix, h = FORMS[form], uniform(N)
+def test_h_transform(form, phase):
+    matrix, h = FORMS[form], uniform(N) * phase
     before, after = (
         x if form == "dense" else x.to_dense() for x in (matrix, jme.h_transform(matrix, h))
     )

@@ -88,6 +88,13 @@ def test_dead_ends_are_exactly_zero():
     assert not result.vector[::50].any() and np.count_nonzero(result.vector) == N - N // 50
 
 
+def test_an_acyclic_generator_with_a_constant_diagonal():
+    rates = as_sparse(sp.eye_array(N, k=1) / 2)
+    result = jme.decay_rate(jme.Generator(rates, np.where(np.arange(N) < N - 1, 0.25, 0.75)))
+    assert_solved(result, 0.75)
+    assert result.vector[0] == 1
+
+
 def test_vmap_and_derivatives_over_values():
     a = sp.coo_array(digraph(300, 6) + sp.eye_array(300, k=1) + sp.eye_array(300, k=-299))
     matrix, direction = as_sparse(a), RNG.random(a.nnz)

@@ -1,0 +1,66 @@
+"""Each form's factorisation against mpmath, on systems whose condition number is 1e30."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from example_form import Star
+from reference import exact
+
+import jaxmaxeig as jme
+from jaxmaxeig._core import Wide
+from jaxmaxeig._problem import PivotRule
+
+RNG = np.random.default_rng(0)
+
+
+def uniform(*shape):
+    return RNG.uniform(0.1, 1, shape)
+
+
+FORMS = {
+    "dense": jme.Generator(uniform(7, 7)),
+    "dense, in blocks": jme.Generator(uniform(67, 67)),
+    "tridiagonal": jme.Tridiagonal(uniform(10), uniform(11), uniform(10)),
+    "banded": jme.Banded(uniform(6, 14), 2, 3),
+    "lower band": jme.Banded(uniform(3, 9), 2, 0),
+    "single birth": jme.models.single_birth(9),
+    "bordered": jme.Bordered(jme.Banded(uniform(4, 9), 2, 1), uniform(9), uniform(9)),
+    "hessenberg": jme.Hessenberg(np.triu(uniform(37, 37), -1)),
+    "star": Star(uniform(6), uniform(5), uniform(5)),
+}
+BANDS = ["tridiagonal", "banded", "lower band", "single birth", "bordered"]
+
+
+def assert_solves(matrix, wide=False):
+    slack, b = 1e-30 * uniform(matrix.n), uniform(matrix.n, 2)
+
+    @jax.jit
+    def solves(matrix):
+        inward, outward = (Wide.of, Wide.rounded) if wide else (jnp.asarray, jnp.asarray)
+        rates = matrix._problem(matrix.dtype).rates.apply(inward)
+        factors = rates.factor(PivotRule.of_slack(inward(jnp.asarray(slack))))
+        rhs = inward(jnp.asarray(b))
+        found = factors.solve(rhs), factors.solve_transposed(rhs[:, 0]), factors.pivots
+        return tuple(map(outward, found))
+
+    x, y, pivots = solves(matrix)
+    with mpmath.workprec(300):
+        system = -mpmath.matrix(exact(matrix.to_dense(), slack))
+        inverse, log_det = np.array((system**-1).tolist(), float), mpmath.log(mpmath.det(system))
+    np.testing.assert_allclose(x, inverse @ b, rtol=1e-13)
+    np.testing.assert_allclose(y, b[:, 0] @ inverse, rtol=1e-13)
+    np.testing.assert_allclose(np.log(pivots).sum(), float(log_det), atol=1e-11)
+
+
+@pytest.mark.parametrize("wide", [False, True], ids=["floats", "wide"])
+@pytest.mark.parametrize("form", FORMS)
+def test_one_factorisation_solves_with_the_matrix_and_its_transpose(form, wide):
+    assert_solves(FORMS[form], wide)
+
+
+@pytest.mark.usefixtures("shallow_solves")
+@pytest.mark.parametrize("form", BANDS)
+def test_so_does_cyclic_reduction(form):
+    assert_solves(FORMS[form])
