@@ -90,9 +90,8 @@ def vector(result: Eigenpair, ax: Axes | None = None, *, left: bool = False) -> 
     ax.plot(values, marker="o" if len(values) <= 50 else "", markersize=4)
     ax.set(xlabel="state", ylabel=name)
     if result.labels is not None and len(values) <= 50:
-        ax.set_xticks(
-            range(len(values)), [_text(x) for x in result.labels], rotation=45, ha="right"
-        )
+        labels = [_text(x) for x in result.labels]
+        ax.set_xticks(range(len(values)), labels, rotation=45, ha="right")
     else:
         ax.locator_params("x", integer=True)
     return ax

@@ -1,4 +1,4 @@
-"""The one loop: it counts steps, stops each member for itself, and records the history."""
+"""The one loop, with its options: it counts steps, stops each member, and records the history."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,13 +9,35 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arrays import where
-from .options import Options
 from .result import History
 from .status import PENDING, Status
-from .tree import pytree
+from .tree import pytree, static
 from .wide import Wide
 
 S = TypeVar("S")
+
+
+@pytree
+class Options:
+    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called."""
+
+    rtol: Array | None = None
+    atol: Array | None = None
+    v0: Array | None = None
+    z0: Array | None = None
+    max_steps: Any = static(default=500)
+    left: bool = static(default=False)
+    history: bool = static(default=False)
+    decay: bool = static(default=False)
+
+    def satisfied(self, lower: Array, upper: Array) -> Array:
+        """Whether the bracket is as narrow as the caller asked. By default none is."""
+        allowed = 0.0 if self.atol is None else self.atol
+        if self.rtol is not None:
+            allowed = allowed + self.rtol * jnp.minimum(abs(lower), abs(upper))
+        elif self.atol is None:
+            return jnp.zeros(lower.shape, bool)
+        return upper - lower < allowed
 
 
 @pytree

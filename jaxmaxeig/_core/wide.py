@@ -174,17 +174,8 @@ class Wide:
         y = self._like(other)
         return Wide(self.m / y.m, self.e - y.e + _bias(self.dtype))
 
-    __rmul__ = __mul__
-
-    def _difference(self, other: Number) -> Array:
-        if isinstance(other, int) and other == 0:
-            return self.m
-        y = self._like(other)
-        e = jnp.maximum(self.e, y.e)
-        return self.aligned(e) - y.aligned(e)
+    def __rtruediv__(self, other: float) -> Wide:
+        return self._like(other) / self
 
     def __gt__(self, other: Number) -> Array:
-        return self._difference(other) > 0
-
-    def __le__(self, other: Number) -> Array:
-        return self._difference(other) <= 0
+        return (self if isinstance(other, int) and other == 0 else self - other).m > 0

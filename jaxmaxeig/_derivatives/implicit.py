@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core import Wide
-from .._core.arrays import full_like, where
+from .._core.arrays import where
 from .._problem import Eigentriple, PivotRule, Problem, Rates
 
 
@@ -36,7 +36,7 @@ def _right_jvp(primals: Any, tangents: Any) -> Any:
     d_value = (y * _weighted_change(problem, change, triple, weights, x)).sum(0) / overlap
 
     chain, slack, phase = _grounded_chain(problem, triple, value, x)
-    b = _weighted_change(problem, change, triple, _inverse(triple.f), x) - d_value * x
+    b = _weighted_change(problem, change, triple, 1 / triple.f, x) - d_value * x
     return (value, x), (d_value, phase * _solve(chain, slack, problem.only(b / phase)))
 
 
@@ -55,7 +55,7 @@ def _left_jvp(primals: Any, tangents: Any) -> Any:
         chain, slack, _ = _grounded_chain(problem, triple, *right(problem, triple))
         # The chain's own factors would give u v, which can underflow where u does not.
         rule = PivotRule.of_pivots(chain.factor(PivotRule.of_slack(slack)).pivots)
-        factors = problem.rates.scaled(_inverse(triple.g)).factor(rule)
+        factors = problem.rates.scaled(1 / triple.g).factor(rule)
         return factors.solve_transposed(where(triple.ground, _killing(chain) * triple.y))
 
     return left(*primals), jax.jvp(by_elimination, primals[:1], tangents[:1])[1]
@@ -86,10 +86,6 @@ def _weighted_change(
     rows, columns = (weights, triple.f, x), (triple.f, x)
     fluxes = change.rates.map(problem.flux, rows, columns, *_increments(problem, triple))
     return fluxes.row_sums() + (weights * triple.f).times(change.stored) * x
-
-
-def _inverse(h: Wide) -> Wide:
-    return full_like(h, 1) / h
 
 
 def _killing(chain: Rates) -> Array:

@@ -38,8 +38,7 @@ class Hessenberg(Dense):
                 )
 
     def _problem(self, dtype: Any) -> Problem:
-        array = self.array.astype(dtype)
-        return Problem(HessenbergRates(array), jnp.diagonal(array))
+        return replace(super()._problem(dtype), rates=HessenbergRates(self.array.astype(dtype)))
 
 
 @pytree

@@ -76,7 +76,7 @@ class PivotRule:
             return diagonal - loops
         if slack.shape[0] == 1:
             return slack[0] + out
-        summed = slack[1] <= loops
+        summed = ~(slack[1] > loops)
         return where(summed, slack[0] + out, diagonal) - where(summed, slack[1], loops)
 
     def leaking(self, rates: Number) -> Self:

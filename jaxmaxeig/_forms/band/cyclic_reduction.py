@@ -32,12 +32,12 @@ class Reduction(Factors):
         n, (w, _, count) = b.shape[0], self.inverse.shape[:3]
 
         def forward(b: Number, s: Array) -> tuple[Number, None]:
-            passed = where(_leaves(b, s), matmul(self.into, b))
+            passed = where(_phase(b, s) == s, matmul(self.into, b))
             return b + roll(passed[:w], -s, 2) + roll(passed[w:], s, 2), None
 
         def backward(x: Number, s: Array) -> tuple[Number, None]:
             neighbours = concatenate([roll(x, s, 2), roll(x, -s, 2)])
-            return where(_leaves(x, s), y + matmul(self.out, neighbours), x), None
+            return where(_phase(x, s) == s, y + matmul(self.out, neighbours), x), None
 
         y = matmul(self.inverse, lax.scan(forward, _blocks(b, w), _stages(count))[0])
         return _states(lax.scan(backward, full_like(y, 0), _stages(count), reverse=True)[0], n)
@@ -61,7 +61,7 @@ def cyclic_reduction(band: Any, rule: PivotRule) -> Reduction:
 
     def eliminate(carry: Any, s: Array) -> tuple[Any, None]:
         (down, within, up, slack), finished = carry
-        leaves, stays = _leaves(down, s), _position(down) % (2 * s) == 0
+        leaves, stays = _phase(down, s) == s, _phase(down, s) == 0
         factors = gauss_jordan(within, replace(rule, slack=slack).leaking((down + up).sum(1)))
         x = where(leaves, factors.solve(concatenate([down, up, slack], 1)))
         below, above = matmul(down, roll(x, s, 2)), matmul(up, roll(x, -s, 2))
@@ -83,12 +83,9 @@ def _stages(count: int) -> Array:
     return 2 ** jnp.arange(count.bit_length())
 
 
-def _position(blocks: Number) -> Array:
-    return index(blocks.shape[2], blocks, 2) + 1
-
-
-def _leaves(blocks: Number, s: Array) -> Array:
-    return _position(blocks) % (2 * s) == s
+def _phase(blocks: Number, s: Array) -> Array:
+    """s for the blocks that stage s eliminates, and 0 for those that stay."""
+    return (index(blocks.shape[2], blocks, 2) + 1) % (2 * s)
 
 
 def _blocks(x: Number, w: int) -> Number:

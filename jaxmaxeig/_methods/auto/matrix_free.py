@@ -31,6 +31,10 @@ class _State:
     idle: Array
     done: Array
 
+    @property
+    def width(self) -> Array:
+        return self.report.upper - self.report.lower
+
 
 def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solution:
     diagonal, rounding = problem.diagonal, problem.rounding
@@ -81,10 +85,10 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
         w = _inverse_step(problem, old, z, diagonal)
         cut = problem.only(old.v * jnp.maximum(w - problem.max(w) / 2, 0))
         new = cut_to(measured(old, old.v * w), cut)
-        idle = jnp.where(_width(new) < _width(old), 0, old.idle + 1)
+        idle = jnp.where(new.width < old.width, 0, old.idle + 1)
         # Close to the resolution, rounding decides how much further the bracket closes.
-        near = _width(new) <= 16 * resolution * scale
-        done = closed(new.report) | (idle >= PATIENCE) | near & (_width(new) > _width(old) / 2)
+        near = new.width <= 16 * resolution * scale
+        done = closed(new.report) | (idle >= PATIENCE) | near & (new.width > old.width / 2)
         return replace(new, idle=idle, done=done)
 
     # A generator with constant row sums needs no product.
@@ -112,10 +116,6 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
     found = dict(value=value, lower=lower, upper=upper, vector=Wide.of(v))
     status = jnp.where(good, Status.OK, solution.failure(options))
     return solution.update(solution.pending, status=status, **found)
-
-
-def _width(state: _State) -> Array:
-    return state.report.upper - state.report.lower
 
 
 def _bracket(problem: Problem, flow: Array, diagonal: Array, keep: Array) -> tuple[Array, Array]:

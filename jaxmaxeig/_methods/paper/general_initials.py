@@ -3,7 +3,7 @@
 h, phi and mu come from G = (-Q)^-1, and the iterates are h v and m - z, as in Algorithm 17.
 """
 
-import dataclasses
+from dataclasses import dataclass
 
 from jax import Array
 
@@ -12,7 +12,7 @@ from .matrix import PaperMatrix
 from .vector import Vector, cumsum, inner, norm, sqrt
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class GeneralInitials(PaperMethod):
     """Rayleigh iteration from the initials of Chen (2016): the method of Tables 3 and 5.
 

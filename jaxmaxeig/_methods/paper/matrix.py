@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ..._problem import Bounds, Factors, PivotRule, Problem
 from .vector import Ratios, Vector, kth
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class PaperMatrix:
     """`v0` is the caller's start. `is_q_matrix` asks for the start of Algorithms 4 and 5."""
 
@@ -47,7 +47,7 @@ class PaperMatrix:
             w = self.ones.with_entries(abs(self.v0), jnp.sign(self.v0.m))
         if w is not None:
             return self._iterate(w)
-        return self._iterate(self.ones, None if self.problem.complex else self._row_sums(), True)
+        return self._iterate(self.ones, self._ratios(self.problem.row_sums.real, 0), True)
 
     def __matmul__(self, v: Vector) -> Vector:
         return v.with_entries(v.h, self._image(v.h, v.x) if v.image is None else v.image)
@@ -94,13 +94,8 @@ class PaperMatrix:
         bounds = Bounds.of(self.problem.min(ratios), self.problem.max(ratios), error)
         return Ratios(bounds, bounds.upper - ratios)
 
-    def _row_sums(self) -> Ratios:
-        return self._ratios(self.problem.row_sums, 0)
-
-    def _iterate(
-        self, v: Vector, by_solve: Ratios | None = None, valid: Array | bool = False
-    ) -> Vector:
-        """v with its image and, taking v to be positive, its ratios."""
+    def _iterate(self, v: Vector, by_solve: Ratios | None = None, valid: Any = False) -> Vector:
+        """v with its image and, if v is positive, its ratios: by a product, or those `by_solve`."""
         problem, v = self.problem, replace(v, h=self.problem.only(v.h.normalized(), 1))
         image = self._image(v.h, v.x)
         if problem.complex:
@@ -108,24 +103,23 @@ class PaperMatrix:
         terms = problem.max(abs(image) + 2 * abs(problem.diagonal))
         ratios = self._ratios(image, 2 * problem.rounding.row * terms)
         if by_solve is not None:
-            ratios = problem.sharper(ratios, where(jnp.asarray(valid), by_solve, ratios))
-        positive = problem.all(v.x == 1)
-        image = where(positive, ratios.bounds.upper - ratios.slack, image)
+            measured, derived = (image, ratios), (by_solve.bounds.upper - by_solve.slack, by_solve)
+            image, ratios = problem.sharper(measured, where(valid, derived, measured))
         return replace(v, image=image, ratios=ratios)
 
     def _next(
-        self, old: Vector, w: Array, by_solve: Ratios | None = None, valid: Array | bool = False
+        self, old: Vector, w: Array, by_solve: Ratios | None = None, valid: Any = False
     ) -> Vector:
         """The iterate old.h * w. If that changes sign, the old h and its ratios stay."""
         problem = self.problem
         w = problem.only(w / problem.max(abs(w)), 1)
         one_sign = (problem.all(w.real > 0) | problem.all(w.real < 0)) & (not problem.complex)
         h, x = where(one_sign, (old.h * abs(w), full_like(w, 1)), (old.h, w))
-        new = self._iterate(old.with_entries(h, x), by_solve, valid)
+        new = self._iterate(old.with_entries(h, x), by_solve, valid & one_sign)
         return replace(new, ratios=where(one_sign, new.ratios, old.ratios))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Green:
     """The inverse G of an M-matrix, as its factors: `G @ v` and `v @ G` are one solve each."""
 

@@ -1,6 +1,6 @@
 """Power iteration, which the paper's introduction sets its algorithms against."""
 
-import dataclasses
+from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from .matrix import PaperMatrix
 from .vector import Vector, inner, norm
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Power(PaperMethod):
     """Power iteration, with the Collatz-Wielandt bracket; 10000 steps at most by default.
 
@@ -31,7 +31,7 @@ class Power(PaperMethod):
             v = w / norm(w)
             z = (A @ w / w).max()
             y = inner(v, A @ v)
-            return Iterate(v, z, y if jnp.iscomplexobj(y) else None)
+            return Iterate(w, z, y if jnp.iscomplexobj(y) else None)
 
         def step(n: Array, v: Vector, z: Array) -> Iterate:
             return iterate(A.multiply(c, v))  # w = (A + cI) v

@@ -1,6 +1,6 @@
 """Algorithm 1, and Algorithm 4, which is the same for A = Q with the sign of z reversed."""
 
-import dataclasses
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,7 @@ from .matrix import PaperMatrix
 from .vector import Vector, inner, norm
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Rayleigh(PaperMethod):
     """Algorithms 1 and 4: each shift is the Rayleigh quotient z = v'Av.
 

@@ -1,6 +1,6 @@
 """Algorithm 2; Algorithm 5, the same for A = Q with the sign of z reversed; and Algorithm 14."""
 
-import dataclasses
+from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from .matrix import PaperMatrix
 from .vector import Vector, inner, norm
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class ShiftedInverse(PaperMethod):
     """Algorithms 2 and 5 (Noda's iteration), and Algorithm 14 for complex input.
 

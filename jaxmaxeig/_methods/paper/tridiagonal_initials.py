@@ -5,7 +5,7 @@ columns and a row of G = (-Q)^-1, and the sums in formula (15) are the entries o
 are carried out on h v and m - z, so Step 7 is already taken.
 """
 
-import dataclasses
+from dataclasses import dataclass
 
 from jax import Array
 
@@ -15,7 +15,7 @@ from .matrix import PaperMatrix
 from .vector import Vector, inner, norm, sqrt
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class TridiagonalInitials(PaperMethod):
     """Algorithm 17, for a tridiagonal matrix with positive off-diagonal entries, in O(n).
 
