@@ -27,6 +27,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.floor
 def test_value_and_gradient_lower_with_no_host_and_no_lapack(form):
     gradient = jax.jit(jax.value_and_grad(lambda a: jme.max_eig(FORMS[form](a)).value))
     traced = gradient.trace(A)

@@ -152,6 +152,7 @@ def exact_log_rate(rates, killing):
     return low
 
 
+@pytest.mark.floor
 def test_derivatives_of_the_log_of_a_tiny_rate():
     """Two wells with a weak link, so that the vector is constant to 30 digits in each."""
 
@@ -179,6 +180,7 @@ def test_derivatives_of_the_log_of_a_tiny_rate():
     np.testing.assert_allclose(curvature @ direction, bend, rtol=1e-4)
 
 
+@pytest.mark.floor
 def test_a_failed_member_spoils_only_its_own_gradient():
     batch = np.stack([M, M, M.T])
     batch[1, 2, 1] = np.nan

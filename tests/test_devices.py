@@ -25,6 +25,7 @@ def run(command):
 @pytest.mark.parametrize(
     "program", ["sweep", "sharded Auto", "sharded Explicit", "sharded_states", "shardings_trace"]
 )
+@pytest.mark.floor
 def test_four_devices(program):
     done = run(PROGRAM + program.split())
     assert done.returncode == 0, done.stderr

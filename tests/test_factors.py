@@ -56,6 +56,7 @@ def assert_solves(matrix, wide=False):
 
 @pytest.mark.parametrize("wide", [False, True], ids=["floats", "wide"])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.floor
 def test_one_factorisation_solves_with_the_matrix_and_its_transpose(form, wide):
     assert_solves(FORMS[form], wide)
 

@@ -28,6 +28,7 @@ def test_large(name):
 
 
 @pytest.mark.parametrize("name", SMALL)
+@pytest.mark.floor
 def test_small(name):
     a, root = np.asarray(SMALL[name][0]), SMALL[name][1]
     result = solve_small(a)
@@ -86,12 +87,14 @@ def test_what_has_no_answer_says_why(a, status):
     assert result.status == status and np.isnan(result.value)
 
 
+@pytest.mark.floor
 def test_a_rate_below_the_float_range():
     with pytest.warns(jme.SolveWarning, match="UNDERFLOW"):
         result = jme.decay_rate(models.birth_death(1e10, 1, np.eye(40)[0]))
     assert np.isnan(result.value) and result.lower == 0 < result.upper < 1e-300
 
 
+@pytest.mark.floor
 def test_float32_stays_float32():
     batch = np.stack([M, 1e30 * M, 1e-30 * M, np.tril(M)]).astype(np.float32)
     result = jme.max_eig(batch, left=True)

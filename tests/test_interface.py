@@ -82,6 +82,7 @@ def test_each_member_of_a_batch_is_on_its_own():
     assert "4 OK, 1 NOT_FINITE, 1 NO_PERRON" in repr(result)
 
 
+@pytest.mark.floor
 def test_nested_vmaps_over_more_members_than_a_chunk():
     b4, sizes = np.geomspace(0.01, 1e4, 301), np.array([3, 5])
 
@@ -120,6 +121,7 @@ def test_tolerances_step_limits_and_warm_starts():
     assert np.isnan(short.value) and 0 < short.lower < true < short.upper < np.inf
 
 
+@pytest.mark.floor
 def test_a_second_call_compiles_nothing():
     def calls(scale):
         jme.max_eig(scale * M)
@@ -148,6 +150,7 @@ def test_labels_come_back_and_stay_text():
     assert "&lt;b&gt;larva" in result._repr_html_() and "<b>" not in result._repr_html_()
 
 
+@pytest.mark.floor
 def test_the_main_job(capsys):
     main([])
     out = capsys.readouterr().out

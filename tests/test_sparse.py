@@ -65,6 +65,7 @@ UNION = np.nonzero(sum(abs(a) for a, _ in GRAPHS.values()))
 
 @pytest.mark.parametrize("form", ["sparse", "operator"])
 @pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.floor
 def test_graphs_by_products_alone(name, form):
     a, root = GRAPHS[name]
     matrix = jme.Sparse(a[UNION], *UNION, N) if form == "sparse" else jme.Operator(product, N, a)

@@ -48,6 +48,7 @@ def test_labelled_results(swept):
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 1000])
+@pytest.mark.floor
 def test_it_equals_vmap_and_compiles_once(count):
     def fn(p):
         return {"sum": p[0].sum() + p[1]["k"], "parts": (p[0] * 2, p[1]["k"] > 3)}
