@@ -43,6 +43,19 @@ PAIRS = [
 ]
 
 
+def general_initials_in_numpy(a):
+    """The shifts z0 to z9 of the method of Tables 3 and 5."""
+    eye = np.eye(N)
+    q = a - a.sum(1).max() * eye
+    h, phi_h = np.linalg.solve(-q, eye[:, [-1, 0]]).T
+    v, shifts = np.sqrt(h * phi_h), []
+    for _ in range(10):
+        v /= np.linalg.norm(v)
+        shifts.append(v @ a @ v)
+        v = np.linalg.solve((shifts[-1] + 1e-13) * eye - a, v)
+    return shifts
+
+
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
 @pytest.mark.parametrize(("form", "method"), PAIRS)
 def test_every_form_agrees_with_its_dense_matrix(form, method):
@@ -56,12 +69,29 @@ def test_every_form_agrees_with_its_dense_matrix(form, method):
     assert (result.lower <= true + 1e-14).all() and (true - 1e-14 <= result.upper).all()
     if method in ("auto", "shifted", "power"):
         assert ok.all()
+    if method == "general":
+        assert_as_in_numpy(result, dense, true)
+        return
     # Rayleigh shifts may fail, but only by finding another eigenvalue.
     for k in np.flatnonzero(~ok):
         assert result.status[k] == Status.NOT_MAXIMAL
         found = result.history.estimate[k, result.steps[k]]
         assert abs(np.linalg.eigvals(dense[k]) - found).min() < 1e-9 < true[k] - found
     assert ok.mean() > 0.25
+
+
+def assert_as_in_numpy(result, dense, true):
+    """From the general initials most members are lost, also in plain NumPy. Their real shifts
+    find another eigenvalue, rest between a complex pair, or wander around one."""
+    plain = np.array([general_initials_in_numpy(a) for a in dense])
+    np.testing.assert_allclose(result.history.estimate[:, :2], plain[:, :2], atol=1e-8)
+    assert result.ok.any() and result.ok[abs(plain[:, -1] - true) < 1e-9].all()
+    for k in np.flatnonzero(~result.ok):
+        found = result.history.estimate[k, result.steps[k]]
+        if result.status[k] == Status.NOT_MAXIMAL:
+            assert abs(np.linalg.eigvals(dense[k]).real - found).min() < 1e-9 < true[k] - found
+        else:
+            assert result.status[k] == Status.MAX_STEPS and abs(plain[k, -1] - plain[k, -2]) > 1e-6
 
 
 def test_proposition_16_the_bounds_close_monotonically():
