@@ -1,0 +1,86 @@
+"""The time to a first answer: in a new process, after import, with no cache on disk."""
+
+import argparse
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+from common import hardware, print_table
+
+ROOT = Path(__file__).parents[1]
+PROGRAM = """
+import time
+import jax
+import numpy as np
+import jaxmaxeig as jme
+from jaxmaxeig import models
+
+rng = np.random.default_rng(0)
+root = lambda a: jme.max_eig(a).value
+rate = lambda b4: jme.decay_rate(models.five_state(b4)).value
+started = time.perf_counter()
+jax.block_until_ready({})
+print(time.perf_counter() - started)
+"""
+CALLS = {
+    "array": ("`max_eig` of a positive 7 x 7 array", "jme.max_eig(rng.random((7, 7)))"),
+    "chain": (
+        "`decay_rate` of a 200-state `birth_death`",
+        "jme.decay_rate(models.birth_death(np.ones(199), np.full(199, 1.1), np.eye(200)[0]))",
+    ),
+    "sizes": (
+        "ten arrays, of sizes 6 to 15",
+        "[jme.max_eig(rng.random((n, n))) for n in range(6, 16)]",
+    ),
+    "grad": ("`jax.grad` of the root of a 7 x 7 array", "jax.grad(root)(rng.random((7, 7)))"),
+    "vmap": (
+        "`jit(vmap(...))` of the five-state decay rate",
+        "jax.jit(jax.vmap(rate))(np.geomspace(1e-2, 1e4, 1000))",
+    ),
+    "vmap_grad": (
+        "`jit(vmap(grad(...)))` over 7 x 7 arrays",
+        "jax.jit(jax.vmap(jax.grad(root)))(rng.random((1000, 7, 7)))",
+    ),
+}
+
+
+def seconds(call: str, tree: Path) -> float:
+    """The package is imported from `tree`, as that is the working directory."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [sys.executable, "-c", PROGRAM.format(call)]
+    return float(subprocess.check_output(command, cwd=tree, env=environment))
+
+
+def row(name: str, trees: list[Path], rounds: int) -> list[str]:
+    title, call = CALLS[name]
+    turns = [[seconds(call, tree) for tree in trees] for _ in range(rounds)]
+    ours, *others = map(min, zip(*turns, strict=True))
+    compared = (cell for t in others for cell in (f"{t:.2f} s", f"**{t / ours:.1f}x**"))
+    return [title, f"{ours:.2f} s", *compared]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of: {', '.join(CALLS)}")
+    parser.add_argument("--against", metavar="COMMIT", help="a commit to compare with")
+    parser.add_argument("--rounds", type=int, default=3, help="the best of so many is shown")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(CALLS):
+        parser.error(f"unknown calls: {', '.join(unknown)}")
+    header, trees = ["first call", "time"], [ROOT]
+    with tempfile.TemporaryDirectory() as other:
+        if commit := arguments.against:
+            archive = subprocess.check_output(["git", "archive", commit, "jaxmaxeig"], cwd=ROOT)
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(other, filter="data")
+            header, trees = [*header, f"at {commit}", "ratio"], [ROOT, Path(other)]
+        print_table(header, (row(x, trees, arguments.rounds) for x in arguments.names or CALLS))
+    print(f"\n{hardware()}")
+
+
+if __name__ == "__main__":
+    main()
