@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 PROGRAM = [sys.executable, str(Path(__file__).with_name("on_devices.py"))]
@@ -22,12 +23,16 @@ def run(command):
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
 
 
-@pytest.mark.parametrize(
-    "program", ["sweep", "sharded Auto", "sharded Explicit", "sharded_states", "shardings_trace"]
-)
+@pytest.mark.parametrize("program", ["sweep", "sharded Auto", "sharded Explicit", "sharded_states"])
 @pytest.mark.floor
 def test_four_devices(program):
     done = run(PROGRAM + program.split())
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 10, 2), reason="an older JAX refuses to trace it")
+def test_vmap_keeps_explicit_shardings():
+    done = run([*PROGRAM, "shardings_trace"])
     assert done.returncode == 0, done.stderr
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, use_abstract_mesh
+from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, reshard, use_abstract_mesh
 
 
 def in_chunks(f: Callable[[Any], Any], chunk: int, tree: Any) -> Any:
@@ -64,7 +64,7 @@ def _by_device(
         return f(leaves)
     members = PartitionSpec(*split.spec[:axes])
     specs = [members if b else PartitionSpec() for b in batched]
-    leaves = jax.reshard(leaves, [NamedSharding(split.mesh, spec) for spec in specs])
+    leaves = reshard(leaves, [NamedSharding(split.mesh, spec) for spec in specs])
     local = jax.shard_map(f, mesh=split.mesh, in_specs=(specs,), out_specs=members, check_vma=False)
     return local(leaves)
 
@@ -127,7 +127,7 @@ def over_leading_axes(f: Callable[[Any], Any], tree: Any, ranks: Any) -> Any:
     def spread(x: Array, axes: int) -> Array:
         # A batch may be split over devices, but a member is solved on one.
         if any((split := jax.typeof(x).sharding).spec[axes:]):
-            x = jax.reshard(x, NamedSharding(split.mesh, PartitionSpec(*split.spec[:axes])))
+            x = reshard(x, NamedSharding(split.mesh, PartitionSpec(*split.spec[:axes])))
         return jnp.broadcast_to(x, batch + x.shape[axes:]) if axes else x
 
     leaves = list(map(spread, leaves, map(len, shapes)))
