@@ -9,6 +9,7 @@ from jax import Array
 
 from ._core import Wide
 from ._core.checks import as_array, as_count, as_vector, check_allocation
+from ._core.host import is_staging, on_device, with_namespace
 from ._forms.band.banded import Banded
 from ._forms.band.bordered import Bordered
 from ._forms.band.tridiagonal import Tridiagonal
@@ -20,9 +21,9 @@ __all__ = ["birth_death", "branching", "five_state", "leslie", "single_birth"]
 
 def five_state(b4: Any) -> Generator:
     """Example 6: five states, of which the last is killed at rate `b4`."""
-    b4 = as_array(b4, "b4")
+    xp, b4 = with_namespace(as_array(b4, "b4"))
     rates = [[0, 2, 0, 1, 0], [4, 0, 3, 0, 0], [0, 5, 0, 0, 0], [10, 0, 0, 0, 6], [0, 0, 0, 11, 0]]
-    return Generator(np.array(rates, b4.dtype), jnp.where(np.arange(5) == 4, b4[..., None], 0))
+    return Generator(np.array(rates, b4.dtype), xp.where(np.arange(5) == 4, b4[..., None], 0))
 
 
 def single_birth(n: int, a: Any = None) -> Generator:
@@ -32,13 +33,14 @@ def single_birth(n: int, a: Any = None) -> Generator:
     is a scalar, a function of k, a vector a_1..a_(n-1), or one of length n whose a_0 is unused;
     by default a_k = 1 / (k + 1).
     """
-    k = jnp.arange(as_count(n, "n", 1), dtype=float)
-    a = as_array(1 / (k + 1) if a is None else a(k) if callable(a) else a, "a")
+    k = (jnp if is_staging() else np).arange(as_count(n, "n", 1), dtype=float)
+    a = as_array(1 / (k + 1) if a is None else a(on_device(k)) if callable(a) else a, "a")
+    xp, a = with_namespace(a)
     if a.shape[-1:] == (n - 1,):
-        a = jnp.insert(a, 0, 0, axis=-1)
-    a, up = as_vector(a, "a", n), (k + 1).astype(a.dtype)
-    core = Banded(jnp.stack([up - 1, jnp.zeros_like(up)]), 0, 1)
-    return Generator(Bordered(core, column=jnp.where(k > 0, a, 0)), jnp.where(k == n - 1, up, 0))
+        a = xp.insert(a, 0, 0, axis=-1)
+    column, up = xp.where(k > 0, as_vector(a, "a", n), 0), (k + 1).astype(a.dtype)
+    core = Banded(xp.stack([up - 1, xp.zeros_like(up)]), 0, 1)
+    return Generator(Bordered(core, column=column), xp.where(k == n - 1, up, 0))
 
 
 def branching(n: int, alpha: Any) -> Generator:
@@ -49,17 +51,19 @@ def branching(n: int, alpha: Any) -> Generator:
     """
     alpha = as_array(alpha, "alpha")
     check_allocation("the branching matrix", (*alpha.shape, as_count(n, "n", 1), n), alpha.dtype)
-    killing = jnp.where(np.arange(n) == 0, alpha[..., None] / 2, 0)
-    return Generator(Hessenberg(_branching_rates(n, alpha[..., None, None])), killing)
+    rates, killing = _branching(n, alpha)
+    return Generator(Hessenberg(rates), killing)
 
 
 @jax.jit(static_argnums=0)
-def _branching_rates(n: int, alpha: Array) -> Array:
+def _branching(n: int, alpha: Array) -> tuple[Array, Array]:
     i, j = jnp.arange(n)[:, None], jnp.arange(n)
+    killing, alpha = jnp.where(j == 0, alpha[..., None] / 2, 0), alpha[..., None, None]
     # The tail sum in the last column is twice its first term.
     halvings = jnp.maximum(j - i + (j < n - 1), 0)
     up = Wide.power_of_two(-halvings, alpha.dtype).times(2 - alpha)
-    return (i + 1).astype(alpha.dtype) * jnp.where(j > i, up, jnp.where(j == i - 1, alpha / 2, 0))
+    jumps = jnp.where(j > i, up, jnp.where(j == i - 1, alpha / 2, 0))
+    return (i + 1).astype(alpha.dtype) * jumps, killing
 
 
 def birth_death(birth: Any, death: Any, killing: Any = 0.0) -> Generator:
@@ -73,7 +77,7 @@ def birth_death(birth: Any, death: Any, killing: Any = 0.0) -> Generator:
         raise ValueError("one of birth, death and killing must be a vector, to give the size")
     n = sizes[-1]
     birth, death = as_vector(given[0], "birth", n - 1), as_vector(given[1], "death", n - 1)
-    return Generator(Tridiagonal(death, jnp.zeros(n, jnp.result_type(*given)), birth), given[2])
+    return Generator(Tridiagonal(death, _zeros(n, jnp.result_type(*given)), birth), given[2])
 
 
 def leslie(fertility: Any, survival: Any) -> Bordered:
@@ -85,4 +89,9 @@ def leslie(fertility: Any, survival: Any) -> Bordered:
         )
     n = fertility.shape[-1]
     survival = as_vector(survival, "survival", n - 1)
-    return Bordered(Tridiagonal(survival, jnp.zeros(n, fertility.dtype), 0.0), row=fertility)
+    zeros = _zeros(n, fertility.dtype), _zeros(n - 1, fertility.dtype)
+    return Bordered(Tridiagonal(survival, *zeros), row=fertility)
+
+
+def _zeros(n: int, dtype: Any) -> Any:
+    return (jnp if is_staging() else np).zeros(n, dtype)

@@ -1,15 +1,20 @@
 """What is built on the solver."""
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._core import Options
-from .._core.batching import over_leading_axes
+from .._core.batching import batch_shape, over_leading_axes
 from .._core.checks import as_vector, check_allocation
+from .._core.host import is_eager, on_device, with_namespace
 from .._core.products import matmul
+from .._core.status import SolveWarning
 from .._forms.convert import unwrapped, wrapped
 from .._forms.dense import Dense
 from .._forms.matrix import Matrix
@@ -20,26 +25,40 @@ from .solve import as_mask, max_eig, warn_of_failures
 
 
 def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> Any:
-    def one(member: tuple[Matrix, Array | None]) -> tuple[Matrix, Array]:
+    def slopes_of(given: tuple[Matrix, Array | None]) -> tuple[Matrix, Array]:
         def root(matrix: Matrix) -> tuple[Array, Array]:
-            result = max_eig(matrix, mask=member[1], **keywords)
+            result = max_eig(matrix, mask=given[1], **keywords)
             return result.value, result.status
 
-        value, pull_back, status = jax.vjp(root, member[0], has_aux=True)
-        (slopes,) = pull_back(jnp.ones_like(value))
-        if not relative:
-            return slopes, status
-        products = jax.tree.map(lambda a, s: jnp.where(a == 0, 0, a * s) / value, member[0], slopes)
-        return products, status
+        def elasticities(entries: Array, slopes: Array) -> Array:
+            xp, a, s, root = with_namespace(entries, slopes, value)
+            root = root.reshape(root.shape + (1,) * (a.ndim - root.ndim))
+            with np.errstate(all="ignore"):
+                return on_device(xp.where(a == 0, 0, a * s) / root)
+
+        value, pull_back, status = jax.vjp(root, given[0], has_aux=True)
+        (slopes,) = pull_back(np.ones(value.shape, value.dtype))
+        return jax.tree.map(elasticities, given[0], slopes) if relative else slopes, status
 
     matrix = wrapped(A)
     if not (isinstance(A, Matrix) or type(matrix) is Dense):
         raise TypeError("pass sparse input through as_matrix or Sparse: the result has that form")
-    mask = as_mask(mask, matrix.n)
+    given = matrix, as_mask(mask, matrix.n)
     ranks = matrix._member_ranks(), None if mask is None else 1
-    slopes, status = over_leading_axes(one, (matrix, mask), ranks)
+    with warnings.catch_warnings(action="ignore", category=SolveWarning):
+        if is_eager(given) and not isinstance(matrix, Operator):
+            # Without `vmap` the whole batch is in sight, and shares programs with its like.
+            slopes, status = slopes_of(_repeated(given, ranks))
+        else:
+            slopes, status = over_leading_axes(slopes_of, given, ranks)
     warn_of_failures(status, stacklevel=4)
     return unwrapped(slopes)
+
+
+def _repeated(tree: Any, ranks: Any) -> Any:
+    """The same batch, with a copy of each shared array for each member."""
+    batch = batch_shape(tree, ranks)
+    return jax.tree.map(lambda x, k: np.broadcast_to(x, batch + x.shape[x.ndim - k :]), tree, ranks)
 
 
 def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
@@ -69,9 +88,8 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     >>> quasi_stationary([[-1, 1], [3, -3]]).round(12).tolist()
     [0.75, 0.25]
     """
-    law = max_eig(Q, left=True, **keywords).left_vector
-    assert law is not None
-    return law / law.sum(-1, keepdims=True)
+    _, law = with_namespace(max_eig(Q, left=True, **keywords).left_vector)
+    return on_device(law / law.sum(-1, keepdims=True))
 
 
 def h_transform(A: Any, h: Any) -> Any:
@@ -84,8 +102,13 @@ def h_transform(A: Any, h: Any) -> Any:
     h = as_vector(h, "h", matrix.n)
     if isinstance(matrix, Operator) and h.ndim > 1:
         raise ValueError(f"an Operator takes one h, got shape {h.shape}; use vmap for a batch")
+    return unwrapped(_scaled(matrix, h))
+
+
+@jax.jit
+def _scaled(matrix: Matrix, h: Array) -> Matrix:
     ranks = matrix._member_ranks(), 1
-    return unwrapped(over_leading_axes(lambda m: m[0]._scaled(m[1]), (matrix, h), ranks))
+    return over_leading_axes(lambda m: m[0]._scaled(m[1]), (matrix, h), ranks)
 
 
 def is_eventually_positive(A: Any) -> Array:
@@ -111,7 +134,8 @@ def _eventually_positive(matrix: Matrix) -> Array:
         zero = jnp.zeros((), array.real.dtype)
         options = Options()
         nonnegative = ((array.real >= 0) & (array.imag == 0)).all()
-        start = unsolved(problem, options).update(nonnegative, status=0)
+        start = unsolved(replace(problem, signed=False, finite=True), options)
+        start = start.update(nonnegative, status=0)
         _, positive, _ = limit_of_powers(problem, array, zero, start, options)
         return jnp.isfinite(array).all() & jnp.where(nonnegative, _primitive(array != 0), positive)
 

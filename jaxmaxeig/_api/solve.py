@@ -1,6 +1,5 @@
 """`max_eig` and `decay_rate`: check the input, solve each member, and give the result its sign."""
 
-import functools
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -8,17 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._core import Eigenpair, History, Options, is_concrete
-from .._core.batching import over_leading_axes
-from .._core.checks import as_array, as_count, check_allocation
+from .._core import Eigenpair, Options, is_concrete
+from .._core.checks import as_count, as_numbers, check_allocation
 from .._core.status import SolveWarning, describe_failures
-from .._derivatives.rule import eigenpair
 from .._forms.convert import wrapped
-from .._forms.matrix import Matrix
 from .._methods.auto.route import Auto
 from .._methods.method import Method
+from .._programs.eigenpair import eigenpair
+from .._programs.inputs import Inputs
 
 
 def max_eig(
@@ -94,8 +92,8 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
     options = Options(
         rtol=_tolerance(given.rtol, "rtol"),
         atol=_tolerance(given.atol, "atol"),
-        v0=None if given.v0 is None else _by_state(as_array(given.v0, "v0"), "v0", matrix.n),
-        z0=None if given.z0 is None else as_array(given.z0, "z0"),
+        v0=None if given.v0 is None else _by_state(as_numbers(given.v0, "v0"), "v0", matrix.n),
+        z0=None if given.z0 is None else as_numbers(given.z0, "z0"),
         max_steps=as_count(steps, "max_steps", 0),
         left=bool(given.left),
         history=bool(given.history),
@@ -103,9 +101,14 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
     )
     if options.history:
         check_allocation("the history", (*matrix.shape[:-2], 4, steps + 1), matrix.dtype)
-    result = _each_member(method, matrix, as_mask(mask, matrix.n), options)
+    if any(x.dtype.kind == "c" for x in jax.tree.leaves(matrix)):
+        check_allocation(
+            "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
+        )
+    result = eigenpair(method, Inputs(matrix._bare(), as_mask(mask, matrix.n), options))
     warn_of_failures(result.status, stacklevel=4)
-    return replace(result, labels=_labels(A))
+    labels = _labels(A)
+    return result if labels is None else replace(result, labels=labels)
 
 
 def warn_of_failures(status: Array, stacklevel: int) -> None:
@@ -116,7 +119,7 @@ def warn_of_failures(status: Array, stacklevel: int) -> None:
 def _tolerance(value: Any, name: str) -> Any:
     if value is None:
         return None
-    array = as_array(value, name)
+    array = as_numbers(value, name)
     if is_concrete(value) and not (np.asarray(value) >= 0).all():
         raise ValueError(f"{name} must not be negative or NaN, got {value}")
     return array
@@ -133,8 +136,8 @@ def _by_state(x: Array, name: str, n: int) -> Array:
 def as_mask(mask: Any, n: int) -> Array | None:
     if mask is None:
         return None
-    on_host = is_concrete(mask) and not isinstance(mask, jax.Array)
-    mask = jnp.asarray(np.asarray(mask) if on_host else mask)
+    if not isinstance(mask, jax.Array):
+        mask = np.asarray(mask) if is_concrete(mask) else jnp.asarray(mask)
     if mask.dtype != bool:
         raise TypeError(f"mask must hold booleans, got dtype {mask.dtype}")
     return _by_state(mask, "mask", n)
@@ -151,41 +154,3 @@ def _labels(A: Any) -> tuple[Any, ...] | None:
         )
     # A table read without an index column has its labels only in the header.
     return columns if rows == tuple(range(len(rows))) else rows
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _each_member(method: Method, matrix: Matrix, mask: Array | None, options: Options) -> Eigenpair:
-    scalars = replace(jax.tree.map(lambda _: 0, options), v0=None if options.v0 is None else 1)
-    ranks = matrix._member_ranks(), None if mask is None else 1, scalars
-    return over_leading_axes(lambda one: _one_member(method, *one), (matrix, mask, options), ranks)
-
-
-def _one_member(method: Method, matrix: Matrix, mask: Array | None, options: Options) -> Eigenpair:
-    problem = matrix._problem(matrix.dtype)
-    dtype = problem.stored.dtype
-    method._check(problem)
-    if problem.complex:
-        check_allocation("a complex matrix, which is solved densely,", (matrix.n,) * 2, dtype)
-
-    def real(x: Any) -> Any:
-        return jax.tree.map(lambda a: jnp.real(a).astype(jnp.finfo(dtype).dtype), x)
-
-    v0 = matrix._inward(options.v0)
-    v0 = v0.astype(dtype) if v0 is not None and problem.complex else real(v0)
-    z0 = real(-options.z0 if options.z0 is not None and options.decay else options.z0)
-    options = replace(options, rtol=real(options.rtol), atol=real(options.atol), v0=v0, z0=z0)
-    result = eigenpair(method, replace(problem, mask=matrix._inward(mask)), options)
-    vectors = {name: getattr(result, name) for name in ("vector", "log_vector", "left_vector")}
-    result = replace(result, **matrix._outward(vectors))
-    return _negated(result) if options.decay else result
-
-
-def _negated(result: Eigenpair) -> Eigenpair:
-    def minus(x: Array) -> Array:
-        # A zero rate should not print as -0.
-        return jnp.where(x == 0, lax.stop_gradient(abs(x) + x) - x, -x)
-
-    past = result.history
-    history = past and History(*map(minus, (past.estimate, past.shift, past.upper, past.lower)))
-    value, lower, upper = map(minus, (result.value, result.upper, result.lower))
-    return replace(result, value=value, lower=lower, upper=upper, history=history)

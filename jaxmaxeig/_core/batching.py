@@ -9,49 +9,78 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, reshard, use_abstract_mesh
 
-
-def in_chunks(f: Callable[[Any], Any], chunk: int, tree: Any) -> Any:
-    """f(tree), where f under `vmap` gets up to `chunk` members at a time along a last axis."""
-    leaves, layout = jax.tree.flatten(tree)
-    unbatched = [False] * len(leaves)
-    return _vmappable(lambda xs: f(jax.tree.unflatten(layout, xs)), chunk, unbatched, ())(leaves)
+from .host import is_eager
 
 
-def _vmappable(
-    f: Callable[[Any], Any], chunk: int, batched: Sequence[bool], shape: tuple[int, ...]
-) -> Callable[[Any], Any]:
-    """f over the leading axes of the `batched` leaves. Each `vmap` adds an axis to that `shape`."""
-
-    def flat(leaves: list[Array]) -> Any:
-        local = leaves[batched.index(True)].shape[: len(shape)]
-        pairs = zip(leaves, batched, strict=True)
-        rows = [lax.collapse(x, 0, len(shape)) if b else x for x, b in pairs]
-        out = _map_chunks(f, chunk, batched, rows)
-        return jax.tree.map(lambda x: x.reshape(*local, *x.shape[1:]), out)
+def vmap_as_leading_axis(
+    traced: Callable[[Any], Any], eager: Callable[[Any], Any], tree: Any, ranks: Any
+) -> Any:
+    """traced(tree), or eager(tree) if that can run. To both, a `vmap` is one more leading axis."""
+    if is_eager(tree):
+        return eager(tree)
+    leaves, structure = jax.tree.flatten(tree)
+    missing = [len(batch_shape(tree, ranks)) - len(s) for s in _batch_shapes(tree, ranks)]
 
     @custom_vmap
     def mapped(leaves: list[Array]) -> Any:
-        return _by_device(flat, batched, leaves, len(shape)) if shape else f(leaves)
+        return traced(jax.tree.unflatten(structure, leaves))
 
     @mapped.def_vmap
     def with_another_axis(size: int, flags: Any, leaves: list[Array]) -> Any:
-        def spread(x: Array, has_outer: bool, has_inner: bool) -> Array:
-            if not (has_outer or has_inner):
-                return x
-            x = x if has_outer else x[None]
-            x = x if has_inner else jnp.expand_dims(x, range(1, 1 + len(shape)))
-            return jnp.broadcast_to(x, (size, *shape, *x.shape[1 + len(shape) :]))
-
-        either = [a or b for a, b in zip(flags[0], batched, strict=True)]
-        leaves = list(map(spread, leaves, flags[0], batched))
-        out = _vmappable(f, chunk, either, (size, *shape))(leaves)
+        triples = zip(leaves, flags[0], missing, strict=True)
+        leaves = [jnp.expand_dims(x, range(1, 1 + k)) if b and k else x for x, b, k in triples]
+        out = vmap_as_leading_axis(traced, eager, jax.tree.unflatten(structure, leaves), ranks)
         return out, jax.tree.map(lambda _: True, out)
 
-    return mapped
+    return mapped(leaves)
+
+
+def in_chunks(
+    enter: Callable[[Any], Any],
+    solve: Callable[[Any], Any],
+    leave: Callable[[Any, Any], Any],
+    chunk_size: Callable[[Any], int],
+    tree: Any,
+    ranks: Any,
+) -> Any:
+    """leave(member, solve(enter(member))) for each member.
+
+    `solve` gets one member or, along a last axis, up to `chunk_size(enter(member))` of them.
+    """
+    structure, shapes = jax.tree.structure(tree), _batch_shapes(tree, ranks)
+    batched, axes = list(map(bool, shapes)), max(map(len, shapes), default=0)
+    in_axes = [0 if b else None for b in batched]
+
+    def entered(leaves: list[Array]) -> Any:
+        return enter(jax.tree.unflatten(structure, leaves))
+
+    def left(leaves: list[Array], solved: Any) -> Any:
+        return leave(jax.tree.unflatten(structure, leaves), solved)
+
+    def one(leaves: list[Array]) -> Any:
+        return left(leaves, solve(entered(leaves)))
+
+    def several(leaves: list[Array]) -> Any:
+        return jax.vmap(left, (in_axes, -1))(
+            leaves, solve(jax.vmap(entered, (in_axes,), -1)(leaves))
+        )
+
+    def flat(leaves: list[Array]) -> Any:
+        local, pairs = (
+            leaves[batched.index(True)].shape[:axes],
+            list(zip(leaves, batched, strict=True)),
+        )
+        member = [jax.ShapeDtypeStruct(x.shape[axes * b :], x.dtype) for x, b in pairs]
+        rows = [lax.collapse(x, 0, axes) if b else x for x, b in pairs]
+        out = _map_chunks(one, several, chunk_size(jax.eval_shape(entered, member)), batched, rows)
+        return jax.tree.map(lambda x: x.reshape(*local, *x.shape[1:]), out)
+
+    return _broadcast(flat if axes else one, tree, ranks)
 
 
 def _by_device(
@@ -70,31 +99,34 @@ def _by_device(
 
 
 def _map_chunks(
-    f: Callable[[Any], Any], chunk: int, batched: Sequence[bool], leaves: list[Array]
+    one: Callable[[Any], Any],
+    several: Callable[[Any], Any],
+    chunk: int,
+    batched: Sequence[bool],
+    leaves: list[Array],
 ) -> Any:
     members = [x for x, b in zip(leaves, batched, strict=True) if b]
     count = len(members[0])
 
-    def with_shared(parts: Sequence[Array], spread: Callable[[Array], Array]) -> Any:
+    def with_shared(parts: Sequence[Array]) -> list[Array]:
         remaining, pairs = iter(parts), zip(leaves, batched, strict=True)
-        return f([next(remaining) if b else spread(x) for x, b in pairs])
+        return [next(remaining) if b else x for x, b in pairs]
 
     # Each chunk takes as many members from every device, so a sharded batch stays where it is.
     devices = 1 if get_abstract_mesh().manual_axes else math.gcd(count, jax.device_count())
     if count == 0 or (chunk == 1 and devices == 1):
-        return lax.map(lambda parts: with_shared(parts, lambda x: x), members)
+        return lax.map(lambda parts: one(with_shared(parts)), members)
     share = count // devices
-    chunks = -(-share // chunk)
-    size, width = min(chunk, share), devices * min(chunk, share)
+    chunks, size = -(-share // chunk), min(chunk, share)
+    if chunks == 1:
+        return several(leaves)
 
     def part(x: Array, start: Array) -> Array:
         x = lax.dynamic_slice_in_dim(x.reshape(devices, share, *x.shape[1:]), start, size, 1)
-        return jnp.moveaxis(lax.collapse(x, 0, 2), 0, -1)
+        return lax.collapse(x, 0, 2)
 
     def solve(start: Array) -> Any:
-        parts = [part(x, start) for x in members]
-        out = with_shared(parts, lambda x: jnp.broadcast_to(x[..., None], (*x.shape, width)))
-        out = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out)
+        out = several(with_shared([part(x, start) for x in members]))
         return jax.tree.map(lambda x: x.reshape(devices, size, *x.shape[1:]), out)
 
     def join(x: Array) -> Array:
@@ -107,21 +139,33 @@ def _map_chunks(
 
 def _batch_shapes(tree: Any, ranks: Any) -> list[tuple[int, ...]]:
     pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(ranks), strict=True)
-    return [jnp.shape(x)[: jnp.ndim(x) - rank] for x, rank in pairs]
+    return [(shape := np.shape(x))[: len(shape) - rank] for x, rank in pairs]
 
 
 def batch_shape(tree: Any, ranks: Any) -> tuple[int, ...]:
     """The leading axes of a tree, where `ranks` has each leaf's ndim in one member."""
     shapes = _batch_shapes(tree, ranks)
     try:
-        return jnp.broadcast_shapes(*shapes)
+        return jnp.broadcast_shapes(*shapes) if any(shapes) else ()
     except ValueError:
         raise ValueError(f"the batch shapes {sorted(set(shapes))} do not broadcast") from None
 
 
 def over_leading_axes(f: Callable[[Any], Any], tree: Any, ranks: Any) -> Any:
     """Apply f to each member, as `numpy.linalg` does."""
-    leaves, structure = jax.tree.flatten(tree)
+    structure, shapes = jax.tree.structure(tree), _batch_shapes(tree, ranks)
+
+    def member(leaves: list[Array]) -> Any:
+        return f(jax.tree.unflatten(structure, leaves))
+
+    mapped: Callable[[Any], Any] = member
+    for _ in batch_shape(tree, ranks):
+        mapped = jax.vmap(mapped, ([0 if shape else None for shape in shapes],))
+    return _broadcast(mapped, tree, ranks)
+
+
+def _broadcast(f: Callable[[list[Array]], Any], tree: Any, ranks: Any) -> Any:
+    """f of the leaves, of which each has the whole batch, as far as it is on a device, or none."""
     shapes, batch = _batch_shapes(tree, ranks), batch_shape(tree, ranks)
 
     def spread(x: Array, axes: int) -> Array:
@@ -130,16 +174,8 @@ def over_leading_axes(f: Callable[[Any], Any], tree: Any, ranks: Any) -> Any:
             x = reshard(x, NamedSharding(split.mesh, PartitionSpec(*split.spec[:axes])))
         return jnp.broadcast_to(x, batch + x.shape[axes:]) if axes else x
 
-    leaves = list(map(spread, leaves, map(len, shapes)))
-
-    def member(leaves: list[Array]) -> Any:
-        return f(jax.tree.unflatten(structure, leaves))
-
-    mapped: Callable[[Any], Any] = member
-    for _ in batch:
-        mapped = jax.vmap(mapped, ([0 if shape else None for shape in shapes],))
+    leaves = list(map(spread, jax.tree.leaves(tree), map(len, shapes)))
     # Under the caller's vmap, JAX needs even constants to be on the mesh of a sharded batch.
     meshes = (jax.typeof(x).sharding.mesh for x in leaves)
     with use_abstract_mesh(next((m for m in meshes if m.explicit_axes), get_abstract_mesh())):
-        # Derivatives and conversions, which no chunk holds, stay on their devices too.
-        return _by_device(mapped, list(map(bool, shapes)), leaves, len(batch))
+        return _by_device(f, list(map(bool, shapes)), leaves, len(batch))

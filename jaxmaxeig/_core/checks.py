@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .host import on_device, with_namespace
 from .tree import is_concrete
 
 
@@ -38,19 +39,26 @@ def as_count(value: Any, name: str, least: int) -> int:
     return count
 
 
-def as_array(x: Any, name: str) -> Array:
-    """x as a float or complex array; integers and booleans become the default float."""
+def as_numbers(x: Any, name: str) -> Any:
+    """x as a float or complex array, left on the host if it is there.
+
+    Integers and booleans become the default float.
+    """
     if isinstance(x, list | tuple) and not is_concrete(x):
         x = jnp.asarray(x)
-    if not isinstance(x, jax.Array | float):
-        x = _on_host(x, name)
-    x = jnp.asarray(x)
+    if not isinstance(x, jax.Array):
+        x = _from_host(x, name)
     if not jnp.issubdtype(x.dtype, jnp.inexact):
         return x.astype(float)
-    return x.astype(jnp.float32) if x.dtype.itemsize < 4 else x
+    return x.astype(np.float32) if x.dtype.itemsize < 4 else x
 
 
-def _on_host(x: Any, name: str) -> np.ndarray:
+def as_array(x: Any, name: str) -> Array:
+    """The same as a JAX array. A Python float stays weakly typed."""
+    return on_device(x if isinstance(x, float) else as_numbers(x, name))
+
+
+def _from_host(x: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(x):
         raise ValueError(f"{name} has masked entries; fill them, or pass mask= to leave states out")
     try:
@@ -72,8 +80,8 @@ def _on_host(x: Any, name: str) -> np.ndarray:
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def as_square(x: Any, name: str) -> Array:
-    array = as_array(x, name)
+def as_square(x: Any, name: str) -> Any:
+    array = as_numbers(x, name)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
         empty = " is empty, and" if array.size == 0 else ""
         raise ValueError(
@@ -88,7 +96,9 @@ def as_vector(x: Any, name: str, length: int) -> Array:
     """x with a last axis of that length; a scalar fills it."""
     array = as_array(x, name)
     if array.ndim == 0:
-        return jnp.broadcast_to(array, (length,))
+        # A weak type, which NumPy lacks, lets the other arrays choose the precision.
+        xp, scalar = (jnp, array) if jax.typeof(array).weak_type else with_namespace(array)
+        return on_device(xp.broadcast_to(scalar, (length,)))
     if array.shape[-1] != length:
         raise ValueError(f"{name} must have length {length}, got shape {array.shape}")
     return array

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     NOT_MAXIMAL = 7
     EMPTY_MASK = 8
     BAD_START = 9
+    NEEDS_RESCUE = 10
 
     @property
     def message(self) -> str:
@@ -49,6 +50,7 @@ _MESSAGES = {
         "the start is unusable: v0 and z0 must be finite, v0 nonzero, and the efficient initials "
         "need an irreducible matrix with nonnegative off-diagonal entries; use Auto()"
     ),
+    Status.NEEDS_RESCUE: "the quick stage alone could not certify it; use Auto() with its rescue",
 }
 
 # Internal: no stage has answered yet.

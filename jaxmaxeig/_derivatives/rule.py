@@ -1,6 +1,5 @@
-"""The solve as one differentiable, vmappable function."""
+"""Derivatives for a result that is known, from the implicit function theorem."""
 
-import functools
 from dataclasses import replace
 from typing import Any
 
@@ -8,46 +7,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import Eigenpair, Options
+from .._core import Eigenpair, Solution
 from .._core.arrays import where
-from .._core.batching import in_chunks
 from .._core.products import length
-from .._methods.method import Method
-from .._methods.pipeline import chunk_size, result_of, solve
 from .._problem import Eigentriple, Problem
 from . import implicit, iterative
 
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def eigenpair(method: Method, problem: Problem, options: Options) -> Eigenpair:
-    def run(given: tuple[Problem, Options]) -> Eigenpair:
-        return result_of(*solve(method, *given), given[1])
-
-    return in_chunks(run, chunk_size(problem), (problem, options))
+MOVING = "value", "lower", "upper", "vector", "log_vector", "left_vector"
 
 
-@eigenpair.defjvp
-def _eigenpair_jvp(method: Method, primals: Any, tangents: Any) -> Any:
-    def run(given: tuple[Problem, Options]) -> tuple[Eigenpair, Eigentriple]:
-        problem, solution = solve(method, given[0], replace(given[1], left=True))
-        triple = Eigentriple.of(problem, solution)
-        if problem.rates.factorises:
-            triple = problem.with_increments(triple, solution.ok)
-        return result_of(problem, solution, given[1]), triple
-
-    result, triple = in_chunks(run, chunk_size(primals[0]), lax.stop_gradient(primals))
-
-    def harmless(x: Array) -> Array:
-        return jnp.where(result.ok, x, 1) if jnp.issubdtype(x.dtype, jnp.inexact) else x
-
-    def attached(problem: Problem) -> Eigenpair:
-        return _attach(problem.restricted(), triple, result)
-
-    return jax.jvp(attached, (jax.tree.map(harmless, primals[0]),), tangents[:1])
+def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
+    triple = Eigentriple.of(problem, solution)
+    return problem.with_increments(triple, solution.ok) if problem.rates.factorises else triple
 
 
-def _attach(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
-    """The same result, with derivatives. The bracket moves with the value."""
+def harmless(problem: Problem, ok: Array) -> Problem:
+    """A failed member gets entries that cannot spread NaN."""
+
+    def entries(x: Array) -> Array:
+        return jnp.where(ok, x, 1) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+    return jax.tree.map(entries, problem)
+
+
+def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
+    """The result's fields as differentiable functions. The bracket moves with the value."""
     rules = implicit if problem.rates.factorises else iterative
     value, x, y = rules.differentiable(problem, triple)
     v, support = triple.f.times(x), triple.x != 0
@@ -56,7 +40,13 @@ def _attach(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpa
     if result.left_vector is not None:
         u = triple.g.times(y)
         fields["left_vector"] = u / length(u)
-    moving: Any = {name: _moving(getattr(result, name), x, result.ok) for name, x in fields.items()}
+    return replace(result, history=None, **fields)
+
+
+def attach(result: Eigenpair, models: Eigenpair) -> Eigenpair:
+    """The same result, with the derivatives of the models."""
+    names = (name for name in MOVING if getattr(result, name) is not None)
+    moving: Any = {k: _moving(getattr(result, k), getattr(models, k), result.ok) for k in names}
     return replace(result, **moving)
 
 

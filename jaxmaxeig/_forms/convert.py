@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import is_concrete
+from .._core.host import on_device
 from .band.banded import Banded
 from .band.bordered import Bordered
 from .band.tridiagonal import Tridiagonal
@@ -36,14 +37,14 @@ def as_matrix(x: Any) -> Any:
     if isinstance(x, Matrix) or type(matrix) is not Dense:
         return matrix
     if matrix.array.ndim > 2 or not is_concrete(matrix):
-        return matrix.array
+        return unwrapped(matrix)
     array = np.asarray(matrix.array)
     if np.count_nonzero(array) <= (2 * WIDEST + 3) * len(array):
         rows, columns = np.nonzero(array)
         form = _structured(array[rows, columns], rows, columns, len(array))
         if form is not None:
             return form
-    return matrix.array if len(array) < 3 or np.tril(array, -2).any() else Hessenberg(array)
+    return unwrapped(matrix) if len(array) < 3 or np.tril(array, -2).any() else Hessenberg(array)
 
 
 def wrapped(x: Any) -> Matrix:
@@ -71,7 +72,7 @@ def wrapped(x: Any) -> Matrix:
 
 
 def unwrapped(matrix: Matrix) -> Any:
-    return matrix.array if type(matrix) is Dense else matrix
+    return on_device(matrix.array) if type(matrix) is Dense else matrix
 
 
 def _check_square(shape: tuple[int, ...]) -> None:

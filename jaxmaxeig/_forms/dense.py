@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._core import Number, Wide, pytree
 from .._core.arrays import concatenate, cut, full_like, index, pad, paste, take, transpose, where
 from .._core.checks import as_square
+from .._core.host import grown
 from .._core.products import fold, matmul, matvec, over
 from .._problem import Factors, PivotRule, Problem, Rates
 from .._problem.rates import negative_part
@@ -22,7 +23,7 @@ SMALL = 256
 
 
 class Dense(Matrix):
-    """A plain array, so that the rest of the package sees only `Matrix`."""
+    """A plain array, so that the rest of the package sees only `Matrix`. It may be NumPy's."""
 
     _ranks: ClassVar[dict[str, int]] = {"array": 2}
 
@@ -33,8 +34,11 @@ class Dense(Matrix):
     def n(self) -> int:
         return self.array.shape[-1]
 
+    def _padded(self, extra: int) -> Self:
+        return self._replace(array=grown(self.array, extra, 2))
+
     def _problem(self, dtype: Any) -> Problem:
-        array = self.array.astype(dtype)
+        array = jnp.asarray(self.array, dtype)
         return Problem(DenseRates(array), jnp.diagonal(array))
 
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 from jax import Array
 
 from .._core.checks import as_vector
+from .._core.host import grown
 from .._problem import GeneratorProblem, Problem
 from .convert import unwrapped, wrapped
 from .matrix import Matrix
@@ -36,6 +37,13 @@ class Generator(Matrix):
     @property
     def n(self) -> int:
         return self.rates.n if isinstance(self.rates, Matrix) else self.rates.shape[-1]
+
+    def _bare(self) -> Self:
+        return self._replace(rates=wrapped(self.rates)._bare())
+
+    def _padded(self, extra: int) -> Self | None:
+        rates = wrapped(self.rates)._padded(extra)
+        return rates and self._replace(rates=rates, killing=grown(self.killing, extra))
 
     def _inward(self, x: Any) -> Any:
         return wrapped(self.rates)._inward(x)

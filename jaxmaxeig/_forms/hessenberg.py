@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from .._core import Number, is_concrete, pytree
 from .._core.arrays import concatenate, cut, full_like, index, pad, paste, transpose, where
 from .._core.checks import as_square
+from .._core.host import on_device
 from .._core.products import matmul
 from .._problem import Factors, PivotRule, Problem, Rates
 from .band.pivoting import nonzero
@@ -28,7 +29,7 @@ class Hessenberg(Dense):
     """
 
     def __init__(self, array: Any) -> None:
-        self.array = as_square(array, "a Hessenberg matrix")
+        self.array = on_device(as_square(array, "a Hessenberg matrix"))
         if is_concrete(self.array):
             given = np.asarray(self.array)
             if any((abs(given[..., i, : i - 1]) > 0).any() for i in range(2, self.n)):

@@ -70,6 +70,14 @@ class Matrix:
 
         return self._replace(**{k: rank(getattr(self, k), ndim) for k, ndim in self._ranks.items()})
 
+    def _bare(self) -> "Matrix":
+        """The same matrix with its pattern in the leaves, so that no program depends on that."""
+        return self
+
+    def _padded(self, extra: int) -> "Matrix | None":
+        """A bare matrix with so many more states, which have no entries; None if it cannot."""
+        return None
+
     # The rest is for one member.
 
     def _inward(self, x: Any) -> Any:

@@ -46,22 +46,28 @@ class Operator(Matrix):
         return self._replace(params=jax.tree.map(jnp.ndim, self.params))
 
     def _dense(self) -> Array:
+        self._image()
         eye = jnp.eye(self.n, dtype=self.dtype)
         return jax.vmap(_Call(self.matvec), (1, None), 1)(eye, self.params)
 
-    def _problem(self, dtype: Any) -> Problem:
-        ones, call = jnp.ones(self.n, dtype), _Call(self.matvec)
-        image = jax.eval_shape(call, ones, self.params)
+    def _image(self) -> Any:
+        """The shape and dtype of a product."""
+        v = jax.ShapeDtypeStruct((self.n,), self.dtype)
+        image = jax.eval_shape(_Call(self.matvec), v, self.params)
         if getattr(image, "shape", None) != (self.n,):
             raise ValueError(f"matvec must return a vector of shape ({self.n},), got {image}")
-        if self.n <= SMALL:
-            array = Dense(self._dense())
-            return array._problem(array.dtype)
+        return image
+
+    def _bare(self) -> Matrix:
+        return Dense(self.to_dense()) if self.n <= SMALL else self
+
+    def _problem(self, dtype: Any) -> Problem:
+        image, call = self._image(), _Call(self.matvec)
         if jnp.iscomplexobj(image):
             raise TypeError(
                 f"a complex Operator can have at most {SMALL} states; use a dense array"
             )
-        ones = ones.astype(image.dtype)
+        ones = jnp.ones(self.n, image.dtype)
         rates = OperatorRates(self.params, ones, ones, ones[0] * 0, call)
         # A row's sum over half the states is negative only if its diagonal is. Setting that
         # apart lets the bracket allow for the cancellation.

@@ -10,28 +10,42 @@ from .._problem import Problem
 from .matrix import Matrix
 
 
-class Reordered(Matrix):
+class Permuted(Matrix):
     """`core` with its states renumbered: state k of the core is the caller's state `order[k]`."""
 
-    _ranks: ClassVar[dict[str, int]] = {"core": 0}
-    _static = ("_indices",)
+    _ranks: ClassVar[dict[str, int]] = {"core": 0, "order": 1, "place": 1}
 
-    def __init__(self, core: Matrix, order: np.ndarray) -> None:
-        self.core, self._indices = core, Indices(order)
+    def __init__(self, core: Matrix, order: np.ndarray, place: np.ndarray) -> None:
+        self.core, self.order, self.place = core, order, place
 
     @property
     def n(self) -> int:
         return self.core.n
 
-    @property
-    def order(self) -> np.ndarray:
-        return self._indices.arrays[0]
+    def _padded(self, extra: int) -> Matrix | None:
+        core, more = self.core._padded(extra), np.arange(self.n, self.n + extra)
+        return core and Permuted(core, np.append(self.order, more), np.append(self.place, more))
 
     def _inward(self, x: Any) -> Any:
         return take(x, self.order)
 
     def _outward(self, x: Any) -> Any:
-        return take(x, np.argsort(self.order))
+        return take(x, self.place)
 
     def _problem(self, dtype: Any) -> Problem:
         return self.core._problem(dtype)
+
+
+class Reordered(Permuted):
+    """The same for the caller, whose `vmap` and `grad` are to see the values alone."""
+
+    _ranks: ClassVar[dict[str, int]] = {"core": 0}
+    _static = ("_indices",)
+    order: Any = property(lambda self: self._indices.arrays[0])
+    place: Any = property(lambda self: self._indices.arrays[1])
+
+    def __init__(self, core: Matrix, order: np.ndarray) -> None:
+        self.core, self._indices = core, Indices(order, np.argsort(order))
+
+    def _bare(self) -> Matrix:
+        return Permuted(self.core, self.order, self.place)

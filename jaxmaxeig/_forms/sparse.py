@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import Number, is_concrete, pytree, static
+from .._core import Number, is_concrete, pytree
 from .._core.arrays import take
 from .._core.checks import as_count, as_vector
+from .._core.host import grown, is_eager
 from .._core.tree import Indices
 from .._problem import Problem, Rates
 from .dense import SMALL, Dense
@@ -58,21 +59,56 @@ class Sparse(Matrix):
         """The same pattern with other values, which may be traced or batched."""
         return self._replace(values=as_vector(values, "values", len(self.rows)))
 
+    def _bare(self) -> Matrix:
+        if self.n > SMALL and not jnp.iscomplexobj(self.values):
+            return Packed(self.values, *self._pattern.layout)
+        shape, place = (*self.values.shape[:-1], self.n, self.n), (..., self.rows, self.columns)
+        if not is_eager((self.values, place[1:])):
+            return Dense(jnp.zeros(shape, self.values.dtype).at[place].add(self.values))
+        array = np.zeros(shape, self.values.dtype)
+        np.add.at(array, place, np.asarray(self.values))
+        return Dense(array)
+
     def _problem(self, dtype: Any) -> Problem:
-        values = self.values.astype(dtype)
-        if self.n <= SMALL or jnp.iscomplexobj(values):
-            array = jnp.zeros((self.n, self.n), dtype).at[self.rows, self.columns].add(values)
-            return Dense(array)._problem(dtype)
-        *indices, longest = self._pattern.layout
-        # The barrier keeps the compiler from folding, slowly, what depends on the pattern alone.
-        slots, columns, continued = jax.lax.optimization_barrier(tuple(map(jnp.asarray, indices)))
-        filled = jnp.zeros(columns.size + self.n, dtype).at[slots].add(values)
-        values, diagonal = jnp.split(filled, [columns.size])
-        rates = SparseRates(values.reshape(columns.shape), columns, continued, longest)
-        return Problem(rates, diagonal)
+        return self._bare()._problem(dtype)
 
     def _scaled(self, h: Array) -> Self:
         return self._replace(values=self.values * (h[self.columns] / h[self.rows]))
+
+
+class Packed(Matrix):
+    """A `Sparse` with the layout of its pattern as leaves."""
+
+    _ranks: ClassVar[dict[str, int]] = dict(values=1, slots=1, columns=2, continued=1, longest=0)
+
+    def __init__(self, values: Any, slots: Any, columns: Any, continued: Any, longest: Any) -> None:
+        self.values, self.slots, self.columns = values, slots, columns
+        self.continued, self.longest = continued, np.asarray(longest, np.int32)
+
+    @property
+    def n(self) -> int:
+        return self.columns.shape[-1] - self.continued.shape[-1]
+
+    def _padded(self, extra: int) -> Self:
+        """The numbers of values and of continuations are rounded up as well."""
+        n, size = self.n, self.n + extra
+        more, longer = (-len(x) % (size // 2) for x in (self.slots, self.continued))
+        columns = grown(np.insert(self.columns, [n] * extra, 0, 1), longer)
+        lane, segment = np.divmod(self.slots, self.columns.shape[1])
+        slots = (lane * columns.shape[1] + segment + extra * (segment >= n)).astype(lane.dtype)
+        values, slots, continued = grown(self.values, more), grown(slots, more), self.continued
+        return type(self)(values, slots, columns, grown(continued, longer), self.longest)
+
+    def _problem(self, dtype: Any) -> Problem:
+        # The barrier keeps the compiler from folding, slowly, what depends on the pattern alone.
+        indices = self.slots, self.columns, self.continued
+        slots, columns, continued = jax.lax.optimization_barrier(tuple(map(jnp.asarray, indices)))
+        filled = jnp.zeros(columns.size + self.n, dtype).at[slots].add(self.values.astype(dtype))
+        values, diagonal = jnp.split(filled, [columns.size])
+        longest = jnp.asarray(self.longest, dtype)
+        return Problem(
+            SparseRates(values.reshape(columns.shape), columns, continued, longest), diagonal
+        )
 
 
 def _as_indices(x: Any, name: str, n: int) -> Any:
@@ -99,14 +135,14 @@ class SparseRates(Rates):
     values: Array
     columns: Array
     continued: Array
-    longest: int = static()
+    longest: Array
 
     @property
     def n(self) -> int:
         return self.values.shape[1] - len(self.continued)
 
     @property
-    def terms(self) -> int:
+    def terms(self) -> Any:
         return self.longest
 
     def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:

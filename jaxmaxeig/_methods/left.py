@@ -10,30 +10,24 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import PENDING, Options, Solution, Wide, if_any
+from .._core import PENDING, Options, Solution, Wide
 from .._core.arrays import full_like, where
 from .._problem import PivotRule, Problem
 from .._problem.rates import Transposed
 from .auto.matrix_free import matrix_free
+from .method import Stage
 
 
-def with_left(problem: Problem, solution: Solution, options: Options) -> Solution:
-    """Fill in the left vector of the members whose solve did not yield it."""
-    if problem.complex:
-        return solution
-    if not problem.rates.factorises:
-        return _by_products(problem, solution, options)
+def lacks_left(problem: Problem, solution: Solution) -> Array:
+    return solution.ok & problem.all(solution.left.m == 0)
 
-    def attempt(stage: Callable[..., tuple[Wide, Array]], solution: Solution) -> Solution:
-        needed = solution.ok & problem.all(solution.left.m == 0)
 
-        def run(solution: Solution) -> Solution:
-            left, found = stage(problem, solution)
-            return solution.update(needed & found, left=problem.only(left))
+def _filling(find: Callable[[Problem, Solution], tuple[Wide, Array]]) -> Stage:
+    def run(problem: Problem, solution: Solution, options: Options) -> Solution:
+        left, found = find(problem, solution)
+        return solution.update(lacks_left(problem, solution) & found, left=problem.only(left))
 
-        return if_any(needed, run, solution)
-
-    return attempt(_in_wide, attempt(_in_floats, solution))
+    return Stage(run, lambda A: A.rates.factorises and not A.complex, lacks_left)
 
 
 def _in_floats(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
@@ -71,5 +65,11 @@ def _by_products(problem: Problem, solution: Solution, options: Options) -> Solu
     """The left vector is the right one of the transpose, whose products JAX derives."""
     rates = Transposed(problem.rates, problem.n)
     start = solution.restarted().update(solution.ok, status=PENDING, vector=Wide.of(problem.ones))
-    found = matrix_free(Problem(rates, problem.diagonal, mask=problem.mask), start, options)
+    transposed = Problem(rates, problem.diagonal, kept=problem.kept, mask=problem.mask)
+    found = matrix_free(transposed, start, options)
     return replace(solution, status=found.status, left=found.vector)
+
+
+# For the members whose solve did not yield the left vector.
+LEFT = _filling(_in_floats), Stage(_by_products, lambda A: not A.rates.factorises, lacks_left, True)
+LEFT_RESCUE = (_filling(_in_wide),)

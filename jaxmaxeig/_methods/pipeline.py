@@ -1,4 +1,4 @@
-"""One member or one chunk, from a `Problem` to an `Eigenpair`."""
+"""What comes before and after a method's stages, for one member or one chunk."""
 
 from dataclasses import replace
 
@@ -9,8 +9,6 @@ from jax import Array
 from .._core import PENDING, Eigenpair, History, Options, Solution, Status, Wide
 from .._core.arrays import full_like, stack, where
 from .._problem import Problem
-from .left import with_left
-from .method import Method
 
 
 def chunk_size(problem: Problem) -> int:
@@ -23,20 +21,16 @@ def chunk_size(problem: Problem) -> int:
     return problem.rates.members_in_cache(entries)
 
 
-def solve(method: Method, problem: Problem, options: Options) -> tuple[Problem, Solution]:
-    """The problem as the mask restricts it, and its solution."""
+def prepared(problem: Problem) -> Problem:
+    """The problem as the mask restricts it, with what is wrong with its entries."""
     problem = problem.restricted()
     negativity = problem.rates.negativity()
-    problem = replace(problem, signed=~problem.all(negativity >= 0) | problem.complex)
-    solution = unsolved(problem, options)
     finite = problem.all(jnp.isfinite(problem.stored) & ~jnp.isnan(negativity))
-    solution = solution.update(~finite, status=Status.NOT_FINITE)
-    solution = solution.update(~problem.states.max(0), status=Status.EMPTY_MASK)
-    solution = method._solve(problem, solution, options)
-    return problem, with_left(problem, solution, options) if options.left else solution
+    return replace(problem, signed=~problem.all(negativity >= 0) | problem.complex, finite=finite)
 
 
 def unsolved(problem: Problem, options: Options) -> Solution:
+    """The start. Members with negative or complex entries wait as NO_PERRON."""
     v = problem.ones
     usable = jnp.ones(v.shape[1:], bool)
     if options.v0 is not None:
@@ -47,9 +41,14 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         v = problem.only(v if problem.complex else jnp.maximum(abs(v), least), 1)
     unknown, infinite = jnp.full_like(v[0], jnp.nan), jnp.full_like(v[0].real, jnp.inf)
     blank = jnp.broadcast_to(unknown, (options.max_steps + 1, *unknown.shape))
+    status = jnp.where(
+        usable, jnp.where(problem.signed, Status.NO_PERRON, PENDING), Status.BAD_START
+    )
+    status = jnp.where(problem.finite, status, Status.NOT_FINITE)
+    status = jnp.where(problem.size > 0, status, Status.EMPTY_MASK)
     vector = Wide.of(v)
     return Solution(
-        status=jnp.where(usable, PENDING, Status.BAD_START).astype(jnp.int32),
+        status=status.astype(jnp.int32),
         value=unknown,
         lower=-infinite,
         upper=infinite,
@@ -66,7 +65,8 @@ def result_of(problem: Problem, solution: Solution, options: Options) -> Eigenpa
         v = problem.unit(v)
         return where(valid, (v.rounded(), v.log()), (solution.value * jnp.nan,) * 2)
 
-    vector, log_vector = floats(solution.vector, solution.status <= Status.OVERFLOW)
+    iterated = solution.status <= Status.OVERFLOW
+    vector, log_vector = floats(solution.vector, iterated)
     return Eigenpair(
         value=jnp.where(solution.ok, solution.value, jnp.nan),
         vector=vector,

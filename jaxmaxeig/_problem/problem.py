@@ -23,16 +23,24 @@ T = TypeVar("T")
 class Problem(States):
     """A = rates + a diagonal. `stored` is that diagonal or, in a `GeneratorProblem`, the row sums.
 
-    `signed` marks the members that have a negative or complex off-diagonal entry.
+    `signed` marks the members that have a negative or complex off-diagonal entry, and `finite`
+    those with no NaN or infinity. `kept` counts the states of the mask.
     """
 
     rates: Rates
     stored: Array
     signed: Any = None
+    finite: Any = None
+    kept: Any = None
 
     @property
     def n(self) -> int:
         return self.stored.shape[0]
+
+    @property
+    def size(self) -> Any:
+        """The number of states that are solved for."""
+        return self.n if self.kept is None else self.kept
 
     @property
     def ones(self) -> Array:
@@ -48,7 +56,10 @@ class Problem(States):
 
     @property
     def rounding(self) -> Rounding:
-        return Rounding(self.stored.dtype, self.n, self.rates.terms)
+        """A masked state adds zeros, which do not round."""
+        terms = self.rates.terms
+        terms = terms - (terms >= self.n) * (self.n - self.size)
+        return Rounding(self.stored.dtype, self.size, terms)
 
     def product(self, v: Array) -> Array:
         return self.rates.product(self.diagonal, v)
@@ -58,8 +69,8 @@ class Problem(States):
 
         A vector that is positive only on `keep` still gives a lower bound.
         """
-        underflow = self.rates.terms * self.rounding.tiny / self.rounding.safe_min
-        error = (flow + abs(diagonal)) * self.rounding.row + underflow
+        rounding = self.rounding
+        error = (flow + abs(diagonal)) * rounding.row + rounding.underflow
         return -largest_of(error - (flow + diagonal), keep), self.max(flow + diagonal + error)
 
     # All the rest depends on how the diagonal is held, and `GeneratorProblem` overrides it.
@@ -71,7 +82,8 @@ class Problem(States):
         """The principal submatrix: masked states stand alone."""
         if self.mask is None:
             return self
-        return replace(self, rates=self.rates.within(self.mask), stored=self.only(self.stored))
+        rates, kept = self.rates.within(self.mask), self.mask.sum(0, self.stored.real.dtype)
+        return replace(self, rates=rates, stored=self.only(self.stored), kept=kept)
 
     @property
     def diagonal(self) -> Array:

@@ -9,21 +9,27 @@ from jax import Array
 from .._core import pytree
 
 
-class Rounding:
-    """For n states, with at most `terms` entries in a row."""
+def at_least(least: float, x: Any) -> Any:
+    return max(least, x) if isinstance(x, float) else jnp.maximum(least, x)
 
-    def __init__(self, dtype: Any, n: int, terms: int) -> None:
+
+class Rounding:
+    """For n states, with at most `terms` entries in a row. Under a mask both are arrays."""
+
+    def __init__(self, dtype: Any, n: Any, terms: Any) -> None:
         self.eps, self.tiny = float(jnp.finfo(dtype).eps), float(jnp.finfo(dtype).tiny)
         # Numbers between this and its inverse can be multiplied without fear of underflow.
         self.safe_min = math.cbrt(self.tiny)
         # The relative error of (Av)_i / v_i, against the sum of its terms' magnitudes.
         self.row = (terms + 10) * self.eps / 2
+        # What underflow adds to that.
+        self.underflow = terms * (self.tiny / self.safe_min)
         # The relative error allowed in each entry of a subtraction-free solve.
         self.solve = 2 * (n + terms + 8) * self.eps
         # The relative error that a solve has in practice: closer than this, iterates wander.
-        self.noise = (4 + math.sqrt(n) / 2) * self.eps
+        self.noise = (4 + n**0.5 / 2) * self.eps
         # The relative width of a bracket that is accepted by default.
-        self.tolerance = max(self.eps**0.58, 8 * self.solve)
+        self.tolerance = at_least(self.eps**0.58, 8 * self.solve)
 
 
 @pytree

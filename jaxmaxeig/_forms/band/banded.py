@@ -10,6 +10,7 @@ from jax import Array, lax
 from ..._core import Number, pytree, static
 from ..._core.arrays import concatenate, full_like, index, pad, take, where
 from ..._core.checks import as_array, as_count
+from ..._core.host import grown
 from ..._core.products import over
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
@@ -41,6 +42,9 @@ class Banded(Matrix):
     @property
     def n(self) -> int:
         return self.bands.shape[-1]
+
+    def _padded(self, extra: int) -> Self:
+        return self._replace(bands=grown(self.bands, extra))
 
     def _problem(self, dtype: Any) -> Problem:
         bands = self.bands.astype(dtype)

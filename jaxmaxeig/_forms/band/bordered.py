@@ -9,6 +9,7 @@ from jax import Array
 from ..._core import Number, pytree
 from ..._core.arrays import full_like, index, pad, take, where
 from ..._core.checks import as_vector
+from ..._core.host import grown
 from ..._core.products import matmul, over
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
@@ -35,6 +36,10 @@ class Bordered(Matrix):
     @property
     def n(self) -> int:
         return self.core.n
+
+    def _padded(self, extra: int) -> Self:
+        row, column = grown(self.row, extra), grown(self.column, extra)
+        return self._replace(core=self.core._padded(extra), row=row, column=column)
 
     def _problem(self, dtype: Any) -> Problem:
         core, first = self.core._problem(dtype), jnp.arange(self.n) == 0

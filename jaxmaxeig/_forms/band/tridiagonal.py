@@ -10,6 +10,7 @@ from jax import Array, lax
 from ..._core import Number, Wide, pytree, static
 from ..._core.arrays import full_like, index, pad, roll, stack, transpose, where
 from ..._core.checks import as_array, as_vector
+from ..._core.host import grown
 from ..._core.products import over
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
@@ -38,6 +39,9 @@ class Tridiagonal(Matrix):
     @property
     def n(self) -> int:
         return self.diagonal.shape[-1]
+
+    def _padded(self, extra: int) -> Self:
+        return self._replace(**{name: grown(getattr(self, name), extra) for name in self._ranks})
 
     def _problem(self, dtype: Any) -> Problem:
         down, up = pad(self.lower.astype(dtype), 1, 0), pad(self.upper.astype(dtype), 0, 1)

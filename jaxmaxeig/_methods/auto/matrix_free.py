@@ -12,6 +12,7 @@ from ..._core import History, Options, Solution, Status, Wide, if_any, iterate, 
 from ..._core.arrays import largest_of, where
 from ..._core.krylov import bicgstab
 from ..._problem import Problem
+from ..._problem.rounding import at_least
 
 POWER_STEPS = 60
 SWEEPS = 2000
@@ -38,7 +39,7 @@ class _State:
 
 def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solution:
     diagonal, rounding = problem.diagonal, problem.rounding
-    resolution = max(512 * rounding.eps, 4 * rounding.row)
+    resolution = at_least(512 * rounding.eps, 4 * rounding.row)
     size, lift = problem.max(abs(diagonal)), jnp.maximum(-problem.min(diagonal), 0)
 
     def closed(report: History) -> Array:
@@ -109,7 +110,7 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
     mean = problem.sum(weight * (state.flow + diagonal)) / problem.sum(weight)
     value = jnp.clip(mean, lower, upper)
     scale = abs(value) + problem.max(problem.cancellation)
-    allowed = max(rounding.eps**0.52, 4 * rounding.row)
+    allowed = at_least(rounding.eps**0.52, 4 * rounding.row)
     good = state.done & ((upper - lower <= allowed * scale) | options.satisfied(lower, upper))
     cut = solution.pending & good & ~problem.all(state.support)
     v = if_any(cut, lambda v: _fill_in(problem, v, state.support | ~good, upper, diagonal), state.v)

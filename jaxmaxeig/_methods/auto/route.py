@@ -1,64 +1,71 @@
 """Which stage runs when. Each answers the members that it can certify, and hands on the rest."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
-from ..._core import PENDING, Options, Solution, Status, if_any
+from jax import Array
+
+from ..._core import Options, Solution, Status
 from ..._problem import Problem
-from ..method import Method
+from ..left import LEFT, LEFT_RESCUE, lacks_left
+from ..method import Method, Stage
 from .bisection import bisection
 from .matrix_free import matrix_free
 from .noda import noda
 from .powers import power_steps, squaring
-from .signed import signed
-
-
-class Stage(NamedTuple):
-    """`run(problem, solution, options)` is compiled for a matrix that it `fits`, and gets the
-    members whose status it `takes`. Those with negative or complex entries wait as NO_PERRON."""
-
-    run: Callable[..., Solution]
-    takes: int
-    fits: Callable[[Problem], bool]
+from .signed import is_signed, signed
 
 
 def _small(A: Problem) -> bool:
     return A.rates.full and A.n <= 64
 
 
+def _large(A: Problem) -> bool:
+    return A.rates.full and A.exact_products and not _small(A)
+
+
+def _factorises(A: Problem) -> bool:
+    return A.rates.factorises and not A.complex
+
+
 QUICK = (
-    Stage(squaring, PENDING, _small),
-    Stage(power_steps, PENDING, lambda A: A.rates.full and A.exact_products and not _small(A)),
-    Stage(noda, PENDING, lambda A: A.rates.factorises and not _small(A)),
+    Stage(squaring, lambda A: _factorises(A) and _small(A), always=True),
+    Stage(power_steps, lambda A: _factorises(A) and _large(A), always=True),
+    Stage(noda, lambda A: _factorises(A) and _large(A)),
+    Stage(noda, lambda A: _factorises(A) and not (_small(A) or _large(A)), always=True),
 )
+BY_PRODUCTS = (Stage(matrix_free, lambda A: not A.rates.factorises),)
 RESCUE = (
-    Stage(bisection, PENDING, lambda A: A.rates.factorises),
-    Stage(matrix_free, PENDING, lambda A: not A.rates.factorises),
-    Stage(signed, Status.NO_PERRON, lambda A: A.complex or A.n <= A.rates.dense_limit),
+    Stage(bisection, _factorises),
+    Stage(signed, lambda A: A.complex or A.n <= A.rates.dense_limit, is_signed),
 )
 
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """The fastest route that is safe for the matrix. It chooses its shifts, and ignores `z0`."""
+    """The fastest route that is safe for the matrix. It chooses its shifts, and ignores `z0`.
 
-    def _solve(self, problem: Problem, solution: Solution, options: Options) -> Solution:
-        return follow(QUICK + RESCUE, problem, solution, options)
+    With `rescue=False` it has the quick stage alone, which compiles sooner under `jit`. A member
+    that needs more, as a reducible or a signed one may, gets the status `NEEDS_RESCUE`.
+    """
+
+    rescue: bool = True
+
+    def _route(self, left: bool) -> Sequence[Stage]:
+        if self.rescue:
+            return *QUICK, *BY_PRODUCTS, *RESCUE, *(LEFT + LEFT_RESCUE if left else ())
+        unanswered = Stage(_give_up, lambda _: True, _unanswered if left else _unsolved, True)
+        return *QUICK, *BY_PRODUCTS, *(LEFT if left else ()), unanswered
 
 
-def follow(
-    route: Sequence[Stage], problem: Problem, solution: Solution, options: Options
-) -> Solution:
-    solution = solution.update(solution.pending & problem.signed, status=Status.NO_PERRON)
-    # No member of a complex matrix is pending.
-    stages = [s for s in route if s.fits(problem) and not (problem.complex and s.takes == PENDING)]
-    for k, (run, takes, _) in enumerate(stages):
-        taken = solution.status == takes
-        stage = functools.partial(run, problem, options=options)
-        solution = solution.update(taken, status=PENDING)
-        # A branch costs a copy of the solution, and the first quick stage is always needed.
-        first = k == 0 and stages[0] in QUICK
-        solution = stage(solution) if first else if_any(taken, stage, solution)
-    return solution
+def _unsolved(problem: Problem, solution: Solution) -> Array:
+    return solution.pending | is_signed(problem, solution)
+
+
+def _unanswered(problem: Problem, solution: Solution) -> Array:
+    return _unsolved(problem, solution) | lacks_left(problem, solution)
+
+
+def _give_up(problem: Problem, solution: Solution, options: Options) -> Solution:
+    members = (_unanswered if options.left else _unsolved)(problem, solution)
+    return solution.update(members, status=solution.failure(options, Status.NEEDS_RESCUE))

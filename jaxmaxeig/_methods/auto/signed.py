@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import History, Options, Solution, Status, Wide, iterate, pytree
+from ..._core import PENDING, History, Options, Solution, Status, Wide, iterate, pytree
 from ..._core.arrays import identity, transpose
 from ..._core.products import matmul, matvec
 from ..._problem import Problem
@@ -68,7 +68,12 @@ def limit_of_powers(
     return limit, end.rank_one & _flat(positive).min(0) & steady, solution
 
 
+def is_signed(problem: Problem, solution: Solution) -> Array:
+    return solution.status == Status.NO_PERRON
+
+
 def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
+    solution = solution.update(is_signed(problem, solution), status=PENDING)
     pending, diagonal = solution.pending, problem.diagonal
     rates = problem.rates.dense()
     matrix = rates + identity(problem.n, rates) * diagonal[:, None]
@@ -80,7 +85,9 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     u = u / (u * v).sum(0)
     image = matvec(matrix, v)
     value = (u * image).sum(0)
-    error = (problem.rounding.row + problem.n * problem.rounding.eps) * matvec(abs(matrix), abs(v))
+    error = (problem.rounding.row + problem.size * problem.rounding.eps) * matvec(
+        abs(matrix), abs(v)
+    )
     if problem.complex:
         # The first-order bound, doubled: the ratios of Proposition 13 do not close on the root.
         radius = 2 * (abs(u) * (abs(image - value * v) + 2 * error)).sum(0)

@@ -1,5 +1,6 @@
 """The certificate for a paper's algorithm. It takes no part in `steps` or `history`."""
 
+import functools
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -8,28 +9,39 @@ from jax import Array
 from ..._core import Options, Solution, Status
 from ..._core.arrays import where
 from ..._problem import Problem
-from ..auto.route import RESCUE, Auto, follow
+from ..auto.route import BY_PRODUCTS, RESCUE, Auto
 from ..certificate import Candidate, certify
+from ..method import Stage
 from .vector import Vector
 
 
-def check(
+def certified(
     problem: Problem, solution: Solution, options: Options, v: Vector, z: Array, stopped: Array
 ) -> Solution:
-    """Where the last iterate does not bracket itself, find the root from it and compare with z.
+    """Answer the members whose last iterate brackets itself.
+
+    The others are left to `CHECK`, with z as their value, or with NaN if they ran out of steps.
+    """
+    if v.ratios is not None:
+        bounds, flow = v.ratios.bounds, problem.rates.scaled(v.h).row_sums()
+        sharp = bounds.width <= 256 * problem.rounding.noise * abs(bounds.upper)
+        closed = stopped & (sharp | options.satisfied(bounds.lower, bounds.upper))
+        found = certify(problem, solution, options, Candidate(v.h, flow, bounds, 0, closed))
+        solution = where(problem.signed, solution, found)
+    z = jnp.where(stopped, jnp.where(jnp.isnan(z), jnp.inf, z), jnp.nan)
+    solution = solution.update(solution.pending, value=z)
+    return solution.update(solution.pending & problem.signed, status=Status.NO_PERRON)
+
+
+def _compared(stage: Stage, problem: Problem, solution: Solution, options: Options) -> Solution:
+    """Find the root from the last iterate, and compare it with z.
 
     A member that ran out of steps gets no more, only the bracket of that iterate.
     """
-    rounding = problem.rounding
-    if v.ratios is not None:
-        bounds, flow = v.ratios.bounds, problem.rates.scaled(v.h).row_sums()
-        sharp = bounds.width <= 256 * rounding.noise * abs(bounds.upper)
-        closed = stopped & (sharp | options.satisfied(bounds.lower, bounds.upper))
-        certified = certify(problem, solution, options, Candidate(v.h, flow, bounds, 0, closed))
-        solution = where(problem.signed, solution, certified)
+    rounding, z, stopped = problem.rounding, solution.value, ~jnp.isnan(solution.value)
     budget = replace(options, max_steps=Auto._max_steps)
     spent = jnp.where(stopped | problem.signed, 0, budget.max_steps).astype(solution.steps.dtype)
-    found = follow(RESCUE, problem, solution.restarted(spent), budget)
+    found = stage.run(problem, solution.restarted(spent), budget)
     found = replace(found, steps=solution.steps, history=solution.history)
     noise = 256 * rounding.noise * problem.max(abs(problem.diagonal))
     tolerance = rounding.eps**0.5 * abs(found.value) + noise + found.upper - found.lower
@@ -37,4 +49,7 @@ def check(
     near |= options.satisfied(*jnp.sort(jnp.stack([z.real, found.value.real]), 0))
     wrong = jnp.where(z.real < found.lower, Status.NOT_MAXIMAL, Status.STALLED)
     status = jnp.where(stopped, jnp.where(near, Status.OK, wrong), Status.MAX_STEPS)
-    return found.update(solution.pending & found.ok, status=status)
+    return found.update(stage.takes(problem, solution) & found.ok, status=status)
+
+
+CHECK = tuple(s._replace(run=functools.partial(_compared, s)) for s in BY_PRODUCTS + RESCUE)

@@ -1,16 +1,18 @@
 """What runs an algorithm: it takes the steps, stops them, and has the result checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import History, Options, Solution, Status, iterate, pytree
+from ..._core import PENDING, History, Options, Solution, Status, iterate, pytree
 from ..._core.arrays import where
 from ..._problem import Problem
-from ..method import Method
-from .check import check
+from ..auto.signed import is_signed
+from ..left import LEFT, LEFT_RESCUE
+from ..method import Method, Stage
+from .check import CHECK, certified
 from .matrix import PaperMatrix
 from .vector import Vector
 
@@ -68,7 +70,12 @@ class PaperMethod(Method):
                 f"{name} is not defined for complex matrices; use ShiftedInverse() or Auto()"
             )
 
-    def _solve(self, problem: Problem, solution: Solution, options: Options) -> Solution:
+    def _route(self, left: bool) -> Sequence[Stage]:
+        iteration = Stage(self._iterate, lambda _: True, always=True)
+        return iteration, *CHECK, *(LEFT + LEFT_RESCUE if left else ())
+
+    def _iterate(self, problem: Problem, solution: Solution, options: Options) -> Solution:
+        solution = solution.update(is_signed(problem, solution), status=PENDING)
         v0 = None if options.v0 is None else solution.vector
         first, step = self._algorithm(PaperMatrix(problem, v0, options.decay and v0 is None))
         first = first if options.z0 is None else first._replace(z=options.z0)
@@ -106,4 +113,4 @@ class PaperMethod(Method):
         end, solution = iterate(advance, start, solution, options)
         v = end.iterate.v
         estimate = jnp.where(closed(v), end.report.upper, end.iterate.estimate)
-        return check(problem, solution, options, v, estimate, end.done)
+        return certified(problem, solution, options, v, estimate, end.done)

@@ -1,0 +1,54 @@
+"""Work outside a trace, where each JAX operation compiles for a new shape, and NumPy's do not."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@jax.jit
+def _constant() -> bool:
+    return True
+
+
+def is_staging() -> bool:
+    """Whether a `jit` or a loop is being traced, where even a constant comes back as a tracer."""
+    return isinstance(_constant(), jax.core.Tracer)
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether a computation on these arrays would run at once, on one device."""
+    for x in jax.tree.leaves(tree):
+        if isinstance(x, jax.core.Tracer) or (isinstance(x, Array) and x.sharding.num_devices > 1):
+            return False
+    return not is_staging()
+
+
+def with_namespace(*arrays: Any) -> tuple[Any, ...]:
+    """NumPy and the arrays on the host, if that can be; else `jax.numpy` and the same arrays."""
+    return (np, *map(np.asarray, arrays)) if is_eager(arrays) else (jnp, *arrays)
+
+
+def on_host(x: Any) -> Any:
+    return x if isinstance(x, jax.core.Tracer) else np.asarray(x)
+
+
+def on_device(x: Any) -> Array:
+    if isinstance(x, Array):
+        return x
+    return jnp.asarray(x) if is_staging() else jax.device_put(x, may_alias=False)
+
+
+def grown(x: Any, extra: int, axes: int = 1) -> Any:
+    """x with `extra` zeros at the end of each of its last `axes`."""
+    if x is None or not extra:
+        return x
+    if isinstance(x, jax.core.Tracer):
+        return jnp.pad(x, [(0, 0)] * (x.ndim - axes) + [(0, extra)] * axes)
+    # This takes a tenth of the time of `numpy.pad`.
+    old = x.shape[-axes:]
+    new = np.zeros(x.shape[:-axes] + tuple(n + extra for n in old), x.dtype)
+    new[(..., *map(slice, old))] = x
+    return new

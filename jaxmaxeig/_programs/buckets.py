@@ -1,0 +1,78 @@
+"""Outside a trace, nearby sizes and batch lengths are padded to one shape, and share a program."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import Eigenpair, is_concrete
+from .._core.batching import batch_shape
+from .._core.host import grown, on_host
+from .inputs import VECTORS, Inputs, Ranks
+
+# Up to so many numbers, padding to a power of two is not noticed.
+SMALL = 2**15
+# Up to so many, padding by an eighth is not. A longer batch is solved in blocks of this size.
+MEDIUM = 2**18
+LENGTHS = 16, 256, 4096
+
+
+def with_padded_states(solve: Callable[[Inputs], Eigenpair], given: Inputs) -> Eigenpair:
+    """solve(given), with further states that the mask leaves out."""
+    n, leaves = given.matrix.n, jax.tree.leaves(given)
+    count = math.prod(batch_shape(leaves, given.ranks))
+    entries, power = sum(x.size for x in leaves), max(1 << (n - 1).bit_length(), 16)
+    step = power if count <= LENGTHS[0] and entries * (power / n) ** 2 <= SMALL else power // 16
+    matrix = None if step == 1 or entries > MEDIUM else given.matrix._padded(-n % step)
+    if matrix is None:
+        return solve(given)
+    extra, options = matrix.n - n, given.options
+    mask = np.arange(matrix.n) < n if given.mask is None else grown(given.mask, extra)
+    if options.v0 is not None:
+        options = replace(options, v0=grown(options.v0, extra))
+    result = solve(Inputs(matrix, mask, options))
+    vectors = ((name, getattr(result, name)) for name in VECTORS if extra)
+    return replace(result, **{name: on_host(v)[..., :n] for name, v in vectors if v is not None})
+
+
+def in_blocks(solve: Callable[[Inputs], Any], given: Inputs, ranks: Ranks) -> Any:
+    """solve(given), in blocks of one of a few lengths. The last repeats its last member."""
+    leaves, structure = jax.tree.flatten(given)
+    batch = batch_shape(leaves, ranks)
+    count = math.prod(batch)
+    if not (batch and count):
+        return solve(given)
+    shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
+    longest = 1 << (MEDIUM // sum(map(math.prod, shapes)) or 1).bit_length() - 1
+    # A gradient would be added up over the blocks, and an accelerator's data would leave it.
+    blocks = 4 if is_concrete(leaves) and jax.default_backend() == "cpu" else 1
+    length = min(next((k for k in LENGTHS if count <= blocks * k), LENGTHS[-1]), longest)
+    if blocks == 1 and count > length:
+        return solve(given)
+
+    def flat(x: Any, shape: tuple[int, ...]) -> Any:
+        xp = np if is_concrete(x) else jnp
+        return xp.broadcast_to(on_host(x), batch + shape).reshape(count, *shape)
+
+    def block(start: int) -> Any:
+        members: Any = slice(start, start + length)
+        members = (
+            np.arange(start, start + length).clip(max=count - 1)
+            if members.stop > count
+            else members
+        )
+        parts = (
+            x if x.shape == shape else x[members] for x, shape in zip(rows, shapes, strict=True)
+        )
+        return solve(jax.tree.unflatten(structure, parts))
+
+    def joined(*parts: Any) -> Any:
+        whole = np.concatenate(parts) if len(parts) > 1 else on_host(parts[0])
+        return whole[:count].reshape(batch + whole.shape[1:])
+
+    rows = [x if x.shape == s else flat(x, s) for x, s in zip(leaves, shapes, strict=True)]
+    return jax.tree.map(joined, *map(block, range(0, count, length)))

@@ -1,0 +1,62 @@
+"""From the caller's arguments to a `Problem`, and from its result back, for one member."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import Eigenpair, History, Options, pytree
+from .._forms.matrix import Matrix
+from .._problem import Problem
+
+# For each leaf of the inputs, its ndim in one member.
+Ranks = tuple[int, ...]
+VECTORS = "vector", "log_vector", "left_vector"
+
+
+@pytree
+class Inputs:
+    """Any leaf may have leading batch axes. `options` has the caller's signs and order."""
+
+    matrix: Matrix
+    mask: Any
+    options: Options
+
+    @property
+    def ranks(self) -> Ranks:
+        given = self.options
+        rest = (self.mask, 1), (given.rtol, 0), (given.atol, 0), (given.v0, 1), (given.z0, 0)
+        leaves = jax.tree.leaves(self.matrix._member_ranks())
+        return (*leaves, *(rank for x, rank in rest if x is not None))
+
+    def inward(self) -> tuple[Problem, Options]:
+        matrix, given = self.matrix, self.options
+        problem = matrix._problem(matrix.dtype)
+        dtype = problem.stored.dtype
+
+        def real(x: Any) -> Any:
+            return jax.tree.map(lambda a: jnp.real(a).astype(jnp.finfo(dtype).dtype), x)
+
+        v0 = matrix._inward(given.v0)
+        v0 = v0.astype(dtype) if v0 is not None and problem.complex else real(v0)
+        z0 = real(-given.z0 if given.z0 is not None and given.decay else given.z0)
+        options = replace(given, rtol=real(given.rtol), atol=real(given.atol), v0=v0, z0=z0)
+        return replace(problem, mask=matrix._inward(self.mask)), options
+
+    def outward(self, result: Eigenpair) -> Eigenpair:
+        vectors = self.matrix._outward({name: getattr(result, name) for name in VECTORS})
+        result = replace(result, **vectors)
+        return _negated(result) if self.options.decay else result
+
+
+def _negated(result: Eigenpair) -> Eigenpair:
+    def minus(x: Array) -> Array:
+        # A zero rate should not print as -0.
+        return jnp.where(x == 0, jax.lax.stop_gradient(abs(x) + x) - x, -x)
+
+    past = result.history
+    history = past and History(*map(minus, (past.estimate, past.shift, past.upper, past.lower)))
+    value, lower, upper = map(minus, (result.value, result.upper, result.lower))
+    return replace(result, value=value, lower=lower, upper=upper, history=history)

@@ -1,0 +1,104 @@
+"""A method's route as programs: all stages in one, or one for each stage that a member needs."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core import Eigenpair, Options, Solution
+from .._core.batching import in_chunks
+from .._derivatives.rule import triple_of
+from .._methods.method import Method, follow, next_stage
+from .._methods.pipeline import chunk_size, prepared, result_of, unsolved
+from .._problem import Eigentriple, Problem
+from .inputs import Inputs, Ranks
+
+# Up to so many numbers a solve takes microseconds, and optimising it is not worth the wait.
+TINY = 2**13
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def at_once(
+    method: Method, ranks: Ranks, with_triple: bool, given: Inputs
+) -> tuple[Eigenpair, Eigentriple | None]:
+    def solve(problem: Problem, options: Options, _: None) -> Any:
+        wanted = replace(options, left=options.left or with_triple)
+        route = method._stages(problem, wanted)
+        solution = follow(route, problem, unsolved(problem, wanted), wanted)
+        triple = triple_of(problem, solution) if with_triple else None
+        return result_of(problem, solution, options), triple
+
+    return _each_chunk(solve, ranks, given, None)
+
+
+def by_stages(
+    method: Method, ranks: Ranks, with_triple: bool, given: Inputs
+) -> tuple[Eigenpair, Eigentriple | None]:
+    """The same outside a trace, where the statuses can be read between stages."""
+    tiny = sum(x.size for x in jax.tree.leaves(given)) <= TINY
+    left = given.options.left
+    if with_triple:
+        given = replace(given, options=replace(given.options, left=True))
+    if not tiny:
+        given = jax.device_put(given)
+    stage, solution = 0, None
+    while stage < np.iinfo(np.int8).max:
+        result, (solution, following) = _run(_stage, tiny, method, ranks, stage, given, solution)
+        stage = int(np.asarray(following).min(initial=np.iinfo(np.int8).max))
+    if not with_triple:
+        return result, None
+    _, triple = _run(_triple, tiny, None, ranks, None, given, solution)
+    return result if left else replace(result, left_vector=None), triple
+
+
+def _stage(method: Method, ranks: Ranks, k: int, given: Inputs, solution: Solution | None) -> Any:
+    """The result after stage k, the solution, and the next stage that each member needs."""
+
+    def solve(problem: Problem, options: Options, solution: Solution | None) -> Any:
+        route, start = method._stages(problem, options), solution or unsolved(problem, options)
+        solution = follow(route[k : k + 1], problem, start, options)
+        following = next_stage(route, k + 1, problem, solution)
+        return result_of(problem, solution, options), (solution, following)
+
+    return _each_chunk(solve, ranks, given, solution)
+
+
+def _triple(_: None, ranks: Ranks, __: None, given: Inputs, solution: Solution) -> Any:
+    return _each_chunk(lambda A, _, known: (None, triple_of(A, known)), ranks, given, solution)
+
+
+def _each_chunk(
+    solve: Callable[[Problem, Options, Any], Any], ranks: Ranks, given: Inputs, solution: Any
+) -> Any:
+    def enter(member: tuple[Inputs, Any]) -> Any:
+        return *member[0].inward(), member[1]
+
+    def leave(member: tuple[Inputs, Any], solved: Any) -> Any:
+        return solved[0] and member[0].outward(solved[0]), solved[1]
+
+    ranks += tuple(x.ndim - solution.status.ndim for x in jax.tree.leaves(solution))
+    steps = enter, lambda x: solve(prepared(x[0]), *x[1:]), leave
+    return in_chunks(*steps, lambda x: chunk_size(x[0]), (given, solution), ranks)
+
+
+@functools.cache
+def _jitted(f: Callable[..., Any], unoptimised: bool) -> Any:
+    options = UNOPTIMISED if unoptimised and _accepts(UNOPTIMISED) else None
+    return jax.jit(f, static_argnums=(0, 1, 2), compiler_options=options)
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    """Compiler options come and go with XLA's versions and backends."""
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except Exception:
+        return False
+    return True
+
+
+def _run(f: Callable[..., Any], tiny: bool, *arguments: Any) -> Any:
+    return _jitted(f, tiny)(*arguments)
