@@ -26,17 +26,32 @@ def vmap_as_leading_axis(
     leaves, structure = jax.tree.flatten(tree)
     missing = [len(batch_shape(tree, ranks)) - len(s) for s in _batch_shapes(tree, ranks)]
 
-    @custom_vmap
-    def mapped(leaves: list[Array]) -> Any:
-        return traced(jax.tree.unflatten(structure, leaves))
-
-    @mapped.def_vmap
-    def with_another_axis(size: int, flags: Any, leaves: list[Array]) -> Any:
-        triples = zip(leaves, flags[0], missing, strict=True)
+    def with_another_axis(flags: list[bool], leaves: list[Array]) -> Any:
+        triples = zip(leaves, flags, missing, strict=True)
         leaves = [jnp.expand_dims(x, range(1, 1 + k)) if b and k else x for x, b, k in triples]
-        out = vmap_as_leading_axis(traced, eager, jax.tree.unflatten(structure, leaves), ranks)
+        return vmap_as_leading_axis(traced, eager, jax.tree.unflatten(structure, leaves), ranks)
+
+    # `custom_vmap` traces its function even where the rule replaces it at once. So ask first,
+    # with an empty function, whether that happens, and then only hand over what the rule found.
+    found: list[Any] = []
+    _with_rule(lambda _: (), lambda *given: found.append(with_another_axis(*given)) or (), leaves)
+    if not found:
+        return _with_rule(lambda xs: traced(structure.unflatten(xs)), with_another_axis, leaves)
+    blank = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape[1:]), found[0])
+    out = _with_rule(lambda _: blank, lambda *_: found.pop(), leaves)
+    assert not found
+    return out
+
+
+def _with_rule(f: Callable[[Any], Any], rule: Callable[..., Any], leaves: list[Array]) -> Any:
+    """f(leaves) or, under `vmap`, rule(which are batched, leaves)."""
+
+    def batched(size: int, flags: Any, leaves: list[Array]) -> Any:
+        out = rule(flags[0], leaves)
         return out, jax.tree.map(lambda _: True, out)
 
+    mapped = custom_vmap(f)
+    mapped.def_vmap(batched)
     return mapped(leaves)
 
 

@@ -38,7 +38,9 @@ def on_host(x: Any) -> Any:
 def on_device(x: Any) -> Array:
     if isinstance(x, Array):
         return x
-    return jnp.asarray(x) if is_staging() else jax.device_put(x, may_alias=False)
+    # In a trace it stays a constant that can be read.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(x, may_alias=False)
 
 
 def grown(x: Any, extra: int, axes: int = 1) -> Any:

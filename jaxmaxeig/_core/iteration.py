@@ -1,5 +1,6 @@
 """The one loop, with its options: it counts steps, stops each member, and records the history."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self, TypeVar
@@ -44,7 +45,7 @@ class Options:
 class Solution:
     """What is known so far. Stages hand it on, and each answers the members that it can.
 
-    `vector` is the best iterate, and `left` is zero until it is known. `downstream` is what
+    `vector` is the best iterate, and `left`, if wanted, is zero until known. `downstream` is what
     the left vector needs of the states where the right one is zero: see `Resolvent.downstream`.
     """
 
@@ -53,7 +54,7 @@ class Solution:
     lower: Array
     upper: Array
     vector: Wide
-    left: Wide
+    left: Any
     downstream: Wide | None
     steps: Array
     history: History | None
@@ -84,9 +85,14 @@ class Solution:
         return self.update(self.pending & condition, status=Status.OK, **fields)
 
 
+def _any(members: Array) -> Array:
+    # XLA makes three kernels of a reduction along an axis of more than 32.
+    return members.reshape(math.gcd(members.size, 8), -1).any() if members.ndim else members
+
+
 def if_any(needed: Array, stage: Callable[[Any], Any], carry: Any) -> Any:
     """Run a stage only if a member needs it. This is a true branch, as no `vmap` gets here."""
-    return lax.cond(needed.any(), stage, lambda unchanged: unchanged, carry)
+    return lax.cond(_any(needed), stage, lambda unchanged: unchanged, carry)
 
 
 def iterate(
@@ -119,5 +125,5 @@ def iterate(
 
     steps, fresh = solution.steps, solution.pending & (solution.steps == 0)
     carry = start, steps, record(solution.history, start, steps, fresh)
-    state, steps, history = lax.while_loop(lambda c: active(*c[:2]).any(), advance, carry)
+    state, steps, history = lax.while_loop(lambda c: _any(active(*c[:2])), advance, carry)
     return state, replace(solution, steps=steps, history=history)

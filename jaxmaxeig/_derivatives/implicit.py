@@ -17,8 +17,8 @@ from .._core.arrays import where
 from .._problem import Eigentriple, PivotRule, Problem, Rates
 
 
-def differentiable(problem: Problem, triple: Eigentriple) -> tuple[Array, Array, Array]:
-    return *right(problem, triple), left(problem, triple)
+def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:
+    return *right(problem, triple), left(problem, triple) if with_left else None
 
 
 @jax.custom_jvp

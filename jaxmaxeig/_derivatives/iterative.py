@@ -13,15 +13,19 @@ from .._problem import Eigentriple, Problem, transposed
 Linear = Callable[[Array], Array]
 
 
+def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:
+    return _pair(problem, triple)
+
+
 @jax.custom_jvp
-def differentiable(problem: Problem, triple: Eigentriple) -> tuple[Array, Array, Array]:
+def _pair(problem: Problem, triple: Eigentriple) -> tuple[Array, Array, Array]:
     return triple.value, triple.x, triple.y
 
 
-@differentiable.defjvp
+@_pair.defjvp
 def _jvp(primals: Any, tangents: Any) -> Any:
     problem, triple = primals
-    value, x, y = differentiable(problem, triple)
+    value, x, y = _pair(problem, triple)
     f, g = triple.f.rounded(), triple.g.rounded()
     v, u = f * x, g * y
 

@@ -33,7 +33,7 @@ def harmless(problem: Problem, ok: Array) -> Problem:
 def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
     """The result's fields as differentiable functions. The bracket moves with the value."""
     rules = implicit if problem.rates.factorises else iterative
-    value, x, y = rules.differentiable(problem, triple)
+    value, x, y = rules.differentiable(problem, triple, result.left_vector is not None)
     v, support = triple.f.times(x), triple.x != 0
     fields = dict(value=value, lower=value.real, upper=value.real, vector=v / length(v))
     fields["log_vector"] = where(support, jnp.log(jnp.where(support, x, 1) / length(v)))

@@ -93,6 +93,9 @@ class Inverse(Factors):
 
     inverse: Number
 
+    def dense(self) -> Number:
+        return self.inverse
+
     def _solve(self, b: Number) -> Number:
         return matmul(self.inverse, b)
 

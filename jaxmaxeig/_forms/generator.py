@@ -45,6 +45,10 @@ class Generator(Matrix):
         rates = wrapped(self.rates)._padded(extra)
         return rates and self._replace(rates=rates, killing=grown(self.killing, extra))
 
+    def _is_nonnegative(self) -> bool:
+        """Of the rates alone."""
+        return wrapped(self.rates)._is_nonnegative()
+
     def _inward(self, x: Any) -> Any:
         return wrapped(self.rates)._inward(x)
 

@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from .._core import Number, is_concrete, pytree
 from .._core.arrays import concatenate, cut, full_like, index, pad, paste, transpose, where
 from .._core.checks import as_square
-from .._core.host import on_device
+from .._core.host import is_staging, on_device
 from .._core.products import matmul
 from .._problem import Factors, PivotRule, Problem, Rates
 from .band.pivoting import nonzero
@@ -30,7 +30,7 @@ class Hessenberg(Dense):
 
     def __init__(self, array: Any) -> None:
         self.array = on_device(as_square(array, "a Hessenberg matrix"))
-        if is_concrete(self.array):
+        if is_concrete(self.array) and not is_staging():
             given = np.asarray(self.array)
             if any((abs(given[..., i, : i - 1]) > 0).any() for i in range(2, self.n)):
                 raise ValueError(

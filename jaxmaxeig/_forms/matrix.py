@@ -4,11 +4,16 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._core import is_concrete
 from .._core.batching import batch_shape, over_leading_axes
 from .._core.checks import check_allocation
 from .._problem import Problem
+
+# The most numbers that are looked at on the host.
+GLANCE = 2**15
 
 
 class Matrix:
@@ -77,6 +82,15 @@ class Matrix:
     def _padded(self, extra: int) -> "Matrix | None":
         """A bare matrix with so many more states, which have no entries; None if it cannot."""
         return None
+
+    def _is_nonnegative(self) -> bool:
+        """Whether a glance at its numbers shows that every entry is finite and nonnegative."""
+        numbers = [x for x in jax.tree.leaves(self) if x.dtype.kind != "i"]
+        if not is_concrete(numbers) or sum(x.size for x in numbers) > GLANCE:
+            return False
+        # Far from overflow, as a form may add its numbers up.
+        arrays = map(np.asarray, numbers)
+        return all(x.dtype.kind == "f" and ((x >= 0) & (x < 1e30)).all() for x in arrays)
 
     # The rest is for one member.
 

@@ -61,6 +61,9 @@ class Operator(Matrix):
     def _bare(self) -> Matrix:
         return Dense(self.to_dense()) if self.n <= SMALL else self
 
+    def _is_nonnegative(self) -> bool:
+        return False
+
     def _problem(self, dtype: Any) -> Problem:
         image, call = self._image(), _Call(self.matvec)
         if jnp.iscomplexobj(image):

@@ -7,6 +7,7 @@ from jax import Array
 
 from .._core import Options, Solution, Wide
 from .._problem import Bounds, Problem
+from .._problem.rounding import Rounding
 
 
 class Candidate(NamedTuple):
@@ -20,12 +21,16 @@ class Candidate(NamedTuple):
     converged: Array
 
 
+def is_trusted(bounds: Bounds, scale: Array, rounding: Rounding) -> Array:
+    """A shift that is updated only by subtraction forgets, if it starts far too high."""
+    return bounds.drop + bounds.error / rounding.row <= 256 * scale
+
+
 def certify(problem: Problem, solution: Solution, options: Options, found: Candidate) -> Solution:
     """Answer the members whose rounding was harmless; the others keep v as a start."""
     v, flow, bounds, cancellation, converged = found
     rounding, scale = problem.rounding, jnp.maximum(abs(bounds.middle), cancellation)
-    # A shift that is updated only by subtraction forgets, if it starts far too high.
-    trusted = bounds.drop + bounds.error / rounding.row <= 256 * scale
+    trusted = is_trusted(bounds, scale, rounding)
     lower, upper = problem.bracket(bounds, flow)
     narrow = trusted & (upper - lower <= rounding.tolerance * scale) & (scale < jnp.inf)
     good = converged & (narrow | options.satisfied(lower, upper))

@@ -24,6 +24,9 @@ def chunk_size(problem: Problem) -> int:
 def prepared(problem: Problem) -> Problem:
     """The problem as the mask restricts it, with what is wrong with its entries."""
     problem = problem.restricted()
+    if problem.nonnegative:
+        finite = problem.all(jnp.isfinite(problem.stored))
+        return replace(problem, signed=jnp.zeros_like(finite), finite=finite)
     negativity = problem.rates.negativity()
     finite = problem.all(jnp.isfinite(problem.stored) & ~jnp.isnan(negativity))
     return replace(problem, signed=~problem.all(negativity >= 0) | problem.complex, finite=finite)
@@ -53,7 +56,7 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         lower=-infinite,
         upper=infinite,
         vector=vector,
-        left=full_like(vector, 0),
+        left=full_like(vector, 0) if options.left else None,
         downstream=stack([abs(vector)] * 2, 1) if options.left else None,
         steps=jnp.zeros(usable.shape, jnp.int32),
         history=History(blank, *[blank.real] * 3) if options.history else None,

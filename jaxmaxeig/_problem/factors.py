@@ -7,7 +7,7 @@ from typing import Self
 from jax import Array
 
 from .._core import Number, pytree, static
-from .._core.arrays import concatenate, full_like, index, pad, stack, where
+from .._core.arrays import concatenate, full_like, identity, index, pad, stack, where
 
 
 @pytree
@@ -27,6 +27,10 @@ class Factors:
     def solve_transposed(self, b: Number) -> Number:
         """x with (D - R)' x = b."""
         return self._by_columns(self._solve_transposed, b)
+
+    def dense(self) -> Number:
+        """The inverse of D - R."""
+        return self.solve(identity(self.pivots.shape[0], self.pivots[:, None]))
 
     def _by_columns(self, solve: Callable[[Number], Number], b: Number) -> Number:
         return solve(b) if len(b.shape) > len(self.pivots.shape) else solve(b[:, None])[:, 0]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Wide, pytree
+from .._core import Wide, pytree, static
 from .._core.arrays import largest_of, stack, where
 from .eigentriple import Eigentriple
 from .factors import PivotRule
@@ -25,6 +25,9 @@ class Problem(States):
 
     `signed` marks the members that have a negative or complex off-diagonal entry, and `finite`
     those with no NaN or infinity. `kept` counts the states of the mask.
+
+    If it is `nonnegative`, the rates and a plain diagonal were seen to be so, and finite, before
+    the trace. What deals with other entries is then left out of the program.
     """
 
     rates: Rates
@@ -32,6 +35,7 @@ class Problem(States):
     signed: Any = None
     finite: Any = None
     kept: Any = None
+    nonnegative: bool = static(default=False)
 
     @property
     def n(self) -> int:

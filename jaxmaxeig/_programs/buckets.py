@@ -34,7 +34,7 @@ def with_padded_states(solve: Callable[[Inputs], Eigenpair], given: Inputs) -> E
     mask = np.arange(matrix.n) < n if given.mask is None else grown(given.mask, extra)
     if options.v0 is not None:
         options = replace(options, v0=grown(options.v0, extra))
-    result = solve(Inputs(matrix, mask, options))
+    result = solve(Inputs(matrix, mask, options, given.nonnegative))
     vectors = ((name, getattr(result, name)) for name in VECTORS if extra)
     return replace(result, **{name: on_host(v)[..., :n] for name, v in vectors if v is not None})
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Eigenpair, History, Options, pytree
+from .._core import Eigenpair, History, Options, pytree, static
 from .._forms.matrix import Matrix
 from .._problem import Problem
 
@@ -23,6 +23,7 @@ class Inputs:
     matrix: Matrix
     mask: Any
     options: Options
+    nonnegative: bool = static(default=False)
 
     @property
     def ranks(self) -> Ranks:
@@ -43,7 +44,9 @@ class Inputs:
         v0 = v0.astype(dtype) if v0 is not None and problem.complex else real(v0)
         z0 = real(-given.z0 if given.z0 is not None and given.decay else given.z0)
         options = replace(given, rtol=real(given.rtol), atol=real(given.atol), v0=v0, z0=z0)
-        return replace(problem, mask=matrix._inward(self.mask)), options
+        return replace(
+            problem, mask=matrix._inward(self.mask), nonnegative=self.nonnegative
+        ), options
 
     def outward(self, result: Eigenpair) -> Eigenpair:
         vectors = self.matrix._outward({name: getattr(result, name) for name in VECTORS})

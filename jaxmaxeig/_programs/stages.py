@@ -14,11 +14,10 @@ from .._derivatives.rule import triple_of
 from .._methods.method import Method, follow, next_stage
 from .._methods.pipeline import chunk_size, prepared, result_of, unsolved
 from .._problem import Eigentriple, Problem
+from .compiler import compiled, is_tiny
 from .inputs import Inputs, Ranks
 
-# Up to so many numbers a solve takes microseconds, and optimising it is not worth the wait.
-TINY = 2**13
-UNOPTIMISED = {"xla_backend_optimization_level": 0}
+LAST = np.iinfo(np.int8).max
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -39,19 +38,18 @@ def by_stages(
     method: Method, ranks: Ranks, with_triple: bool, given: Inputs
 ) -> tuple[Eigenpair, Eigentriple | None]:
     """The same outside a trace, where the statuses can be read between stages."""
-    tiny = sum(x.size for x in jax.tree.leaves(given)) <= TINY
-    left = given.options.left
+    left, tiny = given.options.left, is_tiny(given)
     if with_triple:
         given = replace(given, options=replace(given.options, left=True))
     if not tiny:
         given = jax.device_put(given)
-    stage, solution = 0, None
-    while stage < np.iinfo(np.int8).max:
-        result, (solution, following) = _run(_stage, tiny, method, ranks, stage, given, solution)
-        stage = int(np.asarray(following).min(initial=np.iinfo(np.int8).max))
+    k, solution = 0, None
+    while k < LAST:
+        result, (solution, following) = compiled(_stage, tiny, 3)(method, ranks, k, given, solution)
+        k = int(np.asarray(following).min(initial=LAST))
     if not with_triple:
         return result, None
-    _, triple = _run(_triple, tiny, None, ranks, None, given, solution)
+    _, triple = compiled(_triple, tiny, 1)(ranks, given, solution)
     return result if left else replace(result, left_vector=None), triple
 
 
@@ -67,7 +65,7 @@ def _stage(method: Method, ranks: Ranks, k: int, given: Inputs, solution: Soluti
     return _each_chunk(solve, ranks, given, solution)
 
 
-def _triple(_: None, ranks: Ranks, __: None, given: Inputs, solution: Solution) -> Any:
+def _triple(ranks: Ranks, given: Inputs, solution: Solution) -> Any:
     return _each_chunk(lambda A, _, known: (None, triple_of(A, known)), ranks, given, solution)
 
 
@@ -83,22 +81,3 @@ def _each_chunk(
     ranks += tuple(x.ndim - solution.status.ndim for x in jax.tree.leaves(solution))
     steps = enter, lambda x: solve(prepared(x[0]), *x[1:]), leave
     return in_chunks(*steps, lambda x: chunk_size(x[0]), (given, solution), ranks)
-
-
-@functools.cache
-def _jitted(f: Callable[..., Any], unoptimised: bool) -> Any:
-    options = UNOPTIMISED if unoptimised and _accepts(UNOPTIMISED) else None
-    return jax.jit(f, static_argnums=(0, 1, 2), compiler_options=options)
-
-
-def _accepts(options: dict[str, Any]) -> bool:
-    """Compiler options come and go with XLA's versions and backends."""
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except Exception:
-        return False
-    return True
-
-
-def _run(f: Callable[..., Any], tiny: bool, *arguments: Any) -> Any:
-    return _jitted(f, tiny)(*arguments)

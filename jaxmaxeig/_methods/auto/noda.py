@@ -14,7 +14,7 @@ from jax import Array
 from ..._core import History, Options, Solution, Wide, if_any, iterate, pytree
 from ..._core.arrays import where
 from ..._problem import Bounds, PivotRule, Problem, Rates
-from ..certificate import Candidate, certify
+from ..certificate import Candidate, certify, is_trusted
 
 # From this step on, a member whose bracket closes from one side only is left to bisection.
 PATIENCE = 8
@@ -37,17 +37,19 @@ class _State:
 
 
 def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
-    rounding, (h, rates, ratios, error) = problem.rounding, _start(problem)
+    rounding, (h, rates, ratios, error, guess) = problem.rounding, _start(problem)
     # The first solve is for the caller's v0 or, on a full matrix, the last of the power steps.
-    warm = options.v0 is not None or problem.rates.full
-    guess = problem.only(jnp.maximum(problem.relative(solution.vector / h), rounding.safe_min), 1)
+    if options.v0 is not None or problem.rates.full:
+        guess = problem.only(
+            jnp.maximum(problem.relative(solution.vector / h), rounding.safe_min), 1
+        )
 
     def converged(bounds: Bounds) -> Array:
         sharp = bounds.width <= 4 * rounding.noise * bounds.drop
         return sharp | options.satisfied(bounds.lower, bounds.upper)
 
     def step(old: _State) -> _State:
-        b = jnp.where(old.count == 0, guess, 1) if warm else problem.ones
+        b = problem.ones if guess is None else jnp.where(old.count == 0, guess, 1)
         factors = rates.scaled(old.v).factor(PivotRule.of_slack(problem.only(old.slack, 1)))
         # The width scales b to 1 or more, whatever the scale of A.
         b = factors.solve(b * old.bounds.width)
@@ -73,21 +75,26 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
     return certify(problem, solution, options, found)
 
 
-def _start(problem: Problem) -> tuple[Wide, Rates, Array, Array]:
-    """The first iterate h, the rates after that H-transform, Ah / h, and its rounding.
+def _start(problem: Problem) -> tuple[Wide, Rates, Array, Array, Array | None]:
+    """The first iterate h, the rates after that H-transform, Ah / h, its rounding, and a guess.
 
-    h is all ones or, under drift, makes the matrix symmetric, if that gives a better bound.
+    h is all ones or, under drift, makes the matrix symmetric, if that gives a better bound. If
+    that bound is small beside its rounding, the same vector serves as the guess instead.
     """
     rates, sums, diagonal = problem.rates, problem.row_sums, problem.diagonal
-    flat = (Wide.of(problem.ones), rates, sums, jnp.zeros_like(sums[0]))
+    rounding, flat = problem.rounding, (Wide.of(problem.ones), rates, sums, jnp.zeros_like(sums[0]))
     if (symmetrization := rates.symmetrization()) is None:
-        return flat
+        return *flat, None
     flow, compute_h = symmetrization[0].row_sums(), symmetrization[1]
-    error = problem.max(abs(diagonal) + flow) * problem.rounding.row
-    better = problem.max(diagonal + flow) + 4 * error < problem.max(sums)
+    error, upper = problem.max(abs(diagonal) + flow) * rounding.row, problem.max(diagonal + flow)
+    better = upper + 4 * error < problem.max(sums)
 
-    def symmetric(flat: Any) -> Any:
-        scaled = rates.scaled(h := compute_h())
-        return where(better, (h, scaled, diagonal + scaled.row_sums(), 2 * error), flat)
+    def symmetric(_: Any) -> Any:
+        scaled, guess = rates.scaled(h := compute_h()), problem.only(problem.relative(h), 1)
+        scale = jnp.maximum(abs(upper), problem.min(problem.cancellation))
+        coarse = ~is_trusted(Bounds.of(upper, upper, 2 * error), scale, rounding)
+        guessed = better & coarse & (problem.min(guess) > rounding.safe_min)
+        start = where(better & ~guessed, (h, scaled, diagonal + scaled.row_sums(), 2 * error), flat)
+        return *start, jnp.where(guessed, guess, 1)
 
-    return if_any(better, symmetric, flat)
+    return if_any(better, symmetric, (*flat, problem.ones))

@@ -52,9 +52,11 @@ class _State:
     done: Array
 
 
-def _nonnegative(problem: Problem) -> Array:
-    """Whether the powers of A itself never cancel."""
-    return (problem.min(problem.diagonal) >= 0) & problem.exact_products
+def _cancels(problem: Problem) -> Any:
+    """Whether the powers of A itself may cancel: a plain bool, if that is known beforehand."""
+    if problem.nonnegative or not problem.exact_products:
+        return not problem.exact_products
+    return ~(problem.min(problem.diagonal) >= 0)
 
 
 def _with_left(problem: Problem, solution: Solution, new: Array, left: _Iterate | None) -> Solution:
@@ -73,17 +75,20 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
     rates, pending, sums = problem.rates.dense(), solution.pending, problem.row_sums
     first = Bounds.of(problem.min(sums), problem.max(sums))
     eye, z, constant = identity(problem.n, rates), first.upper, first.width == 0
-    inverted = ~constant & ~_nonnegative(problem)
+    inverted = _cancels(problem)
     # A shift keeps the powers of a periodic matrix from cycling.
     shift = first.lower / 8
     # A product costs 1 / n of a squaring, and twice as many of them save one.
     products = 2 if problem.n < 8 else min(problem.n, 16)
 
-    def invert(B: Array) -> Array:
-        factors = problem.rates.factor(PivotRule.of_slack(problem.only(z - sums, 1)))
-        return where(inverted, factors.solve(eye), B)
+    def inverse() -> Array:
+        # Constant row sums need no iteration, only a matrix that does no harm.
+        slack = problem.only(z - sums + constant, 1)
+        return problem.rates.factor(PivotRule.of_slack(slack)).dense()
 
-    B = if_any(inverted & pending, invert, rates + eye * (problem.diagonal + shift)[:, None])
+    B = inverse() if inverted is True else rates + eye * (problem.diagonal + shift)[:, None]
+    if not isinstance(inverted, bool):
+        B = if_any(inverted & pending, lambda B: where(inverted, inverse(), B), B)
 
     def bounds_of(v: _Iterate) -> Bounds:
         direct = replace(first, upper=v.most - shift, width=v.most - v.least)
@@ -116,9 +121,11 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
 
     right, asked = end.right, options.satisfied(end.report.lower, end.report.upper)
     v = where(right.sound, right.v, problem.ones)
-    # The last power is close to rank one, so it weighs the diagonal as the root does.
-    _, weighted = problem.with_cancellation(functools.partial(matmul, end.power), v)
-    cancellation = where(inverted & right.sound, weighted, problem.min(problem.cancellation))
+    cancellation = problem.min(problem.cancellation)
+    if inverted is not False:
+        # The last power is close to rank one, so it weighs the diagonal as the root does.
+        _, weighted = problem.with_cancellation(functools.partial(matmul, end.power), v)
+        cancellation = where(inverted & right.sound & ~constant, weighted, cancellation)
     bounds = where(right.sound, bounds_of(right), first)
     converged = right.sound & (right.converged(problem) | asked) | constant
     found = Candidate(Wide.of(v), matvec(rates, v) / v, bounds, cancellation, converged)
@@ -129,7 +136,11 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
 
 def power_steps(problem: Problem, solution: Solution, options: Options) -> Solution:
     """For large matrices: power iteration with B = A, for as long as it beats a factorisation."""
-    pending, usable, budget = solution.pending, _nonnegative(problem), min(problem.n // 2, 200)
+    pending, usable, budget = (
+        solution.pending,
+        jnp.logical_not(_cancels(problem)),
+        min(problem.n // 2, 200),
+    )
     left_product = functools.partial(transposed, problem.product)
 
     def state(v: Array, u: Array | None, count: Array, before: Array) -> _State:

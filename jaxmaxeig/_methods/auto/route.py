@@ -37,7 +37,9 @@ QUICK = (
 BY_PRODUCTS = (Stage(matrix_free, lambda A: not A.rates.factorises),)
 RESCUE = (
     Stage(bisection, _factorises),
-    Stage(signed, lambda A: A.complex or A.n <= A.rates.dense_limit, is_signed),
+    Stage(
+        signed, lambda A: not A.nonnegative and (A.complex or A.n <= A.rates.dense_limit), is_signed
+    ),
 )
 
 

@@ -1,0 +1,42 @@
+"""Outside a trace, a tiny problem is compiled for a short wait rather than for speed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# Up to so many numbers, a solve takes about a millisecond even if it is not optimised.
+TINY = 2**13
+QUICKLY = {
+    "xla_backend_optimization_level": 0,
+    # This pass turns one reduction into three kernels.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+
+
+def is_tiny(tree: Any) -> bool:
+    return sum(x.size for x in jax.tree.leaves(tree)) <= TINY
+
+
+@functools.cache
+def compiled(f: Callable[..., Any], tiny: bool, static: int) -> Any:
+    """f under `jit`, with so many `static` arguments first. JAX refuses options inside a trace."""
+    options = _known_options() if tiny else None
+    return jax.jit(f, static_argnums=range(static), compiler_options=options)
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """Options come and go with XLA's versions and backends."""
+    if _compiles(QUICKLY):
+        return QUICKLY
+    return {name: value for name, value in QUICKLY.items() if _compiles({name: value})}
+
+
+def _compiles(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except Exception:
+        return False
+    return True
