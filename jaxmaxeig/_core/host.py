@@ -1,11 +1,16 @@
 """Work outside a trace, where each JAX operation compiles for a new shape, and NumPy's do not."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+# The platform that the program being traced will run on, where that is certain.
+PLATFORM: ContextVar[str | None] = ContextVar("platform", default=None)
 
 
 @jax.jit
@@ -43,14 +48,27 @@ def on_device(x: Any) -> Array:
         return jax.device_put(x, may_alias=False)
 
 
+def linearly(f: Callable[[Any], Any], x: Any) -> Any:
+    """f(x) for a linear f that takes NumPy's arrays and JAX's. Under `grad` alone, only the
+    derivative is then compiled."""
+    if not isinstance(x, jax.core.Tracer):
+        return f(np.asarray(x))
+    mapped = jax.custom_jvp(lambda x: f(on_host(x)))
+    mapped.defjvp(lambda primals, tangents: (linearly(f, *primals), f(*tangents)))
+    return mapped(x)
+
+
 def grown(x: Any, extra: int, axes: int = 1) -> Any:
     """x with `extra` zeros at the end of each of its last `axes`."""
-    if x is None or not extra:
-        return x
-    if isinstance(x, jax.core.Tracer):
-        return jnp.pad(x, [(0, 0)] * (x.ndim - axes) + [(0, extra)] * axes)
-    # This takes a tenth of the time of `numpy.pad`.
-    old = x.shape[-axes:]
-    new = np.zeros(x.shape[:-axes] + tuple(n + extra for n in old), x.dtype)
-    new[(..., *map(slice, old))] = x
-    return new
+
+    def pad(x: Any) -> Any:
+        if not isinstance(x, np.ndarray):
+            widths = [(0, 0, 0)] * (x.ndim - axes) + [(0, extra, 0)] * axes
+            return jax.lax.pad(x, np.zeros((), x.dtype), widths)
+        # This takes a tenth of the time of `numpy.pad`.
+        old = x.shape[-axes:]
+        new = np.zeros(x.shape[:-axes] + tuple(n + extra for n in old), x.dtype)
+        new[(..., *map(slice, old))] = x
+        return new
+
+    return x if x is None or not extra else linearly(pad, x)

@@ -21,17 +21,9 @@ def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
     return problem.with_increments(triple, solution.ok) if problem.rates.factorises else triple
 
 
-def harmless(problem: Problem, ok: Array) -> Problem:
-    """A failed member gets entries that cannot spread NaN."""
-
-    def entries(x: Array) -> Array:
-        return jnp.where(ok, x, 1) if jnp.issubdtype(x.dtype, jnp.inexact) else x
-
-    return jax.tree.map(entries, problem)
-
-
 def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
     """The result's fields as differentiable functions. The bracket moves with the value."""
+    problem = jax.tree.map(lambda x: _harmless(x, result.ok), problem).restricted()
     rules = implicit if problem.rates.factorises else iterative
     value, x, y = rules.differentiable(problem, triple, result.left_vector is not None)
     v, support = triple.f.times(x), triple.x != 0
@@ -41,6 +33,17 @@ def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigen
         u = triple.g.times(y)
         fields["left_vector"] = u / length(u)
     return replace(result, history=None, **fields)
+
+
+@jax.custom_jvp
+def _harmless(x: Array, ok: Array) -> Array:
+    """A failed member gets entries that cannot spread NaN."""
+    return jnp.where(ok, x, 1) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+
+@_harmless.defjvp
+def _harmless_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _harmless(*primals), tangents[0]
 
 
 def attach(result: Eigenpair, models: Eigenpair) -> Eigenpair:

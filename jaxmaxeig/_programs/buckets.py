@@ -1,5 +1,6 @@
 """Outside a trace, nearby sizes and batch lengths are padded to one shape, and share a program."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 
 from .._core import Eigenpair, is_concrete
 from .._core.batching import batch_shape
-from .._core.host import grown, on_host
+from .._core.host import grown, linearly
 from .inputs import VECTORS, Inputs, Ranks
 
 # Up to so many numbers, padding to a power of two is not noticed.
@@ -35,8 +36,8 @@ def with_padded_states(solve: Callable[[Inputs], Eigenpair], given: Inputs) -> E
     if options.v0 is not None:
         options = replace(options, v0=grown(options.v0, extra))
     result = solve(Inputs(matrix, mask, options, given.nonnegative))
-    vectors = ((name, getattr(result, name)) for name in VECTORS if extra)
-    return replace(result, **{name: on_host(v)[..., :n] for name, v in vectors if v is not None})
+    vectors = ((name, v) for name in VECTORS if extra and (v := getattr(result, name)) is not None)
+    return replace(result, **{name: linearly(lambda x: x[..., :n], v) for name, v in vectors})
 
 
 def in_blocks(solve: Callable[[Inputs], Any], given: Inputs, ranks: Ranks) -> Any:
@@ -55,24 +56,21 @@ def in_blocks(solve: Callable[[Inputs], Any], given: Inputs, ranks: Ranks) -> An
         return solve(given)
 
     def flat(x: Any, shape: tuple[int, ...]) -> Any:
-        xp = np if is_concrete(x) else jnp
-        return xp.broadcast_to(on_host(x), batch + shape).reshape(count, *shape)
+        xp = np if isinstance(x, np.ndarray) else jnp
+        return xp.broadcast_to(x, batch + shape).reshape(count, *shape)
 
     def block(start: int) -> Any:
         members: Any = slice(start, start + length)
-        members = (
-            np.arange(start, start + length).clip(max=count - 1)
-            if members.stop > count
-            else members
-        )
-        parts = (
-            x if x.shape == shape else x[members] for x, shape in zip(rows, shapes, strict=True)
-        )
+        if members.stop > count:
+            members = np.arange(start, members.stop).clip(max=count - 1)
+        pairs = zip(rows, shapes, strict=True)
+        parts = (x if x.shape == shape else linearly(lambda x: x[members], x) for x, shape in pairs)
         return solve(jax.tree.unflatten(structure, parts))
 
     def joined(*parts: Any) -> Any:
-        whole = np.concatenate(parts) if len(parts) > 1 else on_host(parts[0])
-        return whole[:count].reshape(batch + whole.shape[1:])
+        whole = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        return linearly(lambda x: x[:count].reshape(batch + x.shape[1:]), whole)
 
-    rows = [x if x.shape == s else flat(x, s) for x, s in zip(leaves, shapes, strict=True)]
+    pairs = zip(leaves, shapes, strict=True)
+    rows = [x if x.shape == s else linearly(functools.partial(flat, shape=s), x) for x, s in pairs]
     return jax.tree.map(joined, *map(block, range(0, count, length)))

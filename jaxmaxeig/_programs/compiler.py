@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 
+from .._core.host import PLATFORM
+
 # Up to so many numbers, a solve takes about a millisecond even if it is not optimised.
 TINY = 2**13
 QUICKLY = {
     "xla_backend_optimization_level": 0,
-    # This pass turns one reduction into three kernels.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # XLA's older code generator for CPUs, which later versions lack.
+    "xla_cpu_use_fusion_emitters": False,
 }
 
 
@@ -22,8 +24,17 @@ def is_tiny(tree: Any) -> bool:
 @functools.cache
 def compiled(f: Callable[..., Any], tiny: bool, static: int) -> Any:
     """f under `jit`, with so many `static` arguments first. JAX refuses options inside a trace."""
+
+    @functools.wraps(f)
+    def traced(*arguments: Any) -> Any:
+        token = PLATFORM.set(jax.default_backend())
+        try:
+            return f(*arguments)
+        finally:
+            PLATFORM.reset(token)
+
     options = _known_options() if tiny else None
-    return jax.jit(f, static_argnums=range(static), compiler_options=options)
+    return jax.jit(traced, static_argnums=range(static), compiler_options=options)
 
 
 @functools.cache

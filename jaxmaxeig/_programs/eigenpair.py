@@ -1,7 +1,6 @@
 """The solve as one function that is differentiable and vmappable, in a trace or outside one."""
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from jax import lax
 from .._core import Eigenpair
 from .._core.batching import over_leading_axes, vmap_as_leading_axis
 from .._core.host import is_eager, is_staging
-from .._derivatives.rule import attach, harmless, models_of
+from .._derivatives.rule import attach, models_of
 from .._methods.method import Method
 from .._problem import Eigentriple
 from .buckets import in_blocks, with_padded_states
@@ -25,7 +24,10 @@ def eigenpair(method: Method, given: Inputs) -> Eigenpair:
         return in_blocks(lambda block: by_stages(method, ranks, False, block)[0], given, ranks)
 
     def differentiate(given: Inputs) -> Eigenpair:
-        return in_blocks(functools.partial(_differentiable, method), given, given.ranks)
+        def block(given: Inputs) -> Eigenpair:
+            return _attached(ranks, given, *_solved(method, True, lax.stop_gradient(given)))
+
+        return in_blocks(block, given, ranks := given.ranks)
 
     if is_eager(given):
         return _placed(with_padded_states(solve, given), given)
@@ -63,26 +65,19 @@ def _differentiable(method: Method, given: Inputs) -> Eigenpair:
 
 @_differentiable.defjvp
 def _jvp(method: Method, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
-    (given,) = primals
-    result, triple = _solved(method, True, lax.stop_gradient(given))
-    return _moved(given.ranks, given, tangents[0].matrix, triple, result)
+    known = _solved(method, True, lax.stop_gradient(primals[0]))
+    return jax.jvp(lambda given: _attached(given.ranks, given, *known), primals, tangents)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _moved(ranks: Ranks, given: Inputs, change: Any, triple: Eigentriple, result: Eigenpair) -> Any:
-    """The result and its tangent, for a `change` of the matrix."""
+def _attached(ranks: Ranks, given: Inputs, result: Eigenpair, triple: Eigentriple) -> Eigenpair:
+    """The same result, as a differentiable function of the matrix."""
 
-    def one(member: tuple[Any, Inputs, Eigentriple, Eigenpair]) -> Any:
-        change, given, triple, result = member
-        problem, tangent = jax.jvp(
-            lambda matrix: replace(given, matrix=matrix).inward()[0], (given.matrix,), (change,)
-        )
+    def one(member: tuple[Inputs, Eigenpair, Eigentriple]) -> Eigenpair:
+        given, result, triple = member
+        return attach(result, given.outward(models_of(given.inward()[0], triple, result)))
 
-        def attached(problem: Any) -> Eigenpair:
-            return attach(result, given.outward(models_of(problem.restricted(), triple, result)))
-
-        return jax.jvp(attached, (harmless(problem, result.ok),), (tangent,))
-
-    known = tuple(x.ndim - result.status.ndim for x in jax.tree.leaves((triple, result)))
-    ranks = ranks[: len(jax.tree.leaves(change))] + ranks + known
-    return over_leading_axes(one, (change, given, triple, result), ranks)
+    ranks += tuple(x.ndim - result.status.ndim for x in jax.tree.leaves((result, triple)))
+    members = functools.partial(over_leading_axes, one, ranks=ranks)
+    # Reverse mode then works only in the backward pass, where it knows which fields were used.
+    return jax.checkpoint(members, prevent_cse=False)((given, result, triple))

@@ -1,7 +1,7 @@
 """The factors of a band: triangular on a CPU, and by cyclic reduction on an accelerator."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import lax
 
 from ..._core import Number, pytree
 from ..._core.arrays import concatenate, full_like, roll
+from ..._core.host import PLATFORM
 from ..._core.products import over
 from ..._problem import Factors, PivotRule
 from .cyclic_reduction import cyclic_reduction
@@ -53,19 +54,24 @@ def _substitute(rows: Number, b: Number, pivots: Number = None) -> Number:
 
 def by_platform(sequential: Callable[[], Any], shallow: Callable[[], Any]) -> Any:
     """A CPU does best with the least work, an accelerator with the fewest stages."""
+    if platform := PLATFORM.get():
+        return sequential() if platform == "cpu" else shallow()
     return lax.platform_dependent(cpu=sequential, default=shallow)
 
 
 @pytree
 class BandFactors(Factors):
-    """The platform is known only when the program is lowered, so this has room for the factors of
-    both. The ones that are not used are zeros, which the compiler drops."""
+    """Under `jit` the platform is known only when the program is lowered, so this has room for the
+    factors of both. The ones that are not used are zeros, which the compiler drops."""
 
     sequential: Factors
     shallow: Factors
 
     @classmethod
-    def of(cls, eliminate: Callable[..., Triangular], band: Any, rule: PivotRule) -> Self:
+    def of(cls, eliminate: Callable[..., Triangular], band: Any, rule: PivotRule) -> Factors:
+        if PLATFORM.get():
+            return by_platform(lambda: eliminate(band, rule), lambda: cyclic_reduction(band, rule))
+
         def blank(method: Callable[..., Factors]) -> Factors:
             return jax.tree.map(jnp.zeros_like, jax.eval_shape(method, band, rule))
 
