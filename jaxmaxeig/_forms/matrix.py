@@ -25,8 +25,12 @@ class Matrix:
 
     def __init_subclass__(cls) -> None:
         def flatten(matrix: Any) -> Any:
-            leaves = [(jax.tree_util.GetAttrKey(k), getattr(matrix, k)) for k in cls._ranks]
-            return leaves, tuple(getattr(matrix, name) for name in cls._static)
+            static = tuple([getattr(matrix, name) for name in cls._static])
+            return [getattr(matrix, name) for name in cls._ranks], static
+
+        def with_keys(matrix: Any) -> Any:
+            leaves, static = flatten(matrix)
+            return list(zip(map(jax.tree_util.GetAttrKey, cls._ranks), leaves, strict=True)), static
 
         def unflatten(static: Any, leaves: Any) -> Any:
             # JAX puts anything in the leaves, so this must not go through the checks.
@@ -34,7 +38,7 @@ class Matrix:
             vars(matrix).update(zip((*cls._ranks, *cls._static), (*leaves, *static), strict=True))
             return matrix
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     @property
     def n(self) -> int:
@@ -85,12 +89,12 @@ class Matrix:
 
     def _is_nonnegative(self) -> bool:
         """Whether a glance at its numbers shows that every entry is finite and nonnegative."""
-        numbers = [x for x in jax.tree.leaves(self) if x.dtype.kind != "i"]
+        numbers = [x for x in jax.tree.leaves(self) if x.size and x.dtype.kind != "i"]
         if not is_concrete(numbers) or sum(x.size for x in numbers) > GLANCE:
             return False
         # Far from overflow, as a form may add its numbers up.
         arrays = map(np.asarray, numbers)
-        return all(x.dtype.kind == "f" and ((x >= 0) & (x < 1e30)).all() for x in arrays)
+        return all(x.dtype.kind == "f" and 0 <= x.min() <= x.max() < 1e30 for x in arrays)
 
     # The rest is for one member.
 

@@ -22,10 +22,15 @@ MEDIUM = 2**18
 LENGTHS = 16, 256, 4096
 
 
+def _batch(leaves: list[Any], ranks: Ranks) -> tuple[int, ...]:
+    # One matrix is the common case, and here microseconds count.
+    return batch_shape(leaves, ranks) if sum(x.ndim for x in leaves) > sum(ranks) else ()
+
+
 def with_padded_states(solve: Callable[[Inputs], Eigenpair], given: Inputs) -> Eigenpair:
     """solve(given), with further states that the mask leaves out."""
-    n, leaves = given.matrix.n, jax.tree.leaves(given)
-    count = math.prod(batch_shape(leaves, given.ranks))
+    n, leaves = given.matrix.n, given.leaves
+    count = math.prod(_batch(leaves, given.ranks))
     entries, power = sum(x.size for x in leaves), max(1 << (n - 1).bit_length(), 16)
     step = power if count <= LENGTHS[0] and entries * (power / n) ** 2 <= SMALL else power // 16
     matrix = None if step == 1 or entries > MEDIUM else given.matrix._padded(-n % step)
@@ -42,8 +47,8 @@ def with_padded_states(solve: Callable[[Inputs], Eigenpair], given: Inputs) -> E
 
 def in_blocks(solve: Callable[[Inputs], Any], given: Inputs, ranks: Ranks) -> Any:
     """solve(given), in blocks of one of a few lengths. The last repeats its last member."""
-    leaves, structure = jax.tree.flatten(given)
-    batch = batch_shape(leaves, ranks)
+    leaves = given.leaves
+    batch = _batch(leaves, ranks)
     count = math.prod(batch)
     if not (batch and count):
         return solve(given)
@@ -65,7 +70,7 @@ def in_blocks(solve: Callable[[Inputs], Any], given: Inputs, ranks: Ranks) -> An
             members = np.arange(start, members.stop).clip(max=count - 1)
         pairs = zip(rows, shapes, strict=True)
         parts = (x if x.shape == shape else linearly(lambda x: x[members], x) for x, shape in pairs)
-        return solve(jax.tree.unflatten(structure, parts))
+        return solve(jax.tree.structure(given).unflatten(parts))
 
     def joined(*parts: Any) -> Any:
         whole = np.concatenate(parts) if len(parts) > 1 else parts[0]

@@ -17,8 +17,8 @@ QUICKLY = {
 }
 
 
-def is_tiny(tree: Any) -> bool:
-    return sum(x.size for x in jax.tree.leaves(tree)) <= TINY
+def is_tiny(leaves: list[Any]) -> bool:
+    return sum(x.size for x in leaves) <= TINY
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """From the caller's arguments to a `Problem`, and from its result back, for one member."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +26,11 @@ class Inputs:
     options: Options
     nonnegative: bool = static(default=False)
 
-    @property
+    @functools.cached_property
+    def leaves(self) -> list[Any]:
+        return jax.tree.leaves(self)
+
+    @functools.cached_property
     def ranks(self) -> Ranks:
         given = self.options
         rest = (self.mask, 1), (given.rtol, 0), (given.atol, 0), (given.v0, 1), (given.z0, 0)

@@ -38,7 +38,7 @@ def by_stages(
     method: Method, ranks: Ranks, with_triple: bool, given: Inputs
 ) -> tuple[Eigenpair, Eigentriple | None]:
     """The same outside a trace, where the statuses can be read between stages."""
-    left, tiny = given.options.left, is_tiny(given)
+    left, tiny = given.options.left, is_tiny(given.leaves)
     if with_triple:
         given = replace(given, options=replace(given.options, left=True))
     if not tiny:
@@ -46,7 +46,7 @@ def by_stages(
     k, solution = 0, None
     while k < LAST:
         result, (solution, following) = compiled(_stage, tiny, 3)(method, ranks, k, given, solution)
-        k = int(np.asarray(following).min(initial=LAST))
+        k = min(np.asarray(following).ravel().tolist(), default=LAST)
     if not with_triple:
         return result, None
     _, triple = compiled(_triple, tiny, 1)(ranks, given, solution)
