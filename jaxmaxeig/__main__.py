@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import sys
 import time
 from collections.abc import Callable, Sequence
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from . import Eigenpair, Status, _tables
 from ._core.display import bracket_text
+from ._core.progress import progress_bar
 
 
 def _sweep(
@@ -28,16 +30,26 @@ def _sweep(
     print(f"time: {seconds:.4f} s to solve, after {ready - started:.1f} s to compile")
 
 
-def _table(number: int) -> None:
+def _table(number: int) -> str:
     title, compute = _tables.TABLES[number]
     rows = compute()
-    print(f"\nTable {number}: {title}; the iterates from step 1, until six digits stand")
+    lines = [f"\nTable {number}: {title}; the iterates from step 1, until six digits stand"]
     for label, result in rows.items():
         assert result.history is not None
         iterates = np.asarray(result.history.estimate)[1 : int(result.steps) + 1]
         digits = [text for text, _ in itertools.groupby(f"{z:#.6g}" for z in iterates.tolist())]
         failure = "" if result.ok else f"  ({Status(int(result.status)).name})"
-        print(f"  {label:<{max(map(len, rows))}}  {'  '.join(digits)}{failure}", flush=True)
+        lines.append(f"  {label:<{max(map(len, rows))}}  {'  '.join(digits)}{failure}")
+    return "\n".join(lines)
+
+
+def _tables_with_a_bar(numbers: Sequence[int]) -> None:
+    with progress_bar(len(numbers), None, delay=0, unit="table", leave=False) as bar:
+        for number in numbers:
+            bar.set_description(f"Table {number}")
+            bar.write(_table(number))
+            sys.stdout.flush()
+            bar.update()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -48,14 +60,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         type=int,
         choices=list(_tables.TABLES),
         metavar="N",
-        help="print the paper's tables: those numbered, or all ten (a few minutes and 6 GiB)",
+        help="print the paper's tables: those numbered, or all ten (under a minute)",
     )
     tables = parser.parse_args(arguments).tables
     device = jax.devices()[0]
     print(f"device: {device.platform} ({device.device_kind}), {jnp.zeros(()).dtype}")
     if tables is not None:
-        for number in tables or _tables.TABLES:
-            _table(number)
+        _tables_with_a_bar(tables or list(_tables.TABLES))
         return
     _sweep("Five states (Example 6)", "b4", _tables.B4, _tables.five_state)
     _sweep("Single birth (Example 7)", "N", _tables.SIZES, _tables.single_birth)

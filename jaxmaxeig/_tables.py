@@ -5,12 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from . import models
 from ._api.solve import decay_rate, max_eig
 from ._core import Eigenpair
 from ._core.arrays import take
+from ._forms.band.banded import Banded
 from ._forms.band.tridiagonal import Tridiagonal
+from ._forms.generator import Generator
 from ._methods.method import Method
 from ._methods.paper.general_initials import GeneralInitials
 from ._methods.paper.rayleigh import Rayleigh
@@ -35,24 +38,39 @@ EXAMPLE_18 = (
 Rows = dict[str, Eigenpair]
 
 
-def five_state(b4: jax.Array, **keywords: Any) -> Eigenpair:
+def five_state(b4: Any, **keywords: Any) -> Eigenpair:
     return decay_rate(models.five_state(b4), **keywords)
 
 
-def single_birth(n: jax.Array, **keywords: Any) -> Eigenpair:
-    return decay_rate(models.single_birth(SIZES[-1]), mask=jnp.arange(SIZES[-1]) < n, **keywords)
+def single_birth(n: Any, **keywords: Any) -> Eigenpair:
+    mask = np.arange(SIZES[-1]) < n[..., None]
+    return decay_rate(models.single_birth(SIZES[-1]), mask=mask, **keywords)
 
 
 def _sweep(solve: Callable[..., Eigenpair], values: Sequence[float], method: Method) -> Rows:
-    batch = jax.jit(jax.vmap(lambda x: solve(x, method=method, history=True)))(jnp.array(values))
+    batch = jax.device_get(solve(np.array(values), method=method, history=True))
     name = "b4" if solve is five_state else "N"
     return {f"{name} = {x}": take(batch, k) for k, x in enumerate(values)}
 
 
 def _branching(alpha: float, method: Method, sizes: Sequence[int]) -> Rows:
-    """The last column holds tail sums, so these are not blocks of one matrix."""
-    matrices = ((n, models.branching(n, alpha)) for n in sizes)
-    return {f"N = {n}": decay_rate(Q, method=method, history=True) for n, Q in matrices}
+    """Sizes of one order of magnitude are padded to one shape, and so share a program."""
+
+    def solve(n: int) -> Eigenpair:
+        size = next(size for size in (16, 1000, 10_000) if n <= size)
+        Q = _branching_band(size, n, alpha)
+        return decay_rate(Q, mask=np.arange(size) < n, method=method, history=True)
+
+    return {f"N = {n}": solve(n) for n in sizes}
+
+
+@jax.jit(static_argnums=0)
+def _branching_band(size: int, n: jax.Array, alpha: jax.Array) -> Generator:
+    """`models.branching(n, alpha)` and spare states, without the rates that underflow to zero."""
+    upper, j = min(size - 1, jnp.finfo(alpha.dtype).maxexp), jnp.arange(size)
+    i = j + jnp.arange(-upper, 2)[:, None]
+    bands = jnp.where(j < n, models._branching_rate(n, alpha, i, j), 0)
+    return Generator(Banded(bands, 1, upper), jnp.where(j == 0, alpha / 2, 0))
 
 
 def _methods(matrix: object, *methods: Method) -> Rows:

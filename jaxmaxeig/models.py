@@ -57,13 +57,15 @@ def branching(n: int, alpha: Any) -> Generator:
 
 @jax.jit(static_argnums=0)
 def _branching(n: int, alpha: Array) -> tuple[Array, Array]:
-    i, j = jnp.arange(n)[:, None], jnp.arange(n)
-    killing, alpha = jnp.where(j == 0, alpha[..., None] / 2, 0), alpha[..., None, None]
+    k, alpha = jnp.arange(n), alpha[..., None]
+    return _branching_rate(n, alpha[..., None], k[:, None], k), jnp.where(k == 0, alpha / 2, 0)
+
+
+def _branching_rate(n: Any, alpha: Array, i: Array, j: Array) -> Array:
     # The tail sum in the last column is twice its first term.
     halvings = jnp.maximum(j - i + (j < n - 1), 0)
     up = Wide.power_of_two(-halvings, alpha.dtype).times(2 - alpha)
-    jumps = jnp.where(j > i, up, jnp.where(j == i - 1, alpha / 2, 0))
-    return (i + 1).astype(alpha.dtype) * jumps, killing
+    return (i + 1).astype(alpha.dtype) * jnp.where(j > i, up, jnp.where(j == i - 1, alpha / 2, 0))
 
 
 def birth_death(birth: Any, death: Any, killing: Any = 0.0) -> Generator:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._core import Eigenpair
 from .._core.checks import as_count
+from .._core.progress import progress_bar
 from .._core.status import SolveWarning, describe_failures
 from .grid import Grid
 
@@ -84,7 +84,7 @@ def sweep(
 
     done = 0
     try:
-        with _bar(count, progress) as bar:
+        with progress_bar(count, progress, unit_scale=True) as bar:
             for out in launched():
                 size = min(chunk, count - done)
                 for kept, new in zip(jax.tree.leaves(results), jax.tree.leaves(out), strict=True):
@@ -97,17 +97,6 @@ def sweep(
     if failures := _failures(results, shape):
         warnings.warn(failures, SolveWarning, stacklevel=2)
     return results
-
-
-def _bar(total: int, progress: bool | None) -> Any:
-    with warnings.catch_warnings():
-        # A notebook without ipywidgets gets a text bar, which needs no warning.
-        warnings.filterwarnings("ignore", "IProgress not found")
-        from tqdm.auto import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = (watched if progress is None else progress) and jax.process_index() == 0
-    return tqdm(total=total, disable=not shown, delay=0 if progress else 1, unit_scale=True)
 
 
 def _members_of(params: Any) -> tuple[tuple[int, ...], Callable[[np.ndarray], Any]]:

@@ -3,6 +3,7 @@
 Inside a chunk there is no `vmap`, so a branch that no member needs is really skipped.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,18 +26,19 @@ def vmap_as_leading_axis(
         return eager(tree)
     leaves, structure = jax.tree.flatten(tree)
     missing = [len(batch_shape(tree, ranks)) - len(s) for s in _batch_shapes(tree, ranks)]
+    rebuilt = functools.partial(jax.tree.unflatten, structure)
 
     def with_another_axis(flags: list[bool], leaves: list[Array]) -> Any:
         triples = zip(leaves, flags, missing, strict=True)
         leaves = [jnp.expand_dims(x, range(1, 1 + k)) if b and k else x for x, b, k in triples]
-        return vmap_as_leading_axis(traced, eager, jax.tree.unflatten(structure, leaves), ranks)
+        return vmap_as_leading_axis(traced, eager, rebuilt(leaves), ranks)
 
     # `custom_vmap` traces its function even where the rule replaces it at once. So ask first,
     # with an empty function, whether that happens, and then only hand over what the rule found.
     found: list[Any] = []
-    _with_rule(lambda _: (), lambda *given: found.append(with_another_axis(*given)) or (), leaves)
+    _with_rule(lambda _: None, lambda *given: found.append(with_another_axis(*given)), leaves)
     if not found:
-        return _with_rule(lambda xs: traced(structure.unflatten(xs)), with_another_axis, leaves)
+        return _with_rule(lambda xs: traced(rebuilt(xs)), with_another_axis, leaves)
     blank = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape[1:]), found[0])
     out = _with_rule(lambda _: blank, lambda *_: found.pop(), leaves)
     assert not found

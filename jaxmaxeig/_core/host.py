@@ -68,7 +68,8 @@ def grown(x: Any, extra: int, axes: int = 1) -> Any:
         # This takes a tenth of the time of `numpy.pad`.
         old = x.shape[-axes:]
         new = np.zeros(x.shape[:-axes] + tuple(n + extra for n in old), x.dtype)
-        new[(..., *map(slice, old))] = x
+        corner: Any = (..., *map(slice, old))
+        new[corner] = x
         return new
 
     return x if x is None or not extra else linearly(pad, x)

@@ -41,7 +41,7 @@ class Generator(Matrix):
     def _bare(self) -> Self:
         return self._replace(rates=wrapped(self.rates)._bare())
 
-    def _padded(self, extra: int) -> Self | None:
+    def _padded(self, extra: int) -> Matrix | None:
         rates = wrapped(self.rates)._padded(extra)
         return rates and self._replace(rates=rates, killing=grown(self.killing, extra))
 

@@ -62,7 +62,8 @@ class Sparse(Matrix):
     def _bare(self) -> Matrix:
         if self.n > SMALL and not jnp.iscomplexobj(self.values):
             return Packed(self.values, *self._pattern.layout)
-        shape, place = (*self.values.shape[:-1], self.n, self.n), (..., self.rows, self.columns)
+        shape = *self.values.shape[:-1], self.n, self.n
+        place: Any = ..., self.rows, self.columns
         if not is_eager((self.values, place[1:])):
             return Dense(jnp.zeros(shape, self.values.dtype).at[place].add(self.values))
         array = np.zeros(shape, self.values.dtype)

@@ -16,12 +16,13 @@ def pending(problem: Problem, solution: Solution) -> Array:
 
 
 class Stage(NamedTuple):
-    """`run` is compiled for a matrix that it `fits`, and called if it `takes` any member.
+    """`run(problem, solution, options)` is compiled for a matrix that it `fits`, and called if it
+    `takes` any member.
 
     A stage that nearly every member needs is `always` called, as a branch copies the solution.
     """
 
-    run: Callable[[Problem, Solution, Options], Solution]
+    run: Callable[..., Solution]
     fits: Callable[[Problem], bool]
     takes: Callable[[Problem, Solution], Array] = pending
     always: bool = False

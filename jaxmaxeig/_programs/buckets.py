@@ -70,7 +70,7 @@ def in_blocks(solve: Callable[[Inputs], Any], given: Inputs, ranks: Ranks) -> An
             members = np.arange(start, members.stop).clip(max=count - 1)
         pairs = zip(rows, shapes, strict=True)
         parts = (x if x.shape == shape else linearly(lambda x: x[members], x) for x, shape in pairs)
-        return solve(jax.tree.structure(given).unflatten(parts))
+        return solve(jax.tree.unflatten(jax.tree.structure(given), parts))
 
     def joined(*parts: Any) -> Any:
         whole = np.concatenate(parts) if len(parts) > 1 else parts[0]

@@ -45,7 +45,8 @@ def _placed(result: Any, given: Inputs) -> Any:
             return jax.device_put(result, *x.devices())
     leaves, structure = jax.tree.flatten(result)
     moved = iter(_transferred(*(x for x in leaves if isinstance(x, np.ndarray))))
-    return structure.unflatten([next(moved) if isinstance(x, np.ndarray) else x for x in leaves])
+    leaves = [next(moved) if isinstance(x, np.ndarray) else x for x in leaves]
+    return jax.tree.unflatten(structure, leaves)
 
 
 @jax.jit

@@ -7,9 +7,9 @@ from jax import Array
 
 from ..._core import Options, Solution, Status
 from ..._problem import Problem
-from ..left import LEFT, LEFT_RESCUE, lacks_left
 from ..method import Method, Stage
 from .bisection import bisection
+from .left import LEFT, LEFT_RESCUE, lacks_left
 from .matrix_free import matrix_free
 from .noda import noda
 from .powers import power_steps, squaring

@@ -9,8 +9,8 @@ from jax import Array
 from ..._core import PENDING, History, Options, Solution, Status, iterate, pytree
 from ..._core.arrays import where
 from ..._problem import Problem
+from ..auto.left import LEFT, LEFT_RESCUE
 from ..auto.signed import is_signed
-from ..left import LEFT, LEFT_RESCUE
 from ..method import Method, Stage
 from .check import CHECK, certified
 from .matrix import PaperMatrix

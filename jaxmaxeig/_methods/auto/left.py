@@ -10,12 +10,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import PENDING, Options, Solution, Wide
-from .._core.arrays import full_like, where
-from .._problem import PivotRule, Problem
-from .._problem.rates import Transposed
-from .auto.matrix_free import matrix_free
-from .method import Stage
+from ..._core import PENDING, Options, Solution, Wide
+from ..._core.arrays import full_like, where
+from ..._problem import PivotRule, Problem
+from ..._problem.rates import Transposed
+from ..method import Stage
+from .matrix_free import matrix_free
 
 
 def lacks_left(problem: Problem, solution: Solution) -> Array:
