@@ -10,7 +10,6 @@ import numpy as np
 from . import models
 from ._api.solve import decay_rate, max_eig
 from ._core import Eigenpair
-from ._core.arrays import take
 from ._forms.band.banded import Banded
 from ._forms.band.tridiagonal import Tridiagonal
 from ._forms.generator import Generator
@@ -43,21 +42,20 @@ def five_state(b4: Any, **keywords: Any) -> Eigenpair:
 
 
 def single_birth(n: Any, **keywords: Any) -> Eigenpair:
-    mask = np.arange(SIZES[-1]) < n[..., None]
+    mask = np.arange(SIZES[-1]) < n
     return decay_rate(models.single_birth(SIZES[-1]), mask=mask, **keywords)
 
 
 def _sweep(solve: Callable[..., Eigenpair], values: Sequence[float], method: Method) -> Rows:
-    batch = jax.device_get(solve(np.array(values), method=method, history=True))
     name = "b4" if solve is five_state else "N"
-    return {f"{name} = {x}": take(batch, k) for k, x in enumerate(values)}
+    return {f"{name} = {x}": solve(x, method=method, history=True) for x in values}
 
 
 def _branching(alpha: float, method: Method, sizes: Sequence[int]) -> Rows:
-    """Sizes of one order of magnitude are padded to one shape, and so share a program."""
+    """The sizes are padded to one or two shapes, which share their programs."""
 
     def solve(n: int) -> Eigenpair:
-        size = next(size for size in (16, 1000, 10_000) if n <= size)
+        size = max(size for size in sizes if (size > 1000) == (n > 1000))
         Q = _branching_band(size, n, alpha)
         return decay_rate(Q, mask=np.arange(size) < n, method=method, history=True)
 

@@ -1,7 +1,7 @@
 """What every method is: a route of stages, each of which hands on the members that it leaves."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -11,50 +11,52 @@ from .._core import Options, Solution, if_any
 from .._problem import Problem
 
 
+def anything(problem: Problem) -> bool:
+    return True
+
+
 def pending(problem: Problem, solution: Solution) -> Array:
     return solution.pending
 
 
 class Stage(NamedTuple):
     """`run(problem, solution, options)` is compiled for a matrix that it `fits`, and called if it
-    `takes` any member.
+    `takes` any member. If nearly all need it, it is `always` called: a branch copies the solution.
 
-    A stage that nearly every member needs is `always` called, as a branch copies the solution.
+    Equal stages share their programs, so the functions must not be made anew for each call.
     """
 
     run: Callable[..., Solution]
-    fits: Callable[[Problem], bool]
+    fits: Callable[[Problem], bool] = anything
     takes: Callable[[Problem, Solution], Array] = pending
     always: bool = False
+
+
+Route = tuple[Stage, ...]
 
 
 class Method:
     _max_steps: ClassVar[int] = 500
 
-    def _check(self, problem: Problem) -> None:
-        """Raise if the method does not fit this form or dtype."""
-
-    def _route(self, left: bool) -> Sequence[Stage]:
+    def _route(self, left: bool) -> Route:
         """The stages that give every member its status and, if asked, its left vector."""
         raise NotImplementedError
 
-    def _stages(self, problem: Problem, options: Options) -> list[Stage]:
-        self._check(problem)
-        return [stage for stage in self._route(options.left) if stage.fits(problem)]
 
-
-def follow(
-    route: Sequence[Stage], problem: Problem, solution: Solution, options: Options
-) -> Solution:
-    for run, _, takes, always in route:
+def follow(route: Route, problem: Problem, solution: Solution, options: Options) -> Solution:
+    for run, _, takes, always in (stage for stage in route if stage.fits(problem)):
         stage = functools.partial(run, problem, options=options)
         solution = stage(solution) if always else if_any(takes(problem, solution), stage, solution)
     return solution
 
 
-def next_stage(route: Sequence[Stage], start: int, problem: Problem, solution: Solution) -> Array:
-    """For each member, the first stage from `start` on that takes it, or else the largest int8."""
-    found = jnp.full(solution.status.shape, jnp.iinfo(jnp.int8).max, jnp.int8)
-    for k in reversed(range(start, len(route))):
-        found = jnp.where(route[k].takes(problem, solution), k, found)
-    return found
+def one_stage(
+    route: Route, problem: Problem, solution: Solution, options: Options
+) -> tuple[Solution, Array]:
+    """Run the first stage that fits. Also give each member's next one, or the route's length."""
+    first, *later = (k for k, stage in enumerate(route) if stage.fits(problem))
+    solution = follow(route[: first + 1], problem, solution, options)
+    following = jnp.full_like(solution.status, len(route))
+    for k in reversed(later):
+        following = jnp.where(route[k].takes(problem, solution), k, following)
+    return solution, following

@@ -11,13 +11,11 @@ import numpy as np
 from .._core import Eigenpair, Options, Solution
 from .._core.batching import in_chunks
 from .._derivatives.rule import triple_of
-from .._methods.method import Method, follow, next_stage
+from .._methods.method import Method, Route, follow, one_stage
 from .._methods.pipeline import chunk_size, prepared, result_of, unsolved
 from .._problem import Eigentriple, Problem
 from .compiler import compiled, is_tiny
 from .inputs import Inputs, Ranks
-
-LAST = np.iinfo(np.int8).max
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -26,8 +24,7 @@ def at_once(
 ) -> tuple[Eigenpair, Eigentriple | None]:
     def solve(problem: Problem, options: Options, _: None) -> Any:
         wanted = replace(options, left=options.left or with_triple)
-        route = method._stages(problem, wanted)
-        solution = follow(route, problem, unsolved(problem, wanted), wanted)
+        solution = follow(method._route(wanted.left), problem, unsolved(problem, wanted), wanted)
         triple = triple_of(problem, solution) if with_triple else None
         return result_of(problem, solution, options), triple
 
@@ -43,24 +40,22 @@ def by_stages(
         given = replace(given, options=replace(given.options, left=True))
     if not tiny:
         given = jax.device_put(given)
-    k, solution = 0, None
-    while k < LAST:
-        result, (solution, following) = compiled(_stage, tiny, 3)(method, ranks, k, given, solution)
-        k = min(np.asarray(following).ravel().tolist(), default=LAST)
+    route, solution = method._route(given.options.left), None
+    while route:
+        result, (solution, following) = compiled(_stage, tiny, 2)(route, ranks, given, solution)
+        route = route[min(np.asarray(following).ravel().tolist(), default=len(route)) :]
     if not with_triple:
         return result, None
     _, triple = compiled(_triple, tiny, 1)(ranks, given, solution)
     return result if left else replace(result, left_vector=None), triple
 
 
-def _stage(method: Method, ranks: Ranks, k: int, given: Inputs, solution: Solution | None) -> Any:
-    """The result after stage k, the solution, and the next stage that each member needs."""
+def _stage(route: Route, ranks: Ranks, given: Inputs, solution: Solution | None) -> Any:
+    """The result after one more stage, the solution, and each member's next place in the route."""
 
-    def solve(problem: Problem, options: Options, solution: Solution | None) -> Any:
-        route, start = method._stages(problem, options), solution or unsolved(problem, options)
-        solution = follow(route[k : k + 1], problem, start, options)
-        following = next_stage(route, k + 1, problem, solution)
-        return result_of(problem, solution, options), (solution, following)
+    def solve(problem: Problem, options: Options, known: Solution | None) -> Any:
+        found = one_stage(route, problem, known or unsolved(problem, options), options)
+        return result_of(problem, found[0], options), found
 
     return _each_chunk(solve, ranks, given, solution)
 

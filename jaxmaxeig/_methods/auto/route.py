@@ -1,13 +1,12 @@
 """Which stage runs when. Each answers the members that it can certify, and hands on the rest."""
 
 import dataclasses
-from collections.abc import Sequence
 
 from jax import Array
 
 from ..._core import Options, Solution, Status
 from ..._problem import Problem
-from ..method import Method, Stage
+from ..method import Method, Route, Stage, anything
 from .bisection import bisection
 from .left import LEFT, LEFT_RESCUE, lacks_left
 from .matrix_free import matrix_free
@@ -53,10 +52,10 @@ class Auto(Method):
 
     rescue: bool = True
 
-    def _route(self, left: bool) -> Sequence[Stage]:
+    def _route(self, left: bool) -> Route:
         if self.rescue:
             return *QUICK, *BY_PRODUCTS, *RESCUE, *(LEFT + LEFT_RESCUE if left else ())
-        unanswered = Stage(_give_up, lambda _: True, _unanswered if left else _unsolved, True)
+        unanswered = Stage(_give_up, anything, _unanswered if left else _unsolved, True)
         return *QUICK, *BY_PRODUCTS, *(LEFT if left else ()), unanswered
 
 

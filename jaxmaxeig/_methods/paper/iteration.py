@@ -1,6 +1,7 @@
 """What runs an algorithm: it takes the steps, stops them, and has the result checked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from ..._core.arrays import where
 from ..._problem import Problem
 from ..auto.left import LEFT, LEFT_RESCUE
 from ..auto.signed import is_signed
-from ..method import Method, Stage
+from ..method import Method, Route, Stage
 from .check import CHECK, certified
 from .matrix import PaperMatrix
 from .vector import Vector
@@ -60,6 +61,7 @@ class PaperMethod(Method):
         raise NotImplementedError
 
     def _check(self, problem: Problem) -> None:
+        """Raise if the method does not fit this form or dtype."""
         name = type(self).__name__
         if self._needs_solves and not problem.rates.factorises:
             raise TypeError(
@@ -70,11 +72,12 @@ class PaperMethod(Method):
                 f"{name} is not defined for complex matrices; use ShiftedInverse() or Auto()"
             )
 
-    def _route(self, left: bool) -> Sequence[Stage]:
-        iteration = Stage(self._iterate, lambda _: True, always=True)
+    def _route(self, left: bool) -> Route:
+        iteration = Stage(_Iteration(self), always=True)
         return iteration, *CHECK, *(LEFT + LEFT_RESCUE if left else ())
 
     def _iterate(self, problem: Problem, solution: Solution, options: Options) -> Solution:
+        self._check(problem)
         solution = solution.update(is_signed(problem, solution), status=PENDING)
         v0 = None if options.v0 is None else solution.vector
         first, step = self._algorithm(PaperMatrix(problem, v0, options.decay and v0 is None))
@@ -114,3 +117,13 @@ class PaperMethod(Method):
         v = end.iterate.v
         estimate = jnp.where(closed(v), end.report.upper, end.iterate.estimate)
         return certified(problem, solution, options, v, estimate, end.done)
+
+
+@dataclass(frozen=True)
+class _Iteration:
+    """Unlike a bound method, this is equal for equal methods."""
+
+    method: PaperMethod
+
+    def __call__(self, problem: Problem, solution: Solution, options: Options) -> Solution:
+        return self.method._iterate(problem, solution, options)
