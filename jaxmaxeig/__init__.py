@@ -13,14 +13,9 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 from . import models, plot
-from ._api.analysis import (
-    elasticity,
-    h_transform,
-    is_eventually_positive,
-    quasi_stationary,
-    sensitivity,
-)
+from ._api.analysis import elasticity, h_transform, quasi_stationary, sensitivity
 from ._api.grid import Grid
+from ._api.positivity import is_eventually_positive
 from ._api.solve import decay_rate, max_eig
 from ._api.sweep import SweepInterrupted, sweep
 from ._core.result import Eigenpair, History

@@ -5,6 +5,7 @@ import itertools
 import sys
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -44,10 +45,11 @@ def _table(number: int) -> str:
 
 
 def _tables_with_a_bar(numbers: Sequence[int]) -> None:
-    with progress_bar(len(numbers), None, delay=0, unit="table", leave=False) as bar:
-        for number in numbers:
-            bar.set_description(f"Table {number}")
-            bar.write(_table(number))
+    bar = progress_bar(len(numbers), None, delay=0, unit="table", leave=False)
+    # One table is traced while another compiles.
+    with bar, ThreadPoolExecutor(2) as threads:
+        for text in threads.map(_table, numbers):
+            bar.write(text)
             sys.stdout.flush()
             bar.update()
 

@@ -1,26 +1,20 @@
 """What is built on the solver."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._core import Options
 from .._core.batching import batch_shape, over_leading_axes
-from .._core.checks import as_vector, check_allocation
+from .._core.checks import as_vector
 from .._core.host import is_eager, on_device, with_namespace
-from .._core.products import matmul
 from .._core.status import SolveWarning
 from .._forms.convert import unwrapped, wrapped
 from .._forms.dense import Dense
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
-from .._methods.auto.signed import limit_of_powers
-from .._methods.pipeline import unsolved
 from .solve import as_mask, max_eig, warn_of_failures
 
 
@@ -109,45 +103,3 @@ def h_transform(A: Any, h: Any) -> Any:
 def _scaled(matrix: Matrix, h: Array) -> Matrix:
     ranks = matrix._member_ranks(), 1
     return over_leading_axes(lambda m: m[0]._scaled(m[1]), (matrix, h), ranks)
-
-
-def is_eventually_positive(A: Any) -> Array:
-    """Whether A^k > 0 for all large k, which is the paper's condition (1); Re A^k, if complex.
-
-    A nonnegative matrix is judged exactly, by its pattern. Any other is squared, with scaling,
-    until its powers settle; False then means that positivity could not be established. Every
-    form is made dense for this.
-
-    >>> bool(is_eventually_positive([[-1, 8, -1], [8, 8, 8], [-1, 8, 8]]))
-    True
-    """
-    return _eventually_positive(lax.stop_gradient(wrapped(A)))
-
-
-@jax.jit
-def _eventually_positive(matrix: Matrix) -> Array:
-    check_allocation("the dense matrix", matrix.shape, matrix.dtype)
-
-    def one(member: Matrix) -> Array:
-        array = member._dense()
-        problem = Dense(array)._problem(array.dtype)
-        zero = jnp.zeros((), array.real.dtype)
-        options = Options()
-        nonnegative = ((array.real >= 0) & (array.imag == 0)).all()
-        start = unsolved(replace(problem, signed=False, finite=True), options)
-        start = start.update(nonnegative, status=0)
-        _, positive, _ = limit_of_powers(problem, array, zero, start, options)
-        return jnp.isfinite(array).all() & jnp.where(nonnegative, _primitive(array != 0), positive)
-
-    return over_leading_axes(one, matrix, matrix._member_ranks())
-
-
-def _primitive(pattern: Array) -> Array:
-    """By Wielandt's bound, a power is positive by k = (n - 1)^2 + 1, or never."""
-
-    def square(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        ones = carry[0].astype(jnp.float32)
-        return matmul(ones, ones) > 0, carry[1] - 1
-
-    count = jnp.array(((len(pattern) - 1) ** 2).bit_length())
-    return lax.while_loop(lambda c: ~c[0].all() & (c[1] > 0), square, (pattern, count))[0].all()

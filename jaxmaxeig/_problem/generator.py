@@ -5,6 +5,7 @@ A product with it would cancel, so its root is bracketed by solves, which never 
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -74,7 +75,12 @@ class GeneratorProblem(Problem):
         steps = subtracted(self.rates, triple)
         if not self.complex:
             triple = replace(triple, refined=ok & too_coarse(self, triple, steps))
-            steps = if_any(triple.refined, lambda steps: refined(self, triple, steps), steps)
+        return replace(triple, increments=(steps,))
+
+    def with_refinement(self, triple: Eigentriple) -> Eigentriple:
+        if self.complex or not triple.increments:
+            return triple
+        steps = if_any(triple.refined, partial(refined, self, triple), *triple.increments)
         return replace(triple, increments=(steps,))
 
     def increments(self, triple: Eigentriple) -> tuple[Rates, ...]:

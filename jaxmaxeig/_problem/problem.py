@@ -135,6 +135,10 @@ class Problem(States):
         """The triple with what `flux` needs beside the vectors."""
         return triple
 
+    def with_refinement(self, triple: Eigentriple) -> Eigentriple:
+        """The same, more accurately for the members that it marks as `refined`."""
+        return triple
+
     def increments(self, triple: Eigentriple) -> tuple[Rates, ...]:
         """The triple's increments again, as a differentiable function of it and of the matrix."""
         return ()

@@ -27,38 +27,43 @@ def _batch(leaves: list[Any], ranks: Ranks) -> tuple[int, ...]:
     return batch_shape(leaves, ranks) if sum(x.ndim for x in leaves) > sum(ranks) else ()
 
 
-def with_padded_states(solve: Callable[[Inputs], Eigenpair], given: Inputs) -> Eigenpair:
-    """solve(given), with further states that the mask leaves out."""
+def padded(given: Inputs) -> Inputs:
+    """The same problem, with further states that the mask leaves out."""
     n, leaves = given.matrix.n, given.leaves
     count = math.prod(_batch(leaves, given.ranks))
     entries, power = sum(x.size for x in leaves), max(1 << (n - 1).bit_length(), 16)
     step = power if count <= LENGTHS[0] and entries * (power / n) ** 2 <= SMALL else power // 16
-    matrix = None if step == 1 or entries > MEDIUM else given.matrix._padded(-n % step)
+    matrix = None if step == 1 or entries > MEDIUM else given.matrix._padded(extra := -n % step)
     if matrix is None:
-        return solve(given)
-    extra, options = matrix.n - n, given.options
-    mask = np.arange(matrix.n) < n if given.mask is None else grown(given.mask, extra)
-    if options.v0 is not None:
-        options = replace(options, v0=grown(options.v0, extra))
-    result = solve(Inputs(matrix, mask, options, given.nonnegative))
-    vectors = ((name, v) for name in VECTORS if extra and (v := getattr(result, name)) is not None)
+        return given
+    mask = np.arange(n + extra) < n if given.mask is None else grown(given.mask, extra)
+    v0 = given.options.v0
+    options = given.options if v0 is None else replace(given.options, v0=grown(v0, extra))
+    return Inputs(matrix, mask, options, given.nonnegative)
+
+
+def trimmed(result: Eigenpair, n: int) -> Eigenpair:
+    """The result for the first n states."""
+    if result.vector.shape[-1] == n:
+        return result
+    vectors = ((name, v) for name in VECTORS if (v := getattr(result, name)) is not None)
     return replace(result, **{name: linearly(lambda x: x[..., :n], v) for name, v in vectors})
 
 
-def in_blocks(solve: Callable[[Inputs], Any], given: Inputs, ranks: Ranks) -> Any:
-    """solve(given), in blocks of one of a few lengths. The last repeats its last member."""
+def in_blocks(solve: Callable[[Ranks, Inputs], Any], given: Inputs, ranks: Ranks) -> Any:
+    """solve(ranks, given), in blocks of one of a few lengths. The last repeats its last member."""
     leaves = given.leaves
     batch = _batch(leaves, ranks)
     count = math.prod(batch)
     if not (batch and count):
-        return solve(given)
+        return solve(ranks, given)
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
     longest = 1 << (MEDIUM // sum(map(math.prod, shapes)) or 1).bit_length() - 1
     # A gradient would be added up over the blocks, and an accelerator's data would leave it.
     blocks = 4 if is_concrete(leaves) and jax.default_backend() == "cpu" else 1
     length = min(next((k for k in LENGTHS if count <= blocks * k), LENGTHS[-1]), longest)
     if blocks == 1 and count > length:
-        return solve(given)
+        return solve(ranks, given)
 
     def flat(x: Any, shape: tuple[int, ...]) -> Any:
         xp = np if isinstance(x, np.ndarray) else jnp
@@ -70,7 +75,7 @@ def in_blocks(solve: Callable[[Inputs], Any], given: Inputs, ranks: Ranks) -> An
             members = np.arange(start, members.stop).clip(max=count - 1)
         pairs = zip(rows, shapes, strict=True)
         parts = (x if x.shape == shape else linearly(lambda x: x[members], x) for x, shape in pairs)
-        return solve(jax.tree.unflatten(jax.tree.structure(given), parts))
+        return solve(ranks, jax.tree.unflatten(jax.tree.structure(given), parts))
 
     def joined(*parts: Any) -> Any:
         whole = np.concatenate(parts) if len(parts) > 1 else parts[0]

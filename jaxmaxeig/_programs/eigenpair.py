@@ -1,6 +1,7 @@
 """The solve as one function that is differentiable and vmappable, in a trace or outside one."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,29 +14,30 @@ from .._core.host import is_eager, is_staging
 from .._derivatives.rule import attach, models_of
 from .._methods.method import Method
 from .._problem import Eigentriple
-from .buckets import in_blocks, with_padded_states
+from .buckets import in_blocks, padded, trimmed
 from .inputs import Inputs, Ranks
 from .stages import at_once, by_stages
 
 
 def eigenpair(method: Method, given: Inputs) -> Eigenpair:
-    def solve(given: Inputs) -> Eigenpair:
-        def block(given: Inputs) -> Eigenpair:
-            return by_stages(method, ranks, False, given)[0]
+    def solve(ranks: Ranks, block: Inputs) -> Eigenpair:
+        return by_stages(method, False, ranks, block)[0]
 
-        return in_blocks(block, given, ranks := given.ranks)
-
-    def differentiate(given: Inputs) -> Eigenpair:
-        def block(given: Inputs) -> Eigenpair:
-            return _attached(ranks, given, *_solved(method, True, lax.stop_gradient(given)))
-
-        return in_blocks(block, given, ranks := given.ranks)
+    def differentiate(ranks: Ranks, block: Inputs) -> Eigenpair:
+        return _attached(ranks, block, *_solved(method, True, lax.stop_gradient(block)))
 
     if is_eager(given.leaves):
-        return _placed(with_padded_states(solve, given), given)
+        return _eagerly(solve, given, given)
     if not is_staging() and is_eager(known := lax.stop_gradient(given)):
-        return _placed(with_padded_states(differentiate, given), known)
+        return _eagerly(differentiate, given, known)
     return _differentiable(method, given)
+
+
+def _eagerly(
+    solve: Callable[[Ranks, Inputs], Eigenpair], given: Inputs, known: Inputs
+) -> Eigenpair:
+    larger = padded(given)
+    return _placed(trimmed(in_blocks(solve, larger, larger.ranks), given.matrix.n), known)
 
 
 def _placed(result: Any, given: Inputs) -> Any:
@@ -59,10 +61,10 @@ def _solved(method: Method, with_triple: bool, given: Inputs) -> Any:
     ranks = given.ranks
 
     def eagerly(given: Inputs) -> Any:
-        solve = functools.partial(by_stages, method, ranks, with_triple)
+        solve = functools.partial(by_stages, method, with_triple)
         return _placed(in_blocks(solve, given, ranks), given)
 
-    whole = functools.partial(at_once, method, ranks, with_triple)
+    whole = functools.partial(at_once, method, with_triple, ranks)
     return vmap_as_leading_axis(whole, eagerly, given, ranks)
 
 

@@ -20,19 +20,19 @@ from .inputs import Inputs, Ranks
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def at_once(
-    method: Method, ranks: Ranks, with_triple: bool, given: Inputs
+    method: Method, with_triple: bool, ranks: Ranks, given: Inputs
 ) -> tuple[Eigenpair, Eigentriple | None]:
     def solve(problem: Problem, options: Options, _: None) -> Any:
         wanted = replace(options, left=options.left or with_triple)
         solution = follow(method._route(wanted.left), problem, unsolved(problem, wanted), wanted)
-        triple = triple_of(problem, solution) if with_triple else None
+        triple = problem.with_refinement(triple_of(problem, solution)) if with_triple else None
         return result_of(problem, solution, options), triple
 
     return _each_chunk(solve, ranks, given, None)
 
 
 def by_stages(
-    method: Method, ranks: Ranks, with_triple: bool, given: Inputs
+    method: Method, with_triple: bool, ranks: Ranks, given: Inputs
 ) -> tuple[Eigenpair, Eigentriple | None]:
     """The same outside a trace, where the statuses can be read between stages."""
     left, tiny = given.options.left, is_tiny(given.leaves)
@@ -46,7 +46,9 @@ def by_stages(
         route = route[min(np.asarray(following).ravel().tolist(), default=len(route)) :]
     if not with_triple:
         return result, None
-    _, triple = compiled(_triple, tiny, 1)(ranks, given, solution)
+    triple = compiled(_triple, tiny, 2)(False, ranks, given, solution)
+    if np.asarray(triple.refined).any():
+        triple = compiled(_triple, tiny, 2)(True, ranks, given, solution)
     return result if left else replace(result, left_vector=None), triple
 
 
@@ -60,8 +62,12 @@ def _stage(route: Route, ranks: Ranks, given: Inputs, solution: Solution | None)
     return _each_chunk(solve, ranks, given, solution)
 
 
-def _triple(ranks: Ranks, given: Inputs, solution: Solution) -> Any:
-    return _each_chunk(lambda A, _, known: (None, triple_of(A, known)), ranks, given, solution)
+def _triple(refine: bool, ranks: Ranks, given: Inputs, solution: Solution) -> Eigentriple:
+    def solve(problem: Problem, _: Options, known: Solution) -> Any:
+        triple = triple_of(problem, known)
+        return None, problem.with_refinement(triple) if refine else triple
+
+    return _each_chunk(solve, ranks, given, solution)[1]
 
 
 def _each_chunk(
