@@ -47,7 +47,7 @@ def _positivity(ranks: Ranks, given: Inputs) -> Array:
         kept = problem.states & problem.states[:, None]
         array, zero = jnp.where(kept, array, 0), jnp.zeros((), array.real.dtype)
         nonnegative = ((array.real >= 0) & (array.imag == 0)).all()
-        start = unsolved(problem, member.options).update(True, status=PENDING * ~nonnegative)
+        start = replace(unsolved(problem, member.options), status=PENDING * ~nonnegative)
         _, positive, _ = limit_of_powers(problem, array, zero, start, member.options)
         return problem.finite & jnp.where(nonnegative, _primitive(array != 0, kept), positive)
 
@@ -65,6 +65,5 @@ def _primitive(pattern: Array, kept: Array) -> Array:
         return matmul(ones, ones) > 0, carry[1] - 1
 
     start = pattern, jnp.array(((len(pattern) - 1) ** 2).bit_length())
-    return (
-        lax.while_loop(lambda c: (c[0] != kept).any() & (c[1] > 0), square, start)[0] == kept
-    ).all()
+    power, _ = lax.while_loop(lambda c: (c[0] != kept).any() & (c[1] > 0), square, start)
+    return (power == kept).all()

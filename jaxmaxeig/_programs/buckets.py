@@ -51,19 +51,22 @@ def trimmed(result: Eigenpair, n: int) -> Eigenpair:
 
 
 def in_blocks(solve: Callable[[Ranks, Inputs], Any], given: Inputs, ranks: Ranks) -> Any:
-    """solve(ranks, given), in blocks of one of a few lengths. The last repeats its last member."""
+    """solve(ranks, given), in blocks of one of a few lengths. The last repeats its last member.
+
+    `solve` may return a function that finishes the work, so that the next block need not wait.
+    """
     leaves = given.leaves
     batch = _batch(leaves, ranks)
     count = math.prod(batch)
     if not (batch and count):
-        return solve(ranks, given)
+        return _finished(solve(ranks, given))
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
     longest = 1 << (MEDIUM // sum(map(math.prod, shapes)) or 1).bit_length() - 1
     # A gradient would be added up over the blocks, and an accelerator's data would leave it.
     blocks = 4 if is_concrete(leaves) and jax.default_backend() == "cpu" else 1
     length = min(next((k for k in LENGTHS if count <= blocks * k), LENGTHS[-1]), longest)
     if blocks == 1 and count > length:
-        return solve(ranks, given)
+        return _finished(solve(ranks, given))
 
     def flat(x: Any, shape: tuple[int, ...]) -> Any:
         xp = np if isinstance(x, np.ndarray) else jnp
@@ -83,4 +86,8 @@ def in_blocks(solve: Callable[[Ranks, Inputs], Any], given: Inputs, ranks: Ranks
 
     pairs = zip(leaves, shapes, strict=True)
     rows = [x if x.shape == s else linearly(functools.partial(flat, shape=s), x) for x, s in pairs]
-    return jax.tree.map(joined, *map(block, range(0, count, length)))
+    return jax.tree.map(joined, *map(_finished, [block(k) for k in range(0, count, length)]))
+
+
+def _finished(result: Any) -> Any:
+    return result() if callable(result) else result

@@ -20,24 +20,19 @@ from .stages import at_once, by_stages
 
 
 def eigenpair(method: Method, given: Inputs) -> Eigenpair:
-    def solve(ranks: Ranks, block: Inputs) -> Eigenpair:
-        return by_stages(method, False, ranks, block)[0]
+    def differentiate(ranks: Ranks, block: Inputs) -> tuple[Eigenpair, None]:
+        return _attached(ranks, block, *_solved(method, True, lax.stop_gradient(block))), None
 
-    def differentiate(ranks: Ranks, block: Inputs) -> Eigenpair:
-        return _attached(ranks, block, *_solved(method, True, lax.stop_gradient(block)))
-
+    solve: Callable[..., Any]
     if is_eager(given.leaves):
-        return _eagerly(solve, given, given)
-    if not is_staging() and is_eager(known := lax.stop_gradient(given)):
-        return _eagerly(differentiate, given, known)
-    return _differentiable(method, given)
-
-
-def _eagerly(
-    solve: Callable[[Ranks, Inputs], Eigenpair], given: Inputs, known: Inputs
-) -> Eigenpair:
+        solve, known = functools.partial(by_stages, method, False), given
+    elif not is_staging() and is_eager(known := lax.stop_gradient(given)):
+        solve = differentiate
+    else:
+        return _differentiable(method, given)
     larger = padded(given)
-    return _placed(trimmed(in_blocks(solve, larger, larger.ranks), given.matrix.n), known)
+    result, _ = in_blocks(solve, larger, larger.ranks)
+    return _placed(trimmed(result, given.matrix.n), known)
 
 
 def _placed(result: Any, given: Inputs) -> Any:

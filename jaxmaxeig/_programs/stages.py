@@ -33,23 +33,29 @@ def at_once(
 
 def by_stages(
     method: Method, with_triple: bool, ranks: Ranks, given: Inputs
-) -> tuple[Eigenpair, Eigentriple | None]:
-    """The same outside a trace, where the statuses can be read between stages."""
+) -> Callable[[], tuple[Eigenpair, Eigentriple | None]]:
+    """The same outside a trace, where the statuses can be read between stages.
+
+    This only starts the first stage, and returns the function that waits and does the rest.
+    """
     left, tiny = given.options.left, is_tiny(given.leaves)
     if with_triple:
         given = replace(given, options=replace(given.options, left=True))
-    if not tiny:
-        given = jax.device_put(given)
-    route, solution = method._route(given.options.left), None
-    while route:
-        result, (solution, following) = compiled(_stage, tiny, 2)(route, ranks, given, solution)
-        route = route[min(np.asarray(following).ravel().tolist(), default=len(route)) :]
-    if not with_triple:
-        return result, None
-    triple = compiled(_triple, tiny, 2)(False, ranks, given, solution)
-    if np.asarray(triple.refined).any():
-        triple = compiled(_triple, tiny, 2)(True, ranks, given, solution)
-    return result if left else replace(result, left_vector=None), triple
+    whole, advance = method._route(given.options.left), compiled(_stage, tiny, 2)
+    started = advance(whole, ranks, given, None)
+
+    def finish() -> tuple[Eigenpair, Eigentriple | None]:
+        route, (result, (solution, following)) = whole, started
+        while route := route[np.asarray(following).min(initial=len(route)) :]:
+            result, (solution, following) = advance(route, ranks, given, solution)
+        if not with_triple:
+            return result, None
+        triple = compiled(_triple, tiny, 2)(False, ranks, given, solution)
+        if np.asarray(triple.refined).any():
+            triple = compiled(_triple, tiny, 2)(True, ranks, given, solution)
+        return result if left else replace(result, left_vector=None), triple
+
+    return finish
 
 
 def _stage(route: Route, ranks: Ranks, given: Inputs, solution: Solution | None) -> Any:
