@@ -8,6 +8,13 @@ from jaxmaxeig._forms.band import factors
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+@pytest.fixture(autouse=True)
+def compile_quickly(request):
+    """XLA's optimisations are a third of the suite's time, so only marked tests wait for them."""
+    quickly = request.node.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", quickly)
+
+
 @pytest.fixture(scope="module")
 def shallow_solves():
     """Bands take the path of an accelerator, from here to the end of the module."""

@@ -32,6 +32,16 @@ def sweep():
     np.testing.assert_array_equal(places, B4[:3])
 
 
+def placed():
+    jax.config.update("jax_num_cpu_devices", 4)
+    batch, device = np.random.default_rng(0).random((5, 3, 3)), jax.devices()[2]
+    result = jme.max_eig(jax.device_put(batch, device))
+    assert all(x.devices() == {device} for x in jax.tree.leaves(result))
+    np.testing.assert_allclose(result.value, [lapack_root(a) for a in batch], rtol=1e-12)
+    # A result from the host is free to join arrays on any device.
+    assert (jme.max_eig(batch).value - result.value).devices() == {device}
+
+
 def sharded(kind):
     jax.config.update("jax_num_cpu_devices", 4)
     mesh = jax.make_mesh((4,), ("x",), (AxisType[kind],))

@@ -19,11 +19,13 @@ LOOPBACK_UP = (
 
 
 def run(command):
-    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_DISABLE_MOST_OPTIMIZATIONS": "true"}
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
 
 
-@pytest.mark.parametrize("program", ["sweep", "sharded Auto", "sharded Explicit", "sharded_states"])
+@pytest.mark.parametrize(
+    "program", ["sweep", "placed", "sharded Auto", "sharded Explicit", "sharded_states"]
+)
 @pytest.mark.floor
 def test_four_devices(program):
     done = run(PROGRAM + program.split())

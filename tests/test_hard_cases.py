@@ -16,6 +16,7 @@ def solve_small(a, n=8):
 
 
 @pytest.mark.parametrize("name", BANDS | FULL)
+@pytest.mark.optimised
 def test_large(name):
     build, root, steps = (BANDS | FULL)[name]
     matrix = build()

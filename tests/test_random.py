@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from reference import exact, holds, row_errors
+from reference import exact, holds, member, row_errors
 from scipy.sparse.csgraph import connected_components
 
 import jaxmaxeig as jme
 
-N = 7
+EXAMPLES, N = int(os.environ.get("JAXMAXEIG_EXAMPLES", 150)), 7
 OFFSET = np.arange(N) - np.arange(N)[:, None]
 
 
@@ -92,7 +92,7 @@ def check(result, a, killing, mask):
 @pytest.mark.parametrize("generator", [False, True], ids=["plain", "generator"])
 @pytest.mark.parametrize("form", FORMS)
 @settings(
-    max_examples=int(os.environ.get("JAXMAXEIG_EXAMPLES", 150)),
+    max_examples=EXAMPLES,
     derandomize=True,
     deadline=None,
     suppress_health_check=list(HealthCheck),
@@ -105,3 +105,18 @@ def test_always_ok_and_never_wrong(form, generator, seed):
     matrix = jme.Generator(build(a), killing) if generator else build(a)
     result = jax.device_get(jme.max_eig(matrix, mask=mask, left=True))
     check(result, a, killing if generator else None, mask)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("generator", [False, True], ids=["plain", "generator"])
+@pytest.mark.parametrize(
+    "form", [pytest.param(f, marks=[] if f == "dense" else pytest.mark.slow) for f in FORMS]
+)
+def test_the_whole_program_on_a_batch(form, generator):
+    build, pattern = FORMS[form]
+    cases = [random_case(seed, pattern) for seed in range(EXAMPLES)]
+    members = [(jme.Generator(build(a), k) if generator else build(a), m) for a, k, m in cases]
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+    results = jax.jit(jax.vmap(lambda a, mask: jme.max_eig(a, mask=mask, left=True)))(*batch)
+    for k, (a, killing, mask) in enumerate(cases):
+        check(member(results, k), a, killing if generator else None, mask)

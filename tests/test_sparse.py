@@ -66,6 +66,7 @@ UNION = np.nonzero(sum(abs(a) for a, _ in GRAPHS.values()))
 @pytest.mark.parametrize("form", ["sparse", "operator"])
 @pytest.mark.parametrize("name", GRAPHS)
 @pytest.mark.floor
+@pytest.mark.optimised
 def test_graphs_by_products_alone(name, form):
     a, root = GRAPHS[name]
     matrix = jme.Sparse(a[UNION], *UNION, N) if form == "sparse" else jme.Operator(product, N, a)
@@ -202,6 +203,7 @@ def test_a_long_row_costs_no_more_than_its_entries():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_killed_walk_on_a_large_grid():
     rates = sp.kronsum(path(300), path(300))
     result = jme.decay_rate(jme.Generator(rates, 4 - rates.sum(1)))

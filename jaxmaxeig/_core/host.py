@@ -43,9 +43,9 @@ def on_host(x: Any) -> Any:
 def on_device(x: Any) -> Array:
     if isinstance(x, Array):
         return x
-    # In a trace it stays a constant that can be read.
+    # JAX may share the memory that it is given. In a trace, this stays a constant that can be read.
     with jax.ensure_compile_time_eval():
-        return jax.device_put(x, may_alias=False)
+        return jax.device_put(x if isinstance(x, float) else np.array(x))
 
 
 def linearly(f: Callable[[Any], Any], x: Any) -> Any:
@@ -72,4 +72,4 @@ def grown(x: Any, extra: int, axes: int = 1) -> Any:
         new[corner] = x
         return new
 
-    return x if x is None or not extra else linearly(pad, x)
+    return None if x is None else linearly(pad if extra else lambda x: x, x)

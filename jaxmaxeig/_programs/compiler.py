@@ -12,6 +12,9 @@ from .._core.host import PLATFORM
 TINY = 2**13
 QUICKLY = {
     "xla_backend_optimization_level": 0,
+    # Fewer modules, and one kernel instead of three for a reduction.
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
     # XLA's older code generator for CPUs, which later versions lack.
     "xla_cpu_use_fusion_emitters": False,
 }
@@ -39,15 +42,12 @@ def compiled(f: Callable[..., Any], tiny: bool, static: int) -> Any:
 
 @functools.cache
 def _known_options() -> dict[str, Any]:
-    """Options come and go with XLA's versions and backends."""
-    if _compiles(QUICKLY):
-        return QUICKLY
-    return {name: value for name, value in QUICKLY.items() if _compiles({name: value})}
-
-
-def _compiles(options: dict[str, Any]) -> bool:
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except Exception:
-        return False
-    return True
+    """Options come and go with XLA's versions. Drop them from the end until the rest are known."""
+    options = dict(QUICKLY)
+    while options:
+        try:
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
+            break
+        except Exception:
+            options.popitem()
+    return options
