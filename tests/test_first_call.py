@@ -47,7 +47,7 @@ def ring_with_chords(n, degree=3):
 FORMS = {
     "dense": (lambda n: uniform(n, n), range(6, 16)),
     "large dense": (lambda n: uniform(n, n), (290, 300)),
-    "chain": (lambda n: models.birth_death(uniform(n - 1), 2.0, uniform(n)), (150, 200)),
+    "chain": (lambda n: models.birth_death(2.0, 2.0, np.linspace(0, 0.01, n)), (150, 200)),
     "banded": (lambda n: jme.Banded(uniform(4, n), 1, 2), (9, 12)),
     "leslie": (lambda n: models.leslie(uniform(n), 0.9), (5, 16)),
     "branching": (lambda n: models.branching(n, 1.75), (8, 13)),
