@@ -9,7 +9,11 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from common import hardware, print_table
+import jax
+import numpy as np
+from common import hardware, print_table, race
+
+import jaxmaxeig as jme
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = """
@@ -21,6 +25,8 @@ from jaxmaxeig import models
 
 rng = np.random.default_rng(0)
 root = lambda a: jme.max_eig(a).value
+quick = jme.Auto(rescue=False) if hasattr(jme.Auto, "rescue") else jme.Auto()
+quick_root = lambda a: jme.max_eig(a, method=quick).value
 rate = lambda b4: jme.decay_rate(models.five_state(b4)).value
 started = time.perf_counter()
 jax.block_until_ready({})
@@ -45,6 +51,10 @@ CALLS = {
         "`jit(vmap(grad(...)))` over 7 x 7 arrays",
         "jax.jit(jax.vmap(jax.grad(root)))(rng.random((1000, 7, 7)))",
     ),
+    "quick": (
+        "the same with `Auto(rescue=False)`",
+        "jax.jit(jax.vmap(jax.grad(quick_root)))(rng.random((1000, 7, 7)))",
+    ),
 }
 
 
@@ -63,6 +73,14 @@ def row(name: str, trees: list[Path], rounds: int) -> list[str]:
     return [title, f"{ours:.2f} s", *compared]
 
 
+def warm_calls() -> str:
+    array, whole = np.random.default_rng(0).random((7, 7)), jax.jit(jme.max_eig)
+    jax.block_until_ready((jme.max_eig(array), whole(array)))
+    times = race(lambda: jme.max_eig(array), lambda: whole(array), rounds=2000)
+    plain, jitted = (f"{seconds * 1e6:.0f} microseconds" for seconds, _ in times)
+    return f"A warm call on the 7 x 7 array takes {plain}, and {jitted} under jit."
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of: {', '.join(CALLS)}")
@@ -79,7 +97,7 @@ def main() -> None:
                 files.extractall(other, filter="data")
             header, trees = [*header, f"at {commit}", "ratio"], [ROOT, Path(other)]
         print_table(header, (row(x, trees, arguments.rounds) for x in arguments.names or CALLS))
-    print(f"\n{hardware()}")
+    print(f"\n{warm_calls()}\n{hardware()}")
 
 
 if __name__ == "__main__":

@@ -62,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         type=int,
         choices=list(_tables.TABLES),
         metavar="N",
-        help="print the paper's tables: those numbered, or all ten (under a minute)",
+        help="print the paper's tables: those numbered, or all ten",
     )
     tables = parser.parse_args(arguments).tables
     device = jax.devices()[0]

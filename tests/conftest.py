@@ -10,8 +10,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 @pytest.fixture(autouse=True)
 def compile_quickly(request):
-    """XLA's optimisations are a third of the suite's time, so only marked tests wait for them."""
-    quickly = request.node.get_closest_marker("optimised") is None
+    """XLA's optimisations are slow to compile, so only marked tests wait for them."""
+    quickly = not any(map(request.node.get_closest_marker, ["optimised", "docs"]))
     jax.config.update("jax_disable_most_optimizations", quickly)
 
 

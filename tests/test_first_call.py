@@ -189,3 +189,12 @@ def test_traced_values_that_a_form_holds_beside_its_leaves():
     np.testing.assert_allclose(jax.grad(root)(2.0), M_ROOT, rtol=1e-12)
     patterns = sparse.BCOO.fromdense(np.stack([M, M.T]), n_batch=1)
     np.testing.assert_allclose(jax.vmap(jme.max_eig)(patterns).value, M_ROOT, rtol=1e-12)
+
+
+def test_python_floats_take_the_precision_of_the_arrays():
+    def root(up):
+        return jme.max_eig(jme.Tridiagonal(1.0, np.ones(5, np.float32), up)).value
+
+    assert root(4.0).dtype == jax.value_and_grad(root)(4.0)[0].dtype == np.float32
+    np.testing.assert_allclose(root(4.0), 1 + 4 * np.cos(np.pi / 6), rtol=1e-6)
+    assert jax.grad(lambda rtol: jme.max_eig(M, rtol=rtol).value)(1e-3) == 0

@@ -103,7 +103,7 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
     )
     if options.history:
         check_allocation("the history", (*matrix.shape[:-2], 4, steps + 1), matrix.dtype)
-    if any(x.dtype.kind == "c" for x in jax.tree.leaves(matrix)):
+    if any(jnp.issubdtype(x.dtype, np.complexfloating) for x in jax.tree.leaves(matrix)):
         check_allocation(
             "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
         )

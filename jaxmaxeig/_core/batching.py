@@ -83,15 +83,12 @@ def in_chunks(
         return left(leaves, solve(entered(leaves)))
 
     def several(leaves: list[Array]) -> Any:
-        return jax.vmap(left, (in_axes, -1))(
-            leaves, solve(jax.vmap(entered, (in_axes,), -1)(leaves))
-        )
+        solved = solve(jax.vmap(entered, (in_axes,), -1)(leaves))
+        return jax.vmap(left, (in_axes, -1))(leaves, solved)
 
     def flat(leaves: list[Array]) -> Any:
-        local, pairs = (
-            leaves[batched.index(True)].shape[:axes],
-            list(zip(leaves, batched, strict=True)),
-        )
+        local = leaves[batched.index(True)].shape[:axes]
+        pairs = list(zip(leaves, batched, strict=True))
         member = [jax.ShapeDtypeStruct(x.shape[axes * b :], x.dtype) for x, b in pairs]
         rows = [lax.collapse(x, 0, axes) if b else x for x, b in pairs]
         out = _map_chunks(one, several, chunk_size(jax.eval_shape(entered, member)), batched, rows)
@@ -182,7 +179,7 @@ def over_leading_axes(f: Callable[[Any], Any], tree: Any, ranks: Any) -> Any:
 
 
 def _broadcast(f: Callable[[list[Array]], Any], tree: Any, ranks: Any) -> Any:
-    """f of the leaves, of which each has the whole batch, as far as it is on a device, or none."""
+    """f(leaves), where a leaf has either no batch axes or all of them."""
     shapes, batch = _batch_shapes(tree, ranks), batch_shape(tree, ranks)
 
     def spread(x: Array, axes: int) -> Array:

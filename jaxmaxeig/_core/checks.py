@@ -44,7 +44,7 @@ def as_numbers(x: Any, name: str) -> Any:
 
     Integers and booleans become the default float.
     """
-    if isinstance(x, list | tuple) and not is_concrete(x):
+    if isinstance(x, list | tuple | jax.core.Tracer) and not is_concrete(x):
         x = jnp.asarray(x)
     if not isinstance(x, jax.Array):
         x = _from_host(x, name)

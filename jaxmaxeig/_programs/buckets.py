@@ -29,6 +29,7 @@ def _batch(leaves: list[Any], ranks: Ranks) -> tuple[int, ...]:
 
 def padded(given: Inputs) -> Inputs:
     """The same problem, with further states that the mask leaves out."""
+    given = _strongly_typed(given)
     n, leaves = given.matrix.n, given.leaves
     count = math.prod(_batch(leaves, given.ranks))
     entries, power = sum(x.size for x in leaves), max(1 << (n - 1).bit_length(), 16)
@@ -40,6 +41,21 @@ def padded(given: Inputs) -> Inputs:
     v0 = given.options.v0
     options = given.options if v0 is None else replace(given.options, v0=grown(v0, extra))
     return Inputs(matrix, mask, options, given.nonnegative)
+
+
+def _strongly_typed(given: Inputs) -> Inputs:
+    """NumPy has no weak types, so a Python float takes the precision of the other arrays now."""
+    if not any(getattr(x, "weak_type", False) for x in given.leaves):
+        return given
+    dtype = given.matrix.dtype
+
+    def narrowed(x: Any) -> Any:
+        if not (getattr(x, "weak_type", False) and jnp.issubdtype(x.dtype, jnp.inexact)):
+            return x
+        wanted = dtype if x.dtype.kind == "c" else jnp.finfo(dtype).dtype
+        return x if wanted == x.dtype else x.astype(wanted)
+
+    return replace(given, matrix=jax.tree.map(narrowed, given.matrix))
 
 
 def trimmed(result: Eigenpair, n: int) -> Eigenpair:
@@ -58,7 +74,8 @@ def in_blocks(solve: Callable[[Ranks, Inputs], Any], given: Inputs, ranks: Ranks
     leaves = given.leaves
     batch = _batch(leaves, ranks)
     count = math.prod(batch)
-    if not (batch and count):
+    # Random keys, which an `Operator` may hold, cannot pass through NumPy.
+    if not (batch and count and all(isinstance(x.dtype, np.dtype) for x in leaves)):
         return _finished(solve(ranks, given))
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
     longest = 1 << (MEDIUM // sum(map(math.prod, shapes)) or 1).bit_length() - 1

@@ -48,7 +48,7 @@ def _placed(result: Any, given: Inputs) -> Any:
 
 @jax.jit
 def _transferred(*arrays: np.ndarray) -> Any:
-    """This is ten times as fast as `device_put`, and has nothing to compile."""
+    """This is several times as fast as `device_put`, and has no kernel to compile."""
     return arrays
 
 

@@ -136,11 +136,8 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
 
 def power_steps(problem: Problem, solution: Solution, options: Options) -> Solution:
     """For large matrices: power iteration with B = A, for as long as it beats a factorisation."""
-    pending, usable, budget = (
-        solution.pending,
-        jnp.logical_not(_cancels(problem)),
-        min(problem.n // 2, 200),
-    )
+    pending, usable = solution.pending, jnp.logical_not(_cancels(problem))
+    budget = min(problem.n // 2, 200)
     left_product = functools.partial(transposed, problem.product)
 
     def state(v: Array, u: Array | None, count: Array, before: Array) -> _State:
