@@ -12,6 +12,7 @@ from jaxmaxeig import Status, models
 from jaxmaxeig.__main__ import main
 
 LABELS = ["egg", "<b>larva</b>", "$pupa$", "adult"]
+CONSTANT = jnp.asarray(M)
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -58,6 +59,7 @@ def test_booleans():
         (lambda: jme.Banded(M, 1, 1), ValueError, "bands"),
         (lambda: jme.Bordered(M), TypeError, "core"),
         (lambda: jme.Hessenberg(M), ValueError, "subdiagonal"),
+        (jax.jit(lambda: jme.Hessenberg(CONSTANT)), ValueError, "subdiagonal"),
         (lambda: jme.Generator(M, [1, 2]), ValueError, "killing"),
         (lambda: tri(10**6, 1, 1, 1).to_dense(), MemoryError, "limit of 16 GiB"),
         (lambda: models.branching(10**6, 1.0), MemoryError, "limit of 16 GiB"),

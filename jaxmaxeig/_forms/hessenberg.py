@@ -29,8 +29,10 @@ class Hessenberg(Dense):
     """
 
     def __init__(self, array: Any) -> None:
-        self.array = on_device(as_square(array, "a Hessenberg matrix"))
-        if is_concrete(self.array) and not is_staging():
+        array = as_square(array, "a Hessenberg matrix")
+        self.array = on_device(array)
+        # Inside `jit`, a NumPy array counts as traced.
+        if is_concrete(array) and (isinstance(array, Array) or not is_staging()):
             given = np.asarray(self.array)
             if any((abs(given[..., i, : i - 1]) > 0).any() for i in range(2, self.n)):
                 raise ValueError(
