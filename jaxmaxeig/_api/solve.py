@@ -1,4 +1,4 @@
-"""`max_eig` and `decay_rate`: check the input, solve each member, and give the result its sign."""
+"""`max_eig` and `decay_rate`: check the input, have it solved, and warn of failures."""
 
 import warnings
 from dataclasses import replace

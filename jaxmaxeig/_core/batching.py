@@ -25,7 +25,8 @@ def vmap_as_leading_axis(
     if is_eager(tree):
         return eager(tree)
     leaves, structure = jax.tree.flatten(tree)
-    missing = [len(batch_shape(tree, ranks)) - len(s) for s in _batch_shapes(tree, ranks)]
+    axes = len(batch_shape(tree, ranks))
+    missing = [axes - len(s) for s in _batch_shapes(tree, ranks)]
     rebuilt = functools.partial(jax.tree.unflatten, structure)
 
     def with_another_axis(flags: list[bool], leaves: list[Array]) -> Any:

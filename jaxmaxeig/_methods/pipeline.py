@@ -68,8 +68,7 @@ def result_of(problem: Problem, solution: Solution, options: Options) -> Eigenpa
         v = problem.unit(v)
         return where(valid, (v.rounded(), v.log()), (solution.value * jnp.nan,) * 2)
 
-    iterated = solution.status <= Status.OVERFLOW
-    vector, log_vector = floats(solution.vector, iterated)
+    vector, log_vector = floats(solution.vector, solution.status <= Status.OVERFLOW)
     return Eigenpair(
         value=jnp.where(solution.ok, solution.value, jnp.nan),
         vector=vector,

@@ -6,7 +6,7 @@ from jax import Array
 
 from ..._core import Options, Solution, Status
 from ..._problem import Problem
-from ..method import Method, Route, Stage, anything
+from ..method import Method, Route, Stage
 from .bisection import bisection
 from .left import LEFT, LEFT_RESCUE, lacks_left
 from .matrix_free import matrix_free
@@ -55,18 +55,15 @@ class Auto(Method):
     def _route(self, left: bool) -> Route:
         if self.rescue:
             return *QUICK, *BY_PRODUCTS, *RESCUE, *(LEFT + LEFT_RESCUE if left else ())
-        unanswered = Stage(_give_up, anything, _unanswered if left else _unsolved, True)
-        return *QUICK, *BY_PRODUCTS, *(LEFT if left else ()), unanswered
-
-
-def _unsolved(problem: Problem, solution: Solution) -> Array:
-    return solution.pending | is_signed(problem, solution)
+        give_up = Stage(_give_up, takes=_unanswered, always=True)
+        return *QUICK, *BY_PRODUCTS, *(LEFT if left else ()), give_up
 
 
 def _unanswered(problem: Problem, solution: Solution) -> Array:
-    return _unsolved(problem, solution) | lacks_left(problem, solution)
+    unsolved = solution.pending | is_signed(problem, solution)
+    return unsolved if solution.left is None else unsolved | lacks_left(problem, solution)
 
 
 def _give_up(problem: Problem, solution: Solution, options: Options) -> Solution:
-    members = (_unanswered if options.left else _unsolved)(problem, solution)
-    return solution.update(members, status=solution.failure(options, Status.NEEDS_RESCUE))
+    status = solution.failure(options, Status.NEEDS_RESCUE)
+    return solution.update(_unanswered(problem, solution), status=status)
