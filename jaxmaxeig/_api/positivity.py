@@ -1,6 +1,7 @@
 """Condition (1) of the paper."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +15,6 @@ from .._core.host import is_eager, on_device
 from .._core.products import matmul
 from .._forms.convert import wrapped
 from .._forms.dense import Dense
-from .._forms.operator import Operator
 from .._methods.auto.signed import limit_of_powers
 from .._methods.pipeline import prepared, unsolved
 from .._programs.buckets import in_blocks, padded
@@ -32,12 +32,14 @@ def is_eventually_positive(A: Any) -> Array:
     >>> bool(is_eventually_positive([[-1, 8, -1], [8, 8, 8], [-1, 8, 8]]))
     True
     """
-    given = Inputs(lax.stop_gradient(wrapped(A)), None, Options())
-    check_allocation("the dense matrix", given.matrix.shape, given.matrix.dtype)
-    if not is_eager(given) or isinstance(given.matrix, Operator):
+    matrix = wrapped(A)
+    check_allocation("the dense matrix", matrix.shape, matrix.dtype)
+    given = Inputs(lax.stop_gradient(matrix._bare()), None, Options())
+    if not is_eager(given):
         return _jitted_positivity(given.ranks, given)
     given = padded(given)
-    return on_device(in_blocks(compiled(_positivity, is_tiny(given.leaves), 1), given, given.ranks))
+    test = compiled(_positivity, is_tiny(given.leaves), 1)
+    return on_device(in_blocks(lambda *block: partial(test, *block), given, given.ranks))
 
 
 def _positivity(ranks: Ranks, given: Inputs) -> Array:

@@ -11,7 +11,6 @@ from jax import Array
 
 from .._core import Eigenpair, Options, is_concrete
 from .._core.checks import as_count, as_numbers, check_allocation
-from .._core.host import is_staging
 from .._core.status import SolveWarning, describe_failures
 from .._forms.convert import wrapped
 from .._forms.matrix import Matrix
@@ -103,20 +102,14 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
     )
     if options.history:
         check_allocation("the history", (*matrix.shape[:-2], 4, steps + 1), matrix.dtype)
-    if any(jnp.issubdtype(x.dtype, np.complexfloating) for x in jax.tree.leaves(matrix)):
+    if any(getattr(x.dtype, "kind", "") == "c" for x in jax.tree.leaves(matrix)):
         check_allocation(
             "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
         )
-    matrix, mask = matrix._bare(), as_mask(mask, matrix.n)
-    result = eigenpair(method, Inputs(matrix, mask, options, _known(matrix)._is_nonnegative()))
+    result = eigenpair(method, Inputs(matrix._bare(), as_mask(mask, matrix.n), options))
     warn_of_failures(result.status, stacklevel=4)
     labels = _labels(A)
     return result if labels is None else replace(result, labels=labels)
-
-
-def _known(matrix: Matrix) -> Matrix:
-    """Under `grad` alone, the values can still be read."""
-    return matrix if is_concrete(matrix) or is_staging() else jax.lax.stop_gradient(matrix)
 
 
 def warn_of_failures(status: Array, stacklevel: int) -> None:

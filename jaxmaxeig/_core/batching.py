@@ -153,8 +153,9 @@ def _map_chunks(
 
 
 def _batch_shapes(tree: Any, ranks: Any) -> list[tuple[int, ...]]:
-    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(ranks), strict=True)
-    return [(shape := np.shape(x))[: len(shape) - rank] for x, rank in pairs]
+    shapes = (x.shape if hasattr(x, "shape") else () for x in jax.tree.leaves(tree))
+    pairs = zip(shapes, jax.tree.leaves(ranks), strict=True)
+    return [shape[: len(shape) - rank] for shape, rank in pairs]
 
 
 def batch_shape(tree: Any, ranks: Any) -> tuple[int, ...]:

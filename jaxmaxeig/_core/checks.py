@@ -48,7 +48,7 @@ def as_numbers(x: Any, name: str) -> Any:
         x = jnp.asarray(x)
     if not isinstance(x, jax.Array):
         x = _from_host(x, name)
-    if not jnp.issubdtype(x.dtype, jnp.inexact):
+    if x.dtype.kind != "f" and not jnp.issubdtype(x.dtype, jnp.inexact):
         return x.astype(float)
     return x.astype(np.float32) if x.dtype.itemsize < 4 else x
 

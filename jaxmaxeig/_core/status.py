@@ -67,7 +67,7 @@ class SolveWarning(RuntimeWarning):
 
 def describe_failures(status: np.ndarray) -> str:
     """Which members failed and why, a line for each cause; empty if none did."""
-    if not status.any():
+    if not np.count_nonzero(status):
         return ""
     if status.ndim == 0:
         cause = Status(int(status))

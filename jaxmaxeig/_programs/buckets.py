@@ -22,16 +22,11 @@ MEDIUM = 2**18
 LENGTHS = 16, 256, 4096
 
 
-def _batch(leaves: list[Any], ranks: Ranks) -> tuple[int, ...]:
-    # One matrix is the common case, and here microseconds count.
-    return batch_shape(leaves, ranks) if sum(x.ndim for x in leaves) > sum(ranks) else ()
-
-
 def padded(given: Inputs) -> Inputs:
     """The same problem, with further states that the mask leaves out."""
     given = _strongly_typed(given)
     n, leaves = given.matrix.n, given.leaves
-    count = math.prod(_batch(leaves, given.ranks))
+    count = math.prod(batch_shape(leaves, given.ranks))
     entries, power = sum(x.size for x in leaves), max(1 << (n - 1).bit_length(), 16)
     step = power if count <= LENGTHS[0] and entries * (power / n) ** 2 <= SMALL else power // 16
     matrix = None if step == 1 or entries > MEDIUM else given.matrix._padded(extra := -n % step)
@@ -66,36 +61,38 @@ def trimmed(result: Eigenpair, n: int) -> Eigenpair:
     return replace(result, **{name: linearly(lambda x: x[..., :n], v) for name, v in vectors})
 
 
-def in_blocks(solve: Callable[[Ranks, Inputs], Any], given: Inputs, ranks: Ranks) -> Any:
-    """solve(ranks, given), in blocks of one of a few lengths. The last repeats its last member.
+def in_blocks(
+    start: Callable[[Ranks, Inputs], Callable[[], Any]], given: Inputs, ranks: Ranks
+) -> Any:
+    """start(ranks, given)(), in blocks of one of a few lengths. The last repeats its last member.
 
-    `solve` may return a function that finishes the work, so that the next block need not wait.
+    Every block is started before the first is finished, so that none waits for the host.
     """
     leaves = given.leaves
-    batch = _batch(leaves, ranks)
+    batch = batch_shape(leaves, ranks)
     count = math.prod(batch)
     # Random keys, which an `Operator` may hold, cannot pass through NumPy.
     if not (batch and count and all(isinstance(x.dtype, np.dtype) for x in leaves)):
-        return _finished(solve(ranks, given))
+        return start(ranks, given)()
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
     longest = 1 << (MEDIUM // sum(map(math.prod, shapes)) or 1).bit_length() - 1
     # A gradient would be added up over the blocks, and an accelerator's data would leave it.
     blocks = 4 if is_concrete(leaves) and jax.default_backend() == "cpu" else 1
     length = min(next((k for k in LENGTHS if count <= blocks * k), LENGTHS[-1]), longest)
     if blocks == 1 and count > length:
-        return _finished(solve(ranks, given))
+        return start(ranks, given)()
 
     def flat(x: Any, shape: tuple[int, ...]) -> Any:
         xp = np if isinstance(x, np.ndarray) else jnp
         return xp.broadcast_to(x, batch + shape).reshape(count, *shape)
 
-    def block(start: int) -> Any:
-        members: Any = slice(start, start + length)
+    def block(first: int) -> Any:
+        members: Any = slice(first, first + length)
         if members.stop > count:
-            members = np.arange(start, members.stop).clip(max=count - 1)
+            members = np.arange(first, members.stop).clip(max=count - 1)
         pairs = zip(rows, shapes, strict=True)
         parts = (x if x.shape == shape else linearly(lambda x: x[members], x) for x, shape in pairs)
-        return solve(ranks, jax.tree.unflatten(jax.tree.structure(given), parts))
+        return start(ranks, jax.tree.unflatten(jax.tree.structure(given), parts))
 
     def joined(*parts: Any) -> Any:
         whole = np.concatenate(parts) if len(parts) > 1 else parts[0]
@@ -103,8 +100,5 @@ def in_blocks(solve: Callable[[Ranks, Inputs], Any], given: Inputs, ranks: Ranks
 
     pairs = zip(leaves, shapes, strict=True)
     rows = [x if x.shape == s else linearly(functools.partial(flat, shape=s), x) for x, s in pairs]
-    return jax.tree.map(joined, *map(_finished, [block(k) for k in range(0, count, length)]))
-
-
-def _finished(result: Any) -> Any:
-    return result() if callable(result) else result
+    started = [block(k) for k in range(0, count, length)]
+    return jax.tree.map(joined, *(finish() for finish in started))

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -20,18 +21,19 @@ from .stages import at_once, by_stages
 
 
 def eigenpair(method: Method, given: Inputs) -> Eigenpair:
-    def differentiate(ranks: Ranks, block: Inputs) -> tuple[Eigenpair, None]:
-        return _attached(ranks, block, *_solved(method, True, lax.stop_gradient(block))), None
+    def differentiate(ranks: Ranks, block: Inputs) -> Callable[[], tuple[Eigenpair, None]]:
+        solved = _solved(method, True, lax.stop_gradient(block))
+        return lambda: (_attached(ranks, block, *solved), None)
 
-    solve: Callable[..., Any]
-    if is_eager(given.leaves):
-        solve, known = functools.partial(by_stages, method, False), given
-    elif not is_staging() and is_eager(known := lax.stop_gradient(given)):
-        solve = differentiate
-    else:
+    eager = is_eager(given.leaves)
+    # Under `grad` alone, the values can still be read.
+    known = given if eager or is_staging() else lax.stop_gradient(given)
+    given = replace(given, nonnegative=known.matrix._is_nonnegative())
+    if not (eager or is_eager(known)):
         return _differentiable(method, given)
     larger = padded(given)
-    result, _ = in_blocks(solve, larger, larger.ranks)
+    start: Any = functools.partial(by_stages, method, False) if eager else differentiate
+    result, _ = in_blocks(start, larger, larger.ranks)
     return _placed(trimmed(result, given.matrix.n), known)
 
 
