@@ -85,3 +85,49 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def eigentriple(a, upper):
+    """The root with its right and left vectors, of an irreducible matrix, by Noda's iteration."""
+    n, a = len(a), mpmath.matrix(a)
+    z, v, u = mpmath.mpf(upper), mpmath.ones(n, 1), mpmath.ones(n, 1)
+    z += abs(z) / 2**60 + mpmath.mnorm(a, 1) / 2 ** (mpmath.mp.prec // 2)
+    for _ in range(2000):
+        inverse = _inverse((z * mpmath.eye(n) - a).tolist())
+        w, y = inverse * v, inverse.T * u
+        below = [old / new for old, new in zip([*v, *u], [*w, *y], strict=True)]
+        v, u = w / mpmath.norm(w), y / mpmath.norm(y)
+        if max(below) - min(below) < min(below) / 2**200:
+            return z - min(below), v, u
+        z -= min(below) * (1 - mpmath.mpf(2) ** -40)
+    raise AssertionError("the reference did not converge")
+
+
+def expansion(a, e, upper):
+    """The first and second derivatives along e of the root, and of the unit vectors v and u."""
+    (root, v, u), a, e = eigentriple(a, upper), mpmath.matrix(a), mpmath.matrix(e)
+    projector = v * u.T / (u.T * v)[0]
+    reduced = (root * mpmath.eye(len(v)) - a + projector) ** -1 - projector
+    slope = (u.T * e * v)[0] / (u.T * v)[0]
+    curvature = 2 * (u.T * e * reduced * e * v)[0] / (u.T * v)[0]
+
+    def of_unit(x, reduced, e):
+        first = reduced * e * x
+        second = 2 * reduced * (e * first - slope * first)
+        rise, bend = (x.T * first)[0], (x.T * second + first.T * first)[0]
+        terms = first - rise * x, second - 2 * rise * first + (3 * rise**2 - bend) * x
+        return np.array([list(term) for term in terms], float)
+
+    sides = of_unit(v, reduced, e), of_unit(u, reduced.T, e.T)
+    return np.array([slope, curvature], float), *sides
+
+
+def _inverse(rows):
+    """Of an M-matrix, which needs no pivoting, and may be as nearly singular as it likes."""
+    for k, top in enumerate(rows):
+        pivot, top[k] = top[k], 1
+        top[:] = [x / pivot for x in top]
+        for row in rows[:k] + rows[k + 1 :]:
+            factor, row[k] = row[k], 0
+            row[:] = [x - factor * y for x, y in zip(row, top, strict=True)]
+    return mpmath.matrix(rows)

@@ -13,7 +13,6 @@ from .._core import Eigenpair, Options, is_concrete
 from .._core.checks import as_count, as_numbers, check_allocation
 from .._core.status import SolveWarning, describe_failures
 from .._forms.convert import wrapped
-from .._forms.matrix import Matrix
 from .._methods.auto.route import Auto
 from .._methods.method import Method
 from .._programs.eigenpair import eigenpair

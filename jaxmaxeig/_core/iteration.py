@@ -85,14 +85,16 @@ class Solution:
         return self.update(self.pending & condition, status=Status.OK, **fields)
 
 
-def _any(members: Array) -> Array:
+def any_member(members: Array) -> Array:
     # XLA makes three kernels of a reduction along an axis of more than 32.
     return members.reshape(math.gcd(members.size, 8), -1).any() if members.ndim else members
 
 
-def if_any(needed: Array, stage: Callable[[Any], Any], carry: Any) -> Any:
+def if_any(needed: Array | bool, stage: Callable[[Any], Any], carry: Any) -> Any:
     """Run a stage only if a member needs it. This is a true branch, as no `vmap` gets here."""
-    return lax.cond(_any(needed), stage, lambda unchanged: unchanged, carry)
+    if isinstance(needed, bool):
+        return stage(carry) if needed else carry
+    return lax.cond(any_member(needed), stage, lambda unchanged: unchanged, carry)
 
 
 def iterate(
@@ -125,5 +127,5 @@ def iterate(
 
     steps, fresh = solution.steps, solution.pending & (solution.steps == 0)
     carry = start, steps, record(solution.history, start, steps, fresh)
-    state, steps, history = lax.while_loop(lambda c: _any(active(*c[:2])), advance, carry)
+    state, steps, history = lax.while_loop(lambda c: any_member(active(*c[:2])), advance, carry)
     return state, replace(solution, steps=steps, history=history)

@@ -3,10 +3,14 @@
 The value changes by u' dA v / u'v, and the vector by (value - A) dv = (dA - d value) v. The
 rules are written in terms of the functions that they differentiate, so every order works. A
 solve whose result nobody uses is never run.
+
+Each solve is H-transformed by the known vector, which stays fixed. Near a reducible matrix an
+entry of 1e-20 may move by 1, and a transform that moved with it would cancel that many digits.
 """
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +18,7 @@ from jax import Array, lax
 
 from .._core import Wide
 from .._core.arrays import where
-from .._problem import Eigentriple, PivotRule, Problem, Rates
+from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
 
 
 def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:
@@ -33,11 +37,19 @@ def _right_jvp(primals: Any, tangents: Any) -> Any:
     value, x = right(problem, triple)
     y, weights = left(problem, triple), triple.g / triple.overlap
     overlap = (weights * triple.f).times(x * y).sum(0)
-    d_value = (y * _weighted_change(problem, change, triple, weights, x)).sum(0) / overlap
+    steps = _increments(problem, triple)
+    d_value = (y * _image(change, weights, triple.f, x, *steps)).sum(0) / overlap
 
-    chain, slack, phase = _grounded_chain(problem, triple, value, x)
-    b = _weighted_change(problem, change, triple, 1 / triple.f, x) - d_value * x
-    return (value, x), (d_value, phase * _solve(chain, slack, problem.only(b / phase)))
+    chain = _Chain.of(problem, triple)
+    factors, phase = chain.rates.factor(PivotRule.of_slack(chain.slack)), chain.phase
+    b = problem.only(_image(change, 1 / triple.f, triple.f, x, *steps) - d_value * x)
+    dx = lax.custom_linear_solve(
+        partial(chain.shifted, problem, value, triple.f),
+        b,
+        lambda _, b: phase * factors.solve(b / phase),
+        lambda _, b: factors.solve_transposed(b * phase) / phase,
+    )
+    return (value, x), (d_value, dx)
 
 
 @jax.custom_jvp
@@ -48,17 +60,50 @@ def left(problem: Problem, triple: Eigentriple) -> Array:
 
 @left.defjvp
 def _left_jvp(primals: Any, tangents: Any) -> Any:
-    """Differentiate the elimination itself: it never subtracts, so weak links keep their digits."""
-    triple = primals[1]
+    """Differentiate the elimination itself: it never subtracts, so weak links keep their digits.
 
-    def by_elimination(problem: Problem) -> Array:
-        chain, slack, _ = _grounded_chain(problem, triple, *right(problem, triple))
+    That would cancel for a steep edge, along which v rises much. What the changes of those edges
+    carry is solved for apart.
+    """
+    (problem, triple), change = primals, tangents[0]
+    y, f, h, chain = left(*primals), triple.f, 1 / triple.g, _Chain.of(*primals)
+
+    def by_edge(rates: Rates, gentle: Any, steep: Any) -> Rates:
+        return rates.map(lambda i, j, r: jnp.where(j / i > 2, steep(r), gentle(r)), f, f)
+
+    def inflow(steep: Rates, y: Array) -> Array:
+        return transposed(steep.scaled(h).matvec, y)
+
+    def factorised(rates: Rates, slack: Array) -> Factors:
         # The chain's own factors would give u v, which can underflow where u does not.
-        rule = PivotRule.of_pivots(chain.factor(PivotRule.of_slack(slack)).pivots)
-        factors = problem.rates.scaled(1 / triple.g).factor(rule)
-        return factors.solve_transposed(where(triple.ground, _killing(chain) * triple.y))
+        pivots = rates.scaled(f).scaled(chain.phase).factor(PivotRule.of_slack(slack)).pivots
+        return rates.scaled(h).factor(PivotRule.of_pivots(pivots))
 
-    return left(*primals), jax.jvp(by_elimination, primals[:1], tangents[:1])[1]
+    steep = by_edge(problem.rates, jnp.zeros_like, _moved)
+    source = chain.killing * triple.y + inflow(steep, y)
+
+    def by_elimination(problem: Problem) -> tuple[Array, Factors]:
+        rates, stored = problem.rates, _moved(problem.stored)
+        gentle = replace(problem, rates=by_edge(rates, _moved, jnp.zeros_like), stored=stored)
+        steep = replace(problem, rates=by_edge(rates, jnp.zeros_like, _moved), stored=0 * stored)
+        ratios = _image(gentle, 1 / f, f, chain.phase, *triple.increments) / chain.phase
+        slack = problem.only(_moved(right(problem, triple)[0]) - ratios - steep.diagonal)
+        factors = factorised(by_edge(rates, lambda r: r, lax.stop_gradient), chain.slack + slack)
+        return factors.solve_transposed(source), lax.stop_gradient(factors)
+
+    _, dy, factors = jax.jvp(by_elimination, (problem,), (change,), has_aux=True)
+    rest = lax.custom_linear_solve(
+        partial(transposed, partial(chain.shifted, problem, right(*primals)[0], h)),
+        inflow(by_edge(change.rates, jnp.zeros_like, lambda r: r), y) + inflow(steep, dy),
+        lambda _, b: factors.solve_transposed(b),
+        lambda _, b: factors.solve(b),
+    )
+    return y, dy + rest
+
+
+def _moved(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    return x - lax.stop_gradient(x)
 
 
 @jax.custom_jvp
@@ -79,40 +124,32 @@ def _increments_jvp(primals: Any, tangents: Any) -> Any:
     return _increments(*primals), jax.jvp(measured, primals[:1], tangents[:1])[1]
 
 
-def _weighted_change(
-    problem: Problem, change: Problem, triple: Eigentriple, weights: Wide, x: Array
-) -> Array:
-    """weights * (dA v), with each product formed in `Wide` arithmetic."""
-    rows, columns = (weights, triple.f, x), (triple.f, x)
-    fluxes = change.rates.map(problem.flux, rows, columns, *_increments(problem, triple))
-    return fluxes.row_sums() + (weights * triple.f).times(change.stored) * x
+def _image(problem: Problem, weights: Wide, f: Wide, x: Array, *increments: Rates) -> Array:
+    """weights * (A f x), with each product formed in `Wide` arithmetic."""
+    fluxes = problem.rates.map(problem.flux, (weights, f, x), (f, x), *increments)
+    return fluxes.row_sums() + (weights * f).times(problem.stored) * x
 
 
-def _killing(chain: Rates) -> Array:
-    out = abs(lax.stop_gradient(chain.row_sums()))
-    return out + (out == 0)
+class _Chain(NamedTuple):
+    """value - A after the H-transform by f * `phase`, as constant rates and slack. With `killing`
+    at the ground state it is regular."""
 
+    rates: Rates
+    slack: Array
+    killing: Array
+    phase: Array
 
-def _grounded_chain(
-    problem: Problem, triple: Eigentriple, value: Array, x: Array
-) -> tuple[Rates, Array, Array]:
-    """value - A after the H-transform by v, as rates and slack; killed at the ground state, it is
-    regular. Where v is not zero, the rows sum to zero by the eigenvalue equation.
-    """
-    support = triple.x != 0
-    phase = jnp.where(support, x, 1)
-    chain = problem.rates.scaled(triple.f).scaled(phase)
-    inside = chain.matvec(where(~support, x - 1))
-    slack = jnp.where(support, inside, value - problem.diagonal - chain.row_sums())
-    return chain, problem.only(slack + where(triple.ground, _killing(chain)), 1), phase
+    @classmethod
+    def of(cls, problem: Problem, triple: Eigentriple) -> Self:
+        """Where v is not zero, the rows sum to zero by the eigenvalue equation."""
+        problem, support = lax.stop_gradient(problem), triple.x != 0
+        phase = jnp.where(support, triple.x, 1)
+        rates = problem.rates.scaled(triple.f).scaled(phase)
+        out, outside = rates.row_sums(), rates.matvec(where(~support, phase))
+        slack = jnp.where(support, -outside, triple.value - problem.diagonal - out)
+        killing = where(triple.ground, abs(out) + (out == 0))
+        return cls(rates, problem.only(slack + killing, 1), killing, phase)
 
-
-def _solve(chain: Rates, slack: Array, b: Array) -> Array:
-    """One factorisation serves the tangent, the cotangent, and their own derivatives."""
-
-    def product(z: Array) -> Array:
-        return slack * z + chain.map(lambda z_i, z_j, r: r * (z_i - z_j), z, z).row_sums()
-
-    factors = lax.stop_gradient(chain).factor(PivotRule.of_slack(lax.stop_gradient(slack)))
-    solve, transposed = lambda _, b: factors.solve(b), lambda _, b: factors.solve_transposed(b)
-    return lax.custom_linear_solve(product, b, solve, transposed)
+    def shifted(self, problem: Problem, value: Array, h: Wide, z: Array) -> Array:
+        """The product with that regular matrix, as it moves, after the H-transform by h."""
+        return problem.only((value + self.killing) * z - _image(problem, 1 / h, h, z))

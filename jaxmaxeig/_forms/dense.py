@@ -73,6 +73,9 @@ class DenseRates(Rates):
     def factor(self, rule: PivotRule) -> Factors:
         return (gauss_jordan if self.terms <= BLOCK else _blocked)(self.dense(), rule)
 
+    def roundings(self, n: Any) -> Any:
+        return n * (n + 1) * (2 * n + 10) / 3 if self.terms <= BLOCK else Rates.roundings(self, n)
+
     def negativity(self) -> Array:
         # The whole array is quicker to check, and usually passes.
         whole = fold(jnp.add, negative_part(self.array), 1)

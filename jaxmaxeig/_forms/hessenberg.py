@@ -48,6 +48,7 @@ class Hessenberg(Dense):
 class HessenbergRates(DenseRates):
     full: ClassVar[bool] = False
     product = Rates.product
+    roundings = Rates.roundings
 
     def pattern(self, i: Array, j: Array) -> Array:
         return (i != j) & (j >= i - 1)

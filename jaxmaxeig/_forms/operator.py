@@ -86,6 +86,7 @@ class OperatorRates(Rates):
     """R v = after * (f(before * v, params) + shift * before * v), which may have a diagonal."""
 
     factorises: ClassVar[bool] = False
+    explicit: ClassVar[bool] = False
     dense_limit: ClassVar[float] = SMALL
 
     params: Any

@@ -6,19 +6,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import Options, Solution, Wide
-from .._problem import Bounds, Problem
+from .._problem import Bounds, PivotRule, Problem
 from .._problem.rounding import Rounding
+from .method import Stage
 
 
 class Candidate(NamedTuple):
     """An iterate v with flow = Rv / v. `cancellation` is at most the mean of the problem's own,
-    with the weights that the root gives it."""
+    with the weights that the root gives it. The bounds are `direct` if they come from one solve
+    with the caller's matrix, and from no H-transform of it."""
 
     v: Wide
     flow: Array
     bounds: Bounds
     cancellation: Array | float
     converged: Array
+    direct: bool = False
 
 
 def is_trusted(bounds: Bounds, scale: Array, rounding: Rounding) -> Array:
@@ -27,13 +30,45 @@ def is_trusted(bounds: Bounds, scale: Array, rounding: Rounding) -> Array:
 
 
 def certify(problem: Problem, solution: Solution, options: Options, found: Candidate) -> Solution:
-    """Answer the members whose rounding was harmless; the others keep v as a start."""
-    v, flow, bounds, cancellation, converged = found
-    rounding, scale = problem.rounding, jnp.maximum(abs(bounds.middle), cancellation)
-    trusted = is_trusted(bounds, scale, rounding)
-    lower, upper = problem.bracket(bounds, flow)
-    narrow = trusted & (upper - lower <= rounding.tolerance * scale) & (scale < jnp.inf)
-    good = converged & (narrow | options.satisfied(lower, upper))
-    solution = solution.update(solution.pending, vector=v)
-    solution = solution.update(solution.pending & (lower <= upper), lower=lower, upper=upper)
-    return solution.answer(good, value=jnp.clip(bounds.middle, lower, upper))
+    """Answer the members whose rounding was harmless.
+
+    The others keep v as a start, and their value if all that it lacks is a narrow bracket.
+    """
+    v, flow, bounds, cancellation, converged, direct = found
+    scale, pending = jnp.maximum(abs(bounds.middle), cancellation), solution.pending
+    trusted = is_trusted(bounds, scale, problem.rounding) & (scale < jnp.inf)
+    lower, upper, tolerance = problem.bracket(flow, bounds if direct else None)
+    asked, value = options.satisfied(lower, upper), jnp.clip(bounds.middle, lower, upper)
+    solution = solution.update(pending, vector=v)
+    solution = solution.update(pending & (lower <= upper), lower=lower, upper=upper)
+    solution = solution.update(pending & converged & (trusted | asked), value=value)
+    return solution.answer(converged & (trusted & (upper - lower <= tolerance * scale) | asked))
+
+
+def _by_a_solve(problem: Problem, solution: Solution, options: Options) -> Solution:
+    """A product cannot bracket a rate that is small beside the others. This solve can."""
+    rounding, z, wanted = (
+        problem.rounding,
+        problem.max(problem.stored),
+        _unproved(problem, solution),
+    )
+    v = problem.only(problem.relative(solution.vector), 1)
+    factors = problem.rates.factor(PivotRule.of_slack(problem.only(z - problem.stored, 1)))
+    below = v / factors.solve(v)
+    bounds = Bounds.of(z, z).after(problem.min(below), problem.max(below))
+    lower, upper, tolerance = problem.bracket(below, bounds)
+    value, scale = solution.value, abs(solution.value)
+    in_range = (problem.min(v) > rounding.safe_min) & problem.all((below > 0) & (below < jnp.inf))
+    agrees = abs(value - bounds.middle) + bounds.width <= rounding.tolerance * scale
+    good = agrees & (upper - lower <= tolerance * scale) | options.satisfied(lower, upper)
+    found = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper)
+    return solution.answer(wanted & in_range & good, **found)
+
+
+def _unproved(problem: Problem, solution: Solution) -> Array:
+    return solution.pending & jnp.isfinite(solution.value)
+
+
+BY_A_SOLVE = Stage(
+    _by_a_solve, lambda A: A.rates.factorises and not (A.exact_products or A.complex), _unproved
+)

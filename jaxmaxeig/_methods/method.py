@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,7 +28,7 @@ class Stage(NamedTuple):
 
     run: Callable[..., Solution]
     fits: Callable[[Problem], bool] = anything
-    takes: Callable[[Problem, Solution], Array] = pending
+    takes: Callable[[Problem, Solution], Any] = pending
     always: bool = False
 
 
@@ -38,7 +38,7 @@ Route = tuple[Stage, ...]
 class Method:
     _max_steps: ClassVar[int] = 500
 
-    def _route(self, left: bool) -> Route:
+    def _route(self) -> Route:
         """The stages that give every member its status and, if asked, its left vector."""
         raise NotImplementedError
 

@@ -29,7 +29,9 @@ def prepared(problem: Problem) -> Problem:
         return replace(problem, signed=jnp.zeros_like(finite), finite=finite)
     negativity = problem.rates.negativity()
     finite = problem.all(jnp.isfinite(problem.stored) & ~jnp.isnan(negativity))
-    return replace(problem, signed=~problem.all(negativity >= 0) | problem.complex, finite=finite)
+    negative = problem.max(-negativity) / 2
+    signed = ~problem.all(negativity >= 0) | problem.complex
+    return replace(problem, signed=signed, finite=finite, negative=negative)
 
 
 def unsolved(problem: Problem, options: Options) -> Solution:

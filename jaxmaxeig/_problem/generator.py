@@ -1,6 +1,6 @@
 """A matrix that is held with its row sums, so that no diagonal is ever rounded.
 
-A product with it would cancel, so its root is bracketed by solves, which never subtract.
+A product with it would cancel, so a small root is bracketed by a solve, which never subtracts.
 """
 
 from collections.abc import Callable
@@ -12,14 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import Wide, if_any, pytree
-from .._core.arrays import full_like, largest_of, stack, where
+from .._core.arrays import where
 from .eigentriple import Eigentriple
 from .factors import PivotRule
+from .generator_resolvent import GeneratorResolvent
 from .increments import refined, subtracted, too_coarse
 from .problem import Problem, T
 from .rates import Rates
-from .resolvent import Interval, Iterates, Resolvent, Solved
-from .rounding import Bounds
+from .resolvent import Resolvent
+from .rounding import Bounds, Bracket
 
 
 @pytree
@@ -51,22 +52,36 @@ class GeneratorProblem(Problem):
     def exact_bounds(self) -> tuple[Array, Array]:
         return self.min(self.stored), self.max(self.stored)
 
-    def diagonal_error(self, diagonal: Array) -> Array:
-        return self.rounding.row * self.max(abs(diagonal))
+    @property
+    def summed(self) -> Array:
+        return abs(self.rates.row_sums())
 
     def sharper(self, by_product: T, by_solve: T) -> T:
         return by_solve
 
-    def bracket(self, bounds: Bounds, flow: Array) -> tuple[Array, Array]:
-        allowance = bounds.allowance(self.rounding)
-        # Underflow in a solve is then negligible, and so is a subnormal killing rate.
-        least = self.rounding.safe_min * jnp.maximum(self.max(abs(self.diagonal)), 1)
-        exact = (bounds.solves == 0) & self.all(Wide.exact(self.stored).m == 0)
-        allowance = jnp.where(exact | (abs(bounds.middle) > least), allowance, jnp.inf)
-        return bounds.lower - allowance, bounds.upper + allowance
+    def bracket(self, flow: Array, solved: Bounds | None = None) -> Bracket:
+        rounding, killed = self.rounding, ~self.all(Wide.exact(self.stored).m == 0)
+        if solved is None:
+            lower, upper, tolerance = Problem.bracket(self, flow)
+        else:
+            error = rounding.solve * (solved.drop + solved.width) + rounding.row * abs(solved.upper)
+            # Underflow in the solve is then negligible.
+            least = rounding.safe_min * jnp.maximum(self.max(abs(self.diagonal)), 1)
+            error = jnp.where(abs(solved.middle) > least, error, jnp.inf)
+            lower, upper = solved.lower - error, solved.upper + error
+            tolerance = rounding.solve_tolerance
+        # A mask has rounded the row sums, and a subnormal one passes for zero.
+        error = rounding.row * abs(self.stored) + jnp.where(killed, rounding.tiny, 0)
+        least, most = self.min(self.stored - error), self.max(self.stored + error)
+        return Bracket(jnp.fmax(lower, least), jnp.fmin(upper, most), tolerance)
 
-    def resolvent(self) -> Resolvent:
-        return _Resolvent(self, self.rates, self.stored, self.rounding)
+    def origin(self, upper: Array) -> Array:
+        """With births, the largest row sum may be too far above the root to hold its digits."""
+        near = jnp.where(upper > self.rounding.tiny / self.rounding.eps, 2 * upper, 0)
+        return jnp.minimum(self.max(self.stored), near)
+
+    def resolvent(self, origin: Array) -> Resolvent:
+        return GeneratorResolvent(self, self.rates, self.stored, self.rounding, origin)
 
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
         return PivotRule.of_slack(where(support, killing, given))
@@ -89,60 +104,9 @@ class GeneratorProblem(Problem):
 
     def flux(self, row: Any, column: Any, rate: Array, *increments: Array) -> Array:
         """A rate also lowers the diagonal."""
-        (weight, f_i, x_i), (_, x_j), (increment,) = row, column, increments
+        (weight, f_i, x_i), (_, x_j) = row, column
         stay = (weight * f_i).times(rate) * x_i
-        near = (abs(increment) < 0.5) & (x_i * x_j != 0)
-        return jnp.where(near, stay * increment, super().flux(row, column, rate) - stay)
-
-
-class _Resolvent(Resolvent):
-    limits = -jnp.inf, 0
-
-    def __init__(self, *given: Any) -> None:
-        super().__init__(*given)
-        # The infinitesimal keeps a closed class from being singular.
-        self.gap = self.states.only(self.gap + Wide.infinitesimal(self.gap.dtype), 1)
-        self.resolution = Wide.infinitesimal(self.gap.dtype, 2)
-        self.unshifted = self.rates.factor(PivotRule.of_slack(self.gap))
-
-    def first_bounds(self, upper: Array) -> tuple[Wide, Wide]:
-        top = Wide.of(jnp.fmin(upper, 0))
-        return full_like(top, -1) * Wide.infinitesimal(upper.dtype, -1), top
-
-    def solve(self, t: Wide, old: Iterates) -> Solved:
-        """After the H-transform by the iterate, a safe shift leaves no deficit to subtract.
-
-        A second solve, with no shift, then takes the new ratios from the caller's own rates, so
-        that the errors of a bold step are forgotten. All steps share its factorisation.
-        """
-        states, v, known = self.states, old.vectors[:, 0], old.slack.m[:, 0] > 0
-        h = where(known, v, full_like(v, 1))
-        net = states.only(where(known, old.slack[:, 0], self.gap) + t, 1)
-        diagonal = states.only(self.gap + self.rates.row_sums() + t, 1)
-        rule = PivotRule.of_both(where(net > 0, net), where(net.m < 0, -net), diagonal)
-        factors, b = self.rates.scaled(h).factor(rule), v / h
-        x = factors.solve(stack([b, where(old.dominant, b)], 1))
-        w = x * h[:, None]
-        y = self.unshifted.solve(w)
-        slack = where(states.only(jnp.ones_like(known))[:, None], w / y)
-        new, above = Iterates(y.normalized(), slack, old.dominant), states.all(factors.pivots > 0)
-        return Solved(new, above, states.all(net.m >= 0), b[:, None] / x, slack[:, 0])
-
-    def measure(self, solved: Solved, upper: Array, unit: Array) -> tuple[Array, Array, Array]:
-        scale = self.states.min(solved.scale.in_unit(unit))
-        return -scale, scale, jnp.zeros_like(scale)
-
-    def bracket(self, at: Interval, end: Iterates, done: Array) -> tuple[Array, Array, Array]:
-        """Collatz-Wielandt for the inverse of origin I - A, whose solve never subtracts."""
-        rounding, unit = self.rounding, self.states.min(end.slack.e[:, 0])
-        slack = end.slack.in_unit(unit)
-        slow = self.states.min(slack[:, 0]) * (1 - rounding.solve)
-        fast = largest_of(slack[:, 1], end.vectors[:, 1] > 0) * (1 + rounding.solve)
-        fast = jnp.where(fast > 0, self._unsaturated(fast), jnp.inf)
-        offsets = -jnp.stack([fast, jnp.clip(-at.upper.in_unit(unit), slow, fast), slow])
-        # What is left of the infinitesimal is exactly zero.
-        zero = (unit < Wide.infinitesimal(slow.dtype, 0.5).e) & (offsets > -jnp.inf)
-        return jnp.where(zero, 0, offsets), unit, fast - slow <= rounding.tolerance * slow
-
-    def downstream(self, t: Wide, end: Iterates) -> Wide:
-        return stack([end.vectors[:, 0], abs(end.slack[:, 0] + t)], 1)
+        flux = super().flux(row, column, rate) - stay
+        for increment in increments:
+            flux = jnp.where((abs(increment) < 0.5) & (x_i * x_j != 0), stay * increment, flux)
+        return flux

@@ -34,7 +34,7 @@ def too_coarse(problem: Problem, triple: Eigentriple, increments: Rates) -> Arra
     eps, rate = problem.rounding.eps, -triple.value
     law = where(triple.x * triple.y != 0, triple.f * triple.g) / triple.overlap
     flat = problem.rates.apply(lambda r, step: where(abs(step) < eps**0.45, r), increments)
-    killed = (rate > 0) & (problem.max(problem.row_sums) <= 0) & ~problem.signed
+    killed = (rate > 0) & (problem.max(problem.row_sums) <= 0)
     in_range = problem.all(jnp.isfinite((triple.g / triple.overlap).times(triple.y)))
     return killed & in_range & (problem.max(law.times(flat.row_sums())) * eps**0.3 > rate)
 

@@ -13,7 +13,7 @@ from .eigentriple import Eigentriple
 from .factors import PivotRule
 from .rates import Rates
 from .resolvent import Resolvent
-from .rounding import Bounds, Rounding
+from .rounding import Bounds, Bracket, Rounding
 from .states import States
 
 T = TypeVar("T")
@@ -24,7 +24,8 @@ class Problem(States):
     """A = rates + a diagonal. `stored` is that diagonal or, in a `GeneratorProblem`, the row sums.
 
     `signed` marks the members that have a negative or complex off-diagonal entry, and `finite`
-    those with no NaN or infinity. `kept` counts the states of the mask.
+    those with no NaN or infinity. `negative` is the size of a row's negative entries, at most.
+    `kept` counts the states of the mask.
 
     If it is `nonnegative`, the rates and a plain diagonal were seen to be so, and finite, before
     the trace. What deals with other entries is then left out of the program.
@@ -34,6 +35,7 @@ class Problem(States):
     stored: Array
     signed: Any = None
     finite: Any = None
+    negative: Any = None
     kept: Any = None
     nonnegative: bool = static(default=False)
 
@@ -62,8 +64,9 @@ class Problem(States):
     def rounding(self) -> Rounding:
         """A masked state adds zeros, which do not round."""
         terms = self.rates.terms
-        terms = terms - (terms >= self.n) * (self.n - self.size)
-        return Rounding(self.stored.dtype, self.size, terms)
+        if (full := terms >= self.n) is not False:
+            terms = terms - full * (self.n - self.size)
+        return Rounding(self.stored.dtype, self.size, terms, self.rates.roundings)
 
     def product(self, v: Array) -> Array:
         return self.rates.product(self.diagonal, v)
@@ -74,7 +77,7 @@ class Problem(States):
         A vector that is positive only on `keep` still gives a lower bound.
         """
         rounding = self.rounding
-        error = (flow + abs(diagonal)) * rounding.row + rounding.underflow
+        error = (flow + abs(diagonal) + self.summed) * rounding.row + rounding.underflow
         return -largest_of(error - (flow + diagonal), keep), self.max(flow + diagonal + error)
 
     # All the rest depends on how the diagonal is held, and `GeneratorProblem` overrides it.
@@ -111,19 +114,27 @@ class Problem(States):
         """Bounds on the root that are read from `stored`, with no rounding."""
         return self.max(self.stored), jnp.full_like(self.stored[0], jnp.inf)
 
-    def diagonal_error(self, diagonal: Array) -> Array | float:
+    @property
+    def summed(self) -> Array | float:
+        """The size of the sum that went into `diagonal`, and was rounded there."""
         return 0.0
 
     def sharper(self, by_product: T, by_solve: T) -> T:
         """Which to believe of two accounts of the ratios Av / v."""
         return by_product
 
-    def bracket(self, bounds: Bounds, flow: Array) -> tuple[Array, Array]:
-        """The bracket of an iterate v, from its `bounds` or afresh from flow = Rv / v."""
-        return self.collatz_wielandt(flow, self.stored, self.states)
+    def bracket(self, flow: Array, solved: Bounds | None = None) -> Bracket:
+        """The bracket of an iterate v: from flow = Rv / v or, if that is sharper, from the bounds
+        that were `solved` for with this very matrix, shifted by its largest row sum."""
+        lower, upper = self.collatz_wielandt(flow, self.diagonal, self.states)
+        return Bracket(lower, upper, self.rounding.tolerance)
 
-    def resolvent(self) -> Resolvent:
-        return Resolvent(self, self.rates, self.stored, self.rounding)
+    def origin(self, upper: Array) -> Array:
+        """What the shifts of `resolvent` are measured from, given an upper bound on the root."""
+        return self.max(self.stored)
+
+    def resolvent(self, origin: Array) -> Resolvent:
+        return Resolvent(self, self.rates, self.stored, self.rounding, origin)
 
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
         """For the `chain` killed on the `support`; the other rows have `Resolvent.downstream`."""

@@ -4,6 +4,7 @@ Entries are floats or `Wide` numbers. Vectors have the shape (n, *batch): with t
 small matrices vectorise.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -42,10 +43,16 @@ class Rates:
     # Whether every entry is stored, so that a factorisation costs as much as n products.
     full: ClassVar[bool] = False
     tridiagonal: ClassVar[bool] = False
+    # Whether it has `map`. Otherwise its entries cannot be seen.
+    explicit: ClassVar[bool] = True
     # With negative entries it is made dense, up to this size.
     dense_limit: ClassVar[float] = 512
 
     # The rest follows from the above; a form may know a quicker way.
+
+    def roundings(self, n: Any) -> Any:
+        """The most roundings that an entry of a subtraction-free solve on n states can suffer."""
+        return math.inf
 
     def apply(self, f: Callable[..., Number], *others: Self) -> Self:
         return self.map(lambda _, __, *entries: f(*entries), None, None, *others)

@@ -1,6 +1,6 @@
 """Solves with (origin + t) I - A in `Wide` numbers, for shifts t near the root.
 
-The origin is the largest stored number, diagonal entry or row sum, and gap = origin - stored >= 0.
+For a plain matrix the origin is the largest diagonal entry, and gap = origin - diagonal >= 0.
 The root is found to the relative accuracy of t.
 """
 
@@ -22,11 +22,11 @@ class Iterates(NamedTuple):
     only its `dominant` states, those that grew fastest: it is zero where the eigenvector is,
     satisfies the other rows exactly however small it is there, and bounds the root from below.
 
-    For a generator, `slack` has ((origin - A) v)_i / v_i, or zero if that is not known yet.
+    `ratios` is what a generator keeps of its last solve; it is zero before the first.
     """
 
     vectors: Wide
-    slack: Wide
+    ratios: Wide
     dominant: Array
 
 
@@ -61,14 +61,17 @@ class Interval(NamedTuple):
 
 
 class Resolvent:
-    """For a plain matrix. generator.py has the other kind."""
+    """For a plain matrix. generator_resolvent.py has the other kind."""
 
     # The least and the greatest t that the root can have.
     limits: ClassVar[tuple[float, float]] = 0, jnp.inf
+    # The number of columns in `Iterates.ratios`.
+    ratios: ClassVar[int] = 0
 
-    def __init__(self, states: States, rates: Rates, stored: Array, rounding: Rounding) -> None:
-        self.states, self.stored, self.rounding = states, stored, rounding
-        self.rates, origin = rates.apply(Wide.exact), states.max(stored)
+    def __init__(
+        self, states: States, rates: Rates, stored: Array, rounding: Rounding, origin: Array
+    ) -> None:
+        self.states, self.rates, self.rounding = states, rates.apply(Wide.exact), rounding
         # Comparisons take a subnormal number for zero, so the origin is never one.
         self.origin = jnp.where(origin == 0, 0, origin)
         self.gap = Wide.of(self.origin) - Wide.exact(stored)
@@ -122,7 +125,7 @@ class Resolvent:
         # Flushing to zero must not lower an upper bound.
         upper = jnp.maximum(upper, rounding.tiny)
         value = jnp.clip(jnp.where(estimate > 16 * resolution, estimate, 0), lower, upper)
-        size = value + Wide.of(states.max(abs(self.stored))).in_unit(unit)
+        size = value + scale + Wide.of(abs(self.origin)).in_unit(unit)
         narrow = upper - lower <= rounding.tolerance * size + 64 * resolution
         return jnp.stack([lower, value, upper]), unit, narrow
 

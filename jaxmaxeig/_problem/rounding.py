@@ -1,7 +1,8 @@
 """The allowances for rounding, which docs/accuracy.md derives, and the bounds that carry them."""
 
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,49 +10,86 @@ from jax import Array
 from .._core import pytree
 
 
-def at_least(least: float, x: Any) -> Any:
-    return max(least, x) if isinstance(x, float) else jnp.maximum(least, x)
+def at_least(x: Any, y: Any) -> Any:
+    return jnp.maximum(x, y) if isinstance(x, Array) or isinstance(y, Array) else max(x, y)
 
 
 class Rounding:
-    """For n states, with at most `terms` entries in a row. Under a mask both are arrays."""
+    """For n states, with at most `terms` entries in a row. Under a mask both are arrays.
 
-    def __init__(self, dtype: Any, n: Any, terms: Any) -> None:
+    `roundings(n)` is that of `Rates`. Each allowance is traced only if it is asked for.
+    """
+
+    def __init__(self, dtype: Any, n: Any, terms: Any, roundings: Callable[[Any], Any]) -> None:
+        self.n, self.terms, self.roundings = n, terms, roundings
         self.eps, self.tiny = float(jnp.finfo(dtype).eps), float(jnp.finfo(dtype).tiny)
         # Numbers between this and its inverse can be multiplied without fear of underflow.
         self.safe_min = math.cbrt(self.tiny)
-        # The relative error of (Av)_i / v_i, against the sum of its terms' magnitudes.
-        self.row = (terms + 10) * self.eps / 2
-        # What underflow adds to that.
-        self.underflow = terms * (self.tiny / self.safe_min)
-        # The relative error allowed in each entry of a subtraction-free solve.
-        self.solve = 2 * (n + terms + 8) * self.eps
-        # The relative error that a solve has in practice: closer than this, iterates wander.
-        self.noise = (4 + n**0.5 / 2) * self.eps
-        # The relative width of a bracket that is accepted by default.
-        self.tolerance = at_least(self.eps**0.58, 8 * self.solve)
+
+    @property
+    def row(self) -> Any:
+        """The relative error of (Av)_i / v_i, against the sum of its terms' magnitudes."""
+        return (self.terms + 10) * (self.eps / 2)
+
+    @property
+    def underflow(self) -> Any:
+        """What underflow adds to that."""
+        return self.terms * (self.tiny / self.safe_min)
+
+    @property
+    def solve(self) -> Any:
+        """The relative error in each entry of a subtraction-free solve: the proved bound, unless
+        that is too coarse for a useful bracket, and then the tested one."""
+        proved = (self.roundings(self.n) + self.n + self.terms + 16) * (self.eps / 2)
+        useful, tested = proved <= self.eps**0.545, self._tested
+        chosen = jnp.where(useful, proved, 0) if isinstance(useful, Array) else useful and proved
+        return at_least(tested, chosen)
+
+    @property
+    def _tested(self) -> Any:
+        return (self.n + self.terms + 8) * (2 * self.eps)
+
+    @property
+    def noise(self) -> Any:
+        """The relative error that a solve has in practice: closer than this, iterates wander."""
+        return (4 + self.n**0.5 / 2) * self.eps
+
+    @property
+    def tolerance(self) -> Any:
+        """The relative width of a bracket that is accepted by default."""
+        return at_least(self.eps**0.58, 8 * self._tested)
+
+    @property
+    def solve_tolerance(self) -> Any:
+        """The same for a bracket that has the allowance of a solve at both ends."""
+        return at_least(self.tolerance, -at_least(-(self.eps**0.512), -16 * self.solve))
+
+
+class Bracket(NamedTuple):
+    """Bounds that hold, rounding included, and the relative width at which they are accepted."""
+
+    lower: Array
+    upper: Array
+    tolerance: Any
 
 
 @pytree
 class Bounds:
-    """The least and greatest ratio (Av)_i / v_i, and what their rounding depends on.
+    """The least and greatest ratio (Av)_i / v_i, as an iteration has found them.
 
-    `error` is the rounding of the ratios that the iteration began with, and `drop` how far
-    `upper` has fallen since. A subtraction-free solve at the shift z errs by a small multiple of
-    z - root, so `distance` adds up how far above `upper` the shifts of all `solves` lay.
+    `error` is the rounding of the ratios that it began with, and `drop` how far `upper` has
+    fallen since.
     """
 
     upper: Array
     width: Array
     error: Array
     drop: Array
-    distance: Array
-    solves: Array
 
     @classmethod
     def of(cls, least: Array, most: Array, error: Array | float = 0) -> Self:
         zero = jnp.zeros_like(most)
-        return cls(most, most - least, zero + error, zero, zero, zero)
+        return cls(most, most - least, zero + error, zero)
 
     @property
     def lower(self) -> Array:
@@ -63,11 +101,4 @@ class Bounds:
 
     def after(self, least: Array, most: Array) -> Self:
         """After a solve at `upper`, which found the root between `least` and `most` below it."""
-        solves = self.solves + 1
-        drop, distance = self.drop + least, self.distance + solves * least
-        return type(self)(self.upper - least, most - least, self.error, drop, distance, solves)
-
-    def allowance(self, rounding: Rounding) -> Array:
-        """The most that rounding can have moved either bound."""
-        solving = rounding.solve * (self.distance + self.solves * self.width)
-        return self.error + solving + (self.solves + 2) * rounding.eps * abs(self.upper)
+        return type(self)(self.upper - least, most - least, self.error, self.drop + least)

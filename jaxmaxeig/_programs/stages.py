@@ -24,7 +24,7 @@ def at_once(
 ) -> tuple[Eigenpair, Eigentriple | None]:
     def solve(problem: Problem, options: Options, _: None) -> Any:
         wanted = replace(options, left=options.left or with_triple)
-        solution = follow(method._route(wanted.left), problem, unsolved(problem, wanted), wanted)
+        solution = follow(method._route(), problem, unsolved(problem, wanted), wanted)
         triple = problem.with_refinement(triple_of(problem, solution)) if with_triple else None
         return result_of(problem, solution, options), triple
 
@@ -41,7 +41,7 @@ def by_stages(
     left, tiny = given.options.left, is_tiny(given.leaves)
     if with_triple:
         given = replace(given, options=replace(given.options, left=True))
-    whole, advance = method._route(given.options.left), compiled(_stage, tiny, 2)
+    whole, advance = method._route(), compiled(_stage, tiny, 2)
     started = advance(whole, ranks, given, None)
 
     def finish() -> tuple[Eigenpair, Eigentriple | None]:

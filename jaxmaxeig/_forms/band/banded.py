@@ -94,6 +94,9 @@ class BandRates(Rates):
     def factor(self, rule: PivotRule) -> Factors:
         return BandFactors.of(_eliminate, self, rule)
 
+    def roundings(self, n: Any) -> Any:
+        return n * (2 * self.lower * (self.upper + 4) + 3 * self.upper + self.lower + 6)
+
     def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
         return solve_band(self.rows, self.lower, diagonal, b)
 

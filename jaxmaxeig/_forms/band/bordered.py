@@ -88,6 +88,9 @@ class BorderedRates(Rates):
         pivot = rule.pivot(slack, take(rule.diagonal, 0), full_like(loops, 0), loops)
         return BorderedFactors(where(first, pivot[None], core.pivots), core, visits, self.column)
 
+    def roundings(self, n: Any) -> Any:
+        return 3 * self.core.roundings(n) + 5 * n + 8
+
     def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
         band = self.core
         return solve_bordered_band(band.rows, band.lower, self.row, self.column, diagonal, b)

@@ -86,6 +86,10 @@ class TridiagonalRates(Rates):
     def factor(self, rule: PivotRule) -> Factors:
         return BandFactors.of(_eliminate, self, rule)
 
+    def roundings(self, n: Any) -> Any:
+        """With both diagonals, this covers cyclic reduction too."""
+        return 16 * (n + self.up.shape[0].bit_length()) if self.lower else 5 * n
+
     def symmetrization(self) -> tuple[Self, Callable[[], Wide]]:
         down, up = self.down[1:], self.up[:-1]
 

@@ -5,20 +5,28 @@ tries bold shifts and bisects. That only proposes vectors: the bracket comes fro
 caller's own matrix.
 """
 
-from dataclasses import replace
-from typing import Self
+import functools
+from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..._core import History, Options, Solution, Status, Wide, iterate, pytree
-from ..._core.arrays import full_like, largest_of, stack, where
+from ..._core import PENDING, History, Options, Solution, Status, Wide, any_member, iterate, pytree
+from ..._core.arrays import full_like, largest_of, pad, stack, where
 from ..._problem import Problem
 from ..._problem.resolvent import Interval, Iterates, Resolvent
 
 
 def bisection(problem: Problem, solution: Solution, options: Options) -> Solution:
-    resolvent, rounding = problem.resolvent(), problem.rounding
+    search = functools.partial(_search, problem, options)
+    if problem.exact_products:
+        return search(solution)
+    return lax.while_loop(lambda solution: any_member(solution.pending), search, solution)
+
+
+def _search(problem: Problem, options: Options, solution: Solution) -> Solution:
+    """A member stays pending if its root is lost in the origin, and a nearer one is now known."""
+    resolvent, rounding = problem.resolvent(problem.origin(solution.upper)), problem.rounding
     start = _Search.start(problem, resolvent, solution)
     end, solution = iterate(lambda s: _step(resolvent, options, s), start, solution, options)
 
@@ -26,7 +34,10 @@ def bisection(problem: Problem, solution: Solution, options: Options) -> Solutio
     exact = Wide.of(offsets).scaled_by(unit) + Wide.of(resolvent.origin)
     lower, value, upper = exact.rounded()
     # Round outward, also at both ends of the float range.
-    error, most = 4 * rounding.eps * abs(resolvent.origin), jnp.finfo(value.dtype).max
+    error, most = (
+        problem.sharper(4 * rounding.eps, rounding.row) * abs(resolvent.origin),
+        jnp.finfo(value.dtype).max,
+    )
     lower = jnp.minimum(lower - error, jnp.where(exact.m[0] < 0, -rounding.tiny, most))
     upper = jnp.maximum(upper + error, jnp.where(exact.m[2] > 0, rounding.tiny, -most))
 
@@ -34,12 +45,14 @@ def bisection(problem: Problem, solution: Solution, options: Options) -> Solutio
     underflow = ((exact.m[0] > 0) | (exact.m[2] < 0)) & (value == 0)
     status = jnp.select([jnp.isinf(value), underflow], [Status.OVERFLOW, Status.UNDERFLOW])
     status = jnp.where(answered, status, solution.failure(options))
-    found = dict(lower=jnp.fmax(lower, solution.lower), upper=jnp.fmin(upper, solution.upper))
+    lower, upper = jnp.fmax(lower, solution.lower), jnp.fmin(upper, solution.upper)
+    nearer = (resolvent.origin > 0) & (1.5 * problem.origin(upper) < resolvent.origin)
+    status = jnp.where(end.done & ~answered & nearer, PENDING, status)
+    found: Any = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper)
     v = where(answered, end.iterates.vectors[:, 1], end.iterates.vectors[:, 0])
-    solution = solution.update(solution.pending, status=status, value=value, vector=v, **found)
-    if solution.downstream is None:
-        return solution
-    return replace(solution, downstream=resolvent.downstream(end.interval.solved, end.iterates))
+    if solution.downstream is not None:
+        found["downstream"] = resolvent.downstream(end.interval.solved, end.iterates)
+    return solution.update(solution.pending, status=status, vector=v, **found)
 
 
 @pytree
@@ -66,8 +79,8 @@ class _Search:
         bound = solution.upper - origin + problem.rounding.noise * abs(solution.upper)
         lower, upper = resolvent.first_bounds(bound)
         stacked = stack(Interval(lower, upper, upper, upper, abs(upper), full_like(upper, 0)))
-        both, one = stack([v, v], 1), jnp.ones_like(bound)
-        iterates = Iterates(both, full_like(both, 0), problem.states)
+        ratios = pad(v[:, None][:, :0], 0, resolvent.ratios, 1)
+        iterates, one = Iterates(stack([v, v], 1), ratios, problem.states), jnp.ones_like(bound)
         return cls(origin, iterates, stacked, one / 2, 4 * one, one > 0, one < 0)
 
     @property

@@ -6,6 +6,7 @@ with its factors finds that law, and since no pivot subtracts, every entry of u 
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,8 +19,8 @@ from ..method import Stage
 from .matrix_free import matrix_free
 
 
-def lacks_left(problem: Problem, solution: Solution) -> Array:
-    return solution.ok & problem.all(solution.left.m == 0)
+def lacks_left(problem: Problem, solution: Solution) -> Any:
+    return solution.left is not None and solution.ok & problem.all(solution.left.m == 0)
 
 
 def _filling(find: Callable[[Problem, Solution], tuple[Wide, Array]]) -> Stage:
@@ -71,5 +72,5 @@ def _by_products(problem: Problem, solution: Solution, options: Options) -> Solu
 
 
 # For the members whose solve did not yield the left vector.
-LEFT = _filling(_in_floats), Stage(_by_products, lambda A: not A.rates.factorises, lacks_left, True)
-LEFT_RESCUE = (_filling(_in_wide),)
+LEFT_IN_FLOATS, LEFT_IN_WIDE = _filling(_in_floats), _filling(_in_wide)
+LEFT_BY_PRODUCTS = Stage(_by_products, lambda A: not A.rates.factorises, lacks_left)

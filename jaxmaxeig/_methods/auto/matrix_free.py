@@ -121,8 +121,7 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
 
 def _bracket(problem: Problem, flow: Array, diagonal: Array, keep: Array) -> tuple[Array, Array]:
     lower, upper = problem.collatz_wielandt(flow, diagonal, keep & problem.states)
-    error = problem.diagonal_error(diagonal)
-    return lower - error, jnp.minimum(upper + error, problem.exact_bounds()[1])
+    return lower, jnp.minimum(upper, problem.exact_bounds()[1])
 
 
 def _inverse_step(problem: Problem, state: _State, z: Array, diagonal: Array) -> Array:
@@ -171,7 +170,10 @@ def _acyclic(problem: Problem, solution: Solution) -> Solution:
     start = problem.states, peel(problem.states), jnp.array(0)
     last, alive, _ = lax.while_loop(going, step, start)
     diagonal = problem.diagonal
-    top, error = problem.max(diagonal), problem.diagonal_error(diagonal)
+    top, error = (
+        problem.max(diagonal),
+        problem.rounding.row * problem.max(problem.summed + 0 * diagonal),
+    )
     vector = Wide.of(last.astype(top.dtype))
     found = dict(value=top, lower=top - error, upper=top + error, vector=vector)
     return solution.answer(~alive.any(0) & (problem.min(diagonal) == top), **found)

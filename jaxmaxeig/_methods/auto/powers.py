@@ -128,7 +128,7 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
         cancellation = where(inverted & right.sound & ~constant, weighted, cancellation)
     bounds = where(right.sound, bounds_of(right), first)
     converged = right.sound & (right.converged(problem) | asked) | constant
-    found = Candidate(Wide.of(v), matvec(rates, v) / v, bounds, cancellation, converged)
+    found = Candidate(Wide.of(v), matvec(rates, v) / v, bounds, cancellation, converged, True)
     solution = certify(problem, solution, options, found)
     # With constant sums nothing was squared, and a weak link would go unseen in the left ratios.
     return _with_left(problem, solution, pending & ~constant, end.left)

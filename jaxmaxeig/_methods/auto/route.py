@@ -6,12 +6,14 @@ from jax import Array
 
 from ..._core import Options, Solution, Status
 from ..._problem import Problem
+from ..certificate import BY_A_SOLVE
 from ..method import Method, Route, Stage
 from .bisection import bisection
-from .left import LEFT, LEFT_RESCUE, lacks_left
+from .left import LEFT_BY_PRODUCTS, LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
 from .matrix_free import matrix_free
 from .noda import noda
 from .powers import power_steps, squaring
+from .round_off import despite_round_off
 from .signed import is_signed, signed
 
 
@@ -33,9 +35,12 @@ QUICK = (
     Stage(noda, lambda A: _factorises(A) and _large(A)),
     Stage(noda, lambda A: _factorises(A) and not (_small(A) or _large(A)), always=True),
 )
-BY_PRODUCTS = (Stage(matrix_free, lambda A: not A.rates.factorises),)
+# Squaring has solved with the caller's own matrix already.
+PROOF = BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A))
+BY_PRODUCTS = Stage(matrix_free, lambda A: not A.rates.factorises), LEFT_BY_PRODUCTS
 RESCUE = (
-    Stage(bisection, _factorises),
+    despite_round_off(*BY_PRODUCTS),
+    despite_round_off(Stage(bisection, _factorises), LEFT_IN_WIDE),
     Stage(
         signed, lambda A: not A.nonnegative and (A.complex or A.n <= A.rates.dense_limit), is_signed
     ),
@@ -52,18 +57,17 @@ class Auto(Method):
 
     rescue: bool = True
 
-    def _route(self, left: bool) -> Route:
-        if self.rescue:
-            return *QUICK, *BY_PRODUCTS, *RESCUE, *(LEFT + LEFT_RESCUE if left else ())
-        give_up = Stage(_give_up, takes=_unanswered, always=True)
-        return *QUICK, *BY_PRODUCTS, *(LEFT if left else ()), give_up
+    def _route(self) -> Route:
+        return *QUICK, PROOF, LEFT_IN_FLOATS, *(RESCUE if self.rescue else NO_RESCUE)
 
 
 def _unanswered(problem: Problem, solution: Solution) -> Array:
-    unsolved = solution.pending | is_signed(problem, solution)
-    return unsolved if solution.left is None else unsolved | lacks_left(problem, solution)
+    return solution.pending | is_signed(problem, solution) | lacks_left(problem, solution)
 
 
 def _give_up(problem: Problem, solution: Solution, options: Options) -> Solution:
     status = solution.failure(options, Status.NEEDS_RESCUE)
     return solution.update(_unanswered(problem, solution), status=status)
+
+
+NO_RESCUE = *BY_PRODUCTS, Stage(_give_up, takes=_unanswered, always=True)

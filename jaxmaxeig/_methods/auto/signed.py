@@ -85,9 +85,8 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     u = u / (u * v).sum(0)
     image = matvec(matrix, v)
     value = (u * image).sum(0)
-    error = (problem.rounding.row + problem.size * problem.rounding.eps) * matvec(
-        abs(matrix), abs(v)
-    )
+    rounding, terms = problem.rounding, matvec(abs(matrix), abs(v)) + problem.summed * abs(v)
+    error = (rounding.row + problem.size * rounding.eps) * terms
     if problem.complex:
         # The first-order bound, doubled: the ratios of Proposition 13 do not close on the root.
         radius = 2 * (abs(u) * (abs(image - value * v) + 2 * error)).sum(0)
@@ -95,9 +94,13 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     else:
         # The root is the mean of the ratios with the weights u v > 0.
         lower, upper = problem.min((image - error) / v), problem.max((image + error) / v)
+        # It is also the mean of the row sums with the weights u, and a generator's are exact.
+        least, most = problem.sharper((lower, upper), problem.exact_bounds())
+        lower, upper = jnp.maximum(lower, least), jnp.minimum(upper, most)
+        value = problem.sharper(value, (u * problem.stored).sum(0) / u.sum(0))
         value = jnp.clip(value, lower, upper)
 
-    narrow = upper - lower <= problem.rounding.tolerance * (abs(value) + shift)
+    narrow = upper - lower <= rounding.tolerance * (abs(value) + abs(u * v * problem.stored).sum(0))
     status = jnp.where(narrow | options.satisfied(lower, upper), Status.OK, Status.STALLED)
     status = jnp.where(established, status, solution.failure(options, Status.NO_PERRON))
     found = dict(value=value, lower=lower, upper=upper, vector=Wide.of(v))

@@ -9,7 +9,7 @@ from jax import Array
 from ..._core import Options, Solution, Status
 from ..._core.arrays import where
 from ..._problem import Problem
-from ..auto.route import BY_PRODUCTS, RESCUE, Auto
+from ..auto.route import RESCUE, Auto
 from ..certificate import Candidate, certify
 from ..method import Stage
 from .vector import Vector
@@ -52,4 +52,4 @@ def _compared(stage: Stage, problem: Problem, solution: Solution, options: Optio
     return found.update(stage.takes(problem, solution) & found.ok, status=status)
 
 
-CHECK = tuple(s._replace(run=functools.partial(_compared, s)) for s in BY_PRODUCTS + RESCUE)
+CHECK = tuple(s._replace(run=functools.partial(_compared, s)) for s in RESCUE)

@@ -10,8 +10,9 @@ from jax import Array
 from ..._core import PENDING, History, Options, Solution, Status, iterate, pytree
 from ..._core.arrays import where
 from ..._problem import Problem
-from ..auto.left import LEFT, LEFT_RESCUE
+from ..auto.left import LEFT_IN_FLOATS
 from ..auto.signed import is_signed
+from ..certificate import BY_A_SOLVE
 from ..method import Method, Route, Stage
 from .check import CHECK, certified
 from .matrix import PaperMatrix
@@ -72,9 +73,8 @@ class PaperMethod(Method):
                 f"{name} is not defined for complex matrices; use ShiftedInverse() or Auto()"
             )
 
-    def _route(self, left: bool) -> Route:
-        iteration = Stage(_Iteration(self), always=True)
-        return iteration, *CHECK, *(LEFT + LEFT_RESCUE if left else ())
+    def _route(self) -> Route:
+        return Stage(_Iteration(self), always=True), BY_A_SOLVE, LEFT_IN_FLOATS, *CHECK
 
     def _iterate(self, problem: Problem, solution: Solution, options: Options) -> Solution:
         self._check(problem)
