@@ -19,7 +19,7 @@ from ._api.positivity import is_eventually_positive
 from ._api.solve import decay_rate, max_eig
 from ._api.sweep import SweepInterrupted, sweep
 from ._core.result import Eigenpair, History
-from ._core.status import SolveError, SolveWarning, Status
+from ._core.status import ConventionWarning, SolveError, SolveWarning, Status
 from ._forms.band.banded import Banded
 from ._forms.band.bordered import Bordered
 from ._forms.band.tridiagonal import Tridiagonal
@@ -39,6 +39,7 @@ __version__ = "0.1.0"
 
 __all__ = [  # noqa: RUF022
     "max_eig", "decay_rate", "Eigenpair", "History", "Status", "SolveError", "SolveWarning",
+    "ConventionWarning",
     "as_matrix", "Tridiagonal", "Banded", "Bordered", "Hessenberg", "Sparse", "Operator",
     "Generator",
     "Auto", "ShiftedInverse", "Rayleigh", "TridiagonalInitials", "GeneralInitials", "Power",

@@ -40,6 +40,15 @@ def _spans_orders(x: np.ndarray, ratio: float = _WIDE_RANGE) -> bool:
     return bool(x.size and x.min() > 0 and x.max() > ratio * x.min())
 
 
+def _edges(points: np.ndarray) -> np.ndarray:
+    """Of a cell around each point, in rising order: halfway to its neighbours."""
+    x = np.sort(points.astype(float))
+    if len(x) < 2:
+        return x.sum() + np.array([-0.5, 0.5])[: len(x) + 1]
+    x = np.pad(x, 1, "reflect", reflect_type="odd")
+    return x[:-1] / 2 + x[1:] / 2
+
+
 def _require_one(result: Eigenpair) -> None:
     if np.ndim(result.value):
         raise ValueError(f"this plot takes one result, not a batch of shape {result.value.shape}")
@@ -117,12 +126,15 @@ def sweep(
     grid = Grid(**{name: x[k] for (name, x), k in zip(grid.axes.items(), placed, strict=True)})
     ax, failed, (x, *rest) = _axes(ax), np.isnan(values), grid.axes.values()
     scale = "log" if _spans_orders(values) else "linear"
+    edges = []
     for axis, (name, points) in zip("xy", grid.axes.items(), strict=False):
         steps = np.diff(points.astype(float))
         uneven = steps.size and not np.allclose(steps, steps[0]) and _spans_orders(points, 30)
         ax.set(**{f"{axis}label": _text(name), f"{axis}scale": "log" if uneven else "linear"})
+        edges.append(np.exp(_edges(np.log(points.astype(float)))) if uneven else _edges(points))
     if rest:
-        mesh = ax.pcolormesh(x, rest[0], values.T, norm=scale, shading="nearest", rasterized=True)
+        cells = values[np.ix_(np.argsort(x), np.argsort(rest[0]))].T
+        mesh = ax.pcolormesh(*edges, cells, norm=scale, shading="flat", rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=_text(label))
         marks = x[failed.nonzero()[0]], rest[0][failed.nonzero()[1]]
         frame: Any = ax.transData

@@ -48,7 +48,6 @@ def test_booleans():
         (lambda: jme.max_eig([[1, 2], [3]]), ValueError, "ragged"),
         (lambda: jme.max_eig([["1", "2"], ["3", "4"]]), TypeError, "text"),
         (lambda: jme.max_eig([[1, None], [3, 4]]), TypeError, "NoneType"),
-        (lambda: jme.max_eig(pd.DataFrame(M, LABELS, LABELS[::-1])), ValueError, "order"),
         (lambda: jme.max_eig(M, method="auto"), TypeError, "method"),
         (lambda: jme.max_eig(M, mask=[1, 0, 1, 1]), TypeError, "booleans"),
         (lambda: jme.max_eig(M, v0=[1, 1]), ValueError, "v0"),

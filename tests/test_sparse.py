@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
-from reference import M_ROOT, M, assert_solved, lapack_root, row_errors
+from reference import M_ROOT, M, assert_solved, compilations, lapack_root, row_errors
 
 import jaxmaxeig as jme
 
@@ -123,6 +123,52 @@ def test_operator_gradient_and_mask():
     )
 
 
+@pytest.mark.optimised
+@pytest.mark.parametrize("form", ["sparse", "operator"])
+@pytest.mark.parametrize("scale", [1e-300, 1e-200, 1e200, 1e300])
+@pytest.mark.parametrize("name", ["star", "grid"])
+def test_any_scale(name, scale, form):
+    a, root = GRAPHS[name]
+    a = a * scale
+    matrix = jme.Sparse(a[UNION], *UNION, N) if form == "sparse" else jme.Operator(product, N, a)
+    assert_solved(jme.max_eig(matrix, left=True), root * scale, rtol=1e-10)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("form", ["sparse", "operator"])
+@pytest.mark.parametrize("huge", [1e13, 1e20, 1e100])
+def test_one_huge_negative_diagonal_entry(huge, form):
+    a = GRAPHS["grid"][0].copy()
+    a[45, 45] = -huge
+    matrix = jme.Sparse(a[UNION], *UNION, N) if form == "sparse" else jme.Operator(product, N, a)
+    result = jme.max_eig(matrix, left=True)
+    # That state is as good as removed.
+    true = np.linalg.eigvalsh(np.delete(np.delete(a, 45, 0), 45, 1))[-1]
+    assert_solved(result, true, rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [4, 300])
+def test_an_operator_sees_the_present_values_of_its_free_variables(n):
+    weights, factor = np.full(n, 2.0), 1.0
+
+    def ring(v):
+        return factor * jax.nn.relu(weights) * jnp.roll(v, 1)
+
+    operator = jme.Operator(ring, n)
+    assert_solved(jme.max_eig(operator), 2)
+    with compilations() as seen:
+        weights[:] = 3
+        assert_solved(jme.max_eig(operator), 3)
+        weights = np.full(n, 4.0)
+        assert_solved(jme.max_eig(jme.Operator(ring, n)), 4)
+    assert not seen
+    factor = 2.0
+    assert_solved(jme.max_eig(operator), 8)
+    assert operator.to_dense()[1, 0] == 8
+    slope = jax.grad(lambda c: jme.max_eig(jme.Operator(lambda v: c * ring(v), n)).value)(5.0)
+    np.testing.assert_allclose(slope, 8)
+
+
 def test_broken_promises_are_not_ok():
     a = digraph(N, 5).toarray()
     a[3, 4] = -50
@@ -186,6 +232,26 @@ def test_untidy_sparse_input():
         jme.max_eig(sp.csr_array(M[:3]))
     with pytest.raises(ValueError, match="rows must lie in"):
         jme.Sparse([1.0], [4], [0], 4)
+
+
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
+def test_half_precision_is_solved_in_single(dtype):
+    result = jme.max_eig(BCOO.fromdense(jnp.asarray(M, dtype)))
+    assert result.value.dtype == np.float32
+    np.testing.assert_allclose(result.value, M_ROOT, rtol=1e-6)
+
+
+def test_a_sparse_batch():
+    batch = np.stack([M, 2 * M.T, np.tril(M)])
+    true = [M_ROOT, 2 * M_ROOT, 14]
+    layouts = [BCOO.fromdense(batch, n_batch=k) for k in (0, 1)]
+    for a in *layouts, BCSR.fromdense(batch, n_batch=1), sp.coo_array(batch):
+        np.testing.assert_allclose(jme.max_eig(a).value, true, rtol=1e-13)
+    np.testing.assert_allclose(jax.vmap(jme.max_eig)(layouts[1]).value, true, rtol=1e-13)
+    with pytest.raises(TypeError, match="batched sparse matrix needs a concrete pattern"):
+        jax.jit(jme.max_eig)(layouts[1])
+    with pytest.raises(TypeError, match="list of graphs or sparse matrices"):
+        jme.max_eig([sp.csr_array(M)] * 2)
 
 
 def test_a_traced_pattern():

@@ -1,5 +1,7 @@
 """Sweeps, grids and plots on one device."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -51,7 +53,7 @@ def test_labelled_results(swept):
 @pytest.mark.floor
 def test_it_equals_vmap_and_compiles_once(count):
     def fn(p):
-        return {"sum": p[0].sum() + p[1]["k"], "parts": (p[0] * 2, p[1]["k"] > 3)}
+        return {"sum": p[0].sum() + p[1]["k"], "parts": (p[0] * count, p[1]["k"] > 3)}
 
     params = np.arange(count * 3.0).reshape(count, 3), {"k": np.arange(count)}
     with compilations() as seen:
@@ -68,6 +70,46 @@ def test_a_longer_sweep_compiles_nothing_more():
     with compilations() as seen:
         assert jme.sweep(fn, np.arange(300_001.0))[-1] == 300_001
     assert not seen
+
+
+def test_free_variables_have_their_present_values():
+    weights, offset = np.ones(3), 0.0
+
+    def fn(x):
+        return jax.nn.relu(x * weights).sum() + offset
+
+    x = np.arange(4.0)
+    np.testing.assert_array_equal(jme.sweep(fn, x), 3 * x)
+    with compilations() as seen:
+        weights[0] = 5
+        np.testing.assert_array_equal(jme.sweep(fn, x), 7 * x)
+        weights = np.full(3, 3.0)
+        np.testing.assert_array_equal(jme.sweep(lambda x: fn(x), x), 9 * x)
+    assert not seen
+    offset = 1.0
+    np.testing.assert_array_equal(jme.sweep(fn, x), 9 * x + 1)
+    assert jax.grad(lambda c: jme.sweep(lambda y: c * y, x).sum())(2.0) == 6
+
+
+def test_a_new_function_that_solves_the_same_compiles_nothing(swept):
+    with compilations() as seen:
+        again = jme.sweep(lambda p: five_state(p), jme.Grid(b4=[1.0, 100], speed=[1.0, 2]))
+    assert not seen
+    np.testing.assert_allclose(again.value, swept.value[[1, 3], :2], rtol=1e-14)
+
+
+def test_any_callable_that_vmap_takes():
+    @dataclasses.dataclass
+    class Unhashable:
+        weights: jax.Array
+
+        def __call__(self, x):
+            return x * self.weights[self.weights > 0] if self.weights.sum() > 0 else -x
+
+    fn, x = Unhashable(jnp.array([-1.0, 2, 3])), np.arange(4.0)
+    np.testing.assert_array_equal(jme.sweep(fn, x), np.outer(x, [2, 3]))
+    fn.weights = -fn.weights
+    np.testing.assert_array_equal(jme.sweep(fn, x), -x)
 
 
 def test_keys_and_traces():
@@ -116,6 +158,15 @@ def test_a_map_and_a_curve_mark_their_failures(swept):
     _, given = plt.subplots()
     assert jme.plot.sweep(x, swept.value[:, 0], given) is given
     assert given.collections[0].get_offsets()[0, 0] == pytest.approx(100)
+
+
+def test_each_cell_of_a_map_lies_around_its_point():
+    grid = jme.Grid(a=[0.01, 0.1, 1, 10, 100], b=[3, 1, 2])
+    mesh = jme.plot.sweep(grid, np.ones((5, 1)) * [3, 1, 2]).collections[0]
+    corners = mesh.get_coordinates()
+    np.testing.assert_allclose(corners[0, :, 0], 10 ** np.arange(-2.5, 3))
+    np.testing.assert_allclose(corners[:, 0, 1], [0.5, 1.5, 2.5, 3.5])
+    np.testing.assert_array_equal(mesh.get_array()[:, 0], [1, 2, 3])
 
 
 def test_plots_of_one_result():

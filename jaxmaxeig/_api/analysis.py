@@ -10,9 +10,12 @@ from jax import Array
 from .._core.batching import batch_shape, over_leading_axes
 from .._core.checks import as_vector
 from .._core.host import is_eager, on_device, with_namespace
+from .._core.labels import aligned
 from .._core.status import SolveWarning
+from .._forms.conventions import check_rows, check_uniqueness
 from .._forms.convert import unwrapped, wrapped
 from .._forms.dense import Dense
+from .._forms.generator import Generator
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
 from .solve import as_mask, max_eig, warn_of_failures
@@ -37,7 +40,7 @@ def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> An
     matrix = wrapped(A)
     if not (isinstance(A, Matrix) or type(matrix) is Dense):
         raise TypeError("pass sparse input through as_matrix or Sparse: the result has that form")
-    given = matrix, as_mask(mask, matrix.n)
+    given = matrix, as_mask(mask, matrix)[0]
     ranks = matrix._member_ranks(), None if mask is None else 1
     with warnings.catch_warnings(action="ignore", category=SolveWarning):
         if is_eager(given) and not isinstance(matrix, Operator):
@@ -77,12 +80,19 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     """The law of a killed chain given that it has survived long; it sums to 1.
 
     It is the stationary law if nothing is killed. For a `Generator`, every entry is relatively
-    accurate. A failed member is NaN. Keywords go to `max_eig`.
+    accurate. A failed member is NaN. Outside a trace, it warns if the law is not unique, or if
+    the matrix looks transposed. Keywords go to `max_eig`.
 
     >>> quasi_stationary([[-1, 1], [3, -3]]).round(12).tolist()
     [0.75, 0.25]
     """
-    _, law = with_namespace(max_eig(Q, left=True, **keywords).left_vector)
+    matrix = wrapped(Q)
+    pair = max_eig(matrix, left=True, **keywords)
+    # A generator's rates were looked at when it was made.
+    if not isinstance(matrix, Generator):
+        check_rows(matrix)
+    check_uniqueness(matrix, as_mask(keywords.get("mask"), matrix)[0], pair)
+    _, law = with_namespace(pair.left_vector)
     return on_device(law / law.sum(-1, keepdims=True))
 
 
@@ -93,10 +103,10 @@ def h_transform(A: Any, h: Any) -> Any:
     [[1.0, 3.0], [2.0, 2.0]]
     """
     matrix = wrapped(A)
-    h = as_vector(h, "h", matrix.n)
+    h = as_vector(aligned(h, "h", 1, matrix._labels)[0], "h", matrix.n)
     if isinstance(matrix, Operator) and h.ndim > 1:
         raise ValueError(f"an Operator takes one h, got shape {h.shape}; use vmap for a batch")
-    return unwrapped(_scaled(matrix, h))
+    return unwrapped(_scaled(matrix._labelled(None), h)._labelled(matrix._labels))
 
 
 @jax.jit

@@ -38,7 +38,7 @@ def is_eventually_positive(A: Any) -> Array:
     if not is_eager(given):
         return _jitted_positivity(given.ranks, given)
     given = padded(given)
-    test = compiled(_positivity, is_tiny(given.leaves), 1)
+    test = compiled(_positivity, is_tiny(given), 1)
     return on_device(in_blocks(lambda *block: partial(test, *block), given, given.ranks))
 
 

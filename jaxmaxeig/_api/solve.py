@@ -11,8 +11,11 @@ from jax import Array
 
 from .._core import Eigenpair, Options, is_concrete
 from .._core.checks import as_count, as_numbers, check_allocation
+from .._core.labels import Labels, aligned
 from .._core.status import SolveWarning, describe_failures
+from .._forms.conventions import check_digits
 from .._forms.convert import wrapped
+from .._forms.matrix import Matrix
 from .._methods.auto.route import Auto
 from .._methods.method import Method
 from .._programs.eigenpair import eigenpair
@@ -38,7 +41,8 @@ def max_eig(
     raises at once. A fault in the values sets that member's `status` and, outside a trace, warns.
 
     Args:
-        A: An array, a DataFrame, a sparse matrix, or one of the package's forms.
+        A: An array, a sparse matrix, a networkx graph, or one of the package's forms. Labels of
+            pandas and xarray are aligned with its rows, also those of `v0` and `mask`.
         method: `Auto()` by default.
         rtol: Stop once the bracket is at most `atol + rtol * |value|` wide. By default the
             result is as accurate as the dtype allows.
@@ -89,10 +93,12 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
             f"method must be an object such as Auto() or ShiftedInverse(), got {method!r}"
         )
     steps = method._max_steps if given.max_steps is None else given.max_steps
+    mask, states = as_mask(mask, matrix)
+    v0, _ = aligned(given.v0, "v0", 1, states)
     options = Options(
         rtol=_tolerance(given.rtol, "rtol"),
         atol=_tolerance(given.atol, "atol"),
-        v0=None if given.v0 is None else _by_state(as_numbers(given.v0, "v0"), "v0", matrix.n),
+        v0=None if v0 is None else _by_state(as_numbers(v0, "v0"), "v0", matrix.n),
         z0=None if given.z0 is None else as_numbers(given.z0, "z0"),
         max_steps=as_count(steps, "max_steps", 0),
         left=bool(given.left),
@@ -105,10 +111,11 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
         check_allocation(
             "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
         )
-    result = eigenpair(method, Inputs(matrix._bare(), as_mask(mask, matrix.n), options))
+    result = eigenpair(method, Inputs(matrix._bare(), mask, options))
     warn_of_failures(result.status, stacklevel=4)
-    labels = _labels(A)
-    return result if labels is None else replace(result, labels=labels)
+    if options.decay:
+        check_digits(matrix, mask, options, result)
+    return result if matrix._labels is None else replace(result, labels=tuple(matrix._labels))
 
 
 def warn_of_failures(status: Array, stacklevel: int) -> None:
@@ -133,24 +140,13 @@ def _by_state(x: Array, name: str, n: int) -> Array:
     return x
 
 
-def as_mask(mask: Any, n: int) -> Array | None:
+def as_mask(mask: Any, matrix: Matrix) -> tuple[Array | None, Labels]:
+    """The mask in the matrix's order, and the labels that either has."""
     if mask is None:
-        return None
+        return None, matrix._labels
+    mask, states = aligned(mask, "mask", 1, matrix._labels)
     if not isinstance(mask, jax.Array):
         mask = np.asarray(mask) if is_concrete(mask) else jnp.asarray(mask)
     if mask.dtype != bool:
         raise TypeError(f"mask must hold booleans, got dtype {mask.dtype}")
-    return _by_state(mask, "mask", n)
-
-
-def _labels(A: Any) -> tuple[Any, ...] | None:
-    if not (hasattr(A, "index") and hasattr(A, "columns")):
-        return None
-    rows, columns = tuple(A.index), tuple(A.columns)
-    if rows != columns and set(rows) == set(columns):
-        raise ValueError(
-            "the DataFrame's rows and columns have the same labels in another order; "
-            "align them with df[df.index]"
-        )
-    # A table read without an index column has its labels only in the header.
-    return columns if rows == tuple(range(len(rows))) else rows
+    return _by_state(mask, "mask", matrix.n), states

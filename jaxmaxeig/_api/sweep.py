@@ -13,8 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._core import Eigenpair
 from .._core.checks import as_count
+from .._core.host import is_staging
+from .._core.labels import aligned
 from .._core.progress import progress_bar
 from .._core.status import SolveWarning, describe_failures
+from .._core.tracing import Traced, trace
 from .grid import Grid
 
 # By default a device takes as many members as give their largest array this many entries.
@@ -42,7 +45,10 @@ def sweep(
 ) -> Any:
     """`vmap(fn)(params)`, in chunks and on every device, with NumPy arrays as the result's leaves.
 
-    It compiles once. Failed members are reported in one `SolveWarning`, with their causes if `fn`
+    It sees the present values of the free variables of `fn`, and compiles again only if what `fn`
+    computes has changed.
+
+    Failed members are reported in one `SolveWarning`, with their causes if `fn`
     returns the `Eigenpair`. An interrupt raises `SweepInterrupted`, which keeps the finished
     chunks. After `jax.distributed.initialize`, every process makes the same call and gets all
     the results.
@@ -57,19 +63,24 @@ def sweep(
     >>> sweep(lambda b4: decay_rate(models.five_state(b4)).value, np.array([1.0, 100.0])).round(6)
     array([0.024518, 0.182819])
     """
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(params)):
+    if is_staging() or _is_traced(params):
         return jax.vmap(fn)(params)
     shape, members = _members_of(params)
     count, devices = math.prod(shape), tuple(jax.devices() if mesh is None else mesh.devices.flat)
-    one, run, sharding = _compiled(fn, devices)
-    none = members(np.arange(0))
-    traced = one.trace(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), none))
+    member = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), members(np.arange(0))
+    )
+    one, constants = trace(fn, member)
+    if _is_traced(constants):
+        return jax.vmap(fn)(params)
+    run, sharding, everywhere = _compiled(one, devices)
+    constants = [_placed(x, everywhere) for x in constants]
     if chunk_size is None:
-        fitting = max(ENTRIES // _largest_array(traced.jaxpr.jaxpr), 1)
+        fitting = max(ENTRIES // _largest_array(one.closed.jaxpr), 1)
         chunk_size = len(devices) * min(fitting, 2**16)
     wanted = min(as_count(chunk_size, "chunk_size", 1), count or 1)
     chunk = len(devices) * math.ceil(wanted / len(devices))
-    results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), traced.out_info)
+    results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), one.result)
 
     def launched() -> Iterator[Any]:
         """Each chunk's results, with the next chunk already under way."""
@@ -77,7 +88,7 @@ def sweep(
         for start in range(0, count, chunk):
             # The last chunk repeats its last member, so that it has the shape of the others.
             given = members(np.minimum(np.arange(start, start + chunk), count - 1))
-            running.append(run(jax.tree.map(lambda x: _placed(x, sharding), given)))
+            running.append(run(constants, jax.tree.map(lambda x: _placed(x, sharding), given)))
             if len(running) > 1:
                 yield running.pop(0)
         yield from running
@@ -103,7 +114,7 @@ def _members_of(params: Any) -> tuple[tuple[int, ...], Callable[[np.ndarray], An
     """The shape of the family, and a function from indices to those members' parameters."""
     if isinstance(params, Grid):
         return params.shape, params._members
-    params = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), params)
+    params = jax.tree.map(_as_members, params)
     lengths = {x.shape[:1] for x in jax.tree.leaves(params)}
     if len(lengths) != 1 or () in lengths:
         shapes = sorted({x.shape for x in jax.tree.leaves(params)})
@@ -112,6 +123,18 @@ def _members_of(params: Any) -> tuple[tuple[int, ...], Callable[[np.ndarray], An
             "a list of numbers needs np.asarray"
         )
     return lengths.pop(), lambda indices: jax.tree.map(lambda x: x[indices], params)
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def _as_members(x: Any) -> Any:
+    if _is_key(x):
+        return x
+    # Inside fn, a stack of matrices has lost its labels.
+    square = np.ndim(x) > 2 and x.shape[-1] == x.shape[-2]
+    return np.asarray(aligned(x, "params", 2)[0] if square else x)
 
 
 def _is_key(x: Any) -> bool:
@@ -125,15 +148,16 @@ def _placed(x: Any, sharding: NamedSharding) -> jax.Array:
 
 
 @functools.lru_cache(maxsize=8)
-def _compiled(fn: Callable[[Any], Any], devices: tuple[Any, ...]) -> tuple[Any, Any, NamedSharding]:
-    """fn for one member, fn for a chunk, and how a chunk is laid out."""
-    mesh, spec = Mesh(np.array(devices), "members"), PartitionSpec("members")
-    one, sharding = jax.jit(fn), NamedSharding(mesh, spec)
-    # Within shard_map each device runs its own loop, and so stops for itself.
-    chunk = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    readable = sharding if sharding.is_fully_addressable else NamedSharding(mesh, PartitionSpec())
-    run = jax.jit(chunk if len(devices) > 1 else jax.vmap(one), out_shardings=readable)
-    return one, run, sharding
+def _compiled(one: Traced, devices: tuple[Any, ...]) -> tuple[Any, NamedSharding, NamedSharding]:
+    """The function for a chunk, how a chunk is laid out, and how the constants are."""
+    mesh, specs = Mesh(np.array(devices), "members"), (PartitionSpec(), PartitionSpec("members"))
+    everywhere, sharding = (NamedSharding(mesh, spec) for spec in specs)
+    chunk = jax.vmap(lambda constants, member: one(constants, member), (None, 0))
+    if len(devices) > 1:
+        # Within shard_map each device runs its own loop, and so stops for itself.
+        chunk = jax.shard_map(chunk, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    readable = sharding if sharding.is_fully_addressable else everywhere
+    return jax.jit(chunk, out_shardings=readable), sharding, everywhere
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:

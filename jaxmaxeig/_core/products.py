@@ -48,6 +48,13 @@ def length(v: Array) -> Array:
     return size * (v.sum(0) / abs(v.sum(0))) if jnp.iscomplexobj(v) else size
 
 
+def typical(x: Array) -> Array:
+    """The harmonic mean of the positive entries, which a few huge ones do not move; else 0."""
+    least = jnp.where(x > 0, x, jnp.inf).min(0)
+    shares = jnp.where(x > 0, least / x, 0).sum(0)
+    return jnp.where(shares > 0, least * ((x > 0).sum(0, x.dtype) / shares), 0)
+
+
 def _wide_matmul(x: Wide, y: Wide) -> Wide:
     """One float product after scaling rows and columns, unless a term would underflow in it."""
     rows, columns = x.e.max(1, keepdims=True), y.e.max(0, keepdims=True)

@@ -50,7 +50,7 @@ class Eigenpair:
         steps: The passes of the loop.
         status: Why it stopped: a `Status`.
         history: A `History`, if `history=True`.
-        labels: The states' labels, if the input was a DataFrame.
+        labels: The states' labels, if the input had any.
     """
 
     value: Array

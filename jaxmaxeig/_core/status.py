@@ -65,6 +65,10 @@ class SolveWarning(RuntimeWarning):
     """Issued outside a trace when a member has failed."""
 
 
+class ConventionWarning(UserWarning):
+    """Issued when concrete input is very likely not what the caller means. It names the remedy."""
+
+
 def describe_failures(status: np.ndarray) -> str:
     """Which members failed and why, a line for each cause; empty if none did."""
     if not np.count_nonzero(status):

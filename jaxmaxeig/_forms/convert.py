@@ -5,8 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._core import is_concrete
+from .._core.checks import as_numbers, check_allocation
 from .._core.host import on_device
 from .band.banded import Banded
 from .band.bordered import Bordered
@@ -25,7 +27,9 @@ FILL = 32
 def as_matrix(x: Any) -> Any:
     """The best form for concrete input; the result is a pytree that goes through `jit`.
 
-    It takes arrays, nested lists, DataFrames, `scipy.sparse` matrices and JAX's BCOO and BCSR.
+    It takes arrays, nested lists, pandas and xarray objects, networkx graphs, `scipy.sparse`
+    matrices and JAX's BCOO and BCSR. A form keeps their labels, but a plain array cannot.
+
     Sparse input becomes `Tridiagonal`, `Banded` or `Bordered` if its pattern allows, if need be
     with its states reordered inside, and otherwise `Sparse`. Dense input takes such a form, or
     `Hessenberg`, only in its own order. Results always come back in the caller's order.
@@ -43,32 +47,65 @@ def as_matrix(x: Any) -> Any:
         rows, columns = np.nonzero(array)
         form = _structured(array[rows, columns], rows, columns, len(array))
         if form is not None:
-            return form
-    return unwrapped(matrix) if len(array) < 3 or np.tril(array, -2).any() else Hessenberg(array)
+            return form._labelled(matrix._labels)
+    if len(array) < 3 or np.tril(array, -2).any():
+        return unwrapped(matrix)
+    return Hessenberg(array)._labelled(matrix._labels)
 
 
 def wrapped(x: Any) -> Matrix:
     """x as a `Matrix`. Dense input stays dense, so that it solves alike with and without `jit`."""
     if isinstance(x, Matrix):
         return x
-    scipy, jax_sparse = map(sys.modules.get, ("scipy.sparse", "jax.experimental.sparse"))
-    if scipy is not None and scipy.issparse(x):
+    if isinstance(x, np.ndarray | Array):
+        return Dense(x)
+    if _is_graph(x):
+        if not len(x):
+            raise ValueError("the graph is empty: it has no nodes")
+        return wrapped(sys.modules["networkx"].to_scipy_sparse_array(x))._labelled(tuple(x))
+    if _is_scipy(x):
         _check_square(x.shape)
         entries = x.tocoo()
-        return _from_entries(entries.data, entries.row, entries.col, x.shape[0])
-    if jax_sparse is not None and isinstance(x, jax_sparse.BCOO | jax_sparse.BCSR):
+        return _from_entries(entries.data, entries.coords, x.shape)
+    if _is_jax_sparse(x):
         _check_square(x.shape)
-        entries = x.to_bcoo() if isinstance(x, jax_sparse.BCSR) else x
-        if entries.n_batch or entries.n_dense:
-            entries = jax_sparse.bcoo_update_layout(entries, n_batch=0, n_dense=0)
-        # JAX pads with indices that lie outside the matrix.
-        xp = np if is_concrete(entries.indices) else jnp
-        indices = xp.asarray(entries.indices)
-        inside = (indices < x.shape[0]).all(1)
-        values = jnp.where(inside, entries.data, jnp.zeros((), entries.dtype))
-        rows, columns = xp.where(inside[:, None], indices, 0).T
-        return _from_entries(values, rows, columns, x.shape[0])
+        return _from_entries(*_bcoo_entries(x), x.shape)
+    first = x[0] if isinstance(x, list | tuple) and x else None
+    if _is_graph(first) or _is_scipy(first) or _is_jax_sparse(first):
+        raise TypeError(
+            "a list of graphs or sparse matrices is no batch; solve them one by one, or give one "
+            "Sparse a batch of values"
+        )
     return Dense(x)
+
+
+def _is_graph(x: Any) -> bool:
+    return isinstance(x, getattr(sys.modules.get("networkx"), "Graph", ()))
+
+
+def _is_scipy(x: Any) -> bool:
+    return (scipy := sys.modules.get("scipy.sparse")) is not None and scipy.issparse(x)
+
+
+def _is_jax_sparse(x: Any) -> bool:
+    sparse = sys.modules.get("jax.experimental.sparse")
+    return sparse is not None and isinstance(x, sparse.BCOO | sparse.BCSR)
+
+
+def _bcoo_entries(x: Any) -> tuple[Any, Any]:
+    """The values, and their indices along each axis."""
+    from jax.experimental import sparse
+
+    entries = x.to_bcoo() if isinstance(x, sparse.BCSR) else x
+    if entries.n_batch or entries.n_dense:
+        entries = sparse.bcoo_update_layout(entries, n_batch=0, n_dense=0)
+    # JAX pads with indices that lie outside the matrix.
+    xp = np if is_concrete(entries.indices) else jnp
+    indices = xp.asarray(entries.indices)
+    inside = (indices < np.array([x.shape], indices.dtype)).all(1)
+    values = jnp.where(inside, entries.data, jnp.zeros((), entries.dtype))
+    values = values if values.dtype == bool else as_numbers(values, "the matrix")
+    return values, xp.where(inside[:, None], indices, 0).T
 
 
 def unwrapped(matrix: Matrix) -> Any:
@@ -76,13 +113,16 @@ def unwrapped(matrix: Matrix) -> Any:
 
 
 def _check_square(shape: tuple[int, ...]) -> None:
-    if len(shape) != 2 or shape[0] != shape[1]:
+    if len(shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(f"a sparse matrix must be square, got shape {shape}")
-    if shape[0] == 0:
+    if shape[-1] == 0:
         raise ValueError(f"the matrix is empty: it has shape {shape}")
 
 
-def _from_entries(values: Any, rows: Any, columns: Any, n: int) -> Matrix:
+def _from_entries(values: Any, indices: Any, shape: tuple[int, ...]) -> Matrix:
+    if len(shape) > 2:
+        return _with_shared_pattern(as_numbers(values, "the matrix"), indices, shape)
+    (rows, columns), n = indices, shape[-1]
     if not is_concrete((values, rows, columns)):
         return Sparse(values, rows, columns, n)
     from scipy.sparse import coo_array
@@ -102,6 +142,21 @@ def _from_entries(values: Any, rows: Any, columns: Any, n: int) -> Matrix:
             if other is not None and (form is None or _width(other) < _width(form)):
                 form = Reordered(other, order)
     return Sparse(values, rows, columns, n) if form is None else form
+
+
+def _with_shared_pattern(values: Any, indices: Any, shape: tuple[int, ...]) -> Sparse:
+    """A batch, on the union of its members' patterns."""
+    if not is_concrete(indices):
+        raise TypeError(
+            "a batched sparse matrix needs a concrete pattern; call as_matrix on it outside jit, "
+            "or vmap over its members"
+        )
+    (*members, rows, columns), n = indices, shape[-1]
+    pattern, slots = np.unique(rows.astype(np.int64) * n + columns, return_inverse=True)
+    shape = *shape[:-2], len(pattern)
+    check_allocation("the union of the batch's patterns", shape, values.dtype)
+    values = jnp.zeros(shape, values.dtype).at[*members, slots].add(values)
+    return Sparse(values, pattern // n, pattern % n, n)
 
 
 def _width(form: Any) -> float:

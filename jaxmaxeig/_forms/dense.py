@@ -6,15 +6,18 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._core import Number, Wide, pytree
 from .._core.arrays import concatenate, cut, full_like, index, pad, paste, take, transpose, where
 from .._core.checks import as_square
 from .._core.host import grown
+from .._core.labels import aligned
 from .._core.products import fold, matmul, matvec, over
 from .._problem import Factors, PivotRule, Problem, Rates
 from .._problem.rates import negative_part
+from .entries import DenseEntries, Entries
 from .matrix import Matrix
 
 BLOCK = 64
@@ -28,6 +31,7 @@ class Dense(Matrix):
     _ranks: ClassVar[dict[str, int]] = {"array": 2}
 
     def __init__(self, array: Any) -> None:
+        array, self._labels = aligned(array, "the matrix", 2)
         self.array = as_square(array, "the matrix")
 
     @property
@@ -36,6 +40,9 @@ class Dense(Matrix):
 
     def _padded(self, extra: int) -> Self:
         return self._replace(array=grown(self.array, extra, 2))
+
+    def _entries(self) -> Entries:
+        return DenseEntries.of(np.asarray(self.array))
 
     def _problem(self, dtype: Any) -> Problem:
         array = jnp.asarray(self.array, dtype)

@@ -1,13 +1,21 @@
 """Markov generators, held as rates so that no diagonal is ever rounded."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-from jax import Array
+import jax
+import numpy as np
+from jax import Array, lax
 
+from .._core.arrays import where
+from .._core.batching import over_leading_axes
 from .._core.checks import as_vector
 from .._core.host import grown
+from .._core.labels import aligned
 from .._problem import GeneratorProblem, Problem
+from .conventions import check_rows
 from .convert import unwrapped, wrapped
+from .entries import Entries, Sums
 from .matrix import Matrix
 from .operator import Operator
 
@@ -25,13 +33,35 @@ class Generator(Matrix):
     _ranks: ClassVar[dict[str, int]] = {"rates": 2, "killing": 1}
 
     def __init__(self, rates: Any, killing: Any = 0.0) -> None:
-        if isinstance(rates, Operator):
-            raise TypeError(
-                "an Operator cannot be a Generator's rates, as its diagonal is hidden; use Sparse"
-            )
-        if isinstance(rates, Generator):
-            raise TypeError("rates is a Generator already; pass its rates")
-        self.rates = unwrapped(wrapped(rates))
+        self._hold(_as_rates(rates), killing)
+        check_rows(self, leaks=True)
+
+    @classmethod
+    def from_matrix(cls, Q: Any) -> Self:
+        """Q's off-diagonal entries, with minus its row sums as `killing`.
+
+        A sum within rounding of 0 is exactly 0. So a killing rate that the diagonal of Q was too
+        coarse to hold is lost, and only `Generator(rates, killing)` keeps it.
+
+        >>> Generator.from_matrix([[-0.3, 0.1, 0.2], [1, -2, 0], [0, 4, -4]]).killing.tolist()
+        [0.0, 1.0, 0.0]
+        """
+        if isinstance(Q, cls):
+            return Q
+        matrix, generator = _as_rates(Q), object.__new__(cls)
+        if (entries := matrix._on_host()) is None:
+            generator._hold(matrix, _killing(matrix._bare()))
+        else:
+            with np.errstate(all="ignore"):
+                sums = entries.row_sums()
+                killing = np.where(_is_zero(sums, matrix.dtype), 0, -sums.total)
+            generator._hold(matrix, killing.astype(matrix.dtype))
+        check_rows(generator)
+        return generator
+
+    def _hold(self, rates: Matrix, killing: Any) -> None:
+        killing, self._labels = aligned(killing, "killing", 1, rates._labels)
+        self.rates = unwrapped(rates._labelled(None))
         self.killing = as_vector(killing, "killing", self.n)
 
     @property
@@ -39,7 +69,7 @@ class Generator(Matrix):
         return self.rates.n if isinstance(self.rates, Matrix) else self.rates.shape[-1]
 
     def _bare(self) -> Self:
-        return self._replace(rates=wrapped(self.rates)._bare())
+        return self._replace(rates=wrapped(self.rates)._bare(), _labels=None)
 
     def _padded(self, extra: int) -> Matrix | None:
         rates = wrapped(self.rates)._padded(extra)
@@ -48,6 +78,10 @@ class Generator(Matrix):
     def _is_nonnegative(self) -> bool:
         """Of the rates alone."""
         return wrapped(self.rates)._is_nonnegative()
+
+    def _entries(self) -> Entries | None:
+        entries = wrapped(self.rates)._entries()
+        return entries and replace(entries, killing=np.asarray(self.killing))
 
     def _inward(self, x: Any) -> Any:
         return wrapped(self.rates)._inward(x)
@@ -64,3 +98,32 @@ class Generator(Matrix):
         lost = rates.map(lambda h_i, h_j, r: r * ((h_i - h_j) / h_i), inner, inner).row_sums()
         scaled = unwrapped(wrapped(self.rates)._scaled(h))
         return self._replace(rates=scaled, killing=self.killing + self._outward(lost))
+
+
+def _as_rates(x: Any) -> Matrix:
+    if isinstance(x, Operator):
+        raise TypeError(
+            "an Operator cannot be a Generator's rates, as its diagonal is hidden; use Sparse"
+        )
+    if isinstance(x, Generator):
+        raise TypeError("rates is a Generator already; pass its rates")
+    return wrapped(x)
+
+
+def _is_zero(sums: Sums, dtype: Any) -> Any:
+    # Strictly, so that an infinite sum stays.
+    return (abs(sums.total) < sums.rounding(dtype)) | (sums.total == 0)
+
+
+@jax.jit
+def _killing(matrix: Matrix) -> Array:
+    def one(member: Matrix) -> Array:
+        A = member._problem(member.dtype)
+        size = A.rates.apply(abs).row_sums() + abs(A.diagonal)
+        terms = A.rates.apply(lambda r: (r != 0).astype(size.dtype)).row_sums() + 1
+        total = A.row_sums
+        # The derivatives remain those of Q.
+        noise = where(_is_zero(Sums(total, size, terms), size.dtype), lax.stop_gradient(total))
+        return member._outward(noise - total)
+
+    return over_leading_axes(one, matrix, matrix._member_ranks())

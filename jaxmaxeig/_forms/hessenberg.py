@@ -16,6 +16,7 @@ from .._core import Number, is_concrete, pytree
 from .._core.arrays import concatenate, cut, full_like, index, pad, paste, transpose, where
 from .._core.checks import as_square
 from .._core.host import is_staging, on_device
+from .._core.labels import aligned
 from .._core.products import matmul
 from .._problem import Factors, PivotRule, Problem, Rates
 from .band.pivoting import nonzero
@@ -29,6 +30,7 @@ class Hessenberg(Dense):
     """
 
     def __init__(self, array: Any) -> None:
+        array, self._labels = aligned(array, "the matrix", 2)
         array = as_square(array, "a Hessenberg matrix")
         self.array = on_device(array)
         # Inside `jit`, a NumPy array counts as traced.

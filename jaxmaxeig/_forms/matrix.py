@@ -10,7 +10,9 @@ from jax import Array
 from .._core import is_concrete
 from .._core.batching import batch_shape, over_leading_axes
 from .._core.checks import check_allocation
+from .._core.labels import Labels
 from .._problem import Problem
+from .entries import Entries
 
 # The most numbers that are looked at on the host.
 GLANCE = 2**15
@@ -22,10 +24,13 @@ class Matrix:
     # The fields that hold arrays, each with its ndim in one member, and those that are static.
     _ranks: ClassVar[dict[str, int]]
     _static: ClassVar[tuple[str, ...]] = ()
+    _labels: Labels = None
 
     def __init_subclass__(cls) -> None:
+        statics = (*cls._static, "_labels")
+
         def flatten(matrix: Any) -> Any:
-            static = tuple([getattr(matrix, name) for name in cls._static])
+            static = tuple([getattr(matrix, name) for name in statics])
             return [getattr(matrix, name) for name in cls._ranks], static
 
         def with_keys(matrix: Any) -> Any:
@@ -35,7 +40,7 @@ class Matrix:
         def unflatten(static: Any, leaves: Any) -> Any:
             # JAX puts anything in the leaves, so this must not go through the checks.
             matrix = object.__new__(cls)
-            vars(matrix).update(zip((*cls._ranks, *cls._static), (*leaves, *static), strict=True))
+            vars(matrix).update(zip((*cls._ranks, *statics), (*leaves, *static), strict=True))
             return matrix
 
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
@@ -71,6 +76,9 @@ class Matrix:
         vars(matrix).update(vars(self) | fields)
         return matrix
 
+    def _labelled(self, labels: Labels) -> Self:
+        return self if labels is self._labels else self._replace(_labels=labels)
+
     def _member_ranks(self) -> Self:
         def rank(field: Any, ndim: int) -> Any:
             if isinstance(field, Matrix):
@@ -80,8 +88,8 @@ class Matrix:
         return self._replace(**{k: rank(getattr(self, k), ndim) for k, ndim in self._ranks.items()})
 
     def _bare(self) -> "Matrix":
-        """The same matrix with its pattern in the leaves, so that no program depends on that."""
-        return self
+        """With no labels, and its pattern in the leaves, so that no program depends on those."""
+        return self._labelled(None)
 
     def _padded(self, extra: int) -> "Matrix | None":
         """A bare matrix with so many more states, which have no entries; None if it cannot."""
@@ -95,6 +103,15 @@ class Matrix:
         # Far from overflow, as a form may add its numbers up.
         arrays = map(np.asarray, numbers)
         return all(x.dtype.kind == "f" and 0 <= x.min() <= x.max() < 1e30 for x in arrays)
+
+    def _on_host(self) -> Entries | None:
+        """Its entries in NumPy, if they are concrete and real, and the form can list them."""
+        leaves = jax.tree.leaves(self)
+        real = not any(getattr(x.dtype, "kind", "") == "c" for x in leaves)
+        return self._entries() if real and is_concrete(leaves) else None
+
+    def _entries(self) -> Entries | None:
+        return None
 
     # The rest is for one member.
 

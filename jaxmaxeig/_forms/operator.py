@@ -12,8 +12,11 @@ from jax import Array, lax
 from .._core import Wide, pytree, static
 from .._core.arrays import where
 from .._core.checks import as_count
+from .._core.products import typical
+from .._core.tracing import Traced, trace
 from .._problem import Problem, Rates
 from .dense import SMALL, Dense
+from .entries import Entries
 from .matrix import Matrix
 
 
@@ -23,7 +26,8 @@ class Operator(Matrix):
     You promise that `matvec` is linear in v, traceable, and accurate to rounding, and that the
     off-diagonal entries of A are nonnegative. The bracket holds on that promise. `params` is any
     pytree of arrays; put there whatever you differentiate or `vmap` over. A function written as
-    `matvec(params, v)`, under those names, is called that way.
+    `matvec(params, v)`, under those names, is called that way. Each solve sees the present values
+    of its free variables.
 
     >>> Operator(lambda v, rate: rate * jnp.roll(v, 1), 2, 3.0).to_dense().tolist()
     [[0.0, 3.0], [3.0, 0.0]]
@@ -45,40 +49,85 @@ class Operator(Matrix):
     def _member_ranks(self) -> Self:
         return self._replace(params=jax.tree.map(jnp.ndim, self.params))
 
-    def _dense(self) -> Array:
-        self._image()
-        eye = jnp.eye(self.n, dtype=self.dtype)
-        return jax.vmap(_Call(self.matvec), (1, None), 1)(eye, self.params)
+    def to_dense(self) -> Array:
+        return self._traced().to_dense()
 
-    def _image(self) -> Any:
-        """The shape and dtype of a product."""
-        v = jax.ShapeDtypeStruct((self.n,), self.dtype)
-        image = jax.eval_shape(_Call(self.matvec), v, self.params)
-        if getattr(image, "shape", None) != (self.n,):
-            raise ValueError(f"matvec must return a vector of shape ({self.n},), got {image}")
-        return image
+    def _traced(self) -> "TracedOperator":
+        def traced(dtype: Any) -> tuple[Traced, list[Any]]:
+            v = jax.ShapeDtypeStruct((self.n,), dtype)
+            product, constants = trace(_Call(self.matvec), v, self.params, owner=self.matvec)
+            if getattr(product.result, "shape", None) != (self.n,):
+                raise ValueError(
+                    f"matvec must return a vector of shape ({self.n},), got {product.result}"
+                )
+            return product, constants
+
+        product, constants = traced(self.dtype)
+        # It will be given its own products.
+        if (dtype := product.result.dtype) != self.dtype and jnp.issubdtype(dtype, jnp.floating):
+            product, constants = traced(dtype)
+        return TracedOperator(product, ([jnp.asarray(x) for x in constants], self.params))
 
     def _bare(self) -> Matrix:
-        return Dense(self.to_dense()) if self.n <= SMALL else self
+        return Dense(self.to_dense()) if self.n <= SMALL else self._traced()
+
+    def _entries(self) -> Entries | None:
+        return self._bare()._on_host() if self.n <= SMALL else None
+
+    def _problem(self, dtype: Any) -> Problem:
+        return self._traced()._problem(dtype)
+
+    def _scaled(self, h: Array) -> Self:
+        return self._replace(matvec=_Scaled(_Call(self.matvec)), params=(self.params, h))
+
+
+class TracedOperator(Matrix):
+    """An `Operator` as it is now: `params` also has the arrays that its function closes over."""
+
+    _ranks: ClassVar[dict[str, int]] = {"params": 0}
+    _static = ("product",)
+
+    def __init__(self, product: Traced, params: Any) -> None:
+        self.product, self.params = product, params
+
+    @property
+    def n(self) -> int:
+        return self.product.result.shape[0]
+
+    @property
+    def dtype(self) -> Any:
+        return self.product.closed.in_avals[len(self.params[0])].dtype
+
+    def _member_ranks(self) -> Self:
+        return self._replace(params=jax.tree.map(jnp.ndim, self.params))
 
     def _is_nonnegative(self) -> bool:
         return False
 
+    def _dense(self) -> Array:
+        eye = jnp.eye(self.n, dtype=self.dtype)
+        return jax.vmap(_Product(self.product), (1, None), 1)(eye, self.params)
+
     def _problem(self, dtype: Any) -> Problem:
-        image, call = self._image(), _Call(self.matvec)
-        if jnp.iscomplexobj(image):
+        if jnp.iscomplexobj(self.product.result):
             raise TypeError(
                 f"a complex Operator can have at most {SMALL} states; use a dense array"
             )
-        ones = jnp.ones(self.n, image.dtype)
-        rates = OperatorRates(self.params, ones, ones, ones[0] * 0, call)
-        # A row's sum over half the states is negative only if its diagonal is. Setting that
-        # apart lets the bracket allow for the cancellation.
-        shift = lax.stop_gradient(-2 * jnp.minimum(lax.stop_gradient(rates).probes()[1].min(), 0))
-        return Problem(replace(rates, shift=shift), -shift * ones)
+        ones = jnp.ones(self.n, self.dtype)
+        rates = OperatorRates(self.params, ones, ones, 0 * ones, _Product(self.product))
+        shift = _shift(lax.stop_gradient(rates))
+        return Problem(replace(rates, shift=shift), -shift)
 
-    def _scaled(self, h: Array) -> Self:
-        return self._replace(matvec=_Scaled(_Call(self.matvec)), params=(self.params, h))
+
+def _shift(rates: "OperatorRates") -> Array:
+    """About minus a negative diagonal. Setting it apart lets the bracket allow for cancellation.
+
+    A row's sum over half the states is negative only if its diagonal is. As the probes can miss
+    that, all rows get the largest such sum, but for a few far larger ones, which keep their own.
+    """
+    sums = rates.probes()[1]
+    deficit, size = -2 * jnp.minimum(sums.min(0), 0), abs(sums).max(0)
+    return jnp.maximum(deficit, where(deficit <= 64 * typical(size), deficit).max())
 
 
 @pytree
@@ -101,7 +150,7 @@ class OperatorRates(Rates):
 
     def matvec(self, v: Array) -> Array:
         v, product = self.before * v, self.f
-        for _ in self.shift.shape:
+        for _ in self.shift.shape[1:]:
             product = jax.vmap(product, -1, -1)
         return self.after * (product(v, self.params) + self.shift * v)
 
@@ -118,7 +167,7 @@ class OperatorRates(Rates):
     def probes(self) -> tuple[Array, Array]:
         """For a few fixed random halves of the states: the half, and each row's sum over it."""
         halves = jax.random.bernoulli(jax.random.key(0), shape=(4, self.terms))
-        halves = halves.reshape(*halves.shape, *[1] * self.shift.ndim)
+        halves = halves.reshape(*halves.shape, *[1] * (self.shift.ndim - 1))
         halves = jnp.concatenate([halves, ~halves])
         return halves, lax.map(lambda half: self.matvec(half.astype(self.shift.dtype)), halves)
 
@@ -144,6 +193,17 @@ class _Call:
             return self.matvec(v)
         swapped = required[:1] == ["params"] or required[1:2] == ["v"]
         return self.matvec(params, v) if swapped else self.matvec(v, params)
+
+
+@dataclass(frozen=True)
+class _Product:
+    traced: Traced
+
+    def __call__(self, v: Array, params: Any) -> Array:
+        # A Python float among the parameters may have been narrowed on its way here.
+        given = jax.tree.leaves((params[0], v, params[1]))
+        pairs = zip(given, self.traced.closed.in_avals, strict=True)
+        return self.traced([], [x if x.dtype == a.dtype else x.astype(a.dtype) for x, a in pairs])
 
 
 @dataclass(frozen=True)

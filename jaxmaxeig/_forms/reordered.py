@@ -7,6 +7,7 @@ import numpy as np
 from .._core.arrays import take
 from .._core.tree import Indices
 from .._problem import Problem
+from .entries import Entries, Part
 from .matrix import Matrix
 
 
@@ -25,6 +26,12 @@ class Permuted(Matrix):
     def _padded(self, extra: int) -> Matrix | None:
         core, more = self.core._padded(extra), np.arange(self.n, self.n + extra)
         return core and Permuted(core, np.append(self.order, more), np.append(self.place, more))
+
+    def _entries(self) -> Entries | None:
+        if (core := self.core._entries()) is None:
+            return None
+        parts = [Part(values, self.order[i], self.order[j]) for values, i, j in core.parts]
+        return Entries(core.diagonal[..., self.place], parts)
 
     def _inward(self, x: Any) -> Any:
         return take(x, self.order)

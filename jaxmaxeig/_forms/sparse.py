@@ -17,6 +17,7 @@ from .._core.host import grown, is_eager
 from .._core.tree import Indices
 from .._problem import Problem, Rates
 from .dense import SMALL, Dense
+from .entries import Entries, Part, summed
 from .matrix import Matrix
 
 
@@ -69,6 +70,13 @@ class Sparse(Matrix):
         array = np.zeros(shape, self.values.dtype)
         np.add.at(array, place, np.asarray(self.values))
         return Dense(array)
+
+    def _entries(self) -> Entries | None:
+        if not is_concrete(self._pattern.arrays):
+            return None
+        values, off = np.asarray(self.values), self.rows != self.columns
+        diagonal = summed(values[..., ~off], self.rows[~off], self.n).astype(values.dtype)
+        return Entries(diagonal, [Part(values[..., off], self.rows[off], self.columns[off])])
 
     def _problem(self, dtype: Any) -> Problem:
         return self._bare()._problem(dtype)

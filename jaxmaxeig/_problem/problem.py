@@ -71,14 +71,18 @@ class Problem(States):
     def product(self, v: Array) -> Array:
         return self.rates.product(self.diagonal, v)
 
-    def collatz_wielandt(self, flow: Array, diagonal: Array, keep: Array) -> tuple[Array, Array]:
+    def collatz_wielandt(
+        self, flow: Array, diagonal: Array, keep: Array, lost: Any = 0
+    ) -> tuple[Array, Array]:
         """The least and greatest ratio flow + diagonal, rounded outward; flow = Rv / v >= 0.
 
-        A vector that is positive only on `keep` still gives a lower bound.
+        A vector that is positive only on `keep` still gives a lower bound. `lost` is what
+        underflow may have taken from the flow, if v has entries below `safe_min`.
         """
         rounding = self.rounding
         error = (flow + abs(diagonal) + self.summed) * rounding.row + rounding.underflow
-        return -largest_of(error - (flow + diagonal), keep), self.max(flow + diagonal + error)
+        ratios = flow + diagonal
+        return -largest_of(error - ratios, keep), self.max(ratios + (error + lost))
 
     # All the rest depends on how the diagonal is held, and `GeneratorProblem` overrides it.
 

@@ -11,8 +11,9 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import optimization_barrier as barrier
 
-from .._core import Number, Wide, pytree, static
+from .._core import Number, Wide, pytree
 from .._core.arrays import where
 from .factors import Factors, PivotRule
 
@@ -122,11 +123,36 @@ class Transposed(Rates):
     factorises: ClassVar[bool] = False
 
     rates: Rates
-    n: int = static()
+    ones: Array
 
     @property
     def terms(self) -> int:
-        return self.n
+        return len(self.ones)
 
     def matvec(self, v: Array) -> Array:
         return transposed(self.rates.matvec, v)
+
+    def row_sums(self) -> Array:
+        return self.matvec(self.ones)
+
+
+@pytree
+class Rescaled(Rates):
+    """R times two powers of two, one `before` the product and one `after` it."""
+
+    factorises: ClassVar[bool] = False
+
+    rates: Rates
+    before: Array
+    after: Array
+
+    @property
+    def terms(self) -> int:
+        return self.rates.terms
+
+    def matvec(self, v: Array) -> Array:
+        # Without the barriers, XLA may merge the factors, which are apart to stay in range.
+        return self.after * barrier(self.rates.matvec(barrier(self.before * v)))
+
+    def row_sums(self) -> Array:
+        return self.after * barrier(self.before * self.rates.row_sums())

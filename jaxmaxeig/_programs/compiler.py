@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from .._core.host import PLATFORM
+from .inputs import Inputs
 
 # Up to so many numbers, a solve takes about a millisecond even if it is not optimised.
 TINY = 2**13
@@ -20,8 +21,9 @@ QUICKLY = {
 }
 
 
-def is_tiny(leaves: list[Any]) -> bool:
-    return sum(x.size for x in leaves) <= TINY
+def is_tiny(given: Inputs) -> bool:
+    # An `Operator` may hold no numbers at all.
+    return max(sum(x.size for x in given.leaves), given.matrix.n) <= TINY
 
 
 @functools.cache

@@ -38,7 +38,7 @@ def by_stages(
 
     This only starts the first stage, and returns the function that waits and does the rest.
     """
-    left, tiny = given.options.left, is_tiny(given.leaves)
+    left, tiny = given.options.left, is_tiny(given)
     if with_triple:
         given = replace(given, options=replace(given.options, left=True))
     whole, advance = method._route(), compiled(_stage, tiny, 2)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._core import Number, pytree, static
@@ -13,6 +14,7 @@ from ..._core.checks import as_array, as_count
 from ..._core.host import grown
 from ..._core.products import over
 from ..._problem import Factors, PivotRule, Problem, Rates
+from ..entries import Entries, Part
 from ..matrix import Matrix
 from .factors import BandFactors, Triangular, mirrored
 from .pivoting import solve_band
@@ -45,6 +47,15 @@ class Banded(Matrix):
 
     def _padded(self, extra: int) -> Self:
         return self._replace(bands=grown(self.bands, extra))
+
+    def _entries(self) -> Entries:
+        def part(k: int) -> Part:
+            """The entries (j + k, j)."""
+            rows, columns = (slice(max(s, 0), self.n + min(s, 0)) for s in (k, -k))
+            return Part(bands[..., self.upper + k, columns], rows, columns)
+
+        bands, offsets = np.asarray(self.bands), range(-self.upper, self.lower + 1)
+        return Entries(bands[..., self.upper, :], [part(k) for k in offsets if 0 < abs(k) < self.n])
 
     def _problem(self, dtype: Any) -> Problem:
         bands = self.bands.astype(dtype)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._core import Number, pytree
@@ -12,6 +13,7 @@ from ..._core.checks import as_vector
 from ..._core.host import grown
 from ..._core.products import matmul, over
 from ..._problem import Factors, PivotRule, Problem, Rates
+from ..entries import Entries, Part
 from ..matrix import Matrix
 from .banded import Banded
 from .pivoting import solve_bordered_band
@@ -40,6 +42,15 @@ class Bordered(Matrix):
     def _padded(self, extra: int) -> Self:
         row, column = grown(self.row, extra), grown(self.column, extra)
         return self._replace(core=self.core._padded(extra), row=row, column=column)
+
+    def _entries(self) -> Entries:
+        core, first, rest = self.core._entries(), np.zeros(self.n - 1, int), slice(1, None)
+        diagonal, parts = core.diagonal, list(core.parts)
+        for border, place in (self.row, (first, rest)), (self.column, (rest, first)):
+            if border is not None:
+                diagonal = diagonal + np.where(np.arange(self.n) == 0, border, 0)
+                parts.append(Part(np.asarray(border)[..., rest], *place))
+        return Entries(diagonal, parts)
 
     def _problem(self, dtype: Any) -> Problem:
         core, first = self.core._problem(dtype), jnp.arange(self.n) == 0

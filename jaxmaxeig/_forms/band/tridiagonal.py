@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._core import Number, Wide, pytree, static
@@ -13,6 +14,7 @@ from ..._core.checks import as_array, as_vector
 from ..._core.host import grown
 from ..._core.products import over
 from ..._problem import Factors, PivotRule, Problem, Rates
+from ..entries import Entries, Part
 from ..matrix import Matrix
 from .factors import BandFactors, Triangular
 from .pivoting import solve_band
@@ -42,6 +44,11 @@ class Tridiagonal(Matrix):
 
     def _padded(self, extra: int) -> Self:
         return self._replace(**{name: grown(getattr(self, name), extra) for name in self._ranks})
+
+    def _entries(self) -> Entries:
+        lower, diagonal, upper = map(np.asarray, (self.lower, self.diagonal, self.upper))
+        early, late = slice(-1), slice(1, None)
+        return Entries(diagonal, [Part(lower, late, early), Part(upper, early, late)])
 
     def _problem(self, dtype: Any) -> Problem:
         down, up = pad(self.lower.astype(dtype), 1, 0), pad(self.upper.astype(dtype), 0, 1)

@@ -64,7 +64,7 @@ def _in_wide(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
 
 def _by_products(problem: Problem, solution: Solution, options: Options) -> Solution:
     """The left vector is the right one of the transpose, whose products JAX derives."""
-    rates = Transposed(problem.rates, problem.n)
+    rates = Transposed(problem.rates, problem.ones)
     start = solution.restarted().update(solution.ok, status=PENDING, vector=Wide.of(problem.ones))
     transposed = Problem(rates, problem.diagonal, kept=problem.kept, mask=problem.mask)
     found = matrix_free(transposed, start, options)

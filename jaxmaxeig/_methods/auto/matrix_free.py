@@ -4,6 +4,7 @@ The inner solves only propose vectors. Every bound is a Collatz-Wielandt ratio o
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +14,7 @@ from ..._core.arrays import largest_of, where
 from ..._core.krylov import bicgstab
 from ..._problem import Problem
 from ..._problem.rounding import at_least
+from .unit import Scales, in_own_unit
 
 POWER_STEPS = 60
 SWEEPS = 2000
@@ -38,9 +40,18 @@ class _State:
 
 
 def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solution:
-    diagonal, rounding = problem.diagonal, problem.rounding
+    # A generator with constant row sums needs no product.
+    lower, upper = problem.exact_bounds()
+    found = dict(value=upper, lower=lower, upper=upper, vector=Wide.of(problem.ones))
+    return in_own_unit(_by_products, problem, solution.answer(lower == upper, **found), options)
+
+
+def _by_products(
+    problem: Problem, solution: Solution, options: Options, scales: Scales
+) -> Solution:
+    diagonal, rounding, (size, lost) = problem.diagonal, problem.rounding, scales
     resolution = at_least(512 * rounding.eps, 4 * rounding.row)
-    size, lift = problem.max(abs(diagonal)), jnp.maximum(-problem.min(diagonal), 0)
+    lift, stiff = jnp.maximum(-problem.min(diagonal), 0), problem.states & (diagonal < -size)
 
     def closed(report: History) -> Array:
         width = report.upper - report.lower
@@ -50,7 +61,7 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
     def measured(old: _State, v: Array) -> _State:
         v = problem.only(jnp.maximum(v / problem.max(v), rounding.tiny / rounding.eps), 1)
         flow = problem.rates.matvec(v) / v
-        lower, upper = _bracket(problem, flow, diagonal, problem.states)
+        lower, upper = _bracket(problem, flow, diagonal, problem.states, lost / v)
         lower, upper = jnp.fmax(lower, old.report.lower), jnp.fmin(upper, old.report.upper)
         report = History(upper, old.report.upper, lower, upper)
         return _State(v, flow, problem.states, report, old.spread, old.idle, closed(report))
@@ -61,6 +72,23 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
         flow = problem.rates.matvec(cut) / jnp.where(cut > 0, cut, 1)
         lower = jnp.fmax(state.report.lower, _bracket(problem, flow, diagonal, cut > 0)[0])
         return replace(state, report=replace(state.report, lower=lower), support=cut > 0)
+
+    def with_room(state: _State) -> _State:
+        """The ratio of a row with a huge negative diagonal is all rounding error. A slightly
+        larger entry of v takes it far below the root, and a slightly smaller one far above."""
+
+        def bounds(side: Array) -> tuple[Array, Array]:
+            v = state.v * (1 + where(stiff, side * 16 * rounding.row))
+            return _bracket(
+                problem, problem.rates.matvec(v) / v, diagonal, problem.states, lost / v
+            )
+
+        lower, upper = lax.map(bounds, jnp.array([-1, 1], size.dtype))
+        lower, upper = (
+            jnp.fmax(lower[0], state.report.lower),
+            jnp.fmin(upper[1], state.report.upper),
+        )
+        return replace(state, report=replace(state.report, lower=lower, upper=upper))
 
     def growth(state: _State) -> Array:
         """The ratios of A, shifted to be nonnegative."""
@@ -83,19 +111,14 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
     def noda_step(old: _State) -> _State:
         scale = abs(old.report.upper) + size
         z = old.report.upper + resolution / 8 * scale
-        w = _inverse_step(problem, old, z, diagonal)
+        w = _inverse_step(problem, old, z, diagonal, stiff)
         cut = problem.only(old.v * jnp.maximum(w - problem.max(w) / 2, 0))
-        new = cut_to(measured(old, old.v * w), cut)
+        new = cut_to(if_any(stiff.any(0), with_room, measured(old, old.v * w)), cut)
         idle = jnp.where(new.width < old.width, 0, old.idle + 1)
         # Close to the resolution, rounding decides how much further the bracket closes.
         near = new.width <= 16 * resolution * scale
         done = closed(new.report) | (idle >= PATIENCE) | near & (new.width > old.width / 2)
         return replace(new, idle=idle, done=done)
-
-    # A generator with constant row sums needs no product.
-    lower, upper = problem.exact_bounds()
-    found = dict(value=upper, lower=lower, upper=upper, vector=Wide.of(problem.ones))
-    solution = solution.answer(lower == upper, **found)
 
     infinite, zero = jnp.full_like(size, jnp.inf), jnp.zeros_like(solution.steps)
     v, unknown = solution.vector.rounded(), History(size, infinite, -infinite, infinite)
@@ -106,10 +129,10 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
     state, solution = iterate(noda_step, state, solution, options)
 
     lower, upper = state.report.lower, state.report.upper
-    weight = jnp.where(state.support, state.v, 0) ** 2
+    weight = where(state.support, state.v * jnp.where(stiff, size / diagonal, 1)) ** 2
     mean = problem.sum(weight * (state.flow + diagonal)) / problem.sum(weight)
     value = jnp.clip(mean, lower, upper)
-    scale = abs(value) + problem.max(problem.cancellation)
+    scale = abs(value) + jnp.minimum(problem.max(problem.cancellation), size)
     allowed = at_least(rounding.eps**0.52, 4 * rounding.row)
     good = state.done & ((upper - lower <= allowed * scale) | options.satisfied(lower, upper))
     cut = solution.pending & good & ~problem.all(state.support)
@@ -119,12 +142,16 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
     return solution.update(solution.pending, status=status, **found)
 
 
-def _bracket(problem: Problem, flow: Array, diagonal: Array, keep: Array) -> tuple[Array, Array]:
-    lower, upper = problem.collatz_wielandt(flow, diagonal, keep & problem.states)
+def _bracket(
+    problem: Problem, flow: Array, diagonal: Array, keep: Array, lost: Any = 0
+) -> tuple[Array, Array]:
+    lower, upper = problem.collatz_wielandt(flow, diagonal, keep & problem.states, lost)
     return lower, jnp.minimum(upper, problem.exact_bounds()[1])
 
 
-def _inverse_step(problem: Problem, state: _State, z: Array, diagonal: Array) -> Array:
+def _inverse_step(
+    problem: Problem, state: _State, z: Array, diagonal: Array, stiff: Array
+) -> Array:
     """w proportional to (zI - A)^-1 v, over v, by an inexact solve.
 
     Adding a multiple of v to every column changes only the length of w, and moves the
@@ -135,7 +162,7 @@ def _inverse_step(problem: Problem, state: _State, z: Array, diagonal: Array) ->
     slack = problem.only(pivot - state.flow)
     count = problem.sum(jnp.ones_like(v))
     deflation = count / problem.sum(1 / pivot) / 2
-    mean_slack = problem.sum(slack) / count
+    mean_slack = problem.sum(where(~stiff, slack)) / count
 
     def product(t: Array) -> Array:
         image = deflation * problem.sum(t) / count - problem.rates.matvec(v * t) / v

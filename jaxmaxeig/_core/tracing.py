@@ -1,0 +1,128 @@
+"""A caller's function, traced afresh, so that its free variables have their present values.
+
+`jit` knows a function by its identity, and would keep the values of the first call. Here the
+arrays that it closes over become arguments, and the rest is known by what it computes.
+"""
+
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+# These carry Python functions, which are made anew in each trace.
+WITH_RULES = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
+
+
+class Traced:
+    """f(*arguments) as a function of (constants, *arguments). Equal ones share their programs.
+
+    The rules of a `custom_jvp` cannot be compared. If they will be used, name their `owner`.
+    """
+
+    def __init__(self, closed: ClosedJaxpr, result: Any, owner: Any = None) -> None:
+        # The constants become the first arguments, so that no cache holds on to their values.
+        def opened(constants: list[Any], *leaves: Any) -> Any:
+            return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*leaves)
+
+        types = [v.aval for v in closed.jaxpr.constvars], *closed.in_avals
+        self.closed, self.result = jax.make_jaxpr(opened)(*types), result
+        structure = _structure(self.closed)
+        rules = _Identity(owner) if structure.has_rules else None
+        self._key = structure, jax.tree.structure(result), rules
+
+    def __call__(self, constants: list[Any], *arguments: Any) -> Any:
+        out = jaxpr_as_fun(self.closed)(*constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.result), out)
+
+    def __hash__(self) -> int:
+        return hash(self._key[0])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self._key == other._key
+
+
+def trace(f: Callable[..., Any], *arguments: Any, owner: Any = None) -> tuple[Traced, list[Any]]:
+    """f on arguments of these types, and its constants."""
+
+    def eagerly(*arguments: Any) -> Any:
+        with jax.ensure_compile_time_eval():
+            return f(*arguments)
+
+    try:
+        closed, result = jax.make_jaxpr(lambda *x: f(*x), return_shape=True)(*arguments)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        # Under `vmap`, f could branch on whatever does not depend on its arguments.
+        closed, result = jax.make_jaxpr(eagerly, return_shape=True)(*arguments)
+    return Traced(closed, result, owner), list(closed.consts)
+
+
+class _Identity:
+    def __init__(self, x: Any) -> None:
+        self.x = x
+
+    def __hash__(self) -> int:
+        return id(self.x)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.x is other.x
+
+
+class _Structure:
+    """What a jaxpr computes, as a value that can be compared."""
+
+    def __init__(self, jaxpr: Jaxpr, constants: Any) -> None:
+        self.has_rules = False
+        numbers: dict[Any, int] = {}
+
+        def name(v: Any) -> Hashable:
+            if isinstance(v, Literal):
+                return v.aval, self._of(np.asarray(v.val))
+            return v.aval, numbers.setdefault(v, len(numbers))
+
+        def step(equation: Any) -> Hashable:
+            given = equation.params
+            if equation.primitive.name in WITH_RULES:
+                self.has_rules = True
+                given = {k: x for k, x in given.items() if isinstance(x, ClosedJaxpr | Jaxpr | int)}
+            names = tuple(map(name, (*equation.invars, *equation.outvars)))
+            return equation.primitive, self._of(tuple(given.items())), names
+
+        inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
+        steps = tuple(map(step, jaxpr.eqns))
+        self._key = self._of(constants), inputs, steps, tuple(map(name, jaxpr.outvars))
+        self._hash = hash(self._key)
+
+    def _of(self, x: Any) -> Hashable:
+        if isinstance(x, ClosedJaxpr | Jaxpr):
+            inner = _structure(x)
+            self.has_rules |= inner.has_rules
+            return inner
+        if isinstance(x, tuple | list):
+            return tuple(map(self._of, x))
+        if isinstance(getattr(x, "dtype", None), np.dtype) and hasattr(x, "__array__"):
+            return x.dtype, x.shape, np.asarray(x).tobytes()
+        try:
+            hash(x)
+        except TypeError:
+            return _Identity(x)
+        return repr(x) if isinstance(x, int | float) else x
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Structure) and self._key == other._key
+
+
+# JAX reuses the jaxprs of jitted functions, and the solver's has thousands of equations.
+_STRUCTURES: weakref.WeakKeyDictionary[Any, _Structure] = weakref.WeakKeyDictionary()
+
+
+def _structure(x: Any) -> _Structure:
+    if x not in _STRUCTURES:
+        parts = (x.jaxpr, x.consts) if isinstance(x, ClosedJaxpr) else (x, ())
+        _STRUCTURES[x] = _Structure(*parts)
+    return _STRUCTURES[x]

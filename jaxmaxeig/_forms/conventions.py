@@ -1,0 +1,172 @@
+"""Warnings about concrete input that is very likely not what the caller means.
+
+They read `Entries` on the host, and change no result.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core import Eigenpair, Options, is_concrete
+from .._core.status import ConventionWarning
+from .entries import Entries, Part, closed_classes, summed
+from .matrix import Matrix
+
+# A convention belongs to the source of a batch, so this many of its members show it.
+SAMPLE = 256
+# Published rates are rounded, so a sum this near to 0 or 1 counts as meant.
+NEAR = 1e-3
+
+
+def _warn(message: str, stacklevel: int) -> None:
+    warnings.warn(message, ConventionWarning, stacklevel=stacklevel + 1)
+
+
+def _picker(batch: tuple[int, ...], members: np.ndarray) -> Callable[[Any, int], np.ndarray]:
+    """pick(x, its ndim in one member) gives these members of the batch, along one axis."""
+    place = np.unravel_index(members, batch) if batch else None
+
+    def pick(x: Any, ndim: int) -> np.ndarray:
+        return np.broadcast_to(x, batch + x.shape[x.ndim - ndim :])[place]
+
+    return pick
+
+
+def _sample(matrix: Matrix) -> Entries | None:
+    entries = matrix._on_host()
+    if entries is None or (count := math.prod(batch := matrix.shape[:-2])) <= SAMPLE:
+        return entries
+    return entries.members(_picker(batch, np.linspace(0, count - 1, SAMPLE).astype(int)))
+
+
+@np.errstate(all="ignore")
+def check_rows(matrix: Matrix, *, leaks: bool = False) -> None:
+    """Warn if the columns sum as rows should or, with `leaks`, if a generator ignores a loss."""
+    if (entries := _sample(matrix)) is None:
+        return
+    # The levels of the stack include `errstate`.
+    if (total := _transposed(entries)) is not None:
+        _warn(
+            f"the matrix's columns sum to {total}, but its rows do not. Entry (i, j) must lead "
+            "from state i to state j: transpose it",
+            4,
+        )
+    elif leaks and _leaks(entries):
+        _warn(
+            "a Generator ignores the diagonal of its rates, but this one makes rows sum to less "
+            "than 0. Use Generator.from_matrix(Q) to keep that loss as killing",
+            4,
+        )
+
+
+def _transposed(entries: Entries) -> int | None:
+    """0 or 1, if that is what the columns sum to and the rows do not.
+
+    Rows that only lose mass miss their sums, in total, by no more than the columns do.
+    """
+    columns = entries.sums(0)
+    for total in (0, 1):
+        size = total or abs(entries.diagonal)
+        if not (fits := (abs(columns - total) <= NEAR * size).all(-1)).any():
+            continue
+        rows = abs(entries.sums(1) - total)
+        fits &= rows.sum(-1) > 100 * abs(columns - total).sum(-1)
+        fits &= (rows > NEAR * size).any(-1)
+        # With rates of 0 and 1 alone, such sums are a coincidence.
+        if (fits & entries.sums(0, lambda x: (x != 0) & (x != 1)).any(-1)).any():
+            return total
+    return None
+
+
+def _leaks(entries: Entries) -> bool:
+    diagonal = entries.diagonal
+    if not (diagonal < 0).any():
+        return False
+    sums, noise = entries.sums(1), -diagonal * np.finfo(diagonal.dtype).eps ** 0.75
+    lost = (diagonal < 0) & (sums < -noise) & (abs(sums + entries.killing) > noise)
+    return bool((lost.any(-1) & (diagonal <= 0).all(-1)).any())
+
+
+@np.errstate(all="ignore")
+def check_digits(matrix: Matrix, mask: Any, options: Options, rate: Eigenpair) -> None:
+    """Warn if a decay rate is lost in the rounding of a diagonal, unless it is plainly 0."""
+    if options.atol is not None or not is_concrete((rate, options)):
+        return
+    width, size = np.subtract(rate.upper, rate.lower), abs(np.asarray(rate.value))
+    vague = width > size * (0.5 if options.rtol is None else np.maximum(options.rtol, 0.5))
+    if not vague.any() or (entries := matrix._on_host()) is None or entries.killing is not None:
+        return
+    pick = _picker(vague.shape, np.flatnonzero(vague))
+    entries, kept = entries.members(pick), pick(_kept(mask, matrix.n), 1)
+    edges, dtype = entries.edges(), entries.diagonal.dtype
+    classes = closed_classes(edges.values != 0, *edges[1:], kept)
+    leaking = abs(_kept_sums(entries, edges, kept)) > entries.row_sums().rounding(dtype)
+    conservative = (classes >= 0) & ~np.isin(classes, classes[leaking])
+    if lost := np.count_nonzero(~conservative.any(-1)):
+        _warn(
+            f"no digit of the decay rate is certain{_among(lost, vague)}: it is below the "
+            "rounding of the matrix's diagonal. Pass Generator(rates, killing), or "
+            "Generator.from_matrix(Q), to keep its digits",
+            5,
+        )
+
+
+@np.errstate(all="ignore")
+def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
+    """Warn if several closed classes have the root, so that each has a law of its own."""
+    if not is_concrete(pair) or (entries := matrix._on_host()) is None:
+        return
+    ok, kept = np.asarray(pair.status) == 0, _kept(mask, matrix.n)
+    if not ok.any() or _has_one_closed_class(entries.edges(), kept):
+        return
+    pick = _picker(ok.shape, np.flatnonzero(ok))
+    entries, kept, law = entries.members(pick), pick(kept, 1), pick(pair.left_vector, 1)
+    edges, eps = entries.edges(), np.finfo(law.dtype).eps
+    classes = closed_classes(edges.values != 0, *edges[1:], kept)
+    member, state = np.nonzero(classes >= 0)
+    _, first, number = np.unique(classes[member, state], return_index=True, return_inverse=True)
+
+    def by_class(x: np.ndarray) -> np.ndarray:
+        return np.bincount(number, x[member, state])
+
+    sums = _kept_sums(entries, edges, kept)
+    noise = eps**0.75 * (abs(sums) + (entries.killing is None) * abs(entries.diagonal))
+    lower, upper = (pick(x, 0)[:, None] for x in (pair.lower, pair.upper))
+    below, above = lower - sums - noise, sums - upper - noise
+    # A class's root is the mean of its row sums under its law, which may have had no share.
+    tied = (by_class(law * below) < 0) & (by_class(law * above) < 0)
+    tied |= by_class((below > 0) | (above > 0)) == 0
+    if several := np.count_nonzero(np.bincount(member[first], tied) > 1):
+        _warn(
+            f"the law is not unique{_among(several, ok)}: the chain has several closed classes, "
+            "and any mixture of their laws would do. Use mask= to choose one",
+            4,
+        )
+
+
+def _has_one_closed_class(edges: Part, kept: np.ndarray) -> bool:
+    """Whether the edges that all members share show that already."""
+    shared = (edges.values != 0).all(tuple(range(edges.values.ndim - 1)))
+    if kept.ndim > 1:
+        return False
+    classes = closed_classes(shared[None], *edges[1:], kept[None])
+    return bool(np.ptp(classes[classes >= 0]) == 0)
+
+
+def _kept(mask: Any, n: int) -> np.ndarray:
+    return np.ones(n, bool) if mask is None else np.asarray(mask)
+
+
+def _kept_sums(entries: Entries, edges: Part, kept: np.ndarray) -> np.ndarray:
+    """The row sums of the principal submatrix."""
+    inside = kept[:, edges.columns]
+    if entries.killing is None:
+        return entries.diagonal + summed(np.where(inside, edges.values, 0), edges.rows, entries.n)
+    return -entries.killing - summed(np.where(inside, 0, edges.values), edges.rows, entries.n)
+
+
+def _among(count: Any, members: np.ndarray) -> str:
+    return f" for {count} of {members.size} members" if members.ndim else ""

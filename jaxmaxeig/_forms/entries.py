@@ -1,0 +1,117 @@
+"""A concrete matrix in NumPy, for the checks that compile nothing."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+
+class Part(NamedTuple):
+    """Off-diagonal values (..., k), with their rows and columns as slices or index vectors."""
+
+    values: np.ndarray
+    rows: Any
+    columns: Any
+
+
+class Sums(NamedTuple):
+    """By row: its sum, the sum of its magnitudes, and the number of nonzero entries."""
+
+    total: Any
+    size: Any
+    terms: Any
+
+    def rounding(self, dtype: Any) -> Any:
+        """How far the sum may lie from the one that the diagonal was made to give."""
+        return (self.terms + 2) * self.size * (np.finfo(dtype).eps / 2)
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Every array has leading batch axes, which broadcast. A generator has `killing`, and then
+    its `diagonal` is the one that it ignores."""
+
+    diagonal: np.ndarray
+    parts: list[Part]
+    killing: np.ndarray | None = None
+
+    @property
+    def n(self) -> int:
+        return self.diagonal.shape[-1]
+
+    def members(self, pick: Callable[[np.ndarray, int], np.ndarray]) -> Self:
+        """With pick(array, its ndim in one member) in the place of each array."""
+        parts = [p._replace(values=pick(p.values, np.ndim(p.rows) or 1)) for p in self.parts]
+        killing = None if self.killing is None else pick(self.killing, 1)
+        return replace(self, diagonal=pick(self.diagonal, 1), parts=parts, killing=killing)
+
+    def sums(self, axis: int, f: Callable[[Any], Any] = lambda x: x) -> np.ndarray:
+        """Of f(entry) along each row (axis 1) or column (axis 0), the diagonal included."""
+        total = f(self.diagonal).astype(float)
+        for values, rows, columns in self.parts:
+            total = total + summed(f(values), rows if axis else columns, self.n)
+        return total
+
+    def row_sums(self) -> Sums:
+        return Sums(self.sums(1), self.sums(1, abs), self.sums(1, lambda x: x != 0))
+
+    def edges(self) -> Part:
+        """All the parts as one, with index vectors."""
+        states = np.arange(self.n)
+        batch = np.broadcast_shapes(*(part.values.shape[:-1] for part in self.parts))
+        parts = [
+            (np.broadcast_to(values, (*batch, values.shape[-1])), states[rows], states[columns])
+            for values, rows, columns in self.parts or [Part(np.zeros(0), slice(0), slice(0))]
+        ]
+        return Part(*(np.concatenate(field, -1) for field in zip(*parts, strict=True)))
+
+
+class DenseEntries(Entries):
+    """One part, whose values are the whole array."""
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> Self:
+        states = np.arange(array.shape[-1])
+        return cls(array.diagonal(0, -2, -1), [Part(array, states[:, None], states[None])])
+
+    def sums(self, axis: int, f: Callable[[Any], Any] = lambda x: x) -> np.ndarray:
+        return f(self.parts[0].values).sum(axis - 2, float)
+
+    def edges(self) -> Part:
+        array = self.parts[0].values
+        used = (array != 0).any(tuple(range(array.ndim - 2)))
+        np.fill_diagonal(used, False)
+        return Part(array[..., used], *np.nonzero(used))
+
+
+def summed(values: np.ndarray, places: Any, n: int) -> np.ndarray:
+    """The values (..., k), added up at their places among n."""
+    batch = values.shape[:-1]
+    if isinstance(places, slice):
+        total = np.zeros((*batch, n))
+        total[..., places] = values
+        return total
+    count = math.prod(batch)
+    flat = n * np.arange(count)[:, None] + places
+    return np.bincount(flat.ravel(), values.ravel(), count * n).reshape(*batch, n)
+
+
+def closed_classes(linked: np.ndarray, rows: Any, columns: Any, kept: np.ndarray) -> np.ndarray:
+    """For each member and state, a number for its communicating class if no edge leaves that.
+
+    Any other state gets -1. `linked` (members, k) marks the edges, and `kept` (members, n) the
+    states.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    member, k = np.nonzero(linked if kept.all() else linked & kept[:, rows] & kept[:, columns])
+    i, j = (member * kept.shape[1] + ends[k] for ends in (rows, columns))
+    graph = coo_array((np.ones(len(i)), (i, j)), (kept.size, kept.size))
+    count, classes = connected_components(graph, connection="strong")
+    closed = np.ones(count, bool)
+    if count > 1:
+        closed[classes[i][classes[i] != classes[j]]] = False
+    return np.where(closed[classes] & kept.ravel(), classes, -1).reshape(kept.shape)

@@ -1,0 +1,153 @@
+"""pandas, xarray and networkx input goes by label, and results follow the order of the rows."""
+
+import io
+
+import jax
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from reference import M_ROOT, M, assert_solved, compilations
+
+import jaxmaxeig as jme
+
+STATES, OTHER, THIRD = list("abcd"), list("cadb"), list("dcba")
+FRAME = pd.DataFrame(M, STATES, STATES)
+RATES = M - np.diag(M.diagonal())
+VECTOR, MASK = np.array([1.0, 2, 4, 8]), np.array([True, True, False, True])
+
+
+def as_xarray(x):
+    return xr.DataArray(x, dims=["from", "to"][: x.ndim])
+
+
+@pytest.fixture(params=[lambda x: x, as_xarray], ids=["pandas", "xarray"])
+def held(request):
+    """An array with its columns, or its only axis, in another order."""
+
+    def shuffled(x):
+        labelled = pd.DataFrame(x, STATES, STATES) if x.ndim == 2 else pd.Series(x, STATES)
+        return request.param(labelled[OTHER if x.ndim == 2 else THIRD])
+
+    return shuffled
+
+
+CALLS = {
+    "max_eig": lambda held: jme.max_eig(held(M)).vector,
+    "mask": lambda held: jme.decay_rate(held(M), mask=held(MASK)).vector,
+    "v0": lambda held: jme.max_eig(held(M), v0=held(VECTOR), rtol=10.0).vector,
+    "v0 and mask alone": lambda held: (
+        jme.max_eig(M, mask=pd.Series(MASK, STATES), v0=held(VECTOR), rtol=10.0).vector
+    ),
+    "killing": lambda held: jme.Generator(held(RATES), held(VECTOR)).to_dense(),
+    "a generator's mask": lambda held: jme.quasi_stationary(
+        jme.Generator(held(RATES)), mask=held(MASK)
+    ),
+    "from_matrix": lambda held: (
+        jme.decay_rate(jme.Generator.from_matrix(held(M)), mask=held(MASK)).vector
+    ),
+    "h": lambda held: jme.h_transform(held(M), held(VECTOR)),
+    "a generator's h": lambda held: (
+        jme.h_transform(jme.Generator(held(RATES)), held(VECTOR)).killing
+    ),
+    "elasticity": lambda held: jme.elasticity(held(M), mask=held(MASK), v0=held(VECTOR)),
+    "as_matrix": lambda held: jme.as_matrix(held(M)),
+    "a structured form": lambda held: jme.h_transform(
+        jme.as_matrix(held(np.triu(M))), held(VECTOR)
+    ).to_dense(),
+    "Hessenberg": lambda held: jme.Hessenberg(held(np.triu(M, -1))).to_dense(),
+    "positivity": lambda held: jme.is_eventually_positive(
+        held(np.eye(4)[[1, 2, 3, 0]] + np.diag([1, 0, 0, 0]))
+    ),
+    "a list of masks": lambda held: jme.max_eig(held(M), mask=[held(MASK), held(~MASK)]).value,
+}
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_every_argument_is_aligned(call, held):
+    np.testing.assert_array_equal(CALLS[call](held), CALLS[call](lambda x: x))
+
+
+def test_a_list_or_a_stack_follows_its_first_rows():
+    result = jme.max_eig([FRAME[OTHER], FRAME.loc[THIRD, OTHER], as_xarray(FRAME.loc[OTHER]), M])
+    assert result.labels == tuple(STATES)
+    np.testing.assert_array_equal(result.vector, jme.max_eig([M] * 4).vector)
+    stack = xr.concat([as_xarray(FRAME[OTHER])] * 4, "year")
+    np.testing.assert_array_equal(jme.max_eig(stack).vector, result.vector)
+    np.testing.assert_array_equal(jme.sweep(lambda a: a, stack), [M] * 4)
+
+
+def test_labels_pass_through_a_generator_and_jit():
+    chain = jax.jit(lambda q: q)(jme.Generator(FRAME.loc[THIRD], pd.Series(VECTOR, STATES)))
+    result = jme.decay_rate(chain)
+    assert result.labels == tuple(THIRD)
+    plain = jme.decay_rate(jme.Generator(M, VECTOR))
+    np.testing.assert_allclose(result.to_pandas().vector[STATES], plain.vector, rtol=1e-13)
+    with compilations() as seen:
+        jme.decay_rate(jme.Generator(FRAME, VECTOR))
+    assert not seen
+
+
+@pytest.mark.parametrize(
+    ("call", "strays"),
+    [
+        (lambda: jme.max_eig(pd.DataFrame(M, STATES, list("bcde"))), "columns.*'e'.*rows: 'a'"),
+        (lambda: jme.max_eig(pd.DataFrame(M, [0, 1, 2, 3], [1, 2, 3, 4])), ": 4;.*: 0"),
+        (lambda: jme.max_eig(FRAME[["a", "b", "d"]]), "rows: 'c'"),
+        (lambda: jme.max_eig(pd.DataFrame(M, list("aabc"), list("abac"))), "repeated: 'a'"),
+        (
+            lambda: jme.max_eig([FRAME, FRAME.rename(index={"a": "x"}, columns={"a": "x"})]),
+            "member 1.*'x'",
+        ),
+        (lambda: jme.Generator(FRAME, pd.Series(VECTOR, list("abcx"))), "killing: 'x'.*'d'"),
+        (lambda: jme.max_eig(FRAME, mask=pd.Series(True, list("abc"))), "states: 'd'"),
+    ],
+)
+def test_labels_that_partly_match_are_named(call, strays):
+    with pytest.raises(ValueError, match=strays):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("frame", "labels"),
+    [
+        (pd.DataFrame(M, STATES, list("wxyz")), STATES),
+        (pd.DataFrame(M, columns=STATES), STATES),
+        (pd.DataFrame(M, columns=[1, 2, 3, 4]), [1, 2, 3, 4]),
+        (pd.DataFrame(M, index=[4, 3, 2, 1]), [4, 3, 2, 1]),
+        (pd.DataFrame(M)[[2, 0, 3, 1]], [0, 1, 2, 3]),
+        (pd.DataFrame(M, list("aabc"), list("aabc")), list("aabc")),
+        (
+            pd.read_csv(
+                io.StringIO(
+                    pd.DataFrame(M)[[2, 0, 3, 1]]
+                    .set_axis(pd.Index([0, 1, 2, 3], name="age"))
+                    .rename(index=lambda k: k + 5, columns=lambda k: k + 5)
+                    .to_csv()
+                ),
+                index_col=0,
+            ),
+            [5, 6, 7, 8],
+        ),
+    ],
+)
+def test_labels_that_need_not_match(frame, labels):
+    result = jme.max_eig(frame)
+    assert_solved(result, M_ROOT)
+    assert result.labels == tuple(labels)
+
+
+def test_a_graph_is_its_weighted_adjacency_matrix():
+    graph = nx.DiGraph()
+    graph.add_nodes_from(THIRD)
+    graph.add_weighted_edges_from((i, j, w) for (i, j), w in FRAME.stack().items() if w)
+    result = jme.max_eig(graph, mask=pd.Series(MASK, STATES))
+    true = jme.max_eig(M, mask=MASK).vector
+    np.testing.assert_allclose(result.to_pandas().vector[STATES], true, rtol=1e-13)
+    assert_solved(jme.max_eig(nx.star_graph(4)), 2)
+    assert_solved(jme.max_eig(nx.MultiGraph([(0, 1), (0, 1)])), 2)
+    law = jme.quasi_stationary(jme.Generator(nx.Graph([("x", "y"), ("y", "z")])))
+    np.testing.assert_allclose(law, [1 / 3] * 3)
+    with pytest.raises(ValueError, match="no nodes"):
+        jme.max_eig(nx.Graph())
