@@ -15,6 +15,14 @@ def compile_quickly(request):
     jax.config.update("jax_disable_most_optimizations", quickly)
 
 
+@pytest.fixture(autouse=True)
+def strictly(request):
+    """The docs' examples run as a reader would run them, and all else in JAX's strict modes."""
+    strict = not request.node.get_closest_marker("docs")
+    jax.config.update("jax_numpy_rank_promotion", "raise" if strict else "allow")
+    jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
+
+
 @pytest.fixture(scope="module")
 def shallow_solves():
     """Bands take the path of an accelerator, from here to the end of the module."""

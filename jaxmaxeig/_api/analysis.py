@@ -9,6 +9,7 @@ from jax import Array
 
 from .._core.batching import batch_shape, over_leading_axes
 from .._core.checks import as_vector
+from .._core.control import varying
 from .._core.host import is_eager, on_device, with_namespace
 from .._core.labels import aligned
 from .._core.status import SolveWarning
@@ -34,7 +35,7 @@ def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> An
                 return on_device(xp.where(a == 0, 0, a * s) / root)
 
         value, pull_back, status = jax.vjp(root, given[0], has_aux=True)
-        (slopes,) = pull_back(np.ones(value.shape, value.dtype))
+        (slopes,) = pull_back(varying(np.ones(value.shape, value.dtype), value))
         return jax.tree.map(elasticities, given[0], slopes) if relative else slopes, status
 
     matrix = wrapped(A)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import PENDING, Options
+from .._core import PENDING, Options, control
 from .._core.batching import over_leading_axes
 from .._core.checks import check_allocation
 from .._core.host import is_eager, on_device
@@ -18,7 +18,7 @@ from .._forms.dense import Dense
 from .._methods.auto.signed import limit_of_powers
 from .._methods.pipeline import prepared, unsolved
 from .._programs.buckets import in_blocks, padded
-from .._programs.compiler import compiled, is_tiny
+from .._programs.compiler import compiled
 from .._programs.inputs import Inputs, Ranks
 
 
@@ -38,7 +38,7 @@ def is_eventually_positive(A: Any) -> Array:
     if not is_eager(given):
         return _jitted_positivity(given.ranks, given)
     given = padded(given)
-    test = compiled(_positivity, is_tiny(given), 1)
+    test = compiled(_positivity, given, 1)
     return on_device(in_blocks(lambda *block: partial(test, *block), given, given.ranks))
 
 
@@ -67,5 +67,5 @@ def _primitive(pattern: Array, kept: Array) -> Array:
         return matmul(ones, ones) > 0, carry[1] - 1
 
     start = pattern, jnp.array(((len(pattern) - 1) ** 2).bit_length())
-    power, _ = lax.while_loop(lambda c: (c[0] != kept).any() & (c[1] > 0), square, start)
+    power, _ = control.while_loop(lambda c: (c[0] != kept).any() & (c[1] > 0), square, start)
     return (power == kept).all()

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_mesh
 
 from .._core import Eigenpair
 from .._core.checks import as_count
@@ -57,7 +57,7 @@ def sweep(
         fn: Maps one member's parameters to any pytree of arrays.
         params: A pytree whose leaves share a leading axis, or a `Grid`.
         chunk_size: Members in one call, over all devices; by default chosen from their size.
-        mesh: The devices to use; by default all.
+        mesh: The devices to use; by default those of `jax.set_mesh`, or else all.
         progress: Whether to show a bar; by default, in a terminal or notebook after a second.
 
     >>> sweep(lambda b4: decay_rate(models.five_state(b4)).value, np.array([1.0, 100.0])).round(6)
@@ -65,22 +65,33 @@ def sweep(
     """
     if is_staging() or _is_traced(params):
         return jax.vmap(fn)(params)
+    if mesh is not None and not (outer := get_mesh()).empty and mesh != outer:
+        with jax.set_mesh(mesh):
+            return sweep(fn, params, chunk_size=chunk_size, progress=progress)
     shape, members = _members_of(params)
-    count, devices = math.prod(shape), tuple(jax.devices() if mesh is None else mesh.devices.flat)
-    member = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), members(np.arange(0))
-    )
-    one, constants = trace(fn, member)
+    count, mesh = math.prod(shape), _mesh(mesh)
+    none, spec = members(np.arange(0)), PartitionSpec(mesh.axis_names)
+    sharding, everywhere = NamedSharding(mesh, spec), NamedSharding(mesh, PartitionSpec())
+
+    def types(*leading: int, **placement: Any) -> Any:
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((*leading, *x.shape[1:]), x.dtype, **placement), none
+        )
+
+    if chunk_size is None:
+        fitting = max(ENTRIES // _largest_array(trace(fn, types())[0].closed.jaxpr), 1)
+        chunk_size = mesh.size * min(fitting, 2**16)
+    wanted = min(as_count(chunk_size, "chunk_size", 1), count or 1)
+    chunk, mapped = mesh.size * math.ceil(wanted / mesh.size), jax.vmap(fn)
+    if mesh.size > 1 or mesh.explicit_axes:
+        # Within shard_map each device runs its own loop, and so stops for itself.
+        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    traced, constants = trace(mapped, types(chunk, sharding=sharding))
     if _is_traced(constants):
         return jax.vmap(fn)(params)
-    run, sharding, everywhere = _compiled(one, devices)
+    run = _compiled(traced, sharding if sharding.is_fully_addressable else everywhere)
     constants = [_placed(x, everywhere) for x in constants]
-    if chunk_size is None:
-        fitting = max(ENTRIES // _largest_array(one.closed.jaxpr), 1)
-        chunk_size = len(devices) * min(fitting, 2**16)
-    wanted = min(as_count(chunk_size, "chunk_size", 1), count or 1)
-    chunk = len(devices) * math.ceil(wanted / len(devices))
-    results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), one.result)
+    results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), traced.result)
 
     def launched() -> Iterator[Any]:
         """Each chunk's results, with the next chunk already under way."""
@@ -147,17 +158,15 @@ def _placed(x: Any, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(x.shape, sharding, lambda part: x[part])
 
 
+def _mesh(given: Mesh | None) -> Mesh:
+    if not (outer := get_mesh()).empty:
+        return outer
+    return Mesh(np.array(jax.devices()) if given is None else given.devices.ravel(), "members")
+
+
 @functools.lru_cache(maxsize=8)
-def _compiled(one: Traced, devices: tuple[Any, ...]) -> tuple[Any, NamedSharding, NamedSharding]:
-    """The function for a chunk, how a chunk is laid out, and how the constants are."""
-    mesh, specs = Mesh(np.array(devices), "members"), (PartitionSpec(), PartitionSpec("members"))
-    everywhere, sharding = (NamedSharding(mesh, spec) for spec in specs)
-    chunk = jax.vmap(lambda constants, member: one(constants, member), (None, 0))
-    if len(devices) > 1:
-        # Within shard_map each device runs its own loop, and so stops for itself.
-        chunk = jax.shard_map(chunk, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-    readable = sharding if sharding.is_fully_addressable else everywhere
-    return jax.jit(chunk, out_shardings=readable), sharding, everywhere
+def _compiled(traced: Traced, readable: NamedSharding) -> Any:
+    return jax.jit(lambda *given: traced(*given), out_shardings=readable)
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:

@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, reshard, use_abstract_mesh
 
 from .host import is_eager
+from .modes import broadcasting
 
 
 def vmap_as_leading_axis(
@@ -121,14 +122,21 @@ def _map_chunks(
     leaves: list[Array],
 ) -> Any:
     members = [x for x, b in zip(leaves, batched, strict=True) if b]
-    count = len(members[0])
+    count = members[0].shape[0]
 
     def with_shared(parts: Sequence[Array]) -> list[Array]:
         remaining, pairs = iter(parts), zip(leaves, batched, strict=True)
         return [next(remaining) if b else x for x, b in pairs]
 
+    if jax.export.is_symbolic_dim(count):
+        # The last chunk repeats the last member.
+        places = jnp.arange((count + chunk - 1) // chunk)[:, None] * chunk + jnp.arange(chunk)
+        out = lax.map(
+            lambda k: several(with_shared([x.at[k].get(mode="clip") for x in members])), places
+        )
+        return jax.tree.map(lambda x: x[jnp.divmod(jnp.arange(count), chunk)], out)
     # Each chunk takes as many members from every device, so a sharded batch stays where it is.
-    devices = 1 if get_abstract_mesh().manual_axes else math.gcd(count, jax.device_count())
+    devices = math.gcd(count, max(map(_automatic_devices, members)))
     if count == 0 or (chunk == 1 and devices == 1):
         return lax.map(lambda parts: one(with_shared(parts)), members)
     share = count // devices
@@ -150,6 +158,12 @@ def _map_chunks(
         return lax.collapse(jnp.concatenate([whole, x[-1, :, chunks * size - share :]], 1), 0, 2)
 
     return jax.tree.map(join, lax.map(solve, size * jnp.arange(chunks)))
+
+
+def _automatic_devices(x: Array) -> int:
+    """How many devices the compiler may spread x over."""
+    mesh = jax.typeof(x).sharding.mesh
+    return math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
 
 
 def _batch_shapes(tree: Any, ranks: Any) -> list[tuple[int, ...]]:
@@ -193,5 +207,6 @@ def _broadcast(f: Callable[[list[Array]], Any], tree: Any, ranks: Any) -> Any:
     leaves = list(map(spread, jax.tree.leaves(tree), map(len, shapes)))
     # Under the caller's vmap, JAX needs even constants to be on the mesh of a sharded batch.
     meshes = (jax.typeof(x).sharding.mesh for x in leaves)
-    with use_abstract_mesh(next((m for m in meshes if m.explicit_axes), get_abstract_mesh())):
+    mesh = next((m for m in meshes if m.explicit_axes), get_abstract_mesh())
+    with use_abstract_mesh(mesh), broadcasting():
         return _by_device(f, list(map(bool, shapes)), leaves, len(batch))

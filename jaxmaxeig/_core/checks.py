@@ -21,7 +21,8 @@ class TooLargeError(MemoryError, ValueError):
 
 def check_allocation(what: str, shape: tuple[int, ...], dtype: Any) -> None:
     limit = float(os.environ.get("JAXMAXEIG_MAX_GIB", 16))
-    needed = math.prod(shape) * np.dtype(dtype).itemsize / 2**30
+    known = (k for k in shape if not jax.export.is_symbolic_dim(k))
+    needed = math.prod(known) * np.dtype(dtype).itemsize / 2**30
     if needed > limit:
         raise TooLargeError(
             f"{what} is too large: shape {shape} needs {needed:.0f} GiB of memory, above the limit "

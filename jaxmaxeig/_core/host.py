@@ -31,6 +31,15 @@ def is_eager(tree: Any) -> bool:
     return not is_staging()
 
 
+def platform_of(arrays: list[Any]) -> str:
+    """Where a computation on these arrays runs, outside a trace."""
+    for x in arrays:
+        if not isinstance(x, jax.core.Tracer) and getattr(x, "committed", False):
+            return next(iter(x.devices())).platform
+    chosen = jax.config.jax_default_device or jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform
+
+
 def with_namespace(*arrays: Any) -> tuple[Any, ...]:
     """NumPy and the arrays on the host, if that can be; else `jax.numpy` and the same arrays."""
     return (np, *map(np.asarray, arrays)) if is_eager(arrays) else (jnp, *arrays)

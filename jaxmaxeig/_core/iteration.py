@@ -7,8 +7,9 @@ from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from . import control
 from .arrays import where
 from .result import History
 from .status import PENDING, Status
@@ -94,7 +95,7 @@ def if_any(needed: Array | bool, stage: Callable[[Any], Any], carry: Any) -> Any
     """Run a stage only if a member needs it. This is a true branch, as no `vmap` gets here."""
     if isinstance(needed, bool):
         return stage(carry) if needed else carry
-    return lax.cond(any_member(needed), stage, lambda unchanged: unchanged, carry)
+    return control.cond(any_member(needed), stage, lambda unchanged: unchanged, carry)
 
 
 def iterate(
@@ -127,5 +128,5 @@ def iterate(
 
     steps, fresh = solution.steps, solution.pending & (solution.steps == 0)
     carry = start, steps, record(solution.history, start, steps, fresh)
-    state, steps, history = lax.while_loop(lambda c: any_member(active(*c[:2])), advance, carry)
+    state, steps, history = control.while_loop(lambda c: any_member(active(*c[:2])), advance, carry)
     return state, replace(solution, steps=steps, history=history)

@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from . import control
 from .arrays import index
 
 
@@ -55,7 +56,7 @@ def bicgstab(
         direction = residual + beta * (old.direction - omega * image)
         new = _State(x, residual, direction, old.shadow, rho, old.steps + 1)
         broken = ~(abs(rho) > eps * abs(old.rho)) | ~jnp.isfinite(beta)
-        return lax.cond(broken.any(), restart, lambda new, _: new, new, old)
+        return control.cond(broken.any(), restart, lambda new, _: new, new, old)
 
     def restart(new: _State, old: _State) -> _State:
         x = jnp.where(jnp.isfinite(new.rho), new.x, old.x)
@@ -65,5 +66,5 @@ def bicgstab(
         unsolved = ~enough(state.x, state.residual) & jnp.isfinite(state.rho)
         return unsolved.any() & (state.steps < limit)
 
-    end = lax.while_loop(going, step, fresh(jnp.zeros_like(rhs), rhs, jnp.zeros((), jnp.int32)))
+    end = control.while_loop(going, step, fresh(jnp.zeros_like(rhs), rhs, jnp.zeros((), jnp.int32)))
     return end.x, enough(end.x, end.residual)

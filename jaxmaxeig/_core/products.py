@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from . import control
+from .modes import broadcasting
 from .wide import Number, Wide
 
 # XLA vectorises a short chain of elementwise operations far better than a short reduction.
@@ -66,9 +68,9 @@ def _wide_matmul(x: Wide, y: Wide) -> Wide:
 
     def termwise() -> Wide:
         first = x[:, 0, None] * y[None, 0]
-        return lax.fori_loop(1, x.shape[1], lambda j, s: s + x[:, j, None] * y[None, j], first)
+        return control.fori_loop(1, x.shape[1], lambda j, s: s + x[:, j, None] * y[None, j], first)
 
-    return lax.cond(span < jnp.finfo(x.dtype).maxexp - 32, scaled, termwise)
+    return control.cond(span < jnp.finfo(x.dtype).maxexp - 32, scaled, termwise)
 
 
 @jax.custom_jvp
@@ -78,6 +80,7 @@ def over(x: Number, y: Number) -> Number:
 
 
 @over.defjvp
+@broadcasting()
 def _over_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     q = over(*primals)
     return q, over(tangents[0] - q * tangents[1], primals[1])

@@ -12,8 +12,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .bits import bitcast
 from .tree import pytree
 
 # A float array or a Wide one.
@@ -31,7 +32,7 @@ def _bias(dtype: Any) -> int:
 def _power_of_two(k: Array, dtype: Any) -> Array:
     """2**k exactly, for k up to the largest exponent; 0 below the normal range."""
     info = jnp.finfo(dtype)
-    return lax.bitcast_convert_type(jnp.maximum(k + (info.maxexp - 1), 0) << info.nmant, info.dtype)
+    return bitcast(jnp.maximum(k + (info.maxexp - 1), 0) << info.nmant, info.dtype)
 
 
 @jax.jit
@@ -41,10 +42,10 @@ def _normalized(m: Array, e: Array) -> Wide:
         return Wide(modulus.m * jnp.sign(m), modulus.e)
     info = jnp.finfo(m.dtype)
     special = 2 * info.maxexp - 1
-    bits = lax.bitcast_convert_type(m, e.dtype)
+    bits = bitcast(m, e.dtype)
     field = (bits >> info.nmant) & special
     excess = jnp.where((field == 0) | (field == special), 0, field - (info.maxexp - 1))
-    m = lax.bitcast_convert_type(bits - (excess << info.nmant), m.dtype)
+    m = bitcast(bits - (excess << info.nmant), m.dtype)
     return Wide(m, jnp.where(field == 0, 0, e + excess))
 
 
@@ -73,7 +74,7 @@ class Wide:
     def exact(x: Array) -> Wide:
         """Like `of`, but it keeps subnormal numbers, which XLA would flush to zero."""
         info, integer = jnp.finfo(x.dtype), _integer(x.dtype)
-        bits = lax.bitcast_convert_type(x, integer)
+        bits = bitcast(x, integer)
         magnitude = bits & jnp.iinfo(integer).max
         subnormal = magnitude < 1 << info.nmant
         m = jnp.where(subnormal, jnp.where(bits < 0, -magnitude, magnitude).astype(x.dtype), x)

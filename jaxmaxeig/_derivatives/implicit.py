@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from .._core import Wide
 from .._core.arrays import where
+from .._core.modes import broadcasting
 from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
 
 
@@ -32,6 +33,7 @@ def right(problem: Problem, triple: Eigentriple) -> tuple[Array, Array]:
 
 
 @right.defjvp
+@broadcasting()
 def _right_jvp(primals: Any, tangents: Any) -> Any:
     (problem, triple), change = primals, tangents[0]
     value, x = right(problem, triple)
@@ -59,6 +61,7 @@ def left(problem: Problem, triple: Eigentriple) -> Array:
 
 
 @left.defjvp
+@broadcasting()
 def _left_jvp(primals: Any, tangents: Any) -> Any:
     """Differentiate the elimination itself: it never subtracts, so weak links keep their digits.
 
@@ -112,6 +115,7 @@ def _increments(problem: Problem, triple: Eigentriple) -> tuple[Rates, ...]:
 
 
 @_increments.defjvp
+@broadcasting()
 def _increments_jvp(primals: Any, tangents: Any) -> Any:
     triple = primals[1]
 

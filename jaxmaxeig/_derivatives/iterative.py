@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.krylov import bicgstab
+from .._core.modes import broadcasting
 from .._problem import Eigentriple, Problem, transposed
 
 Linear = Callable[[Array], Array]
@@ -23,6 +24,7 @@ def _pair(problem: Problem, triple: Eigentriple) -> tuple[Array, Array, Array]:
 
 
 @_pair.defjvp
+@broadcasting()
 def _jvp(primals: Any, tangents: Any) -> Any:
     problem, triple = primals
     value, x, y = _pair(problem, triple)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._core import Eigenpair, Solution
 from .._core.arrays import where
+from .._core.modes import broadcasting
 from .._core.products import length
 from .._problem import Eigentriple, Problem
 from . import implicit, iterative
@@ -60,6 +61,7 @@ def _moving(known: Array, model: Array, ok: Array) -> Array:
 
 
 @_moving.defjvp
+@broadcasting()
 def _moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def spoil(_: Any, tangent: Array) -> Array:
         return jnp.where(primals[2] | (tangent == 0), tangent, jnp.nan)

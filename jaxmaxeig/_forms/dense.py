@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import Number, Wide, pytree
+from .._core import Number, Wide, control, pytree
 from .._core.arrays import concatenate, cut, full_like, index, pad, paste, take, transpose, where
 from .._core.checks import as_square
 from .._core.host import grown
@@ -86,7 +86,7 @@ class DenseRates(Rates):
     def negativity(self) -> Array:
         # The whole array is quicker to check, and usually passes.
         whole = fold(jnp.add, negative_part(self.array), 1)
-        return lax.cond((whole == 0).all(), lambda: whole, super().negativity)
+        return control.cond((whole == 0).all(), lambda: whole, super().negativity)
 
     def product(self, diagonal: Array, v: Array) -> Array:
         # A plain array has its diagonal already or, after `map`, zeros in its place.
@@ -129,7 +129,7 @@ def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
         others = where(j[None] != k, rows) + rows[:, k, None] * row
         return where(index(n, rows) == k, row, others), pivot
 
-    rows, pivots = lax.scan(eliminate, concatenate([rates, rule.slack], 1), jnp.arange(n))
+    rows, pivots = control.scan(eliminate, concatenate([rates, rule.slack], 1), jnp.arange(n))
     return Inverse(pivots, rows[:, :n])
 
 
@@ -153,5 +153,5 @@ def _blocked(rates: Number, rule: PivotRule) -> Inverse:
         return paste(rows, block, start), factors.pivots
 
     rows = concatenate([pad(pad(rates, 0, size - n), 0, size - n, 1), rule.slack], 1)
-    rows, pivots = lax.scan(eliminate, rows, width * jnp.arange(count))
+    rows, pivots = control.scan(eliminate, rows, width * jnp.arange(count))
     return Inverse(jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:n], pivots), rows[:n, :n])

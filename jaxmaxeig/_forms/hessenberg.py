@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._core import Number, is_concrete, pytree
+from .._core import Number, control, is_concrete, pytree
 from .._core.arrays import concatenate, cut, full_like, index, pad, paste, transpose, where
 from .._core.checks import as_square
 from .._core.host import is_staging, on_device
@@ -76,7 +76,9 @@ class HessenbergRates(DenseRates):
             return carry, (end, factors, weights)
 
         empty = full_like(concatenate([down[:, None], rule.slack], 1), 0), full_like(down, 0)
-        (_, pivots), blocks = lax.scan(eliminate, empty, jnp.arange(n, 0, -_block_size(self.array)))
+        (_, pivots), blocks = control.scan(
+            eliminate, empty, jnp.arange(n, 0, -_block_size(self.array))
+        )
         return HessenbergFactors(pivots, self.array, blocks)
 
     def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
@@ -94,7 +96,7 @@ class HessenbergRates(DenseRates):
             top = top.at[k].set(nonzero(top[k], diagonal))
             return other - other[k] / top[k] * top, top
 
-        _, rows = lax.scan(eliminate, row(0), jnp.arange(n))
+        _, rows = control.scan(eliminate, row(0), jnp.arange(n))
         return solve_triangular(rows[:, :n], rows[:, n])
 
 
@@ -111,7 +113,7 @@ class HessenbergFactors(Factors):
             new = factors.solve(block.of(b) + matmul(block.rates_up, x))
             return block.continued(x, weights, new), None
 
-        return lax.scan(substitute, full_like(b, 0), self.blocks)[0]
+        return control.scan(substitute, full_like(b, 0), self.blocks)[0]
 
     def _solve_transposed(self, b: Number) -> Number:
         def substitute(x: Number, given: Any) -> tuple[Number, None]:
@@ -121,7 +123,7 @@ class HessenbergFactors(Factors):
             new = where(block.states < end, factors.solve_transposed(block.of(x) + returned))
             return block.into(x, new) + transpose(matmul(transpose(new), block.rates_up)), None
 
-        return lax.scan(substitute, b, self.blocks, reverse=True)[0]
+        return control.scan(substitute, b, self.blocks, reverse=True)[0]
 
 
 def _block_size(array: Number) -> int:

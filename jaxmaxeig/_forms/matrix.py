@@ -10,6 +10,7 @@ from jax import Array
 from .._core import is_concrete
 from .._core.batching import batch_shape, over_leading_axes
 from .._core.checks import check_allocation
+from .._core.control import varying
 from .._core.labels import Labels
 from .._problem import Problem
 from .entries import Entries
@@ -133,7 +134,7 @@ class Matrix:
             return (problem.rates.scaled(self._inward(h)).row_sums() + problem.diagonal).sum()
 
         ones = jax.tree.map(lambda x: jnp.ones(x.shape, h.dtype), self)
-        factors = jax.grad(total, holomorphic=jnp.iscomplexobj(h))(ones)
+        factors = jax.grad(total, holomorphic=jnp.iscomplexobj(h))(varying(ones, h))
         return jax.tree.map(jnp.multiply, self, factors)
 
     def _dense(self) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import get_abstract_mesh
 
 from .._core import Wide, pytree, static
 from .._core.arrays import where
@@ -53,20 +54,21 @@ class Operator(Matrix):
         return self._traced().to_dense()
 
     def _traced(self) -> "TracedOperator":
-        def traced(dtype: Any) -> tuple[Traced, list[Any]]:
-            v = jax.ShapeDtypeStruct((self.n,), dtype)
-            product, constants = trace(_Call(self.matvec), v, self.params, owner=self.matvec)
-            if getattr(product.result, "shape", None) != (self.n,):
-                raise ValueError(
-                    f"matvec must return a vector of shape ({self.n},), got {product.result}"
-                )
-            return product, constants
-
-        product, constants = traced(self.dtype)
+        call, v = _Call(self.matvec), jax.ShapeDtypeStruct((self.n,), self.dtype)
+        product, constants = trace(call, v, self.params, owner=self.matvec)
+        image = product.result
+        if getattr(image, "shape", None) != v.shape:
+            raise ValueError(f"matvec must return a vector of shape {v.shape}, got {image}")
         # It will be given its own products.
-        if (dtype := product.result.dtype) != self.dtype and jnp.issubdtype(dtype, jnp.floating):
-            product, constants = traced(dtype)
-        return TracedOperator(product, ([jnp.asarray(x) for x in constants], self.params))
+        if image.dtype != v.dtype and jnp.issubdtype(image.dtype, jnp.inexact):
+            v = jax.ShapeDtypeStruct(v.shape, image.dtype)
+            product, constants = trace(call, v, self.params, owner=self.matvec)
+        if get_abstract_mesh().manual_axes:
+            # Within `shard_map`, a jaxpr would fix which of its arguments vary by device.
+            return TracedOperator(lambda v, params: call(v, params), self.params, v)
+        return TracedOperator(
+            _Product(product), (list(map(jnp.asarray, constants)), self.params), v
+        )
 
     def _bare(self) -> Matrix:
         return Dense(self.to_dense()) if self.n <= SMALL else self._traced()
@@ -85,18 +87,18 @@ class TracedOperator(Matrix):
     """An `Operator` as it is now: `params` also has the arrays that its function closes over."""
 
     _ranks: ClassVar[dict[str, int]] = {"params": 0}
-    _static = ("product",)
+    _static = ("product", "vector")
 
-    def __init__(self, product: Traced, params: Any) -> None:
-        self.product, self.params = product, params
+    def __init__(self, product: Callable[..., Array], params: Any, vector: Any) -> None:
+        self.product, self.params, self.vector = product, params, vector
 
     @property
     def n(self) -> int:
-        return self.product.result.shape[0]
+        return self.vector.shape[0]
 
     @property
     def dtype(self) -> Any:
-        return self.product.closed.in_avals[len(self.params[0])].dtype
+        return self.vector.dtype
 
     def _member_ranks(self) -> Self:
         return self._replace(params=jax.tree.map(jnp.ndim, self.params))
@@ -106,15 +108,15 @@ class TracedOperator(Matrix):
 
     def _dense(self) -> Array:
         eye = jnp.eye(self.n, dtype=self.dtype)
-        return jax.vmap(_Product(self.product), (1, None), 1)(eye, self.params)
+        return jax.vmap(self.product, (1, None), 1)(eye, self.params)
 
     def _problem(self, dtype: Any) -> Problem:
-        if jnp.iscomplexobj(self.product.result):
+        if jnp.issubdtype(self.dtype, jnp.complexfloating):
             raise TypeError(
                 f"a complex Operator can have at most {SMALL} states; use a dense array"
             )
         ones = jnp.ones(self.n, self.dtype)
-        rates = OperatorRates(self.params, ones, ones, 0 * ones, _Product(self.product))
+        rates = OperatorRates(self.params, ones, ones, 0 * ones, self.product)
         shift = _shift(lax.stop_gradient(rates))
         return Problem(replace(rates, shift=shift), -shift)
 
@@ -166,7 +168,7 @@ class OperatorRates(Rates):
 
     def probes(self) -> tuple[Array, Array]:
         """For a few fixed random halves of the states: the half, and each row's sum over it."""
-        halves = jax.random.bernoulli(jax.random.key(0), shape=(4, self.terms))
+        halves = jax.random.bernoulli(jax.random.key(0), jnp.float32(0.5), shape=(4, self.terms))
         halves = halves.reshape(*halves.shape, *[1] * (self.shift.ndim - 1))
         halves = jnp.concatenate([halves, ~halves])
         return halves, lax.map(lambda half: self.matvec(half.astype(self.shift.dtype)), halves)

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._core import PENDING, Eigenpair, History, Options, Solution, Status, Wide
 from .._core.arrays import full_like, stack, where
+from .._core.host import PLATFORM
 from .._problem import Problem
 
 
@@ -16,7 +17,7 @@ def chunk_size(problem: Problem) -> int:
     if not problem.rates.factorises:
         return 1
     entries = sum(x.size for x in jax.tree.leaves(problem.rates))
-    if jax.default_backend() != "cpu":
+    if (PLATFORM.get() or jax.default_backend()) != "cpu":
         return max(2**25 // entries, 1)
     return problem.rates.members_in_cache(entries)
 

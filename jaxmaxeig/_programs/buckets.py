@@ -77,7 +77,7 @@ def in_blocks(
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
     longest = 1 << (MEDIUM // sum(map(math.prod, shapes)) or 1).bit_length() - 1
     # A gradient would be added up over the blocks, and an accelerator's data would leave it.
-    blocks = 4 if is_concrete(leaves) and jax.default_backend() == "cpu" else 1
+    blocks = 4 if is_concrete(leaves) and given.platform == "cpu" else 1
     length = min(next((k for k in LENGTHS if count <= blocks * k), LENGTHS[-1]), longest)
     if blocks == 1 and count > length:
         return start(ranks, given)()

@@ -21,18 +21,18 @@ QUICKLY = {
 }
 
 
-def is_tiny(given: Inputs) -> bool:
+def compiled(f: Callable[..., Any], given: Inputs, static: int) -> Any:
+    """f under `jit`, with so many `static` arguments first. JAX refuses options inside a trace."""
     # An `Operator` may hold no numbers at all.
-    return max(sum(x.size for x in given.leaves), given.matrix.n) <= TINY
+    tiny = max(sum(x.size for x in given.leaves), given.matrix.n) <= TINY
+    return _jitted(f, tiny, static, given.platform)
 
 
 @functools.cache
-def compiled(f: Callable[..., Any], tiny: bool, static: int) -> Any:
-    """f under `jit`, with so many `static` arguments first. JAX refuses options inside a trace."""
-
+def _jitted(f: Callable[..., Any], tiny: bool, static: int, platform: str) -> Any:
     @functools.wraps(f)
     def traced(*arguments: Any) -> Any:
-        token = PLATFORM.set(jax.default_backend())
+        token = PLATFORM.set(platform)
         try:
             return f(*arguments)
         finally:

@@ -12,6 +12,7 @@ from jax import lax
 from .._core import Eigenpair
 from .._core.batching import over_leading_axes, vmap_as_leading_axis
 from .._core.host import is_eager, is_staging
+from .._core.modes import with_placeholders
 from .._derivatives.rule import attach, models_of
 from .._methods.method import Method
 from .._problem import Eigentriple
@@ -20,6 +21,7 @@ from .inputs import Inputs, Ranks
 from .stages import at_once, by_stages
 
 
+@with_placeholders()
 def eigenpair(method: Method, given: Inputs) -> Eigenpair:
     def differentiate(ranks: Ranks, block: Inputs) -> Callable[[], tuple[Eigenpair, None]]:
         solved = _solved(method, True, lax.stop_gradient(block))
@@ -57,6 +59,7 @@ def _transferred(*arrays: np.ndarray) -> Any:
 def _solved(method: Method, with_triple: bool, given: Inputs) -> Any:
     ranks = given.ranks
 
+    @with_placeholders()
     def eagerly(given: Inputs) -> Any:
         solve = functools.partial(by_stages, method, with_triple)
         return _placed(in_blocks(solve, given, ranks), given)

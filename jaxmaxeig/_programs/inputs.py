@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import Eigenpair, History, Options, pytree, static
+from .._core.control import varying
+from .._core.host import platform_of
 from .._forms.matrix import Matrix
 from .._problem import Problem
 
@@ -31,6 +33,10 @@ class Inputs:
         return jax.tree.leaves(self)
 
     @functools.cached_property
+    def platform(self) -> str:
+        return platform_of(self.leaves)
+
+    @functools.cached_property
     def ranks(self) -> Ranks:
         given = self.options
         rest = (self.mask, 1), (given.rtol, 0), (given.atol, 0), (given.v0, 1), (given.z0, 0)
@@ -49,9 +55,8 @@ class Inputs:
         v0 = v0.astype(dtype) if v0 is not None and problem.complex else real(v0)
         z0 = real(-given.z0 if given.z0 is not None and given.decay else given.z0)
         options = replace(given, rtol=real(given.rtol), atol=real(given.atol), v0=v0, z0=z0)
-        return replace(
-            problem, mask=matrix._inward(self.mask), nonnegative=self.nonnegative
-        ), options
+        problem = replace(problem, mask=matrix._inward(self.mask), nonnegative=self.nonnegative)
+        return varying((problem, options))
 
     def outward(self, result: Eigenpair) -> Eigenpair:
         vectors = self.matrix._outward({name: getattr(result, name) for name in VECTORS})

@@ -14,7 +14,7 @@ from .._derivatives.rule import triple_of
 from .._methods.method import Method, Route, follow, one_stage
 from .._methods.pipeline import chunk_size, prepared, result_of, unsolved
 from .._problem import Eigentriple, Problem
-from .compiler import compiled, is_tiny
+from .compiler import compiled
 from .inputs import Inputs, Ranks
 
 
@@ -38,10 +38,10 @@ def by_stages(
 
     This only starts the first stage, and returns the function that waits and does the rest.
     """
-    left, tiny = given.options.left, is_tiny(given)
+    left = given.options.left
     if with_triple:
         given = replace(given, options=replace(given.options, left=True))
-    whole, advance = method._route(), compiled(_stage, tiny, 2)
+    whole, advance = method._route(), compiled(_stage, given, 2)
     started = advance(whole, ranks, given, None)
 
     def finish() -> tuple[Eigenpair, Eigentriple | None]:
@@ -50,9 +50,9 @@ def by_stages(
             result, (solution, following) = advance(route, ranks, given, solution)
         if not with_triple:
             return result, None
-        triple = compiled(_triple, tiny, 2)(False, ranks, given, solution)
+        triple = compiled(_triple, given, 2)(False, ranks, given, solution)
         if np.asarray(triple.refined).any():
-            triple = compiled(_triple, tiny, 2)(True, ranks, given, solution)
+            triple = compiled(_triple, given, 2)(True, ranks, given, solution)
         return result if left else replace(result, left_vector=None), triple
 
     return finish

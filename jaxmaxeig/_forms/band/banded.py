@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..._core import Number, pytree, static
+from ..._core import Number, control, pytree, static
 from ..._core.arrays import concatenate, full_like, index, pad, take, where
 from ..._core.checks import as_array, as_count
 from ..._core.host import grown
@@ -133,6 +133,6 @@ def _eliminate(band: BandRates, rule: PivotRule) -> Triangular:
         return held, concatenate([pivot[None], rest[:, 0], top[1 : upper + 1]])
 
     entering = rows[lower:], take(rule.diagonal, slice(n + lower))
-    found = lax.scan(step, rows[:lower], entering)[1][lower:]
+    found = control.scan(step, rows[:lower], entering)[1][lower:]
     columns = over(found[:, 1 : lower + 1], found[:, :1])
     return Triangular(found[:, 0], mirrored(columns, 1), found[:, lower + 1 :])

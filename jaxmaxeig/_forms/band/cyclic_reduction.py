@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import Number, pytree
+from ..._core import Number, control, pytree
 from ..._core.arrays import concatenate, full_like, index, pad, roll, transpose, where
 from ..._core.products import matmul
 from ..._problem import Factors, PivotRule
@@ -39,8 +39,8 @@ class Reduction(Factors):
             neighbours = concatenate([roll(x, s, 2), roll(x, -s, 2)])
             return where(_phase(x, s) == s, y + matmul(self.out, neighbours), x), None
 
-        y = matmul(self.inverse, lax.scan(forward, _blocks(b, w), _stages(count))[0])
-        return _states(lax.scan(backward, full_like(y, 0), _stages(count), reverse=True)[0], n)
+        y = matmul(self.inverse, control.scan(forward, _blocks(b, w), _stages(count))[0])
+        return _states(control.scan(backward, full_like(y, 0), _stages(count), reverse=True)[0], n)
 
     def _solve_transposed(self, b: Number) -> Number:
         inverse, into, out = map(transpose, (self.inverse, self.out, self.into))
@@ -75,7 +75,7 @@ def cyclic_reduction(band: Any, rule: PivotRule) -> Reduction:
     chain = links[:, :w], links[:, w : 2 * w], links[:, 2 * w :], rule.slack
     shapes = links[:, :1], links[:, :w], transpose(links[:, : 2 * w]), links[:, : 2 * w]
     empty = tuple(full_like(x, 0) for x in shapes)
-    (_, (pivots, inverse, into, out)), _ = lax.scan(eliminate, (chain, empty), _stages(count))
+    (_, (pivots, inverse, into, out)), _ = control.scan(eliminate, (chain, empty), _stages(count))
     return Reduction(_states(pivots, n)[:, 0], inverse, matmul(into, inverse), out)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._core import Number, pytree
+from ..._core import Number, control, pytree
 from ..._core.arrays import concatenate, full_like, roll
 from ..._core.host import PLATFORM
 from ..._core.products import over
@@ -49,7 +49,7 @@ def _substitute(rows: Number, b: Number, pivots: Number = None) -> Number:
         return concatenate([x[None], found[:-1]]), x
 
     zeros = full_like(rows[0][:, None] * b[:1], 0)
-    return lax.scan(step, zeros, (rows, b, pivots), reverse=pivots is not None)[1]
+    return control.scan(step, zeros, (rows, b, pivots), reverse=pivots is not None)[1]
 
 
 def by_platform(sequential: Callable[[], Any], shallow: Callable[[], Any]) -> Any:

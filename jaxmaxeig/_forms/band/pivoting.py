@@ -3,8 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._core import control
 from ..._core.arrays import pad
 
 
@@ -40,7 +41,7 @@ def solve_bordered_band(
         return jnp.column_stack([rest[:, 1:width], rest[:, width] * new[1], rest[:, width:]]), top
 
     held = jnp.concatenate([alone[:lower], first[None]])
-    held, tops = lax.scan(eliminate, held, (rows, border[width : width + steps]))
+    held, tops = control.scan(eliminate, held, (rows, border[width : width + steps]))
     # One row is left; the others belong to the padding, and are zero here.
     x0 = held[:, -1].sum() / nonzero(held[:, -2].sum(), diagonal)
 
@@ -51,7 +52,9 @@ def solve_bordered_band(
         return (ahead[:-1], beyond + leaving * ahead[-1]), x
 
     start = jnp.zeros(width - 1, band.dtype), jnp.zeros((), band.dtype)
-    _, x = lax.scan(substitute, start, (tops, border[width - 1 : width - 1 + steps]), reverse=True)
+    _, x = control.scan(
+        substitute, start, (tops, border[width - 1 : width - 1 + steps]), reverse=True
+    )
     return jnp.concatenate([x0[None], x[lower:]])
 
 

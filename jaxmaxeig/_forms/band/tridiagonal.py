@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..._core import Number, Wide, pytree, static
+from ..._core import Number, Wide, control, pytree, static
 from ..._core.arrays import full_like, index, pad, roll, stack, transpose, where
 from ..._core.checks import as_array, as_vector
 from ..._core.host import grown
@@ -121,7 +121,7 @@ def _eliminate(rates: TridiagonalRates, rule: PivotRule) -> Triangular:
 
     if rates.lower:
         zeros = full_like(rates.up[0], 0), full_like(rule.slack[0], 0)
-        _, pivots = lax.scan(step, zeros, (rates.down, rates.up, rule.slack, rule.diagonal))
+        _, pivots = control.scan(step, zeros, (rates.down, rates.up, rule.slack, rule.diagonal))
     else:
         pivots = rule.pivot(transpose(rule.slack), rule.diagonal, rates.up, rates.down)
     lower = over(rates.down, roll(pivots, 1))[:, None][:, : rates.lower]

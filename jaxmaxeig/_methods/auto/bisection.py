@@ -9,9 +9,20 @@ import functools
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._core import PENDING, History, Options, Solution, Status, Wide, any_member, iterate, pytree
+from ..._core import (
+    PENDING,
+    History,
+    Options,
+    Solution,
+    Status,
+    Wide,
+    any_member,
+    control,
+    iterate,
+    pytree,
+)
 from ..._core.arrays import full_like, largest_of, pad, stack, where
 from ..._problem import Problem
 from ..._problem.resolvent import Interval, Iterates, Resolvent
@@ -21,7 +32,7 @@ def bisection(problem: Problem, solution: Solution, options: Options) -> Solutio
     search = functools.partial(_search, problem, options)
     if problem.exact_products:
         return search(solution)
-    return lax.while_loop(lambda solution: any_member(solution.pending), search, solution)
+    return control.while_loop(lambda solution: any_member(solution.pending), search, solution)
 
 
 def _search(problem: Problem, options: Options, solution: Solution) -> Solution:

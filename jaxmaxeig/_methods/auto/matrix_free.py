@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import History, Options, Solution, Status, Wide, if_any, iterate, pytree
+from ..._core import History, Options, Solution, Status, Wide, control, if_any, iterate, pytree
 from ..._core.arrays import largest_of, where
 from ..._core.krylov import bicgstab
 from ..._problem import Problem
@@ -195,7 +195,7 @@ def _acyclic(problem: Problem, solution: Solution) -> Solution:
         return jnp.where(carry[1].any(0), carry[1], carry[0]), peel(carry[1]), carry[2] + 1
 
     start = problem.states, peel(problem.states), jnp.array(0)
-    last, alive, _ = lax.while_loop(going, step, start)
+    last, alive, _ = control.while_loop(going, step, start)
     diagonal = problem.diagonal
     top, error = (
         problem.max(diagonal),
@@ -220,6 +220,6 @@ def _fill_in(problem: Problem, v: Array, support: Array, value: Array, diagonal:
         old, new, count = carry
         return (abs(new - old) > problem.rounding.eps**0.75 * new).any() & (count < SWEEPS)
 
-    _, x, count = lax.while_loop(going, sweep, sweep((v, where(support, v), jnp.array(0))))
+    _, x, count = control.while_loop(going, sweep, sweep((v, where(support, v), jnp.array(0))))
     # v bounds the eigenvector from above, and is the better guess if the sweeps are slow.
     return jnp.where((count < SWEEPS) | (jnp.maximum(x, v) < problem.rounding.eps), x, v)

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._core import History, Options, Solution, Wide, if_any, iterate, pytree
+from ..._core import History, Options, Solution, Wide, control, if_any, iterate, pytree
 from ..._core.arrays import identity, where
 from ..._core.products import fold, matmul, matvec, vecmat
 from ..._problem import Bounds, PivotRule, Problem, transposed
@@ -110,7 +110,7 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
             v, u = sides
             return matvec(power, v), None if u is None else vecmat(u, power)
 
-        v, u = lax.fori_loop(0, products, multiply, (old.right.v, old.left and old.left.v))
+        v, u = control.fori_loop(0, products, multiply, (old.right.v, old.left and old.left.v))
         return state(power, v, u, old.count + 1)
 
     v = where(constant, problem.ones, solution.vector.rounded())

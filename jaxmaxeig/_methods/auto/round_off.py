@@ -11,9 +11,9 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._core import PENDING, Options, Solution, Wide, any_member, if_any
+from ..._core import PENDING, Options, Solution, Wide, any_member, control, if_any
 from ..._core.arrays import where
 from ..._problem import Problem
 from ..method import Route, Stage, follow
@@ -61,7 +61,9 @@ def _both_ways(route: Route, problem: Problem, solution: Solution, options: Opti
         rates = problem.rates.apply(lambda r: jnp.where(r < 0, jnp.where(k == 0, -r, 0), r))
         return solutions[1], follow(route, replace(problem, rates=rates), start, fully)
 
-    flipped, dropped = lax.fori_loop(jnp.where(any_member(suspects), 0, 1), 2, solve, (start,) * 2)
+    flipped, dropped = control.fori_loop(
+        jnp.where(any_member(suspects), 0, 1), 2, solve, (start,) * 2
+    )
 
     change = flipped.value - dropped.value
     lower = jnp.minimum(dropped.lower - 2 * abs(change), flipped.lower)

@@ -1,0 +1,58 @@
+"""`lax` control flow that also passes the type check of a caller's `shard_map`.
+
+There a value that starts as a constant must be declared to vary by device, as it later will.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.sharding import get_abstract_mesh
+
+
+def varying(tree: Any, like: Any = None) -> Any:
+    """The same tree, where every leaf varies over each mesh axis that one of these does."""
+    if not (manual := get_abstract_mesh().manual_axes):
+        return tree
+    axes = set().union(*map(_axes, jax.tree.leaves((tree, like))))
+
+    def cast(x: Any) -> Any:
+        if not (missing := tuple(a for a in manual if a in axes - _axes(x))):
+            return x
+        # JAX 0.8.1 has only the older name.
+        return (
+            lax.pcast(x, missing, to="varying")
+            if hasattr(lax, "pcast")
+            else vars(lax)["pvary"](x, missing)
+        )
+
+    return jax.tree.map(cast, tree)
+
+
+def _axes(x: Any) -> frozenset[Any]:
+    kind: Any = jax.typeof(x)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
+    return lax.while_loop(going, lambda x: varying(step(x), x), varying(start))
+
+
+def fori_loop(first: Any, end: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
+    return lax.fori_loop(first, end, lambda k, x: varying(step(k, x), x), varying(start))
+
+
+def scan(step: Callable[[Any, Any], Any], start: Any, xs: Any, reverse: bool = False) -> Any:
+    def stepped(carry: Any, x: Any) -> Any:
+        new, out = step(carry, x)
+        return varying(new, carry), out
+
+    return lax.scan(stepped, varying(start, xs), xs, reverse=reverse)
+
+
+def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any) -> Any:
+    def branch(f: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *given: varying(f(*given), (test, given))
+
+    return lax.cond(test, branch(yes), branch(no), *given)
