@@ -10,6 +10,7 @@ import numpy as np
 from . import models
 from ._api.solve import decay_rate, max_eig
 from ._core import Eigenpair
+from ._core.modes import broadcasting
 from ._forms.band.banded import Banded
 from ._forms.band.tridiagonal import Tridiagonal
 from ._forms.generator import Generator
@@ -63,6 +64,7 @@ def _branching(alpha: float, method: Method, sizes: Sequence[int]) -> Rows:
 
 
 @jax.jit(static_argnums=0)
+@broadcasting()
 def _branching_band(size: int, n: jax.Array, alpha: jax.Array) -> Generator:
     """`models.branching(n, alpha)` and spare states, without the rates that underflow to zero."""
     upper, j = min(size - 1, jnp.finfo(alpha.dtype).maxexp), jnp.arange(size)

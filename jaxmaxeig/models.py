@@ -10,6 +10,7 @@ from jax import Array
 from ._core import Wide
 from ._core.checks import as_array, as_count, as_vector, check_allocation
 from ._core.host import is_staging, on_device, with_namespace
+from ._core.modes import broadcasting
 from ._forms.band.banded import Banded
 from ._forms.band.bordered import Bordered
 from ._forms.band.tridiagonal import Tridiagonal
@@ -56,6 +57,7 @@ def branching(n: int, alpha: Any) -> Generator:
 
 
 @jax.jit(static_argnums=0)
+@broadcasting()
 def _branching(n: int, alpha: Array) -> tuple[Array, Array]:
     k, alpha = jnp.arange(n), alpha[..., None]
     return _branching_rate(n, alpha[..., None], k[:, None], k), jnp.where(k == 0, alpha / 2, 0)

@@ -1,9 +1,11 @@
 """Programs for test_devices.py, which need a fresh process as they set up JAX's devices."""
 
+import functools
 import re
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from reference import lapack_root
@@ -13,8 +15,8 @@ import jaxmaxeig as jme
 B4 = np.geomspace(0.01, 1e4, 1003)
 
 
-def rate(b4):
-    return jme.decay_rate(jme.models.five_state(b4)).value
+def rate(b4, **keywords):
+    return jme.decay_rate(jme.models.five_state(b4), **keywords).value
 
 
 def assert_rates(rates, b4):
@@ -88,6 +90,42 @@ def shardings_trace():
     assert slopes.out_info.sharding.spec == PartitionSpec("x", None)
     by_rows = jax.device_put(np.ones((8, 8)), NamedSharding(mesh, PartitionSpec("x")))
     assert jax.eval_shape(jme.max_eig, by_rows).vector.shape == (8,)
+
+
+def within_shard_map():
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh, split = jax.make_mesh((4,), ("x",), (AxisType.Auto,)), PartitionSpec("x")
+    batch, shared = np.random.default_rng(0).random((8, 3, 3)), np.arange(9.0).reshape(3, 3)
+
+    def local(a):
+        ring = jme.Operator(lambda v, w: w * jnp.roll(v, 1), 300, a[0, 0, 0])
+        h = a[:, 0]
+        return jme.sensitivity(a), jme.h_transform(shared, h), jme.max_eig(ring).value[None]
+
+    def mapped(f):
+        return jax.jit(jax.shard_map(f, mesh=mesh, in_specs=split, out_specs=split))
+
+    slopes, transformed, rings = map(np.asarray, mapped(local)(batch))
+    np.testing.assert_allclose((slopes * batch).sum((1, 2)), [*map(lapack_root, batch)], rtol=1e-12)
+    np.testing.assert_allclose(transformed, shared * batch[:, :1] / batch[:, 0, :, None])
+    np.testing.assert_allclose(rings, batch[::2, 0, 0], rtol=1e-12)
+    assert_rates(mapped(jax.vmap(rate))(B4[::126]), B4[::126])
+
+
+def under_set_mesh():
+    jax.config.update("jax_num_cpu_devices", 4)
+    for kind in AxisType.Explicit, AxisType.Auto:
+        with jax.set_mesh(jax.make_mesh((2, 2), ("x", "y"), (kind, kind))):
+            rates = jme.sweep(functools.partial(rate, method=jme.Auto(rescue=False)), B4)
+        assert_rates(rates, B4)
+
+
+def workspace(devices):
+    """Prints the bytes of scratch memory for a batch that lives on one device."""
+    jax.config.update("jax_num_cpu_devices", int(devices))
+    solve = jax.jit(lambda a: jme.max_eig(a, method=jme.Auto(rescue=False)).value)
+    batch = jax.ShapeDtypeStruct((64, 100, 100), float)
+    print(solve.lower(batch).compile().memory_analysis().temp_size_in_bytes)
 
 
 def host(rank):

@@ -45,6 +45,13 @@ def holds(a, lower, upper):
     return below and (upper == np.inf or is_above_root(a, mpmath.mpf(upper) + nudge))
 
 
+def mpmath_root(a, killing=None):
+    """The largest real part of an eigenvalue, whatever the signs of the entries."""
+    with mpmath.workprec(800):
+        values = mpmath.eig(mpmath.matrix(exact(a, killing)), right=False)
+        return float(mpmath.chop(max(map(mpmath.re, values)), 1e-55))
+
+
 def lapack_root(a):
     values = np.linalg.eigvals(np.asarray(a))
     root = values[np.argmax(values.real)]

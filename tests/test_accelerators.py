@@ -11,6 +11,7 @@ from reference import assert_solved
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
+from jaxmaxeig._core import bits
 
 N = 300
 A = np.ones((N, N), np.float32)
@@ -36,6 +37,21 @@ def test_value_and_gradient_lower_with_no_host_and_no_lapack(form):
         assert "custom_call" not in text and "callback" not in text
         assert all("HIGHEST" in line for line in re.findall(r".*dot_general.*", text))
         assert "xla_cpu" not in text
+
+
+@pytest.mark.floor
+def test_a_tpu_is_never_asked_for_the_bits_of_a_float64():
+    gradient = jax.jit(jax.grad(lambda a: jme.max_eig(a).value))
+    text = gradient.trace(np.ones((4, 4))).lower(lowering_platforms=("tpu",)).as_text()
+    assert "f64" in text and not re.search(r"bitcast_convert.*[fi]64", text)
+
+
+def test_the_bits_by_arithmetic_are_the_true_ones():
+    rng, powers = np.random.default_rng(0), np.ldexp(1.0, np.arange(-1021, 1024))
+    x = np.concatenate([powers, np.nextafter(powers, 0), powers * rng.uniform(1, 2, len(powers))])
+    x = np.concatenate([x, -x, [0, np.inf, -np.inf]])
+    np.testing.assert_array_equal(jax.jit(bits._to_bits)(x), x.view(np.int64))
+    np.testing.assert_array_equal(jax.jit(bits._from_bits)(x.view(np.int64)), x)
 
 
 @pytest.mark.usefixtures("shallow_solves")

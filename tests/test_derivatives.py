@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 from jax.test_util import check_grads
-from reference import M, exact, is_above_root, tri
+from reference import M, exact, expansion, is_above_root, member, tri
+from test_random import EXAMPLES
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
@@ -26,7 +27,7 @@ BUILDERS = {
     "branching": lambda a: models.branching(N, a[0, 0]),
     "five_state": lambda a: models.five_state(a[0, 0]),
     "hessenberg": lambda a: jme.Hessenberg(jnp.triu(a, -1)),
-    "complex": lambda a: a + 1e-3j * a.T,
+    "complex": lambda a: jax.lax.complex(a, 1e-3 * a.T),
     "signed": lambda a: a - 1.5 * np.eye(N, k=3),
     "sparse": lambda a: jme.Sparse(a.ravel(), *np.indices((N, N)).reshape(2, -1), N),
     "operator": lambda a: jme.Operator(lambda v, a: a @ v, N, a),
@@ -133,7 +134,9 @@ def test_jacobians_of_a_long_band(transform, n, width):
     on_diagonal = np.equal(offsets, 0)[:, None]
 
     def solve(p):
-        result = jme.max_eig(jme.Banded(1 + on_diagonal * (p @ slopes), width, width))
+        result = jme.max_eig(
+            jme.Banded(1 + jnp.where(on_diagonal, (p @ slopes)[None], 0), width, width)
+        )
         return result.value if transform is jax.hessian else result.vector[:3]
 
     p = np.array([0.3, 0.1])
@@ -222,3 +225,49 @@ def test_gradient_descent_fits_a_decay_rate():
         log_b4 -= 0.4 * gradient(log_b4)
     # Table 1 has this rate at b4 = 1.
     assert abs(log_b4) < 1e-5
+
+
+def stiff_case(kind, seed):
+    """Rates, killing, and a direction for each: by whole units if it is nearly reducible."""
+    rng = np.random.default_rng(seed)
+    rates, killing = rng.uniform(0.5, 2, (N, N)), rng.uniform(0.5, 2, N)
+    first, weak = np.arange(N) < rng.integers(1, N), 10.0 ** -rng.integers(8, 40)
+    across = first != first[:, None]
+    if kind == "nearly reducible":
+        rates[across & (first if seed % 2 else ~first)] *= weak
+        return rates, killing, rng.normal(size=(N, N)), rng.normal(size=N)
+    if kind == "weak links":
+        rates[across] *= weak
+    if kind == "ten decades":
+        rates, killing = 10 ** rng.uniform(-5, 5, (N, N)), 10 ** rng.uniform(-5, 5, N)
+    else:
+        killing *= weak * rng.choice([1e-5, 1, 1e3])
+    return rates, killing, rates * rng.normal(size=(N, N)), killing * rng.normal(size=N)
+
+
+@pytest.mark.parametrize("generator", [False, True], ids=["plain", "generator"])
+def test_two_derivatives_of_the_root_and_both_vectors_against_mpmath(generator):
+    kinds = "nearly reducible", "weak links", "tiny killing", "ten decades"
+    cases = [stiff_case(kind, seed) for kind in kinds for seed in range(EXAMPLES // 10)]
+    if not generator:
+        tail = np.array([[0.5, 1, 0, 0, 0], [1, 0.5, 1, 0, 0], *np.eye(5, k=1)[2:]])
+        loop = np.outer(np.arange(5) > 1, np.eye(5)[0])
+        cases += [(tail + e * loop, *cases[0][1:]) for e in (1e-6, 1e-12, 1e-20, 1e-60)]
+
+    def triple(rates, killing):
+        result = jme.max_eig(jme.Generator(rates, killing) if generator else rates, left=True)
+        return result.value, result.vector, result.left_vector
+
+    def twice(*case):
+        return jax.jvp(lambda *at: jax.jvp(triple, at, case[2:]), case[:2], case[2:])
+
+    found = jax.jit(jax.vmap(twice))(*map(np.stack, zip(*cases, strict=True)))
+    for k, (rates, killing, *direction) in enumerate(cases):
+        (at, first), (_, second) = member(found, k)
+        with mpmath.workprec(900):
+            a = exact(rates, killing if generator else None)
+            e = exact(*direction[: 1 + generator])
+            true = expansion(a, e, at[0] + 1e-9 * abs(at[0]))
+        for x, *derivatives, expected in zip(at, first, second, true, strict=True):
+            scale = max(abs(x).max(), abs(expected).max())
+            np.testing.assert_allclose(derivatives, expected, 0, 1e-10 * scale * 10**generator)

@@ -24,12 +24,26 @@ def run(command):
 
 
 @pytest.mark.parametrize(
-    "program", ["sweep", "placed", "sharded Auto", "sharded Explicit", "sharded_states"]
+    "program",
+    [
+        "sweep",
+        "placed",
+        "sharded Auto",
+        "sharded Explicit",
+        "sharded_states",
+        "within_shard_map",
+        "under_set_mesh",
+    ],
 )
 @pytest.mark.floor
 def test_four_devices(program):
     done = run(PROGRAM + program.split())
     assert done.returncode == 0, done.stderr
+
+
+def test_idle_devices_cost_no_memory():
+    one, eight = (int(run([*PROGRAM, "workspace", devices]).stdout) for devices in "18")
+    assert eight == one
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 10, 2), reason="an older JAX refuses to trace it")

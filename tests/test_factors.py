@@ -10,6 +10,7 @@ from reference import exact
 
 import jaxmaxeig as jme
 from jaxmaxeig._core import Wide
+from jaxmaxeig._core.modes import broadcasting
 from jaxmaxeig._problem import PivotRule
 
 RNG = np.random.default_rng(0)
@@ -37,6 +38,7 @@ def assert_solves(matrix, wide=False):
     slack, b = 1e-30 * uniform(matrix.n), uniform(matrix.n, 2)
 
     @jax.jit
+    @broadcasting()
     def solves(matrix):
         inward, outward = (Wide.of, Wide.rounded) if wide else (jnp.asarray, jnp.asarray)
         rates = matrix._problem(matrix.dtype).rates.apply(inward)

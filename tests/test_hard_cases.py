@@ -1,5 +1,6 @@
 """The default method on drift, tiny rates, periodic and reducible patterns, and wild scales."""
 
+import jax
 import mpmath
 import numpy as np
 import pytest
@@ -98,7 +99,7 @@ def test_a_rate_below_the_float_range():
 @pytest.mark.floor
 def test_float32_stays_float32():
     batch = np.stack([M, 1e30 * M, 1e-30 * M, np.tril(M)]).astype(np.float32)
-    result = jme.max_eig(batch, left=True)
+    result = jax.device_get(jme.max_eig(batch, left=True))
     assert result.value.dtype == result.vector.dtype == result.left_vector.dtype == np.float32
     true = np.array([lapack_root(a.astype(float)) for a in batch])
     np.testing.assert_allclose(result.value, true, rtol=1e-5)

@@ -114,7 +114,7 @@ def test_tolerances_step_limits_and_warm_starts():
     assert rough.upper - rough.lower <= 1e-2 * true
     assert solve(-full.vector * (1 + 1e-6 * np.cos(np.arange(200)))).steps < full.steps - 1
     assert full.history.estimate.shape == (21,)
-    assert np.isfinite(full.history.estimate).sum() == full.steps + 1
+    assert np.isfinite(full.history.estimate).sum() == int(full.steps) + 1
     with pytest.warns(jme.SolveWarning, match="BAD_START"):
         solve(np.zeros(200))
     with pytest.warns(jme.SolveWarning, match="MAX_STEPS"):

@@ -174,6 +174,7 @@ def test_is_eventually_positive():
 def test_h_transform(form, phase):
     matrix, h = FORMS[form], uniform(N) * phase
     before, after = (
-        x if form == "dense" else x.to_dense() for x in (matrix, jme.h_transform(matrix, h))
+        np.asarray(x if form == "dense" else x.to_dense())
+        for x in (matrix, jme.h_transform(matrix, h))
     )
     np.testing.assert_allclose(after, before * h[:, None] / h[:, :, None], atol=1e-13)

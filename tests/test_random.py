@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from reference import exact, holds, member, row_errors
+from reference import assert_solved, exact, holds, member, mpmath_root, row_errors
 from scipy.sparse.csgraph import connected_components
 
 import jaxmaxeig as jme
 
 EXAMPLES, N = int(os.environ.get("JAXMAXEIG_EXAMPLES", 150)), 7
+# The generators are given diagonals, which they must ignore.
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmaxeig.ConventionWarning")
 OFFSET = np.arange(N) - np.arange(N)[:, None]
 
 
@@ -41,7 +43,10 @@ FORMS = {
 }
 
 
-def random_case(seed, pattern):
+KINDS = "plain", "generator", "births"
+
+
+def random_case(seed, pattern, kind):
     """Entries, killing rates and a mask. Small integers bring ties and defective roots."""
     rng = np.random.default_rng(seed)
     decades = rng.choice([0, 1, 8, 30, 100])
@@ -61,11 +66,28 @@ def random_case(seed, pattern):
         a *= similarity / similarity[:, None]
     scale = 10.0 ** rng.choice([0, 0, -100, 100])
     mask = (rng.random(N) < rng.choice([0.7, 1, 1])) | (np.arange(N) == 3)
-    return a * pattern * scale, entries(N) * scale, mask
+    killing = entries(N) * scale * (rng.choice([-1, 1], N) if kind == "births" else 1)
+    return a * pattern * scale, None if kind == "plain" else killing, mask
+
+
+def matrix_of(build, a, killing):
+    return build(a) if killing is None else jme.Generator(build(a), killing)
+
+
+def cancelling(result, a, killing, mask):
+    """What the root may cancel against: a diagonal that the caller gave, or births."""
+    if killing is None:
+        return -a.diagonal()[mask].min()
+    with np.errstate(all="ignore"):
+        weights, births = np.log(result.left_vector) + result.log_vector, np.maximum(-killing, 0)
+        weights = np.exp(weights - weights.max())
+        mean = 2 * weights @ births / weights.sum()
+    # The weights may have underflowed, and vanish at a defective root.
+    return mean if result.left_vector[mask].all() and np.isfinite(mean) else 2 * births[mask].max()
 
 
 def check(result, a, killing, mask):
-    generator, block = killing is not None, np.ix_(mask, mask)
+    block = np.ix_(mask, mask)
     with mpmath.workprec(9000):
         whole = exact(a, killing)
         true = [[whole[i][j] for j in np.flatnonzero(mask)] for i in np.flatnonzero(mask)]
@@ -77,8 +99,7 @@ def check(result, a, killing, mask):
         assert result.ok, jme.Status(int(result.status))
         dense = np.array(true, float)
         value, v, u = float(result.value), result.vector[mask], result.left_vector[mask]
-        # Only a negative diagonal that the caller gave can cancel.
-        scale = max(abs(value), 0 if generator else -dense.diagonal().min(), 1e-296)
+        scale = max(abs(value), cancelling(result, a, killing, mask), 1e-296)
         assert holds(true, value - 1e-11 * scale, value + 1e-11 * scale)
     assert result.upper - result.lower <= 1e-8 * scale
     for x, matrix in (v, dense), (u, dense.T):
@@ -89,7 +110,7 @@ def check(result, a, killing, mask):
         assert row_errors(dense, value, result.log_vector[mask]).max() <= 1e-8 or scale > abs(value)
 
 
-@pytest.mark.parametrize("generator", [False, True], ids=["plain", "generator"])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("form", FORMS)
 @settings(
     max_examples=EXAMPLES,
@@ -99,24 +120,50 @@ def check(result, a, killing, mask):
 )
 @given(seed=st.integers(0, 2**32))
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
-def test_always_ok_and_never_wrong(form, generator, seed):
+def test_always_ok_and_never_wrong(form, kind, seed):
     build, pattern = FORMS[form]
-    a, killing, mask = random_case(seed, pattern)
-    matrix = jme.Generator(build(a), killing) if generator else build(a)
-    result = jax.device_get(jme.max_eig(matrix, mask=mask, left=True))
-    check(result, a, killing if generator else None, mask)
+    a, killing, mask = random_case(seed, pattern, kind)
+    result = jax.device_get(jme.max_eig(matrix_of(build, a, killing), mask=mask, left=True))
+    check(result, a, killing, mask)
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("generator", [False, True], ids=["plain", "generator"])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     "form", [pytest.param(f, marks=[] if f == "dense" else pytest.mark.slow) for f in FORMS]
 )
-def test_the_whole_program_on_a_batch(form, generator):
+def test_the_whole_program_on_a_batch(form, kind):
     build, pattern = FORMS[form]
-    cases = [random_case(seed, pattern) for seed in range(EXAMPLES)]
-    members = [(jme.Generator(build(a), k) if generator else build(a), m) for a, k, m in cases]
-    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
-    results = jax.jit(jax.vmap(lambda a, mask: jme.max_eig(a, mask=mask, left=True)))(*batch)
-    for k, (a, killing, mask) in enumerate(cases):
-        check(member(results, k), a, killing if generator else None, mask)
+    cases = [random_case(seed, pattern, kind) for seed in range(EXAMPLES)]
+    members = [(matrix_of(build, a, killing), mask) for a, killing, mask in cases]
+    results = jax.device_get(solve_all(*jax.tree.map(lambda *x: np.stack(x), *members)))
+    for k, case in enumerate(cases):
+        check(member(results, k), *case)
+
+
+@jax.jit
+@jax.vmap
+def solve_all(a, mask):
+    return jme.max_eig(a, mask=mask, left=True)
+
+
+def stray_case(seed, generator):
+    rng = np.random.default_rng(seed)
+    decades, n = rng.choice([0.3, 1, 8]), 4
+    a = 10 ** rng.uniform(-decades, decades, (n, n)) * (rng.random((n, n)) < rng.choice([0.5, 0.8]))
+    killing = 10 ** rng.uniform(-25, 0, n) * a.max() if generator else None
+    strays = (a == 0) & (rng.random((n, n)) < 0.5)
+    return np.where(strays, -a.max() * 10 ** rng.uniform(-20, -15.5, (n, n)), a), killing
+
+
+@pytest.mark.parametrize("generator", [False, True], ids=["plain", "generator"])
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+def test_a_stray_negative_entry_is_solved_or_refused(generator):
+    cases = [stray_case(seed, generator) for seed in range(EXAMPLES)]
+    a, killing = jax.tree.map(lambda *x: np.stack(x), *cases)
+    results = jax.device_get(jme.max_eig(matrix_of(np.asarray, a, killing)))
+    assert results.ok.mean() > 0.6
+    for k in np.flatnonzero(results.ok):
+        result, root = member(results, k), mpmath_root(*cases[k])
+        scale = max(abs(root), 0 if generator else -a[k].diagonal().min(), 1e-40 * a[k].max())
+        assert_solved(result, root, 1e-9, scale)

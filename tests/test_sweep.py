@@ -53,7 +53,7 @@ def test_labelled_results(swept):
 @pytest.mark.floor
 def test_it_equals_vmap_and_compiles_once(count):
     def fn(p):
-        return {"sum": p[0].sum() + p[1]["k"], "parts": (p[0] * count, p[1]["k"] > 3)}
+        return {"sum": p[0].sum() + p[1]["k"].astype(float), "parts": (p[0] * count, p[1]["k"] > 3)}
 
     params = np.arange(count * 3.0).reshape(count, 3), {"k": np.arange(count)}
     with compilations() as seen:

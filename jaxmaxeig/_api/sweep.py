@@ -65,7 +65,7 @@ def sweep(
     """
     if is_staging() or _is_traced(params):
         return jax.vmap(fn)(params)
-    if mesh is not None and not (outer := get_mesh()).empty and mesh != outer:
+    if mesh is not None and not (outer := _outer_mesh()).empty and mesh != outer:
         with jax.set_mesh(mesh):
             return sweep(fn, params, chunk_size=chunk_size, progress=progress)
     shape, members = _members_of(params)
@@ -158,8 +158,14 @@ def _placed(x: Any, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(x.shape, sharding, lambda part: x[part])
 
 
+def _outer_mesh() -> Mesh:
+    # Under `grad`, JAX would refuse to tell.
+    with jax.ensure_compile_time_eval():
+        return get_mesh()
+
+
 def _mesh(given: Mesh | None) -> Mesh:
-    if not (outer := get_mesh()).empty:
+    if not (outer := _outer_mesh()).empty:
         return outer
     return Mesh(np.array(jax.devices()) if given is None else given.devices.ravel(), "members")
 

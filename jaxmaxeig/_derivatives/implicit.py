@@ -8,6 +8,7 @@ Each solve is H-transformed by the known vector, which stays fixed. Near a reduc
 entry of 1e-20 may move by 1, and a transform that moved with it would cancel that many digits.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -20,6 +21,8 @@ from .._core import Wide
 from .._core.arrays import where
 from .._core.modes import broadcasting
 from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
+
+Linear = Callable[[Array], Array]
 
 
 def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:
@@ -42,15 +45,10 @@ def _right_jvp(primals: Any, tangents: Any) -> Any:
     steps = _increments(problem, triple)
     d_value = (y * _image(change, weights, triple.f, x, *steps)).sum(0) / overlap
 
-    chain = _Chain.of(problem, triple)
-    factors, phase = chain.rates.factor(PivotRule.of_slack(chain.slack)), chain.phase
+    M = _Shifted.of(problem, triple)
+    steep = M.steep.scaled(triple.f).scaled(M.phase)
     b = problem.only(_image(change, 1 / triple.f, triple.f, x, *steps) - d_value * x)
-    dx = lax.custom_linear_solve(
-        partial(chain.shifted, problem, value, triple.f),
-        b,
-        lambda _, b: phase * factors.solve(b / phase),
-        lambda _, b: factors.solve_transposed(b * phase) / phase,
-    )
+    dx = M.phase * _solve(M.factors.solve, steep.matvec, b / M.phase)
     return (value, x), (d_value, dx)
 
 
@@ -63,45 +61,25 @@ def left(problem: Problem, triple: Eigentriple) -> Array:
 @left.defjvp
 @broadcasting()
 def _left_jvp(primals: Any, tangents: Any) -> Any:
-    """Differentiate the elimination itself: it never subtracts, so weak links keep their digits.
+    triple = primals[1]
 
-    That would cancel for a steep edge, along which v rises much. What the changes of those edges
-    carry is solved for apart.
-    """
-    (problem, triple), change = primals, tangents[0]
-    y, f, h, chain = left(*primals), triple.f, 1 / triple.g, _Chain.of(*primals)
-
-    def by_edge(rates: Rates, gentle: Any, steep: Any) -> Rates:
-        return rates.map(lambda i, j, r: jnp.where(j / i > 2, steep(r), gentle(r)), f, f)
-
-    def inflow(steep: Rates, y: Array) -> Array:
-        return transposed(steep.scaled(h).matvec, y)
-
-    def factorised(rates: Rates, slack: Array) -> Factors:
+    def y(problem: Problem) -> Array:
+        M, h = _Shifted.of(problem, triple), 1 / triple.g
         # The chain's own factors would give u v, which can underflow where u does not.
-        pivots = rates.scaled(f).scaled(chain.phase).factor(PivotRule.of_slack(slack)).pivots
-        return rates.scaled(h).factor(PivotRule.of_pivots(pivots))
+        factors = M.rates.scaled(h).factor(PivotRule.of_pivots(M.factors.pivots))
+        inflow = partial(transposed, M.steep.scaled(h).matvec)
+        return _solve(factors.solve_transposed, inflow, M.killing * triple.y)
 
-    steep = by_edge(problem.rates, jnp.zeros_like, _moved)
-    source = chain.killing * triple.y + inflow(steep, y)
+    return left(*primals), jax.jvp(y, primals[:1], tangents[:1])[1]
 
-    def by_elimination(problem: Problem) -> tuple[Array, Factors]:
-        rates, stored = problem.rates, _moved(problem.stored)
-        gentle = replace(problem, rates=by_edge(rates, _moved, jnp.zeros_like), stored=stored)
-        steep = replace(problem, rates=by_edge(rates, jnp.zeros_like, _moved), stored=0 * stored)
-        ratios = _image(gentle, 1 / f, f, chain.phase, *triple.increments) / chain.phase
-        slack = problem.only(_moved(right(problem, triple)[0]) - ratios - steep.diagonal)
-        factors = factorised(by_edge(rates, lambda r: r, lax.stop_gradient), chain.slack + slack)
-        return factors.solve_transposed(source), lax.stop_gradient(factors)
 
-    _, dy, factors = jax.jvp(by_elimination, (problem,), (change,), has_aux=True)
-    rest = lax.custom_linear_solve(
-        partial(transposed, partial(chain.shifted, problem, right(*primals)[0], h)),
-        inflow(by_edge(change.rates, jnp.zeros_like, lambda r: r), y) + inflow(steep, dy),
-        lambda _, b: factors.solve_transposed(b),
-        lambda _, b: factors.solve(b),
-    )
-    return y, dy + rest
+def _solve(inverse: Linear, steep: Linear, b: Array) -> Array:
+    """(M - S)^-1 b, given the inverse of M, and an S that is zero but has derivatives."""
+
+    def same(_: Linear, z: Array) -> Array:
+        return z
+
+    return lax.custom_linear_solve(lambda z: z - inverse(steep(z)), inverse(b), same, same)
 
 
 def _moved(x: Array) -> Array:
@@ -134,26 +112,43 @@ def _image(problem: Problem, weights: Wide, f: Wide, x: Array, *increments: Rate
     return fluxes.row_sums() + (weights * f).times(problem.stored) * x
 
 
-class _Chain(NamedTuple):
-    """value - A after the H-transform by f * `phase`, as constant rates and slack. With `killing`
-    at the ground state it is regular."""
+class _Shifted(NamedTuple):
+    """value - A, made regular by `killing` at the ground state, as a function of the matrix.
+
+    Its `factors` are those after the H-transform by f * `phase`. Their elimination never
+    subtracts, so differentiating it keeps the digits of weak links. But it would cancel for an
+    edge along which v rises much. Such an edge is constant in `rates`, and moves in `steep`.
+    """
 
     rates: Rates
-    slack: Array
+    steep: Rates
+    factors: Factors
     killing: Array
     phase: Array
 
     @classmethod
     def of(cls, problem: Problem, triple: Eigentriple) -> Self:
-        """Where v is not zero, the rows sum to zero by the eigenvalue equation."""
-        problem, support = lax.stop_gradient(problem), triple.x != 0
+        f, support, known = triple.f, triple.x != 0, lax.stop_gradient(problem)
         phase = jnp.where(support, triple.x, 1)
-        rates = problem.rates.scaled(triple.f).scaled(phase)
-        out, outside = rates.row_sums(), rates.matvec(where(~support, phase))
-        slack = jnp.where(support, -outside, triple.value - problem.diagonal - out)
-        killing = where(triple.ground, abs(out) + (out == 0))
-        return cls(rates, problem.only(slack + killing, 1), killing, phase)
 
-    def shifted(self, problem: Problem, value: Array, h: Wide, z: Array) -> Array:
-        """The product with that regular matrix, as it moves, after the H-transform by h."""
-        return problem.only((value + self.killing) * z - _image(problem, 1 / h, h, z))
+        def by_edge(gentle: Any, steep: Any) -> Rates:
+            return problem.rates.map(
+                lambda i, j, r: jnp.where(j / i > 2, steep(r), gentle(r)), f, f
+            )
+
+        # Where v is not zero, the rows sum to zero by the eigenvalue equation.
+        rates = by_edge(lambda r: r, lax.stop_gradient)
+        chain = rates.scaled(f).scaled(phase)
+        out, outside = lax.stop_gradient((chain.row_sums(), chain.matvec(where(~support, phase))))
+        slack = jnp.where(support, -outside, triple.value - known.diagonal - out)
+        # A weak killing would magnify the rounding of a right-hand side.
+        fastest = problem.max(abs(out) + abs(slack))
+        killing = where(triple.ground, fastest + (fastest == 0))
+
+        stored = _moved(problem.stored)
+        gentle = replace(problem, rates=by_edge(_moved, jnp.zeros_like), stored=stored)
+        steep = replace(problem, rates=by_edge(jnp.zeros_like, _moved), stored=0 * stored)
+        ratios = _image(gentle, 1 / f, f, phase, *triple.increments) / phase
+        slack += killing + (_moved(right(problem, triple)[0]) - ratios - steep.diagonal)
+        factors = chain.factor(PivotRule.of_slack(problem.only(slack, 1)))
+        return cls(rates, steep.rates, factors, killing, phase)

@@ -177,8 +177,10 @@ class _Pattern(Indices):
         rows, columns, (n,) = self.arrays
         if not is_concrete(self.arrays):
             # Nothing is known of a traced pattern, so every entry continues its row.
-            slots = jnp.where(rows == columns, len(rows) + n + rows, n + jnp.arange(len(rows)))
-            return slots, jnp.concatenate([jnp.arange(n), columns])[None], rows, len(rows)
+            n, count = int(n), len(rows)
+            places = jnp.arange(n + count, dtype=rows.dtype)
+            slots = jnp.where(rows == columns, count + n + rows, places[n:])
+            return slots, jnp.concatenate([places[:n], columns])[None], rows, count
         off = rows != columns
         keys, entry = np.unique(rows[off].astype(np.int64) * n + columns[off], return_inverse=True)
         row, column = np.divmod(keys, n)

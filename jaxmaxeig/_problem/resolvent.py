@@ -22,7 +22,7 @@ class Iterates(NamedTuple):
     only its `dominant` states, those that grew fastest: it is zero where the eigenvector is,
     satisfies the other rows exactly however small it is there, and bounds the root from below.
 
-    `ratios` is what a generator keeps of its last solve; it is zero before the first.
+    `ratios` is what the resolvent keeps of its last solve; it is zero before the first.
     """
 
     vectors: Wide
@@ -66,7 +66,7 @@ class Resolvent:
     # The least and the greatest t that the root can have.
     limits: ClassVar[tuple[float, float]] = 0, jnp.inf
     # The number of columns in `Iterates.ratios`.
-    ratios: ClassVar[int] = 0
+    ratios: ClassVar[int] = 2
 
     def __init__(
         self, states: States, rates: Rates, stored: Array, rounding: Rounding, origin: Array
@@ -90,8 +90,9 @@ class Resolvent:
         factors = self.rates.factor(PivotRule.of_diagonal(diagonal))
         x = factors.solve(stack([v, where(old.dominant, v), diagonal * v], 1))
         above = self.states.all(factors.pivots > 0)
-        new = old._replace(vectors=x[:, :2].normalized())
-        return Solved(new, above, above, v[:, None] / x[:, :2], x[:, 2] / x[:, 0])
+        below, scale = v[:, None] / x[:, :2], x[:, 2] / x[:, 0]
+        new = Iterates(x[:, :2].normalized(), stack([below[:, 0], scale], 1), old.dominant)
+        return Solved(new, above, above, below, scale)
 
     def measure(self, solved: Solved, upper: Array, unit: Array) -> tuple[Array, Array, Array]:
         """The upper bound, the scale of the root, and the coarsest rounding of a pivot."""
@@ -105,8 +106,11 @@ class Resolvent:
         it. Solving once with the diagonal lowered, and once with it raised, leaves room for that.
         """
         states, rounding, unit = self.states, self.rounding, at.solved.e
-        estimate, solved, scale = (x.in_unit(unit) for x in (at.upper, at.solved, at.scale))
-        room, v = 8 * rounding.row, end.vectors[:, 0]
+        estimate, solved = at.upper.in_unit(unit), at.solved.in_unit(unit)
+        room, v, scales = 8 * rounding.row, end.vectors[:, 0], end.ratios[:, 1]
+        # Any class of states that rounding could make the dominant one sets the scale.
+        contends = states.only(end.dominant | (scales * (2 * room) > end.ratios[:, 0]))
+        scale = largest_of(scales.in_unit(unit), contends)
 
         def bound(side: Array) -> Array:
             """For side = 1 the upper bound, and for side = -1 minus the lower one."""
