@@ -96,6 +96,10 @@ def check(result, a, killing, mask):
             assert holds(true, -2.3e-308, 2.3e-308)
             assert not holds(true, 0, 0) or result.lower < 0
             return
+        if not result.ok and killing is not None and killing.min() < 0:
+            # Births can cancel to a multiple root, or to one that underflows.
+            assert holds(true, -2.3e-308, 2.3e-308)
+            return
         assert result.ok, jme.Status(int(result.status))
         dense = np.array(true, float)
         value, v, u = float(result.value), result.vector[mask], result.left_vector[mask]
@@ -165,5 +169,7 @@ def test_a_stray_negative_entry_is_solved_or_refused(generator):
     assert results.ok.mean() > 0.6
     for k in np.flatnonzero(results.ok):
         result, root = member(results, k), mpmath_root(*cases[k])
-        scale = max(abs(root), 0 if generator else -a[k].diagonal().min(), 1e-40 * a[k].max())
+        scale = max(
+            abs(root), 0 if generator else -a[k].diagonal().min(), 1e-40 * a[k].max(), 1e-296
+        )
         assert_solved(result, root, 1e-9, scale)

@@ -76,8 +76,11 @@ class GeneratorProblem(Problem):
         return Bracket(jnp.fmax(lower, least), jnp.fmin(upper, most), tolerance)
 
     def origin(self, upper: Array) -> Array:
-        """With births, the largest row sum may be too far above the root to hold its digits."""
-        near = jnp.where(upper > self.rounding.tiny / self.rounding.eps, 2 * upper, 0)
+        """With births, the largest row sum may be too far above the root to hold its digits.
+
+        A root that may be exactly 0 is tried from there. If it is larger, no solve succeeds.
+        """
+        near = jnp.where(upper > 4 * self.rounding.tiny, 2 * upper, 0)
         return jnp.minimum(self.max(self.stored), near)
 
     def resolvent(self, origin: Array) -> Resolvent:

@@ -89,7 +89,7 @@ class GeneratorResolvent(Resolvent):
         fast = largest_of(
             (total[:, 1] * (1 + rounding.solve) - births[:, 1]).in_unit(unit), support
         )
-        slow = jnp.where(slow >= 0, slow, -jnp.inf)
+        slow = jnp.where(slow > 0, slow, -jnp.inf)
         fast = jnp.where(fast > 0, self._unsaturated(fast), jnp.inf)
         value = jnp.clip(-at.upper.in_unit(unit), slow, fast)
         # The least of the second term is at most the mean of E, with the weights u v.

@@ -45,10 +45,9 @@ def _search(problem: Problem, options: Options, solution: Solution) -> Solution:
     exact = Wide.of(offsets).scaled_by(unit) + Wide.of(resolvent.origin)
     lower, value, upper = exact.rounded()
     # Round outward, also at both ends of the float range.
-    error, most = (
-        problem.sharper(4 * rounding.eps, rounding.row) * abs(resolvent.origin),
-        jnp.finfo(value.dtype).max,
-    )
+    size, most = abs(resolvent.origin), jnp.finfo(value.dtype).max
+    error = problem.sharper(4 * rounding.eps, rounding.row) * size
+    error = jnp.maximum(error, jnp.minimum(size, rounding.tiny))
     lower = jnp.minimum(lower - error, jnp.where(exact.m[0] < 0, -rounding.tiny, most))
     upper = jnp.maximum(upper + error, jnp.where(exact.m[2] > 0, rounding.tiny, -most))
 
