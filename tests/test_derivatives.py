@@ -32,7 +32,7 @@ BUILDERS = {
     "sparse": lambda a: jme.Sparse(a.ravel(), *np.indices((N, N)).reshape(2, -1), N),
     "operator": lambda a: jme.Operator(lambda v, a: a @ v, N, a),
 }
-QUICK = ["generator", "complex", pytest.param("leslie", marks=pytest.mark.slow)]
+MASKED = ["complex", *(pytest.param(x, marks=pytest.mark.slow) for x in ("generator", "leslie"))]
 
 
 def outputs(matrix, **keywords):
@@ -56,7 +56,7 @@ def check_to_second_order(f, x):
     np.testing.assert_allclose((pulled * step).sum(), change, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize("name", MASKED)
 def test_second_order_with_a_mask(name):
     check_to_second_order(lambda a: outputs(BUILDERS[name](a), mask=np.arange(N) < 4), RANDOM)
 

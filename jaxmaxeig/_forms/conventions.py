@@ -120,7 +120,7 @@ def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
     if not is_concrete(pair) or (entries := matrix._on_host()) is None:
         return
     ok, kept = np.asarray(pair.status) == 0, _kept(mask, matrix.n)
-    if not ok.any() or _has_one_closed_class(entries.edges(), kept):
+    if not ok.any() or _has_one_closed_class(entries, kept):
         return
     pick = _picker(ok.shape, np.flatnonzero(ok))
     entries, kept, law = entries.members(pick), pick(kept, 1), pick(pair.left_vector, 1)
@@ -147,11 +147,14 @@ def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
         )
 
 
-def _has_one_closed_class(edges: Part, kept: np.ndarray) -> bool:
+def _has_one_closed_class(entries: Entries, kept: np.ndarray) -> bool:
     """Whether the edges that all members share show that already."""
-    shared = (edges.values != 0).all(tuple(range(edges.values.ndim - 1)))
     if kept.ndim > 1:
         return False
+    if kept.all() and entries.is_chain():
+        return True
+    edges = entries.edges()
+    shared = (edges.values != 0).all(tuple(range(edges.values.ndim - 1)))
     classes = closed_classes(shared[None], *edges[1:], kept[None])
     return bool(np.ptp(classes[classes >= 0]) == 0)
 

@@ -57,6 +57,11 @@ class Entries:
     def row_sums(self) -> Sums:
         return Sums(self.sums(1), self.sums(1, abs), self.sums(1, lambda x: x != 0))
 
+    def is_chain(self) -> bool:
+        """Whether a glance shows that every state leads to the next, in every member."""
+        up = slice(0, self.n - 1), slice(1, self.n)
+        return any(isinstance(p.rows, slice) and p[1:] == up and p.values.all() for p in self.parts)
+
     def edges(self) -> Part:
         """All the parts as one, with index vectors."""
         states = np.arange(self.n)
@@ -78,6 +83,9 @@ class DenseEntries(Entries):
 
     def sums(self, axis: int, f: Callable[[Any], Any] = lambda x: x) -> np.ndarray:
         return f(self.parts[0].values).sum(axis - 2, float)
+
+    def is_chain(self) -> bool:
+        return bool(self.parts[0].values.diagonal(1, -2, -1).all())
 
     def edges(self) -> Part:
         array = self.parts[0].values
