@@ -59,7 +59,7 @@ class Entries:
 
     def is_chain(self) -> bool:
         """Whether a glance shows that every state leads to the next, in every member."""
-        up = slice(0, self.n - 1), slice(1, self.n)
+        up = slice(-1), slice(1, None)
         return any(isinstance(p.rows, slice) and p[1:] == up and p.values.all() for p in self.parts)
 
     def edges(self) -> Part:
