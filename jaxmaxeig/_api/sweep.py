@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, get_mesh
 
 from .._core import Eigenpair
 from .._core.checks import as_count
@@ -65,11 +65,16 @@ def sweep(
     """
     if is_staging() or _is_traced(params):
         return jax.vmap(fn)(params)
-    if mesh is not None and not (outer := _outer_mesh()).empty and mesh != outer:
+    try:
+        outer = None if get_abstract_mesh().empty else get_mesh()
+    except ValueError:
+        # Under `grad`, JAX keeps the devices of `set_mesh` to itself.
+        return jax.vmap(fn)(params)
+    if mesh is not None and outer is not None and mesh != outer:
         with jax.set_mesh(mesh):
             return sweep(fn, params, chunk_size=chunk_size, progress=progress)
     shape, members = _members_of(params)
-    count, mesh = math.prod(shape), _mesh(mesh)
+    count, mesh = math.prod(shape), _flat(mesh) if outer is None else outer
     none, spec = members(np.arange(0)), PartitionSpec(mesh.axis_names)
     sharding, everywhere = NamedSharding(mesh, spec), NamedSharding(mesh, PartitionSpec())
 
@@ -158,15 +163,7 @@ def _placed(x: Any, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(x.shape, sharding, lambda part: x[part])
 
 
-def _outer_mesh() -> Mesh:
-    # Under `grad`, JAX would refuse to tell.
-    with jax.ensure_compile_time_eval():
-        return get_mesh()
-
-
-def _mesh(given: Mesh | None) -> Mesh:
-    if not (outer := _outer_mesh()).empty:
-        return outer
+def _flat(given: Mesh | None) -> Mesh:
     return Mesh(np.array(jax.devices()) if given is None else given.devices.ravel(), "members")
 
 
