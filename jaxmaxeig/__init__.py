@@ -27,7 +27,7 @@ from ._forms.convert import as_matrix
 from ._forms.generator import Generator
 from ._forms.hessenberg import Hessenberg
 from ._forms.operator import Operator
-from ._forms.sparse import Sparse
+from ._forms.sparse.sparse import Sparse
 from ._methods.auto.route import Auto
 from ._methods.paper.general_initials import GeneralInitials
 from ._methods.paper.power import Power

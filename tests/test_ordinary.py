@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from graphs import bowl, grid, well
 from hard_cases import SMALL, padded
 from reference import assert_solved, eigentriple, exact, holds, lapack_root, member, mpmath_root
 from test_random import FORMS, N
@@ -117,14 +118,8 @@ def test_a_class_that_ties_by_cancellation():
     assert_solved(result, 0, scale=1e100)
 
 
-def chain(potential):
-    half = np.diff(potential) / 2
-    return sp.diags_array([np.exp(half), np.exp(-half)], offsets=[-1, 1])
-
-
 def test_every_entry_of_a_metastable_law():
-    x = np.linspace(-1.5, 1.5, 24)
-    well, bowl = 40 * ((x**2 - 1) ** 2 + 0.1 * x), 40 * x**2
-    law = jme.quasi_stationary(jme.Generator(sp.kronsum(chain(bowl), chain(well)).toarray()))
-    true = np.outer(np.exp(-well), np.exp(-bowl)).ravel()
+    potentials = well(24, 40), bowl(24, 40)
+    law = jme.quasi_stationary(jme.Generator(grid(*potentials).toarray()))
+    true = np.exp(-np.add.outer(*potentials)).ravel()
     np.testing.assert_allclose(law, true / true.sum(), rtol=1e-11)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from graphs import shuffled
 from jax.experimental.sparse import BCOO, BCSR
 from reference import M_ROOT, M, assert_solved, compilations, lapack_root, row_errors
 
@@ -181,18 +182,13 @@ def test_broken_promises_are_not_ok():
         jme.max_eig(jme.Operator(lambda v: v[1:], N))
 
 
-def shuffled(a):
-    order = np.random.default_rng(1).permutation(a.shape[0])
-    return sp.csr_array(a)[order][:, order]
-
-
 @pytest.mark.parametrize(
     ("a", "form"),
     [
         (path(2000), "Tridiagonal"),
-        (shuffled(path(2000)), "Tridiagonal"),
-        (shuffled(GRAPHS["star"][0]), "Bordered"),
-        (shuffled(sp.kronsum(path(5), path(100))), "Banded"),
+        (*shuffled(path(2000)), "Tridiagonal"),
+        (*shuffled(GRAPHS["star"][0]), "Bordered"),
+        (*shuffled(sp.kronsum(path(5), path(100))), "Banded"),
         (jme.models.single_birth(50).to_dense(), "Bordered"),
         (jme.models.branching(50, 1.0).to_dense(), "Hessenberg"),
         (digraph(N, 5), "Sparse"),
@@ -205,7 +201,7 @@ def test_as_matrix_finds_the_structure(a, form):
 
 
 def test_results_come_back_in_the_callers_order():
-    a = shuffled(sp.diags_array([RNG.random(29) + 1, RNG.random(29) + 1], offsets=[-1, 1]))
+    (a,) = shuffled(sp.diags_array([RNG.random(29) + 1, RNG.random(29) + 1], offsets=[-1, 1]))
     killing, mask = RNG.random(30), np.arange(30) != 4
     q = jme.Generator(a, killing)
     result = jax.jit(lambda q: jme.max_eig(q, mask=mask))(q)

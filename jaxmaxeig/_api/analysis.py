@@ -19,7 +19,7 @@ from .._forms.dense import Dense
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
-from .solve import as_mask, max_eig, warn_of_failures
+from .solve import as_mask, max_eig, warn_of_failures, warn_of_lost_vectors
 
 
 def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> Any:
@@ -50,6 +50,8 @@ def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> An
         else:
             slopes, status = over_leading_axes(slopes_of, given, ranks)
     warn_of_failures(status, stacklevel=4)
+    if not relative:
+        warn_of_lost_vectors(status, slopes, stacklevel=4)
     return unwrapped(slopes)
 
 

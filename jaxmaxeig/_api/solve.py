@@ -12,7 +12,7 @@ from jax import Array
 from .._core import Eigenpair, Options, is_concrete
 from .._core.checks import as_count, as_numbers, check_allocation
 from .._core.labels import Labels, aligned
-from .._core.status import SolveWarning, describe_failures
+from .._core.status import LOST_VECTOR, SolveWarning, describe_failures
 from .._forms.conventions import check_digits
 from .._forms.convert import wrapped
 from .._forms.matrix import Matrix
@@ -113,6 +113,7 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
         )
     result = eigenpair(method, Inputs(matrix._bare(), mask, options))
     warn_of_failures(result.status, stacklevel=4)
+    warn_of_lost_vectors(result.status, (result.vector, result.left_vector), stacklevel=4)
     if options.decay:
         check_digits(matrix, mask, options, result)
     return result if matrix._labels is None else replace(result, labels=tuple(matrix._labels))
@@ -121,6 +122,17 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
 def warn_of_failures(status: Array, stacklevel: int) -> None:
     if is_concrete(status) and (failures := describe_failures(np.asarray(status))):
         warnings.warn(failures, SolveWarning, stacklevel=stacklevel)
+
+
+def warn_of_lost_vectors(status: Array, found: Any, stacklevel: int) -> None:
+    """Such a vector is NaN throughout, and so is all that comes from it."""
+    if not is_concrete(status):
+        return
+    known = found if is_concrete(found) else jax.lax.stop_gradient(found)
+    for x in map(np.asarray, filter(is_concrete, jax.tree.leaves(known))):
+        first = x[(..., *[0] * (x.ndim - status.ndim))] if x.size else 0
+        if np.isnan(first).any() and (np.isnan(first) & (np.asarray(status) == 0)).any():
+            return warnings.warn(LOST_VECTOR, SolveWarning, stacklevel=stacklevel)
 
 
 def _tolerance(value: Any, name: str) -> Any:

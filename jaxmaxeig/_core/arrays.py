@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from .wide import Number, Wide
 
+_FORWARD: Any = dict(wrap_negative_indices=False)
+
 
 def index(n: int, model: Number, axis: int = 0) -> Array:
     """0, ..., n - 1 along `axis`, shaped to broadcast against `model`."""
@@ -41,6 +43,32 @@ def largest_of(x: Array, keep: Array) -> Array:
 
 def take(tree: Any, place: Any) -> Any:
     return jax.tree.map(lambda a: a[place], tree)
+
+
+def gathered(tree: Any, places: Array) -> Any:
+    """`take`, with no check of the places."""
+    return jax.tree.map(lambda a: a.at[places].get(mode="promise_in_bounds", **_FORWARD), tree)
+
+
+# These three skip the places that lie beyond the end.
+
+
+def fetch(tree: Any, places: Array) -> Any:
+    return jax.tree.map(lambda a: a.at[places].get(mode="fill", fill_value=0, **_FORWARD), tree)
+
+
+def set_at(x: Number, places: Array, new: Number) -> Number:
+    def written(a: Array, b: Array) -> Array:
+        return a.at[places].set(b, mode="drop", unique_indices=True, **_FORWARD)
+
+    return jax.tree.map(written, x, new)
+
+
+def add_at(x: Number, places: Array, more: Number) -> Number:
+    if not isinstance(x, Wide):
+        return x.at[places].add(more, mode="drop", **_FORWARD)
+    e = x.e.at[places].max(more.e, mode="drop", **_FORWARD)
+    return Wide(add_at(x.aligned(e), places, more.aligned(fetch(e, places))), e).normalized()
 
 
 def cut(tree: Any, start: Array, size: int, axis: int = 0) -> Any:

@@ -19,8 +19,13 @@ class TooLargeError(MemoryError, ValueError):
     pass
 
 
+def allocation_limit() -> float:
+    """In bytes."""
+    return float(os.environ.get("JAXMAXEIG_MAX_GIB", 16)) * 2**30
+
+
 def check_allocation(what: str, shape: tuple[int, ...], dtype: Any) -> None:
-    limit = float(os.environ.get("JAXMAXEIG_MAX_GIB", 16))
+    limit = allocation_limit() / 2**30
     known = (k for k in shape if not jax.export.is_symbolic_dim(k))
     needed = math.prod(known) * np.dtype(dtype).itemsize / 2**30
     if needed > limit:

@@ -27,7 +27,7 @@ def matmul(x: Number, y: Number) -> Number:
     inner = x.shape[1]
     if isinstance(x, Wide):
         small = min(inner, y.shape[1]) <= UNROLLED
-        return (x[:, :, None] * y[None]).sum(1) if small else _wide_matmul(x, y)
+        return (x[:, :, None] * y[None]).sum(1) if small else wide_matmul(x, y)
     if inner <= UNROLLED and x.ndim > 2:
         return functools.reduce(jnp.add, (x[:, j, None] * y[None, j] for j in range(inner)))
     if x.ndim > 2 and min(len(x), y.shape[1]) <= 2:
@@ -57,7 +57,7 @@ def typical(x: Array) -> Array:
     return jnp.where(shares > 0, least * ((x > 0).sum(0, x.dtype) / shares), 0)
 
 
-def _wide_matmul(x: Wide, y: Wide) -> Wide:
+def wide_matmul(x: Wide, y: Wide) -> Wide:
     """One float product after scaling rows and columns, unless a term would underflow in it."""
     rows, columns = x.e.max(1, keepdims=True), y.e.max(0, keepdims=True)
     span = jnp.where(x.m != 0, rows - x.e, 0).max() + jnp.where(y.m != 0, columns - y.e, 0).max()

@@ -53,6 +53,12 @@ _MESSAGES = {
     Status.NEEDS_RESCUE: "the quick stage alone could not certify it; use Auto() with its rescue",
 }
 
+LOST_VECTOR = (
+    "the value stands, but a vector is NaN: parts of the graph are so weakly joined that products "
+    "cannot weigh them against each other. Elimination can: pass an array, or a Sparse with a "
+    "concrete pattern that does not fill in; or solve each part with mask="
+)
+
 # Internal: no stage has answered yet.
 PENDING = -1
 

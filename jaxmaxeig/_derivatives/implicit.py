@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.dtypes import float0
 
 from .._core import Wide
 from .._core.arrays import where
@@ -38,7 +39,9 @@ def right(problem: Problem, triple: Eigentriple) -> tuple[Array, Array]:
 @right.defjvp
 @broadcasting()
 def _right_jvp(primals: Any, tangents: Any) -> Any:
-    (problem, triple), change = primals, tangents[0]
+    problem, triple = primals
+    # Indices have no tangents, and stay as they are.
+    change = jax.tree.map(lambda x, dx: x if dx.dtype == float0 else dx, problem, tangents[0])
     value, x = right(problem, triple)
     y, weights = left(problem, triple), triple.g / triple.overlap
     overlap = (weights * triple.f).times(x * y).sum(0)

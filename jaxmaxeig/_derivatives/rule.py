@@ -18,13 +18,12 @@ MOVING = "value", "lower", "upper", "vector", "log_vector", "left_vector"
 
 
 def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
-    triple = Eigentriple.of(problem, solution)
-    return problem.with_increments(triple, solution.ok) if problem.rates.factorises else triple
+    return problem.with_increments(Eigentriple.of(problem, solution))
 
 
 def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
     """The result's fields as differentiable functions. The bracket moves with the value."""
-    problem = jax.tree.map(lambda x: _harmless(x, result.ok), problem).restricted()
+    problem = jax.tree.map(lambda x: _harmless(x, triple.sound), problem).restricted()
     rules = implicit if problem.rates.factorises else iterative
     value, x, y = rules.differentiable(problem, triple, result.left_vector is not None)
     v, support = triple.f.times(x), triple.x != 0
@@ -47,10 +46,10 @@ def _harmless_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _harmless(*primals), tangents[0]
 
 
-def attach(result: Eigenpair, models: Eigenpair) -> Eigenpair:
+def attach(result: Eigenpair, models: Eigenpair, sound: Array) -> Eigenpair:
     """The same result, with the derivatives of the models."""
     names = (name for name in MOVING if getattr(result, name) is not None)
-    moving: Any = {k: _moving(getattr(result, k), getattr(models, k), result.ok) for k in names}
+    moving: Any = {k: _moving(getattr(result, k), getattr(models, k), sound) for k in names}
     return replace(result, **moving)
 
 

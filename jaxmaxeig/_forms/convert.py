@@ -17,7 +17,7 @@ from .dense import Dense
 from .hessenberg import Hessenberg
 from .matrix import Matrix
 from .reordered import Reordered
-from .sparse import Sparse
+from .sparse.sparse import Sparse
 
 # A band is worth its fill-in up to this half-width, and up to this many numbers for each nonzero.
 WIDEST = 64

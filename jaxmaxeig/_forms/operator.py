@@ -136,7 +136,7 @@ def _shift(rates: "OperatorRates") -> Array:
 class OperatorRates(Rates):
     """R v = after * (f(before * v, params) + shift * before * v), which may have a diagonal."""
 
-    factorises: ClassVar[bool] = False
+    factorises, fills = False, True
     explicit: ClassVar[bool] = False
     dense_limit: ClassVar[float] = SMALL
 

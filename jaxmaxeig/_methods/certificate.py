@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import Options, Solution, Wide
+from .._core.arrays import where
 from .._problem import Bounds, PivotRule, Problem
 from .._problem.rounding import Rounding
 from .method import Stage
@@ -21,7 +22,7 @@ class Candidate(NamedTuple):
     bounds: Bounds
     cancellation: Array | float
     converged: Array
-    direct: bool = False
+    direct: Array | bool = False
 
 
 def is_trusted(bounds: Bounds, scale: Array, rounding: Rounding) -> Array:
@@ -37,7 +38,10 @@ def certify(problem: Problem, solution: Solution, options: Options, found: Candi
     v, flow, bounds, cancellation, converged, direct = found
     scale, pending = jnp.maximum(abs(bounds.middle), cancellation), solution.pending
     trusted = is_trusted(bounds, scale, problem.rounding) & (scale < jnp.inf)
-    lower, upper, tolerance = problem.bracket(flow, bounds if direct else None)
+    bracket = problem.bracket(flow, None if direct is False else bounds)
+    if not (isinstance(direct, bool) or problem.exact_products):
+        bracket = where(direct, bracket, problem.bracket(flow))
+    lower, upper, tolerance = bracket
     asked, value = options.satisfied(lower, upper), jnp.clip(bounds.middle, lower, upper)
     solution = solution.update(pending, vector=v)
     solution = solution.update(pending & (lower <= upper), lower=lower, upper=upper)

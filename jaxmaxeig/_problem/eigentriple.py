@@ -16,7 +16,8 @@ class Eigentriple:
     """The vectors are v = f x and u = g y, where x and y are 1, 0 or a phase; `overlap` is |u'v|.
 
     f and g carry the range, and only x and y move. `ground` marks the state where u v is largest.
-    A generator adds its `increments`, and says whether they were `refined`.
+    It is `sound` if the member is ok and has both vectors. A generator adds its `increments`, and
+    says whether they were `refined`.
     """
 
     value: Array
@@ -26,6 +27,7 @@ class Eigentriple:
     y: Array
     overlap: Wide
     ground: Array
+    sound: Array
     refined: Array
     increments: tuple[Rates, ...] = ()
 
@@ -37,9 +39,9 @@ class Eigentriple:
             v = where(ok, states.unit(v), full_like(v, 1))
             return where(v.m != 0, abs(v), full_like(abs(v), 1)), jnp.sign(v.m)
 
-        ok = solution.ok
+        ok = solution.ok & ~(jnp.isnan(solution.vector.m[0]) | jnp.isnan(solution.left.m[0]))
         (f, x), (g, y) = polar(solution.vector), polar(solution.left)
         weight = where(x * y != 0, f * g)
         ground = index(len(x), weight) == weight.e.argmax(0)
         value = jnp.where(ok, solution.value, 0)
-        return cls(value, f, x, g, y, weight.sum(0), ground, jnp.zeros_like(ok))
+        return cls(value, f, x, g, y, weight.sum(0), ground, ok, jnp.zeros_like(ok))

@@ -89,10 +89,10 @@ class GeneratorProblem(Problem):
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
         return PivotRule.of_slack(where(support, killing, given))
 
-    def with_increments(self, triple: Eigentriple, ok: Array) -> Eigentriple:
+    def with_increments(self, triple: Eigentriple) -> Eigentriple:
         steps = subtracted(self.rates, triple)
         if not self.complex:
-            triple = replace(triple, refined=ok & too_coarse(self, triple, steps))
+            triple = replace(triple, refined=triple.sound & too_coarse(self, triple, steps))
         return replace(triple, increments=(steps,))
 
     def with_refinement(self, triple: Eigentriple) -> Eigentriple:

@@ -15,6 +15,7 @@ from .eigentriple import Eigentriple
 from .factors import PivotRule
 from .problem import Problem
 from .rates import Rates
+from .shortfall import shortfall
 
 
 def subtracted(rates: Rates, triple: Eigentriple) -> Rates:
@@ -26,7 +27,7 @@ def subtracted(rates: Rates, triple: Eigentriple) -> Rates:
         return jnp.where(near, where(near, ratio).times(column[1] / row[1]) - 1, 1)
 
     v = triple.f, jnp.where(triple.x != 0, triple.x, 1)
-    return rates.map(increment, v, v)
+    return rates.for_products().map(increment, v, v)
 
 
 def too_coarse(problem: Problem, triple: Eigentriple, increments: Rates) -> Array:
@@ -43,6 +44,8 @@ def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
     """1 / r = u' (-Q)^-1 v / u'v. That solve never subtracts, so its derivative by the rates
     gives the increments to the accuracy of r."""
     needed = triple.refined
+    if not problem.rates.factorises:
+        return _by_shortfall(problem, needed, increments)
     u = where(needed, triple.g / triple.overlap).times(triple.y)
     # The members that do not need this get a harmless system.
     given = -triple.value, triple.f.times(triple.x), u, -problem.row_sums
@@ -51,7 +54,7 @@ def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
     def image(rates: Rates) -> Array:
         return rates.factor(PivotRule.of_slack(problem.only(killing, 1))).solve(rate * v)
 
-    (slopes,) = jax.vjp(image, where(needed, problem.rates))[1](u)
+    (slopes,) = jax.vjp(image, problem.rates.apply(lambda r: where(needed, r)))[1](u)
 
     def better(law: Array, _: None, step: Array, slope: Array) -> Array:
         found = over(rate * slope, jnp.where(law > 0, law, 1))
@@ -59,3 +62,12 @@ def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
         return jnp.where(needed & (law > 0) & agrees, found, step)
 
     return increments.map(better, u * v, None, slopes)
+
+
+def _by_shortfall(problem: Problem, needed: Array, increments: Rates) -> Rates:
+    def better(d_i: Array, d_j: Array, step: Array) -> Array:
+        found = (d_i - d_j) / (1 - d_i)
+        return jnp.where(needed & (abs(found - step) < problem.rounding.eps**0.4), found, step)
+
+    d, _ = shortfall(problem)
+    return increments.map(better, d, d)

@@ -146,7 +146,7 @@ class Problem(States):
         diagonal = where(support, chain.row_sums() + killing, given)
         return PivotRule.of_both(where(support, killing), where(~support, given), diagonal)
 
-    def with_increments(self, triple: Eigentriple, ok: Array) -> Eigentriple:
+    def with_increments(self, triple: Eigentriple) -> Eigentriple:
         """The triple with what `flux` needs beside the vectors."""
         return triple
 

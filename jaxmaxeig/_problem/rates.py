@@ -40,7 +40,11 @@ class Rates:
     # The traits that methods go by.
 
     # Whether it has `factor`. The other forms are solved by products alone.
-    factorises: ClassVar[bool] = True
+    factorises: Any = True
+    # Whether elimination fills it in so much that products are tried first.
+    fills: Any = False
+    # So many solves with one factorisation are quicker than a new shift.
+    solves_per_factor: ClassVar[int] = 2
     # Whether every entry is stored, so that a factorisation costs as much as n products.
     full: ClassVar[bool] = False
     tridiagonal: ClassVar[bool] = False
@@ -57,6 +61,10 @@ class Rates:
 
     def apply(self, f: Callable[..., Number], *others: Self) -> Self:
         return self.map(lambda _, __, *entries: f(*entries), None, None, *others)
+
+    def for_products(self) -> Self:
+        """The same entries, without what only `factor` needs."""
+        return self
 
     def within(self, mask: Array) -> Self:
         return self.map(lambda i, j, r: where(i & j, r), mask, mask)
@@ -120,7 +128,7 @@ def transposed(product: Callable[[Array], Array], u: Array) -> Array:
 class Transposed(Rates):
     """R', known by its product alone."""
 
-    factorises: ClassVar[bool] = False
+    factorises, fills = False, True
 
     rates: Rates
     ones: Array
@@ -140,7 +148,7 @@ class Transposed(Rates):
 class Rescaled(Rates):
     """R times two powers of two, one `before` the product and one `after` it."""
 
-    factorises: ClassVar[bool] = False
+    factorises, fills = False, True
 
     rates: Rates
     before: Array

@@ -85,7 +85,8 @@ def _attached(ranks: Ranks, given: Inputs, result: Eigenpair, triple: Eigentripl
 
     def one(member: tuple[Inputs, Eigenpair, Eigentriple]) -> Eigenpair:
         given, result, triple = member
-        return attach(result, given.outward(models_of(given.inward()[0], triple, result)))
+        models = given.outward(models_of(given.inward()[0], triple, result))
+        return attach(result, models, triple.sound)
 
     ranks += tuple(x.ndim - result.status.ndim for x in jax.tree.leaves((result, triple)))
     members = functools.partial(over_leading_axes, one, ranks=ranks)

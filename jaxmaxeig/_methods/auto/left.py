@@ -62,7 +62,7 @@ def _in_wide(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
     return where(left.e > negligible.e, left), jnp.ones_like(solution.ok)
 
 
-def _by_products(problem: Problem, solution: Solution, options: Options) -> Solution:
+def by_products(problem: Problem, solution: Solution, options: Options) -> Solution:
     """The left vector is the right one of the transpose, whose products JAX derives."""
     rates = Transposed(problem.rates, problem.ones)
     start = solution.restarted().update(solution.ok, status=PENDING, vector=Wide.of(problem.ones))
@@ -73,4 +73,3 @@ def _by_products(problem: Problem, solution: Solution, options: Options) -> Solu
 
 # For the members whose solve did not yield the left vector.
 LEFT_IN_FLOATS, LEFT_IN_WIDE = _filling(_in_floats), _filling(_in_wide)
-LEFT_BY_PRODUCTS = Stage(_by_products, lambda A: not A.rates.factorises, lacks_left)

@@ -4,6 +4,7 @@ The inner solves only propose vectors. Every bound is a Collatz-Wielandt ratio o
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from ..._core.arrays import largest_of, where
 from ..._core.krylov import bicgstab
 from ..._problem import Problem
 from ..._problem.rounding import at_least
+from .slow_modes import vouched
 from .unit import Scales, in_own_unit
 
 POWER_STEPS = 60
@@ -43,7 +45,12 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
     # A generator with constant row sums needs no product.
     lower, upper = problem.exact_bounds()
     found = dict(value=upper, lower=lower, upper=upper, vector=Wide.of(problem.ones))
-    return in_own_unit(_by_products, problem, solution.answer(lower == upper, **found), options)
+    return in_own_unit(_vouched, problem, solution.answer(lower == upper, **found), options)
+
+
+def _vouched(problem: Problem, solution: Solution, options: Options, scales: Scales) -> Solution:
+    solve = partial(_by_products, problem, options=options, scales=scales)
+    return vouched(solve, problem, solution, options)
 
 
 def _by_products(

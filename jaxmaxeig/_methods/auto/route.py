@@ -9,10 +9,10 @@ from ..._problem import Problem
 from ..certificate import BY_A_SOLVE
 from ..method import Method, Route, Stage
 from .bisection import bisection
-from .left import LEFT_BY_PRODUCTS, LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
-from .matrix_free import matrix_free
+from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
 from .noda import noda
 from .powers import power_steps, squaring
+from .products import BY_PRODUCTS, products_first
 from .round_off import despite_round_off
 from .signed import is_signed, signed
 
@@ -25,6 +25,10 @@ def _large(A: Problem) -> bool:
     return A.rates.full and A.exact_products and not _small(A)
 
 
+def _after_products(A: Problem) -> bool:
+    return _large(A) or A.rates.fills
+
+
 def _factorises(A: Problem) -> bool:
     return A.rates.factorises and not A.complex
 
@@ -32,12 +36,12 @@ def _factorises(A: Problem) -> bool:
 QUICK = (
     Stage(squaring, lambda A: _factorises(A) and _small(A), always=True),
     Stage(power_steps, lambda A: _factorises(A) and _large(A), always=True),
-    Stage(noda, lambda A: _factorises(A) and _large(A)),
-    Stage(noda, lambda A: _factorises(A) and not (_small(A) or _large(A)), always=True),
+    Stage(products_first, lambda A: _factorises(A) and A.rates.fills, always=True),
+    Stage(noda, lambda A: _factorises(A) and _after_products(A)),
+    Stage(noda, lambda A: _factorises(A) and not (_small(A) or _after_products(A)), always=True),
 )
 # Squaring has solved with the caller's own matrix already.
 PROOF = BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A))
-BY_PRODUCTS = Stage(matrix_free, lambda A: not A.rates.factorises), LEFT_BY_PRODUCTS
 RESCUE = (
     despite_round_off(*BY_PRODUCTS),
     despite_round_off(Stage(bisection, _factorises), LEFT_IN_WIDE),

@@ -1,0 +1,140 @@
+"""The entries of a sparse matrix, laid out for products."""
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core import Number, is_concrete, pytree
+from ..._core.arrays import add_at, gathered, take
+from ..._core.tree import Indices
+from ..._problem import Factors, PivotRule, Rates
+from ..dense import SMALL
+from .multifrontal import multifrontal
+from .plan import Plan, plan
+
+
+@pytree
+class SparseRates(Rates):
+    """Rows cut into segments of one width, padded with zeros: O(nonzeros), however long a row.
+
+    Segment i < n is the start of row i, and segment n + k continues row `continued[k]`. Without a
+    `plan` it only multiplies.
+    """
+
+    dense_limit: ClassVar[float] = SMALL
+    solves_per_factor: ClassVar[int] = 24
+
+    values: Number
+    columns: Array
+    continued: Array
+    longest: Array
+    plan: Plan | None
+
+    @property
+    def n(self) -> int:
+        return self.values.shape[1] - len(self.continued)
+
+    @property
+    def terms(self) -> Any:
+        return self.longest
+
+    @property
+    def factorises(self) -> bool:
+        return self.plan is not None
+
+    @property
+    def fills(self) -> bool:
+        return self.plan is None or self.plan.fills
+
+    def _shared(self, indices: Any) -> Any:
+        """A chunk gives every array the batch axis, but its members have one pattern."""
+        first = (0,) * (self.columns.ndim - 2)
+        return take(indices, (..., *first)) if first else indices
+
+    def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
+        continued = self._shared(self.continued)
+        segments = jnp.concatenate([jnp.arange(self.n, dtype=continued.dtype), continued])
+        at = take(rows, segments[None]), gathered(columns, self._shared(self.columns))
+        return replace(self, values=f(*at, self.values, *(other.values for other in others)))
+
+    def row_sums(self) -> Number:
+        sums = functools.reduce(operator.add, (self.values[k] for k in range(len(self.columns))))
+        return add_at(sums[: self.n], self._shared(self.continued), sums[self.n :])
+
+    def for_products(self) -> Self:
+        return replace(self, plan=None)
+
+    def factor(self, rule: PivotRule) -> Factors:
+        values = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), self.values)
+        return multifrontal(self._shared(self.plan), values, rule)
+
+    def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
+        """The order of elimination is fixed, so refinement stands in for pivoting."""
+        factors = self.factor(PivotRule.of_diagonal(diagonal))
+        x = factors.solve(b)
+        change = factors.solve(b - diagonal * x + self.matvec(x))
+        # Next to an eigenvalue the change is as large as x, and lies along it.
+        return jnp.where(abs(change).max() < abs(x).max() / 2, x + change, x)
+
+    def members_in_cache(self, entries: int) -> int:
+        return 1
+
+
+class Pattern(Indices):
+    """The rows, the columns, and the number of states."""
+
+    @functools.cached_property
+    def layout(self) -> tuple[Any, Any, Any, int]:
+        """The slot of each entry, each slot's column, the continued rows and the longest row.
+
+        Duplicates share a slot. The slots of the diagonal follow all the others.
+        """
+        rows, columns, (n,) = self.arrays
+        if not is_concrete(self.arrays):
+            # Nothing is known of a traced pattern, so every entry continues its row.
+            n, count = int(n), len(rows)
+            places = jnp.arange(n + count, dtype=rows.dtype)
+            slots = jnp.where(rows == columns, count + n + rows, places[n:])
+            return slots, jnp.concatenate([places[:n], columns])[None], rows, count
+        off = rows != columns
+        keys, entry = np.unique(rows[off].astype(np.int64) * n + columns[off], return_inverse=True)
+        row, column = np.divmod(keys, n)
+        lengths = np.bincount(row, minlength=n)
+
+        def continuations(width: int) -> np.ndarray:
+            return np.maximum(lengths - 1, 0) // width
+
+        # A continuation is added to its row by a scatter, which costs about as much as 3 slots.
+        width = min(range(1, 17), key=lambda w: n * w + continuations(w).sum() * (w + 3))
+        extra = continuations(width)
+        piece, lane = np.divmod(np.arange(len(keys)) - (np.cumsum(lengths) - lengths)[row], width)
+        segment = np.where(piece == 0, row, n + (np.cumsum(extra) - extra)[row] + piece - 1)
+        continued = np.repeat(np.arange(n, dtype=np.int32), extra)
+        # An empty slot points at its own row, whose entry is then in the cache.
+        slot_columns = np.tile(np.append(np.arange(n, dtype=np.int32), continued), (width, 1))
+        slot_columns[lane, segment] = column
+        slots = rows.astype(np.int32 if slot_columns.size + n < 2**31 else np.int64)
+        slots += slot_columns.size
+        slots[off] = (lane * slot_columns.shape[1] + segment)[entry]
+        return slots, slot_columns, continued, int(lengths.max())
+
+    @functools.cached_property
+    def plan(self) -> Plan | None:
+        return _plan(self) if is_concrete(self.arrays) else None
+
+
+# A loop over SciPy matrices brings the same pattern again and again.
+@functools.lru_cache(maxsize=1)
+def _plan(pattern: Pattern) -> Plan | None:
+    (rows, columns, (n,)), (slots, lanes, *_) = pattern.arrays, pattern.layout
+    entry = np.full(lanes.size + n, -1)
+    entry[slots] = np.arange(len(slots))
+    used = np.flatnonzero(entry[: lanes.size] >= 0)
+    return plan(rows[entry[used]], columns[entry[used]], used, int(n))

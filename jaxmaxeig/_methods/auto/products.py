@@ -1,0 +1,62 @@
+"""The stages that only multiply, and when elimination follows them."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core import Options, Solution, Status, Wide
+from ..._core.arrays import where
+from ..._problem import Problem
+from ..._problem.shortfall import outflow, shortfall
+from ..method import Stage, follow
+from .left import by_products, lacks_left
+from .matrix_free import matrix_free
+
+
+def _is_sharp(problem: Problem, solution: Solution, options: Options) -> Array:
+    """Whether the value is as accurate as elimination would make it."""
+    lower, upper = solution.lower, solution.upper
+    scale = abs(solution.value) + problem.min(problem.cancellation)
+    return (upper - lower <= problem.rounding.eps**0.7 * scale) | options.satisfied(lower, upper)
+
+
+def _is_coarse(problem: Problem, solution: Solution) -> Array:
+    blunt = solution.ok & ~_is_sharp(problem, solution, Options())
+    return (blunt | (solution.status == Status.STALLED)) & ~problem.signed
+
+
+def _tiny_rate(problem: Problem, solution: Solution, options: Options) -> Solution:
+    """The Collatz-Wielandt bracket of v = 1 - d, in terms that are all as small as d."""
+    (d, rate), z, rounding = shortfall(problem), problem.max(problem.stored), problem.rounding
+    killing, v = problem.only(z - problem.stored), 1 - d
+    steps = problem.rates.map(lambda i, j, r: r * abs(j - i), d, d).row_sums()
+    # A mask has rounded the row sums.
+    error = rounding.row * ((killing + abs(problem.stored)) * v + steps)
+    error += rounding.tiny * (rounding.terms + 2 + problem.summed)
+    ratios, error = z - outflow(problem, d, killing) / v, error / v + rounding.eps * abs(z)
+    lower, upper = problem.min(ratios - error), problem.max(ratios + error)
+    value = jnp.clip(z - rate, lower, upper)
+    narrow = (upper - lower <= rounding.eps**0.512 * abs(value)) | options.satisfied(lower, upper)
+    better = problem.all((v > 0.25) & (v < 4)) & (upper - lower < solution.upper - solution.lower)
+    better &= _is_coarse(problem, solution)
+    solution = solution.update(better, lower=lower, upper=upper)
+    # A vector that could not be vouched for stays so.
+    vector = where(problem.all(jnp.isnan(solution.vector.m)), solution.vector, Wide.of(v))
+    return solution.update(better & narrow, status=Status.OK, value=value, vector=vector)
+
+
+BY_PRODUCTS = (
+    Stage(matrix_free, lambda A: not A.rates.factorises),
+    Stage(_tiny_rate, lambda A: not (A.rates.factorises or A.exact_products), _is_coarse),
+    Stage(by_products, lambda A: not A.rates.factorises, lacks_left),
+)
+
+
+def products_first(problem: Problem, solution: Solution, options: Options) -> Solution:
+    """Where elimination is dear, keep an answer by products if it is as good."""
+    route = Stage(matrix_free, always=True), Stage(by_products, takes=lacks_left)
+    found = follow(route, problem, solution, options)
+    good = solution.pending & found.ok & _is_sharp(problem, found, options)
+    for x in (found.vector, found.left)[: 1 + options.left]:
+        v = problem.relative(x)
+        good &= problem.all((x.m == 0) | (v > problem.rounding.safe_min))
+    return where(good, found, solution)

@@ -1,0 +1,91 @@
+"""Whether a vector from products can be vouched for.
+
+A bracket vouches only for the value. If two parts of the graph are weakly joined, any vector that
+is right within each has a tiny residual. But then a random start does not end where ours did.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._core import Options, Solution, Wide, any_member, control, if_any
+from ..._core.arrays import index, stack, where
+from ..._problem import Problem
+
+STEPS = 60
+
+
+def vouched(
+    solve: Callable[[Solution], Solution], problem: Problem, solution: Solution, options: Options
+) -> Solution:
+    """solve(solution), with NaN for a vector that depends on the start."""
+    pending, other = solution.pending, solution.vector * _random_weights(problem)
+    v, mixed = _power_steps(problem, solution.vector.rounded(), other.rounded())
+    first = solution.update(pending & mixed, vector=Wide.of(v))
+    second = replace(solution, vector=other).update(pending & mixed, status=0)
+
+    # As a loop, the solve is compiled once.
+    def both(k: Array, found: tuple[Solution, Solution]) -> tuple[Solution, Solution]:
+        return found[1], solve(where(k == 0, second, first))
+
+    again, found = control.fori_loop(1 - any_member(second.pending), 2, both, (second, first))
+
+    def differs(doubted: Array) -> Array:
+        v, w = (problem.only(x.vector.rounded()) for x in (found, again))
+        v, w, tolerance = v / problem.max(v), w / problem.max(w), problem.rounding.eps**0.45
+        asked = 100 * (found.upper - found.lower) / abs(found.value)
+        tolerance += where(options.satisfied(found.lower, found.upper), jnp.minimum(asked, 0.01))
+        agree = problem.all(abs(v - w) <= tolerance * (v + 1e-3))
+        return doubted & ~(agree | _are_apart(problem, v, w, tolerance))
+
+    doubted = if_any(doubted := second.pending & found.ok, differs, doubted)
+    return found.update(doubted, vector=Wide.of(problem.ones * jnp.nan))
+
+
+def _random_weights(problem: Problem) -> Array:
+    """With a heavy tail, so that their means over two large parts still differ."""
+    k = index(problem.n, problem.stored).astype(jnp.uint32) + 1
+    for multiplier in 0x7FEB352D, 0x846CA68B, 1:
+        k = (k ^ (k >> 16)) * jnp.uint32(multiplier)
+    return 1 / (1 + k.astype(problem.stored.dtype) * (1000 / 2**32))
+
+
+def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:
+    """From both starts at once, which costs little more than from one: v, and whether they met."""
+    rounding, diagonal = problem.rounding, problem.diagonal
+    diagonal -= jnp.minimum(problem.min(diagonal), 0)
+    goal, product = rounding.eps**0.4, jax.vmap(problem.rates.matvec, 1, 1)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, before, count, _ = carry
+        x = product(x) + diagonal[:, None] * x
+        reached, ratios = x[:, 0] > 0, x[:, 1] / x[:, 0]
+        most = problem.max(where(reached, ratios))
+        spread = most / problem.min(jnp.where(reached, ratios, most)) - 1
+        going = (spread > goal) & ((count < STEPS // 8) | (spread < 0.85 * before))
+        x = x / problem.max(x[:, 0])
+        return x, spread, count + 1, going & (count < STEPS)
+
+    start = stack([problem.only(v), problem.only(w)], 1), v[0], jnp.array(0), v[0] > -1
+    x, spread, *_ = control.while_loop(lambda carry: any_member(carry[-1]), step, start)
+    # Underflow would hide a part, and zeros are left to the caller's care.
+    return x[:, 0], (spread <= goal) & (problem.min(x[:, 0]) > rounding.safe_min)
+
+
+def _are_apart(problem: Problem, v: Array, w: Array, tolerance: Array) -> Array:
+    """Whether no edge joins states that differ in w / v. Both are then vectors of a multiple root.
+
+    A product shows that by its exact zeros, for one bit of that ratio at a time.
+    """
+    support = (v > tolerance**2) | (w > tolerance**2)
+    levels = (where(support, w / (v + w)) / tolerance + 0.37).astype(jnp.int32)
+
+    def crosses(k: Array) -> Array:
+        side = (levels >> (k // 2)) & 1 == k % 2
+        inflow = problem.rates.matvec((support & side).astype(v.dtype))
+        return (support & ~side & (inflow != 0)).any(0)
+
+    return ~lax.map(crosses, jnp.arange(48, dtype=jnp.int32)).any(0)
