@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from common import hardware, path, power_chain, print_table
+from common import double_well, hardware, path, power_chain, print_table
 from scipy.sparse.linalg import ArpackError, eigs
 
 import jaxmaxeig as jme
@@ -61,6 +61,10 @@ CASES: dict[str, Callable[[], tuple[Any, float]]] = {
     "path, 2000 nodes": lambda: queue(2000, 1.0, 0.0, 1.0),
     "star, 5000 nodes": lambda: star(5000),
     "killed walk, 300 x 300 grid": lambda: killed_walk(300),
+    "double well, 100 x 100 grid": lambda: (
+        jme.Generator(*double_well(100, 2, 30)),
+        -4.346401113245965e-25,
+    ),
 }
 
 

@@ -79,6 +79,25 @@ def path(n: int) -> Any:
     return sp.diags_array([np.ones(n - 1)] * 2, offsets=[-1, 1])
 
 
+def double_well(side: int, dimensions: int, barrier: float) -> tuple[Any, np.ndarray]:
+    """The rates and the killing of a walk on a grid, with its states shuffled.
+
+    The potential is a tilted double well along one axis, whose far end kills, and a bowl along
+    the others. The rate to a neighbour is exp((U here - U there) / 2).
+    """
+    x = np.linspace(-1.5, 1.5, side)
+
+    def chain(potential: np.ndarray) -> Any:
+        half = np.diff(potential) / 2
+        return sp.diags_array([np.exp(half), np.exp(-half)], offsets=[-1, 1])
+
+    rates = chain(barrier * ((x**2 - 1) ** 2 + 0.1 * x))
+    for _ in range(dimensions - 1):
+        rates = sp.kronsum(chain(barrier / 4 * x**2), rates, "csr")
+    order = np.random.default_rng(0).permutation(side**dimensions)
+    return rates[order][:, order], 1.0 * (order >= (side - 1) * side ** (dimensions - 1))
+
+
 def digraph(n: int, degree: int = 10) -> Any:
     rng, rows = np.random.default_rng(0), np.repeat(np.arange(n), degree)
     return sp.csr_array((rng.random(len(rows)), (rows, rng.integers(n, size=len(rows)))), (n, n))

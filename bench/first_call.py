@@ -65,6 +65,13 @@ def seconds(call: str, tree: Path) -> float:
     return float(subprocess.check_output(command, cwd=tree, env=environment))
 
 
+def extract(commit: str, folder: str) -> Path:
+    archive = subprocess.check_output(["git", "archive", commit, "jaxmaxeig"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return Path(folder)
+
+
 def row(name: str, trees: list[Path], rounds: int) -> list[str]:
     title, call = CALLS[name]
     turns = [[seconds(call, tree) for tree in trees] for _ in range(rounds)]
@@ -92,10 +99,7 @@ def main() -> None:
     header, trees = ["first call", "time"], [ROOT]
     with tempfile.TemporaryDirectory() as other:
         if commit := arguments.against:
-            archive = subprocess.check_output(["git", "archive", commit, "jaxmaxeig"], cwd=ROOT)
-            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-                files.extractall(other, filter="data")
-            header, trees = [*header, f"at {commit}", "ratio"], [ROOT, Path(other)]
+            header, trees = [*header, f"at {commit}", "ratio"], [ROOT, extract(commit, other)]
         print_table(header, (row(x, trees, arguments.rounds) for x in arguments.names or CALLS))
     print(f"\n{warm_calls()}\n{hardware()}")
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from common import digraph, path, power_chain
+from common import digraph, double_well, path, power_chain
 from scipy.linalg import eigh_tridiagonal
 from scipy.sparse.linalg import eigs
 
@@ -142,7 +142,15 @@ def graph() -> Workload:
 def grid() -> Workload:
     rates = sp.kronsum(path(300), path(300)).tocsr()
     q = rates - 4 * sp.eye_array(300**2)
-    return Workload(pair, jme.Generator(rates, 4 - rates.sum(1)), lambda: eigs_peers(q, which="LR"))
+    return Workload(
+        pair, jme.Generator(rates, 4 - rates.sum(1)), lambda: eigs_peers(q.tocsc(), sigma=0)
+    )
+
+
+def wells(side: int, dimensions: int, barrier: float) -> Workload:
+    rates, killing = double_well(side, dimensions, barrier)
+    q = rates - sp.diags_array(rates.sum(1) + killing)
+    return Workload(pair, jme.Generator(rates, killing), lambda: eigs_peers(q.tocsc(), sigma=0))
 
 
 WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
@@ -157,4 +165,6 @@ WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "dense": ("dense random positive, n = 2000", dense),
     "graph": ("random digraph, 200000 nodes", graph),
     "grid": ("killed walk, 300 x 300 grid", grid),
+    "wells": ("double well, 300 x 300 grid", lambda: wells(300, 2, 4)),
+    "wells_3d": ("double well, 30 x 30 x 30 grid", lambda: wells(30, 3, 10)),
 }

@@ -88,6 +88,10 @@ class Rates:
     def matvec(self, v: Number) -> Number:
         return self.map(lambda _, v_j, r: r * v_j, None, v).row_sums()
 
+    def matvecs(self, x: Array) -> Array:
+        """The products with several vectors, which lie along one more axis at the end."""
+        return jax.vmap(self.matvec, -1, -1)(x)
+
     def product(self, diagonal: Array, v: Array) -> Array:
         """Av, given the diagonal of A."""
         return self.matvec(v) + diagonal * v
@@ -161,6 +165,10 @@ class Rescaled(Rates):
     def matvec(self, v: Array) -> Array:
         # Without the barriers, XLA may merge the factors, which are apart to stay in range.
         return self.after * barrier(self.rates.matvec(barrier(self.before * v)))
+
+    def matvecs(self, x: Array) -> Array:
+        before, after = self.before[..., None], self.after[..., None]
+        return after * barrier(self.rates.matvecs(barrier(before * x)))
 
     def row_sums(self) -> Array:
         return self.after * barrier(self.before * self.rates.row_sums())

@@ -27,10 +27,13 @@ class Tree(NamedTuple):
 
 def dissect(graph: Any) -> Tree | None:
     """For a symmetric CSR pattern; None if it has no small separator."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
     n, degree = graph.shape[0], np.diff(graph.indptr)
     # A search would pass through a hub to everywhere, so the hubs are the first separator.
     separator = degree > max(10 * np.median(degree), 32, np.quantile(degree, 1 - 2 / math.sqrt(n)))
     states, front, parent = np.arange(n), np.zeros(n, np.int64), np.array([-1])
+    first_round = True
     while len(states := states[~separator]):
         graph = _induced(graph, ~separator)
         part = _components(graph)
@@ -45,6 +48,11 @@ def dissect(graph: Any) -> Tree | None:
         separator = _separators(graph, part)
         if (np.bincount(part, separator) > np.maximum(np.bincount(part) / 20, LONGEST)).any():
             return None
+        if first_round:
+            # Searches are several times as fast if neighbours lie close in memory.
+            order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+            graph, states, separator = graph[order][:, order], states[order], separator[order]
+        first_round = False
     return _children_first(front, _binary(parent))
 
 

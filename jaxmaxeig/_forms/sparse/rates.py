@@ -68,6 +68,10 @@ class SparseRates(Rates):
         sums = functools.reduce(operator.add, (self.values[k] for k in range(len(self.columns))))
         return add_at(sums[: self.n], self._shared(self.continued), sums[self.n :])
 
+    def matvecs(self, x: Array) -> Array:
+        # A state's entries are then fetched from memory together.
+        return replace(self, values=self.values[..., None]).matvec(x)
+
     def for_products(self) -> Self:
         return replace(self, plan=None)
 

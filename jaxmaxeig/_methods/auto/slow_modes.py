@@ -7,12 +7,11 @@ is right within each has a tiny residual. But then a random start does not end w
 from collections.abc import Callable
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core import Options, Solution, Wide, any_member, control, if_any
-from ..._core.arrays import index, stack, where
+from ..._core.arrays import index, where
 from ..._problem import Problem
 
 STEPS = 60
@@ -35,10 +34,10 @@ def vouched(
 
     def differs(doubted: Array) -> Array:
         v, w = (problem.only(x.vector.rounded()) for x in (found, again))
-        v, w, tolerance = v / problem.max(v), w / problem.max(w), problem.rounding.eps**0.45
+        v, w, tolerance = v / v.sum(0), w / w.sum(0), problem.rounding.eps**0.45
         asked = 100 * (found.upper - found.lower) / abs(found.value)
         tolerance += where(options.satisfied(found.lower, found.upper), jnp.minimum(asked, 0.01))
-        agree = problem.all(abs(v - w) <= tolerance * (v + 1e-3))
+        agree = _distance(problem, v, w) <= tolerance
         return doubted & ~(agree | _are_apart(problem, v, w, tolerance))
 
     doubted = if_any(doubted := second.pending & found.ok, differs, doubted)
@@ -54,25 +53,30 @@ def _random_weights(problem: Problem) -> Array:
 
 
 def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:
-    """From both starts at once, which costs little more than from one: v, and whether they met."""
+    """From both starts at once, which costs little more than from one: a better v, and
+    whether they met.
+    """
     rounding, diagonal = problem.rounding, problem.diagonal
     diagonal -= jnp.minimum(problem.min(diagonal), 0)
-    goal, product = rounding.eps**0.4, jax.vmap(problem.rates.matvec, 1, 1)
+    goal = rounding.eps**0.4
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, before, count, _ = carry
-        x = product(x) + diagonal[:, None] * x
-        reached, ratios = x[:, 0] > 0, x[:, 1] / x[:, 0]
-        most = problem.max(where(reached, ratios))
-        spread = most / problem.min(jnp.where(reached, ratios, most)) - 1
+        x = problem.rates.matvecs(x) + diagonal[..., None] * x
+        x = x / x.sum(0)
+        spread = _distance(problem, x[..., 0], x[..., 1])
         going = (spread > goal) & ((count < STEPS // 8) | (spread < 0.85 * before))
-        x = x / problem.max(x[:, 0])
         return x, spread, count + 1, going & (count < STEPS)
 
-    start = stack([problem.only(v), problem.only(w)], 1), v[0], jnp.array(0), v[0] > -1
+    start = jnp.stack([problem.only(v), problem.only(w)], -1), v[0], jnp.array(0), v[0] > -1
     x, spread, *_ = control.while_loop(lambda carry: any_member(carry[-1]), step, start)
-    # Underflow would hide a part, and zeros are left to the caller's care.
-    return x[:, 0], (spread <= goal) & (problem.min(x[:, 0]) > rounding.safe_min)
+    met = spread <= goal
+    return jnp.where(met & (problem.min(x[..., 0]) > rounding.safe_min), x[..., 0], v), met
+
+
+def _distance(problem: Problem, v: Array, w: Array) -> Array:
+    """For two vectors that sum to 1; it is relative, but for entries far below the mean."""
+    return problem.max(abs(v - w) / (v + 0.01 / problem.n))
 
 
 def _are_apart(problem: Problem, v: Array, w: Array, tolerance: Array) -> Array:
@@ -80,7 +84,7 @@ def _are_apart(problem: Problem, v: Array, w: Array, tolerance: Array) -> Array:
 
     A product shows that by its exact zeros, for one bit of that ratio at a time.
     """
-    support = (v > tolerance**2) | (w > tolerance**2)
+    support = v + w > tolerance * 0.01 / problem.n
     levels = (where(support, w / (v + w)) / tolerance + 0.37).astype(jnp.int32)
 
     def crosses(k: Array) -> Array:

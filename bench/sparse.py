@@ -1,0 +1,59 @@
+"""What the elimination of a sparse generator costs, and how that grows with the grid."""
+
+import argparse
+import tempfile
+from typing import Any
+
+import numpy as np
+from common import double_well, hardware, isolated, peak_gib, print_table, race, timed
+from first_call import extract, seconds
+
+import jaxmaxeig as jme
+
+GRIDS = {2: (4, [100, 200, 300, 500, 1000]), 3: (10, [15, 20, 30, 40])}
+BANDED = (
+    "jme.decay_rate(jme.Generator(jme.Banded(np.ones((17, 20000)), 8, 8), np.eye(1, 20000)[0]))"
+)
+
+
+def measure(side: int, dimensions: int) -> dict[str, Any]:
+    chain = jme.Generator(*double_well(side, dimensions, GRIDS[dimensions][0]))
+    ordering, plan = timed(lambda: chain.rates._pattern.plan)
+    first, _ = timed(lambda: jme.decay_rate(chain).check())
+    ((warm, _),) = race(lambda: jme.decay_rate(chain), rounds=3)
+    stored = sum((s.pivots.size + 2 * s.boundary.size) * s.pivots.shape[-1] for s in plan.steps)
+    return dict(n=chain.n, ordering=ordering, first=first, warm=warm, stored=stored, gib=peak_gib())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", metavar="COMMIT", help="also time a band's first call there")
+    header = ["grid", "ordering", "first call", "warm", "factors", "peak memory"]
+    commit, growth = parser.parse_args().against, []
+
+    def rows() -> Any:
+        for dimensions, (_, sides) in GRIDS.items():
+            found = []
+            for side in sides:
+                found.append(x := isolated(measure, side, dimensions))
+                times = (f"{x[name]:.2f} s" for name in ("ordering", "first", "warm"))
+                sizes = f"{x['stored'] / 2**17:.0f} MiB", f"{x['gib']:.2f} GiB"
+                yield [" x ".join([str(side)] * dimensions), *times, *sizes]
+            n, *costs = (np.log([x[name] for x in found]) for name in ("n", "warm", "stored"))
+            time, memory = (np.polyfit(n, cost, 1)[0] for cost in costs)
+            growth.append(
+                f"In {dimensions}-D, time grows as n^{time:.2f} and factors as n^{memory:.2f}."
+            )
+
+    print_table(header, rows())
+    print("", *growth, sep="\n")
+    if commit:
+        with tempfile.TemporaryDirectory() as folder:
+            tree = extract(commit, folder)
+            first = min(seconds(BANDED, tree) for _ in range(3))
+        print(f"At {commit}, the first call for a band of half-width 8 takes {first:.2f} s.")
+    print(hardware())
+
+
+if __name__ == "__main__":
+    main()
