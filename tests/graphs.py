@@ -5,6 +5,9 @@ import functools
 import numpy as np
 import scipy.sparse as sp
 
+import jaxmaxeig as jme
+from jaxmaxeig._forms.sparse.sparse import Packed
+
 
 def well(n, barrier):
     x = np.linspace(-1.5, 1.5, n)
@@ -39,6 +42,12 @@ def regular_pair(n, link):
 def tree(n, rng):
     a = sp.csr_array((np.ones(n - 1), (np.arange(1, n), rng.integers(np.arange(1, n)))), (n, n))
     return a + a.T
+
+
+def eliminated(values, rows, columns, n):
+    """A `Sparse` with its plan, even if it is so small that it would be made dense."""
+    pattern = jme.Sparse(values, rows, columns, n)._pattern
+    return Packed(values, *pattern.layout)._replace(plan=pattern.plan)
 
 
 def shuffled(a, *vectors):

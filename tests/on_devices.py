@@ -63,6 +63,21 @@ def sharded(kind):
     np.testing.assert_allclose((np.asarray(slopes) * batch).sum((1, 2)), values, rtol=1e-12)
 
 
+def sharded_sparse():
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh, n = jax.make_mesh((4,), ("x",), (AxisType.Auto,)), 300
+    ring, speeds = (np.arange(n), np.roll(np.arange(n), 1), n), np.arange(1.0, 9)
+
+    def root(speed):
+        return jme.max_eig(jme.Sparse(speed * np.tile([1.0, 4], n // 2), *ring)).value
+
+    split = PartitionSpec("x")
+    manual = jax.shard_map(jax.vmap(root), mesh=mesh, in_specs=split, out_specs=split)
+    for f in jax.vmap(root), manual:
+        roots = jax.jit(f)(jax.device_put(speeds, NamedSharding(mesh, split)))
+        np.testing.assert_allclose(roots, 2 * speeds, rtol=1e-12)
+
+
 def sharded_states():
     jax.config.update("jax_num_cpu_devices", 4)
     mesh = jax.make_mesh((4,), ("x",), (AxisType.Auto,))

@@ -32,7 +32,6 @@ BUILDERS = {
     "sparse": lambda a: jme.Sparse(a.ravel(), *np.indices((N, N)).reshape(2, -1), N),
     "operator": lambda a: jme.Operator(lambda v, a: a @ v, N, a),
 }
-MASKED = ["complex", *(pytest.param(x, marks=pytest.mark.slow) for x in ("generator", "leslie"))]
 
 
 def outputs(matrix, **keywords):
@@ -56,7 +55,8 @@ def check_to_second_order(f, x):
     np.testing.assert_allclose((pulled * step).sum(), change, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", MASKED)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["complex", "generator", "leslie"])
 def test_second_order_with_a_mask(name):
     check_to_second_order(lambda a: outputs(BUILDERS[name](a), mask=np.arange(N) < 4), RANDOM)
 
@@ -126,7 +126,11 @@ def test_gradient_under_drift():
 
 @pytest.mark.parametrize(
     ("transform", "n", "width"),
-    [(jax.jacfwd, 300, 16), (jax.jacrev, 2100, 2), (jax.hessian, 600, 8)],
+    [
+        (jax.jacfwd, 300, 16),
+        pytest.param(jax.jacrev, 2100, 2, marks=pytest.mark.slow),
+        pytest.param(jax.hessian, 600, 8, marks=pytest.mark.slow),
+    ],
 )
 def test_jacobians_of_a_long_band(transform, n, width):
     """The band is symmetric, so perturbation theory on LAPACK's eigenvectors gives them."""

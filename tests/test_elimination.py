@@ -1,14 +1,17 @@
 """Large sparse input with the guarantees of dense input. The states are always shuffled."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from graphs import bowl, grid, regular_pair, shuffled, tree, well
-from reference import assert_solved, lapack_root, row_errors
+from graphs import bowl, eliminated, grid, regular_pair, shuffled, tree, well
+from reference import assert_solved, lapack_root, member, row_errors
 from scipy.spatial import KDTree
+from test_random import EXAMPLES, KINDS, check, matrix_of, random_case
 
 import jaxmaxeig as jme
+from jaxmaxeig._forms.sparse.rates import SparseRates
 
 RATE = 4.346401113245965e-25
 
@@ -115,13 +118,10 @@ def test_the_plan_eliminates_any_pattern(name):
         assert row_errors(dense, result.value, result.log_vector[mask]).max() < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    [
-        jme.ShiftedInverse(),
-        pytest.param(jme.Rayleigh(safe_steps=3), marks=pytest.mark.slow),
-        pytest.param(jme.GeneralInitials(), marks=pytest.mark.slow),
-    ],
+    [jme.ShiftedInverse(), jme.Rayleigh(safe_steps=3), jme.GeneralInitials()],
     ids=repr,
 )
 def test_the_papers_methods_take_the_same_steps_as_on_an_array(method):
@@ -131,6 +131,49 @@ def test_the_papers_methods_take_the_same_steps_as_on_an_array(method):
     dense = jme.max_eig(a.toarray(), method=method, history=True)
     np.testing.assert_allclose(found.history.estimate[:3], dense.history.estimate[:3], 1e-8, 1e-13)
     np.testing.assert_allclose(found.value, lapack_root(a.toarray()), atol=1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+def test_random_values_against_mpmath(kind):
+    pattern = grid(np.zeros(5), np.zeros(6)).toarray() + np.eye(30, k=7) + np.eye(30) > 0
+    places = np.nonzero(pattern)
+    for seed in range(EXAMPLES // 3):
+        a, killing, mask = random_case(seed, pattern, kind)
+        matrix = matrix_of(lambda a: eliminated(a[places], *places, 30), a, killing)
+        check(jax.device_get(jme.max_eig(matrix, mask=mask, left=True)), a, killing, mask)
+
+
+@pytest.mark.slow
+def test_two_derivatives_of_both_vectors_are_those_of_the_array():
+    rates = sp.coo_array(grid(well(6, 10), bowl(5, 1)))
+    at, direction = np.log(rates.data), np.cos(np.arange(rates.nnz))
+
+    def twice(build):
+        def solve(x):
+            chain = jme.Generator(build(jnp.exp(x)), 1e-12 * (np.arange(30) == 29))
+            result = jme.decay_rate(chain, mask=np.arange(30) != 2, left=True)
+            return jnp.log(result.value) + result.log_vector[20] + result.left_vector[7]
+
+        return jax.jit(lambda x: jax.jvp(jax.grad(solve), (x,), (direction,)))(at)
+
+    found = twice(lambda values: eliminated(values, *rates.coords, 30))
+    dense = twice(lambda values: jnp.zeros((30, 30)).at[rates.coords].set(values))
+    np.testing.assert_allclose(found, dense, atol=1e-9 * np.abs(dense).max(), rtol=0)
+
+
+@pytest.mark.slow
+def test_a_batch_in_one_chunk_as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(SparseRates, "members_in_cache", lambda *_: 4)
+    rates = sp.coo_array(grid(well(6, 1), bowl(5, 1)))
+    values = rates.data * np.random.default_rng(0).uniform(0.5, 2, (3, rates.nnz))
+    values[2, rates.row < rates.col] = 0
+    killing, dense = np.linspace(1, 0, 30), np.zeros((3, 30, 30))
+    dense[:, *rates.coords] = values
+    result = jme.max_eig(jme.Generator(eliminated(values, *rates.coords, 30), killing), left=True)
+    for k, a in enumerate(dense):
+        check(member(result, k), a, killing, np.ones(30, bool))
 
 
 def plan_of(a):

@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 from example_form import Star
+from graphs import eliminated
 from reference import exact
 
 import jaxmaxeig as jme
@@ -29,6 +30,7 @@ FORMS = {
     "single birth": jme.models.single_birth(9),
     "bordered": jme.Bordered(jme.Banded(uniform(4, 9), 2, 1), uniform(9), uniform(9)),
     "hessenberg": jme.Hessenberg(np.triu(uniform(37, 37), -1)),
+    "sparse": eliminated(uniform(120), *RNG.integers(50, size=(2, 120)), 50),
     "star": Star(uniform(6), uniform(5), uniform(5)),
 }
 BANDS = ["tridiagonal", "banded", "lower band", "single birth", "bordered"]

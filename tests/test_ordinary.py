@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from graphs import bowl, grid, well
 from hard_cases import SMALL, padded
 from reference import assert_solved, eigentriple, exact, holds, lapack_root, member, mpmath_root
-from test_random import FORMS, N
+from test_random import FORMS, N, forms
 
 import jaxmaxeig as jme
 
@@ -46,7 +46,7 @@ def test_round_off_below_zero(transform):
         assert results.ok[k] and abs(results.value[k] - root) <= 1e-11 * root
 
 
-@pytest.mark.parametrize("form", [name for name in FORMS if name != "dense"])
+@pytest.mark.parametrize("form", forms("tridiagonal", "banded")[1:])
 def test_round_off_in_every_form(form):
     build, pattern = FORMS[form]
     a = np.where(np.eye(N, k=-1) + np.diag(np.arange(N)) > 0, 1.0 + np.arange(N), -1e-17) * pattern

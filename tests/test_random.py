@@ -43,30 +43,34 @@ FORMS = {
 }
 
 
+def forms(*quick):
+    return [pytest.param(f, marks=[] if f in quick else pytest.mark.slow) for f in FORMS]
+
+
 KINDS = "plain", "generator", "births"
 
 
 def random_case(seed, pattern, kind):
     """Entries, killing rates and a mask. Small integers bring ties and defective roots."""
-    rng = np.random.default_rng(seed)
+    rng, n = np.random.default_rng(seed), len(pattern)
     decades = rng.choice([0, 1, 8, 30, 100])
 
     def entries(*shape):
         size = 10 ** rng.uniform(-decades, decades, shape) if decades else rng.integers(1, 3, shape)
         return size * (rng.random(shape) < rng.choice([0.2, 0.4, 0.7, 1.0]))
 
-    a = entries(N, N).astype(float)
+    a = entries(n, n).astype(float)
     if rng.random() < 0.3:
-        order = rng.permutation(N)
+        order = rng.permutation(n)
         a = np.triu(a, rng.integers(-1, 2))[np.ix_(order, order)]
-    signs = [0, 1, -1, rng.choice([-1, 1], N)][rng.integers(4)]
-    np.fill_diagonal(a, entries(N) * signs)
+    signs = [0, 1, -1, rng.choice([-1, 1], n)][rng.integers(4)]
+    np.fill_diagonal(a, entries(n) * signs)
     if rng.random() < 0.5:
-        similarity = 2.0 ** rng.integers(-150, 150, N)
+        similarity = 2.0 ** rng.integers(-150, 150, n)
         a *= similarity / similarity[:, None]
     scale = 10.0 ** rng.choice([0, 0, -100, 100])
-    mask = (rng.random(N) < rng.choice([0.7, 1, 1])) | (np.arange(N) == 3)
-    killing = entries(N) * scale * (rng.choice([-1, 1], N) if kind == "births" else 1)
+    mask = (rng.random(n) < rng.choice([0.7, 1, 1])) | (np.arange(n) == 3)
+    killing = entries(n) * scale * (rng.choice([-1, 1], n) if kind == "births" else 1)
     return a * pattern * scale, None if kind == "plain" else killing, mask
 
 
@@ -115,7 +119,7 @@ def check(result, a, killing, mask):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", forms("dense", "tridiagonal", "banded"))
 @settings(
     max_examples=EXAMPLES,
     derandomize=True,
@@ -133,9 +137,7 @@ def test_always_ok_and_never_wrong(form, kind, seed):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(
-    "form", [pytest.param(f, marks=[] if f == "dense" else pytest.mark.slow) for f in FORMS]
-)
+@pytest.mark.parametrize("form", forms("dense"))
 def test_the_whole_program_on_a_batch(form, kind):
     build, pattern = FORMS[form]
     cases = [random_case(seed, pattern, kind) for seed in range(EXAMPLES)]

@@ -1,4 +1,4 @@
-"""Sparse and matrix-free input."""
+"""Sparse and matrix-free input, as it is read and as it is solved by products."""
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,15 @@ from jax.experimental.sparse import BCOO, BCSR
 from reference import M_ROOT, M, assert_solved, compilations, lapack_root, row_errors
 
 import jaxmaxeig as jme
+from jaxmaxeig._forms.sparse.rates import Pattern
 
 N = 600
 RNG = np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def as_if_it_filled_in(monkeypatch):
+    monkeypatch.setattr(Pattern, "plan", None)
 
 
 def as_sparse(a):

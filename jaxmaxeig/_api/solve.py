@@ -130,7 +130,7 @@ def warn_of_lost_vectors(status: Array, found: Any, stacklevel: int) -> None:
         return
     known = found if is_concrete(found) else jax.lax.stop_gradient(found)
     for x in map(np.asarray, filter(is_concrete, jax.tree.leaves(known))):
-        first = x[(..., *[0] * (x.ndim - status.ndim))] if x.size else 0
+        first = x[(slice(None),) * status.ndim + (0,) * (x.ndim - status.ndim)] if x.size else 0
         if np.isnan(first).any() and (np.isnan(first) & (np.asarray(status) == 0)).any():
             return warnings.warn(LOST_VECTOR, SolveWarning, stacklevel=stacklevel)
 

@@ -40,8 +40,8 @@ _MESSAGES = {
         "use Auto(), ShiftedInverse() or more safe_steps"
     ),
     Status.STALLED: (
-        "the bracket stopped closing before it was narrow; use Auto() in float64 on a dense or "
-        "banded form, or accept the bracket with a larger rtol"
+        "the bracket stopped closing before it was narrow; use Auto() in float64 on a form that "
+        "can be eliminated, or accept the bracket with a larger rtol"
     ),
     Status.UNDERFLOW: "the eigenvalue is not zero but below the float range; scale the matrix up",
     Status.OVERFLOW: "the eigenvalue is above the float range; scale the matrix down",

@@ -151,7 +151,7 @@ class _Schedule(NamedTuple):
         # With few steps beside the tree's height, the first and the last would be half empty.
         count = min(6 * max(height), max(needs[:, 2].sum() / max(needs[:, 2].max(), 1), 1))
         room = [rounded(max(math.ceil(x.sum() / count), x.max(), 1)) for x in needs.T]
-        used = collections.defaultdict(lambda: (0, 0, 0))
+        used: Any = collections.defaultdict(lambda: (0, 0, 0))
         steps, first, leaf = [-1] * (len(chosen) + 1), [], 0
         for k, ((a, b), (_, m, square)) in enumerate(zip(children, needs.tolist(), strict=True)):
             step = max(steps[a], steps[b]) + 1 or leaf

@@ -23,7 +23,8 @@ class Sparse(Matrix):
     """The n x n matrix with `values[k]` at (`rows[k]`, `columns[k]`); duplicates add up.
 
     Only `values` is a leaf of the pytree, so `vmap` and `grad` apply to the values of a shared
-    pattern. It takes O(nonzeros) memory. `as_matrix` builds one from SciPy's or JAX's types.
+    pattern. The first solve orders the pattern for elimination, on the host. `as_matrix` builds
+    one from SciPy's or JAX's types.
 
     >>> Sparse([2.0, 3.0], rows=[0, 1], columns=[1, 0], n=2).to_dense().tolist()
     [[0.0, 2.0], [3.0, 0.0]]
@@ -116,13 +117,14 @@ class Packed(Matrix):
             lane, segment = np.divmod(slots, self.columns.shape[1])
             return (lane * columns.shape[1] + segment + extra * (segment >= n)).astype(lane.dtype)
 
-        steps = self.plan and tuple(s._replace(slots=moved(s.slots)) for s in self.plan.steps)
+        if plan := self.plan:
+            plan = replace(plan, steps=tuple(s._replace(slots=moved(s.slots)) for s in plan.steps))
         return self._replace(
             values=grown(self.values, more),
             slots=grown(moved(self.slots), more),
             columns=columns,
             continued=grown(self.continued, longer),
-            plan=self.plan and replace(self.plan, steps=steps),
+            plan=plan,
         )
 
     def _problem(self, dtype: Any) -> Problem:

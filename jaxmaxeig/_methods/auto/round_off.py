@@ -27,7 +27,7 @@ def despite_round_off(*route: Stage) -> Stage:
         return route[0].fits(problem)
 
     def takes(problem: Problem, solution: Solution) -> Any:
-        taken = (stage.takes(problem, solution) for stage in route)
+        taken = (stage.takes(problem, solution) for stage in route if stage.fits(problem))
         return functools.reduce(operator.or_, taken, _suspects(problem, solution))
 
     return Stage(functools.partial(_both_ways, route), fits, takes)

@@ -60,18 +60,24 @@ def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:
     diagonal -= jnp.minimum(problem.min(diagonal), 0)
     goal = rounding.eps**0.4
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, before, count, _ = carry
-        x = problem.rates.matvecs(x) + diagonal[..., None] * x
-        x = x / x.sum(0)
-        spread = _distance(problem, x[..., 0], x[..., 1])
-        going = (spread > goal) & ((count < STEPS // 8) | (spread < 0.85 * before))
-        return x, spread, count + 1, going & (count < STEPS)
+    def grown(v: Array, flow: Array) -> Array:
+        return (image := flow + diagonal * v) / image.sum(0)
 
-    start = jnp.stack([problem.only(v), problem.only(w)], -1), v[0], jnp.array(0), v[0] > -1
-    x, spread, *_ = control.while_loop(lambda carry: any_member(carry[-1]), step, start)
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        v, w, before, count, _ = carry
+        flows = jnp.unstack(problem.rates.matvecs(jnp.stack([v, w], -1)), axis=-1)
+        v, w = map(grown, (v, w), flows)
+        spread = _distance(problem, v, w)
+        going = (spread > goal) & ((count < STEPS // 8) | (spread < 0.85 * before))
+        return v, w, spread, count + 1, going & (count < STEPS)
+
+    start = problem.only(v), problem.only(w), v[0], jnp.array(0), v[0] > -1
+    end, _, spread, count, _ = control.while_loop(lambda c: any_member(c[-1]), step, start)
     met = spread <= goal
-    return jnp.where(met & (problem.min(x[..., 0]) > rounding.safe_min), x[..., 0], v), met
+    # Nearly all the digits that are left come at the same pace, and need no bracket on the way.
+    more = jnp.where(any_member(met), count * 5 // 8, 0)
+    end = control.fori_loop(0, more, lambda _, v: grown(v, problem.rates.matvec(v)), end)
+    return jnp.where(met & (problem.min(end) > rounding.safe_min), end, v), met
 
 
 def _distance(problem: Problem, v: Array, w: Array) -> Array:
