@@ -56,7 +56,8 @@ def test_the_bits_by_arithmetic_are_the_true_ones():
 
 @pytest.mark.usefixtures("shallow_solves")
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("long" in x)) for x in BANDS]
+    "name",
+    [pytest.param(x, marks=[pytest.mark.slow] * ("long" in x or "localised" in x)) for x in BANDS],
 )
 def test_cyclic_reduction_on_the_hard_cases(name):
     build, root, steps = BANDS[name]

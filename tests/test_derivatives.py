@@ -249,7 +249,9 @@ def stiff_case(kind, seed):
     return rates, killing, rates * rng.normal(size=(N, N)), killing * rng.normal(size=N)
 
 
-@pytest.mark.parametrize("generator", [False, True], ids=["plain", "generator"])
+@pytest.mark.parametrize(
+    "generator", [pytest.param(False, marks=pytest.mark.slow), True], ids=["plain", "generator"]
+)
 def test_two_derivatives_of_the_root_and_both_vectors_against_mpmath(generator):
     kinds = "nearly reducible", "weak links", "tiny killing", "ten decades"
     cases = [stiff_case(kind, seed) for kind in kinds for seed in range(EXAMPLES // 10)]

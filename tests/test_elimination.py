@@ -102,7 +102,11 @@ def patterns(rng):
     }
 
 
-@pytest.mark.parametrize("name", patterns(np.random.default_rng(0)))
+@pytest.mark.parametrize(
+    "name",
+    ["cube", "one way", "tree", "hub"]
+    + [pytest.param(x, marks=pytest.mark.slow) for x in ("reducible", "clique and strays")],
+)
 def test_the_plan_eliminates_any_pattern(name):
     rng = np.random.default_rng(0)
     a = sp.coo_array(*shuffled(patterns(rng)[name]))

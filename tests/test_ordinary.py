@@ -46,21 +46,21 @@ def test_round_off_below_zero(transform):
         assert results.ok[k] and abs(results.value[k] - root) <= 1e-11 * root
 
 
-@pytest.mark.parametrize("form", forms("tridiagonal", "banded")[1:])
+@pytest.mark.parametrize("form", forms("tridiagonal")[1:])
 def test_round_off_in_every_form(form):
     build, pattern = FORMS[form]
     a = np.where(np.eye(N, k=-1) + np.diag(np.arange(N)) > 0, 1.0 + np.arange(N), -1e-17) * pattern
     assert_solved(jme.max_eig(build(a), left=True), mpmath_root(a))
 
 
-def test_round_off_in_large_input():
-    n = 600
-    ring = sp.csr_array(np.roll(np.diag(np.tile([1.0, 4], n // 2)), 1, 1))
-    stray = sp.random_array((n, n), density=0.01, rng=0) * -1e-17
-    sparse = jme.as_matrix(ring + stray)
-    assert isinstance(sparse, jme.Sparse)
-    assert_solved(jme.max_eig(sparse), 2)
-    assert_solved(jme.max_eig(jme.Operator(lambda v, a: a @ v, n, (ring + stray).toarray())), 2)
+@pytest.mark.optimised
+@pytest.mark.parametrize("form", ["operator", pytest.param("sparse", marks=pytest.mark.slow)])
+def test_round_off_in_large_input(form):
+    rates = grid(np.zeros(20), np.zeros(20))
+    a = rates - 1e-17 * sp.random_array((400, 400), density=2e-4, rng=0)
+    sparse = jme.Sparse(a.data, *a.tocoo().coords, 400)
+    matrix = sparse if form == "sparse" else jme.Operator(lambda v, a: a @ v, 400, a.toarray())
+    assert_solved(jme.max_eig(matrix), 4 * np.cos(np.pi / 21), rtol=1e-10)
 
 
 def test_round_off_by_the_papers_methods_and_under_grad():

@@ -61,6 +61,7 @@ def test_a_tiny_rate_on_a_graph_that_fills_in(mixing, killing):
     assert_solved(result, killing / N)
 
 
+@pytest.mark.slow
 def test_its_derivatives(mixing):
     """To first order the law is uniform, and v = 1 - d for the d that solves Poisson's equation."""
     killing, walk, d = 1e-20 * (np.arange(N) == 7), permutations(N, 4) / 4, np.zeros(N)

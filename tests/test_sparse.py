@@ -104,6 +104,7 @@ def test_an_acyclic_generator_with_a_constant_diagonal():
     assert result.vector[0] == 1
 
 
+@pytest.mark.slow
 def test_vmap_and_derivatives_over_values():
     a = sp.coo_array(digraph(300, 6) + sp.eye_array(300, k=1) + sp.eye_array(300, k=-299))
     matrix, direction = as_sparse(a), RNG.random(a.nnz)

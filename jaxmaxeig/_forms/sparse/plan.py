@@ -6,7 +6,6 @@ is that many states of a panel: its pivots, or a piece of its boundary.
 """
 
 import collections
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -72,7 +71,11 @@ def plan(rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, n: int) -> Pl
     if 32 * (panels.tile**2 * (1 + 2 * panels.strips)).sum() > allocation_limit():
         return None
     small = (panels.tile**2 * (1 + panels.strips) ** 2).sum() < 2**20
-    rounded = _power_of_two if small else int
+
+    def rounded(size: Any, least: int) -> int:
+        """Small patterns get a few shapes, so that they share their programs."""
+        return max(_power_of_two(size), least) if small else int(size)
+
     schedules = [_Schedule.of(panels, tile, rounded) for tile in np.unique(panels.tile).tolist()]
     address, pool = _addresses(panels, schedules)
     if pool >= NONE:
@@ -82,11 +85,10 @@ def plan(rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, n: int) -> Pl
     steps = (_steps(fronts, panels, s, address, entries, rounded) for s in schedules)
     work, largest = fronts.operations, fronts.sizes.max()
     fills = work > 2e8 and (10 * largest > n or work > 2e5 * len(rows))
-    return Plan(tuple(steps), rounded(pool), bool(fills))
+    return Plan(tuple(steps), rounded(pool, 2**18), bool(fills))
 
 
 def _power_of_two(x: Any) -> int:
-    """So that small patterns share their programs."""
     return 1 << (int(x) - 1).bit_length()
 
 
@@ -150,7 +152,8 @@ class _Schedule(NamedTuple):
             height[k] = max(height[a], height[b]) + 1
         # With few steps beside the tree's height, the first and the last would be half empty.
         count = min(6 * max(height), max(needs[:, 2].sum() / max(needs[:, 2].max(), 1), 1))
-        room = [rounded(max(math.ceil(x.sum() / count), x.max(), 1)) for x in needs.T]
+        room = np.maximum(np.ceil(needs.sum(0) / count), needs.max(0).clip(1))
+        room = list(map(rounded, room, (16, 64, 512)))
         used: Any = collections.defaultdict(lambda: (0, 0, 0))
         steps, first, leaf = [-1] * (len(chosen) + 1), [], 0
         for k, ((a, b), (_, m, square)) in enumerate(zip(children, needs.tolist(), strict=True)):
@@ -160,7 +163,7 @@ class _Schedule(NamedTuple):
             steps[k], used[step] = step, (u[0] + 1, u[1] + m, u[2] + square)
             leaf = step if a == b else leaf
             first.append(u)
-        shape = rounded(max(steps) + 1), *room
+        shape = rounded(max(steps) + 1, 32), *room
         return cls(tile, chosen, np.array(steps[:-1]), np.array(first), shape)
 
 
@@ -249,5 +252,7 @@ def _steps(
     tile = np.where(a + b == 0, slot[k], wide + long * (a > 0) + strip[k] + a + b - 1)
     place = _ranges(np.bincount(step[k]))[1]
     given = (entries.slot[mine], 0), ((tile * t + i) * t + j, NONE)
-    own = (table(rounded(place.max(initial=0) + 1), k, place, x, blank) for x, blank in given)
+    own = (
+        table(rounded(place.max(initial=0) + 1, 2**11), k, place, x, blank) for x, blank in given
+    )
     return Steps(states[:, :wide], states[:, wide:], panel, rows, columns, pairs, destination, *own)
