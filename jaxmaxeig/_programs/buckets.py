@@ -27,7 +27,8 @@ def padded(given: Inputs) -> Inputs:
     given = _strongly_typed(given)
     n, leaves = given.matrix.n, given.leaves
     count = math.prod(batch_shape(leaves, given.ranks))
-    entries, power = sum(x.size for x in leaves), max(1 << (n - 1).bit_length(), 16)
+    entries = sum(x.size for x in leaves if not jnp.issubdtype(x.dtype, jnp.integer))
+    power = max(1 << (n - 1).bit_length(), 16)
     step = power if count <= LENGTHS[0] and entries * (power / n) ** 2 <= SMALL else power // 16
     matrix = None if step == 1 or entries > MEDIUM else given.matrix._padded(extra := -n % step)
     if matrix is None:
