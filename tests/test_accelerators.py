@@ -35,7 +35,7 @@ def test_value_and_gradient_lower_with_no_host_and_no_lapack(form):
     for platform in "cuda", "tpu":
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "custom_call" not in text and "callback" not in text
-        assert all("HIGHEST" in line for line in re.findall(r".*dot_general.*", text))
+        assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
         assert "xla_cpu" not in text
 
 

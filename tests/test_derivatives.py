@@ -84,6 +84,16 @@ def test_every_method_differentiates(method):
     check_to_second_order(lambda a: outputs(BUILDERS["tridiagonal"](a), method=method), RANDOM)
 
 
+@pytest.mark.floor
+def test_the_gradient_of_a_bands_vectors():
+    def total(a):
+        return sum(x.sum() for x in outputs(BUILDERS["tridiagonal"](a), method=jme.Auto(False)))
+
+    f, step = jax.jit(jax.value_and_grad(total)), 1e-6 * RANDOM.T
+    change = (f(RANDOM + step)[0] - f(RANDOM - step)[0]) / 2
+    np.testing.assert_allclose((f(RANDOM)[1] * step).sum(), change, rtol=1e-7)
+
+
 def lapack_sensitivity(a):
     values, left, right = scipy.linalg.eig(a, left=True)
     k = np.argmax(values.real)

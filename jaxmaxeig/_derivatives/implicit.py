@@ -82,7 +82,12 @@ def _solve(inverse: Linear, steep: Linear, b: Array) -> Array:
     def same(_: Linear, z: Array) -> Array:
         return z
 
-    return lax.custom_linear_solve(lambda z: z - inverse(steep(z)), inverse(b), same, same)
+    @jax.jit
+    def linear(z: Array) -> Array:
+        # An older JAX can transpose a loop only if that is a derivative.
+        return jax.jvp(inverse, (jnp.zeros_like(z),), (z,))[1]
+
+    return lax.custom_linear_solve(lambda z: z - linear(steep(z)), linear(b), same, same)
 
 
 def _moved(x: Array) -> Array:
