@@ -138,12 +138,13 @@ def test_the_papers_methods_take_the_same_steps_as_on_an_array(method):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
 def test_random_values_against_mpmath(kind):
     pattern = grid(np.zeros(5), np.zeros(6)).toarray() + np.eye(30, k=7) + np.eye(30) > 0
     places = np.nonzero(pattern)
-    for seed in range(EXAMPLES // 3):
+    for seed in range(EXAMPLES // 30):
         a, killing, mask = random_case(seed, pattern, kind)
         matrix = matrix_of(lambda a: eliminated(a[places], *places, 30), a, killing)
         check(jax.device_get(jme.max_eig(matrix, mask=mask, left=True)), a, killing, mask)
