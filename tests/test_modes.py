@@ -30,6 +30,15 @@ def test_export_of_the_whole_program_with_leading_axes(build):
     assert str(jax.export.export(solve)(shape).out_avals[0].shape) == "(rows, 2)"
 
 
+def test_different_patterns_are_never_taken_for_one():
+    def root(columns):
+        return jme.max_eig(jme.Sparse(np.ones(300), np.arange(300), columns, 300)).value
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members, 300"), np.int32)
+    with pytest.raises(TypeError, match="traced sparse patterns"):
+        jax.export.export(jax.jit(jax.vmap(root)))(shape)
+
+
 def test_debug_nans_sees_no_fault_in_a_sound_solve():
     with jax.debug_nans(True):
         result = jme.max_eig(M, history=True)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core import Number, is_concrete, pytree
+from ..._core import Number, is_concrete, pytree, static
 from ..._core.arrays import add_at, gathered, take
 from ..._core.tree import Indices
 from ..._problem import Factors, PivotRule, Rates
@@ -36,6 +36,7 @@ class SparseRates(Rates):
     continued: Array
     longest: Array
     plan: Plan | None
+    traced: bool = static()
 
     @property
     def n(self) -> int:
@@ -56,6 +57,11 @@ class SparseRates(Rates):
     def _shared(self, indices: Any) -> Any:
         """A chunk gives every array the batch axis, but its members have one pattern."""
         first = (0,) * (self.columns.ndim - 2)
+        if first and self.traced:
+            raise TypeError(
+                "a batch of traced sparse patterns cannot be sharded automatically or have a "
+                "symbolic length; use shard_map, or call as_matrix outside jit"
+            )
         return take(indices, (..., *first)) if first else indices
 
     def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:

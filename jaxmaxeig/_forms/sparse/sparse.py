@@ -65,7 +65,8 @@ class Sparse(Matrix):
 
     def _for_products(self) -> Matrix:
         if self.n > SMALL and not jnp.iscomplexobj(self.values):
-            return Packed(self.values, *self._pattern.layout)
+            traced = not is_concrete(self._pattern.arrays)
+            return Packed(self.values, *self._pattern.layout)._replace(traced=traced)
         shape = *self.values.shape[:-1], self.n, self.n
         place: Any = ..., self.rows, self.columns
         if not is_eager((self.values, place[1:])):
@@ -94,7 +95,9 @@ class Packed(Matrix):
     _ranks: ClassVar[dict[str, int]] = dict(
         values=1, slots=1, columns=2, continued=1, longest=0, plan=0
     )
+    _static = ("traced",)
     plan: Plan | None = None
+    traced: bool = False
 
     def __init__(self, values: Any, slots: Any, columns: Any, continued: Any, longest: Any) -> None:
         self.values, self.slots, self.columns = values, slots, columns
@@ -134,9 +137,9 @@ class Packed(Matrix):
         filled = jnp.zeros(columns.size + self.n, dtype).at[slots].add(self.values.astype(dtype))
         values, diagonal = jnp.split(filled, [columns.size])
         longest = jnp.asarray(self.longest, dtype)
-        return Problem(
-            SparseRates(values.reshape(columns.shape), columns, continued, longest, plan), diagonal
-        )
+        values = values.reshape(columns.shape)
+        rates = SparseRates(values, columns, continued, longest, plan, self.traced)
+        return Problem(rates, diagonal)
 
 
 def _as_indices(x: Any, name: str, n: int) -> Any:
