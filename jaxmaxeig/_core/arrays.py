@@ -67,8 +67,12 @@ def set_at(x: Number, places: Array, new: Number) -> Number:
 def add_at(x: Number, places: Array, more: Number) -> Number:
     if not isinstance(x, Wide):
         return x.at[places].add(more, mode="drop", **_FORWARD)
-    e = x.e.at[places].max(more.e, mode="drop", **_FORWARD)
-    return Wide(add_at(x.aligned(e), places, more.aligned(fetch(e, places))), e).normalized()
+    # Only the places are touched, so their mantissas are left a little above 2.
+    old = fetch(x, places)
+    e = x.e.at[places].max(jnp.maximum(old.e, more.e), mode="drop", **_FORWARD)
+    top = fetch(e, places)
+    m = x.m.at[places].set(old.aligned(top), mode="drop", **_FORWARD)
+    return Wide(add_at(m, places, more.aligned(top)), e)
 
 
 def cut(tree: Any, start: Array, size: int, axis: int = 0) -> Any:

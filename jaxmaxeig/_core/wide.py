@@ -12,7 +12,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .bits import bitcast
 from .tree import pytree
@@ -140,8 +141,13 @@ class Wide:
         return _normalized(m, (self.e >> 1) + _bias(self.dtype) // 2)
 
     def sum(self, axis: int) -> Wide:
-        e = self.e.max(axis, keepdims=True)
-        return _normalized(self.aligned(e).sum(axis), e.squeeze(axis))
+        def add(x: Wide, y: Wide) -> Wide:
+            e = jnp.maximum(x.e, y.e)
+            return Wide(x.aligned(e) + y.aligned(e), e)
+
+        # One pass, into which XLA fuses the terms.
+        zero = Wide(np.zeros((), self.dtype), np.zeros((), self.e.dtype))
+        return lax.reduce(self, zero, add, (axis,)).normalized()
 
     def _like(self, other: Number) -> Wide:
         if isinstance(other, Wide):

@@ -136,7 +136,7 @@ def _shift(rates: "OperatorRates") -> Array:
 class OperatorRates(Rates):
     """R v = after * (f(before * v, params) + shift * before * v), which may have a diagonal."""
 
-    factorises, fills = False, True
+    factorises = False
     explicit: ClassVar[bool] = False
     dense_limit: ClassVar[float] = SMALL
 

@@ -48,6 +48,7 @@ class Rates:
     # Whether every entry is stored, so that a factorisation costs as much as n products.
     full: ClassVar[bool] = False
     tridiagonal: ClassVar[bool] = False
+    sparse: ClassVar[bool] = False
     # Whether it has `map`. Otherwise its entries cannot be seen.
     explicit: ClassVar[bool] = True
     # With negative entries it is made dense, up to this size.
@@ -132,7 +133,7 @@ def transposed(product: Callable[[Array], Array], u: Array) -> Array:
 class Transposed(Rates):
     """R', known by its product alone."""
 
-    factorises, fills = False, True
+    factorises = False
 
     rates: Rates
     ones: Array
@@ -152,7 +153,7 @@ class Transposed(Rates):
 class Rescaled(Rates):
     """R times two powers of two, one `before` the product and one `after` it."""
 
-    factorises, fills = False, True
+    factorises = False
 
     rates: Rates
     before: Array

@@ -28,6 +28,7 @@ class SparseRates(Rates):
     `plan` it only multiplies.
     """
 
+    sparse: ClassVar[bool] = True
     dense_limit: ClassVar[float] = SMALL
     solves_per_factor: ClassVar[int] = 24
 
@@ -52,7 +53,7 @@ class SparseRates(Rates):
 
     @property
     def fills(self) -> bool:
-        return self.plan is None or self.plan.fills
+        return self.plan is not None and self.plan.fills
 
     def _shared(self, indices: Any) -> Any:
         """A chunk gives every array the batch axis, but its members have one pattern."""

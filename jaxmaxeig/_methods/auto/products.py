@@ -6,6 +6,7 @@ from jax import Array
 from ..._core import Options, Solution, Status, Wide
 from ..._core.arrays import where
 from ..._problem import Problem
+from ..._problem.rates import Transposed
 from ..._problem.shortfall import outflow, shortfall
 from ..method import Stage, follow
 from .left import by_products, lacks_left
@@ -51,12 +52,14 @@ BY_PRODUCTS = (
 )
 
 
-def products_first(problem: Problem, solution: Solution, options: Options) -> Solution:
+def by_products_if_good(problem: Problem, solution: Solution, options: Options) -> Solution:
     """Where elimination is dear, keep an answer by products if it is as good."""
     route = Stage(matrix_free, always=True), Stage(by_products, takes=lacks_left)
     found = follow(route, problem, solution, options)
     good = solution.pending & found.ok & _is_sharp(problem, found, options)
-    for x in (found.vector, found.left)[: 1 + options.left]:
-        v = problem.relative(x)
-        good &= problem.all((x.m == 0) | (v > problem.rounding.safe_min))
+    sides = (found.vector, problem.rates), (found.left, Transposed(problem.rates, problem.ones))
+    for x, rates in sides[: 1 + options.left]:
+        # A state that leads to a positive entry has one too, so a zero there has underflowed.
+        positive = (x.m != 0) | (rates.matvec(where(x.m != 0, problem.ones)) > 0)
+        good &= problem.all(~positive | (problem.relative(x) > problem.rounding.safe_min))
     return where(good, found, solution)

@@ -12,7 +12,7 @@ from .bisection import bisection
 from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
 from .noda import noda
 from .powers import power_steps, squaring
-from .products import BY_PRODUCTS, products_first
+from .products import BY_PRODUCTS, by_products_if_good
 from .round_off import despite_round_off
 from .signed import is_signed, signed
 
@@ -36,13 +36,15 @@ def _factorises(A: Problem) -> bool:
 QUICK = (
     Stage(squaring, lambda A: _factorises(A) and _small(A), always=True),
     Stage(power_steps, lambda A: _factorises(A) and _large(A), always=True),
-    Stage(products_first, lambda A: _factorises(A) and A.rates.fills, always=True),
+    Stage(by_products_if_good, lambda A: _factorises(A) and A.rates.fills, always=True),
     Stage(noda, lambda A: _factorises(A) and _after_products(A)),
     Stage(noda, lambda A: _factorises(A) and not (_small(A) or _after_products(A)), always=True),
 )
 # Squaring has solved with the caller's own matrix already.
 PROOF = BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A))
 RESCUE = (
+    # Sparse elimination in wide numbers is slow, and a reducible graph seldom needs it.
+    Stage(by_products_if_good, lambda A: _factorises(A) and A.rates.sparse and not A.rates.fills),
     despite_round_off(*BY_PRODUCTS),
     despite_round_off(Stage(bisection, _factorises), LEFT_IN_WIDE),
     Stage(
