@@ -1,11 +1,12 @@
 """Our time against the fastest peer's, on whatever device JAX finds."""
 
 import argparse
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from common import compiled, hardware, isolated, peak_gib, print_table, race
+from common import compiled, hardware, isolated, peak_gib, print_table, race, timed
 from workloads import WORKLOADS
 
 
@@ -14,21 +15,26 @@ class Row(NamedTuple):
     peer: str
     peer_seconds: float
     seconds: float
+    limit: float
     compile_seconds: float
     gib: float
     difference: float
 
     def cells(self) -> list[str]:
         times = f"{1e3 * self.peer_seconds:.0f} ms", f"{1e3 * self.seconds:.0f} ms"
-        ratio = f"**{self.peer_seconds / self.seconds:.1f}x**"
+        ratio, limit = f"**{self.peer_seconds / self.seconds:.1f}x**", f"{1e3 * self.limit:.1f} ms"
         costs = f"{self.compile_seconds:.1f} s", f"{self.gib:.2f} GiB", f"{self.difference:.0e}"
-        return [self.title, f"`{self.peer}`", *times, ratio, *costs]
+        return [self.title, f"`{self.peer}`", *times, ratio, limit, *costs]
 
 
 def measure(name: str) -> Row:
     title, build = WORKLOADS[name]
     workload = build()
-    compile_seconds, ours = compiled(workload.ours, workload.argument)
+    if workload.eager:
+        ours = functools.partial(workload.ours, workload.argument)
+        compile_seconds, _ = timed(ours)
+    else:
+        compile_seconds, ours = compiled(workload.ours, workload.argument)
     jax.block_until_ready(ours())
     gib, peers = peak_gib(), workload.peers()
     (seconds, (found, _)), *others = race(ours, *peers.values())
@@ -36,7 +42,8 @@ def measure(name: str) -> Row:
         zip(peers, others, strict=True), key=lambda x: x[1][0]
     )
     difference = np.max(abs(np.asarray(found) / np.asarray(expected) - 1))
-    return Row(title, peer, peer_seconds, seconds, compile_seconds, gib, difference)
+    limit = workload.least().seconds()
+    return Row(title, peer, peer_seconds, seconds, limit, compile_seconds, gib, difference)
 
 
 def draw(rows: list[Row], path: str) -> None:
@@ -44,7 +51,7 @@ def draw(rows: list[Row], path: str) -> None:
 
     figure = Figure((7.5, 1.3 + 0.3 * len(rows)), layout="constrained")
     ax, ratios = figure.subplots(), np.array([row.peer_seconds / row.seconds for row in rows])
-    bars = ax.barh([row.title for row in rows], ratios - 1, left=1)
+    bars = ax.barh([row.title.replace("`", "") for row in rows], ratios - 1, left=1)
     ax.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlim=(min(ratios.min() / 2, 0.8), 2 * ratios.max()))
@@ -72,6 +79,7 @@ def main() -> None:
         "peer",
         "ours",
         "ratio",
+        "limit",
         "compile",
         "peak memory",
         "difference",

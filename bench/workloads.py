@@ -8,8 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from common import digraph, double_well, path, power_chain
-from scipy.linalg import eigh_tridiagonal
-from scipy.sparse.linalg import eigs
+from limits import (
+    Work,
+    band_elimination,
+    by_elimination,
+    by_products,
+    dense_elimination,
+    sparse_elimination,
+)
+from scipy.linalg import eigh_tridiagonal, lapack
+from scipy.sparse.linalg import LinearOperator, eigs
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
@@ -18,16 +26,21 @@ Peers = dict[str, Callable[[], Any]]
 
 
 class Workload(NamedTuple):
-    """`peers` is called after our own run, so that their memory is not counted as ours."""
+    """`peers` is called after our own run, so that their memory is not counted as ours.
+
+    `ours` goes under `jit`, unless it is `eager`.
+    """
 
     ours: Callable[[Any], Any]
     argument: Any
     peers: Callable[[], Peers]
+    least: Callable[[], Work] | None = None
+    eager: bool = False
 
 
-def pair(matrix: Any) -> tuple[jax.Array, jax.Array]:
+def pair(matrix: Any) -> tuple[jax.Array, Any]:
     result = jme.max_eig(matrix)
-    return result.value, result.vector
+    return result.value, (result.vector, result.lower, result.upper)
 
 
 def eig_peers(matrices: Any) -> Peers:
@@ -51,6 +64,23 @@ def eigs_peers(matrix: Any, **keywords: Any) -> Peers:
     return {f"eigs, ncv = {ncv}": lambda ncv=ncv: run(ncv) for ncv in (8, 20)}
 
 
+def _band_peers(q: Any, width: int) -> Peers:
+    """Shift-invert ARPACK with SuperLU, and with LAPACK's band solver."""
+    stored = np.zeros((3 * width + 1, q.shape[0]), order="F")
+    entries = q.tocoo()
+    stored[2 * width + entries.row - entries.col, entries.col] = entries.data
+
+    def run(name: str) -> Any:
+        lu, order, _ = lapack.dgbtrf(stored, width, width)
+        inverse = LinearOperator(
+            q.shape, lambda b: lapack.dgbtrs(lu, width, width, b, order)[0], dtype=float
+        )
+        return eigs_peers(q, sigma=0, OPinv=inverse)[name]()
+
+    plain = eigs_peers(q.tocsc(), sigma=0)
+    return plain | {f"{name}, with dgbtrf": lambda name=name: run(name) for name in plain}
+
+
 def _eigh_tridiagonal(chain: jme.Generator) -> Peers:
     rates, killing = np.atleast_2d(chain.rates.upper), np.atleast_2d(chain.killing)
     diagonals = -killing - np.pad(rates, ((0, 0), (1, 0))) - np.pad(rates, ((0, 0), (0, 1)))
@@ -66,18 +96,33 @@ def _eigh_tridiagonal(chain: jme.Generator) -> Peers:
     return {"eigh_tridiagonal": run}
 
 
+def batch(matrices: Any) -> Workload:
+    count, n, _ = matrices.shape
+    return Workload(
+        jax.vmap(pair), matrices, lambda: eig_peers(matrices), lambda: dense_elimination(n, count)
+    )
+
+
 def five_state() -> Workload:
     b4 = np.geomspace(1e-2, 1e4, 100_000)
     return Workload(
         jax.vmap(lambda b4: pair(models.five_state(b4))),
         b4,
         lambda: eig_peers(models.five_state(b4).to_dense()),
+        lambda: dense_elimination(5, len(b4)),
     )
+
+
+def five_state_sweep() -> Workload:
+    def swept(b4: np.ndarray) -> Any:
+        return jme.sweep(lambda b4: pair(models.five_state(b4)), b4)
+
+    return five_state()._replace(ours=swept, eager=True)
 
 
 def five_state_arrays() -> Workload:
     matrices = models.five_state(np.geomspace(1e-2, 1e4, 100_000)).to_dense()
-    return Workload(jax.vmap(pair), matrices, lambda: eig_peers(matrices))
+    return batch(matrices)
 
 
 def _contacts() -> np.ndarray:
@@ -88,8 +133,7 @@ def _contacts() -> np.ndarray:
 
 
 def contacts() -> Workload:
-    matrices = _contacts()
-    return Workload(jax.vmap(pair), matrices, lambda: eig_peers(matrices))
+    return batch(_contacts())
 
 
 def contact_gradients() -> Workload:
@@ -102,60 +146,95 @@ def contact_gradients() -> Workload:
         gradients(lambda a: jme.max_eig(a).value),
         matrices,
         lambda: {"grad of jnp.linalg.eigvals": lambda: peer(matrices)},
+        lambda: dense_elimination(16, len(matrices))._replace(passes=2),
     )
 
 
 def long_chain(n: int = 10**6) -> Workload:
     chain = power_chain(n, 2.0)
-    return Workload(pair, chain, lambda: _eigh_tridiagonal(chain))
+    return Workload(pair, chain, lambda: _eigh_tridiagonal(chain), lambda: band_elimination(n, 1))
 
 
 def many_chains() -> Workload:
     chains = power_chain(1000, np.linspace(1.5, 2.5, 512))
     given = chains.rates.upper, chains.rates.lower, chains.killing
     ours = jax.vmap(lambda rates: pair(models.birth_death(*rates)))
-    return Workload(ours, given, lambda: _eigh_tridiagonal(chains))
+    return Workload(
+        ours, given, lambda: _eigh_tridiagonal(chains), lambda: band_elimination(1000, 1, 512)
+    )
 
 
 def single_birth(n: int = 100_000) -> Workload:
     k = np.arange(n)
     back = sp.coo_array((1 / (k[1:] + 1), (k[1:], 0 * k[1:])), (n, n))
     q = back + sp.diags_array([-(k + 1) - back.sum(1), k[1:] * 1.0], offsets=[0, 1])
-    return Workload(pair, models.single_birth(n), lambda: eigs_peers(q.tocsc(), sigma=0))
+    return Workload(
+        pair,
+        models.single_birth(n),
+        lambda: eigs_peers(q.tocsc(), sigma=0),
+        lambda: by_elimination(3 * n, 3 * n),
+    )
 
 
-def branching() -> Workload:
-    q = models.branching(3000, 1.75)
-    return Workload(pair, q, lambda: eigs_peers(np.asarray(q.to_dense()), sigma=0))
+def branching(n: int = 3000) -> Workload:
+    q = models.branching(n, 1.75)
+    return Workload(pair, q, lambda: _dense_peers(q), lambda: by_elimination(n**2 / 2, n**2))
 
 
-def dense() -> Workload:
-    a = np.random.default_rng(0).random((2000, 2000))
-    return Workload(pair, a, lambda: eigs_peers(a))
+def _dense_peers(q: jme.Generator) -> Peers:
+    return eigs_peers(np.asarray(q.to_dense()), sigma=0)
 
 
-def graph() -> Workload:
-    a = digraph(200_000)
-    return Workload(pair, jme.as_matrix(a), lambda: eigs_peers(a))
+def dense(n: int = 2000) -> Workload:
+    a = np.random.default_rng(0).random((n, n))
+    # The circular law gives the radius.
+    least = by_products(a.nbytes, a.size, (3 * n) ** -0.5)
+    return Workload(pair, a, lambda: eigs_peers(a), lambda: least)
+
+
+def clusters(n: int = 1500) -> Workload:
+    """Three dense clusters with weak links and nearly the same killing, so the gap is small."""
+    group = 3 * np.arange(n) // n
+    rates = np.random.default_rng(0).random((n, n)) * np.where(group == group[:, None], 1, 1e-6)
+    q = jme.Generator(rates * np.geomspace(1, 1e3, n)[:, None], 1e-2 + 1e-3 * group)
+    return Workload(pair, q, lambda: _dense_peers(q), lambda: dense_elimination(n))
+
+
+def band(width: int = 32, n: int = 20_000) -> Workload:
+    rng, offsets = np.random.default_rng(0), range(1, width + 1)
+    upper = sp.diags_array([rng.random(n - k) for k in offsets], offsets=offsets)
+    rates = sp.diags_array(rng.uniform(0.5, 2, n)) @ (upper + upper.T)
+    killing = 1.0 * (np.arange(n) < width)
+    q = rates - sp.diags_array(rates.sum(1) + killing)
+    ours = jme.Generator(rates, killing)
+    return Workload(pair, ours, lambda: _band_peers(q, width), lambda: band_elimination(n, width))
+
+
+def graph(n: int = 200_000) -> Workload:
+    a = digraph(n)
+    least = by_products(12 * a.nnz, a.nnz, (10 / 3) ** 0.5 / 5)
+    return Workload(pair, jme.as_matrix(a), lambda: eigs_peers(a), lambda: least)
+
+
+def _killed(rates: Any, killing: np.ndarray) -> Workload:
+    q = (rates - sp.diags_array(rates.sum(1) + killing)).tocsc()
+    ours = jme.Generator(rates, killing)
+    return Workload(pair, ours, lambda: eigs_peers(q, sigma=0), lambda: sparse_elimination(q))
 
 
 def grid() -> Workload:
     rates = sp.kronsum(path(300), path(300)).tocsr()
-    q = rates - 4 * sp.eye_array(300**2)
-    return Workload(
-        pair, jme.Generator(rates, 4 - rates.sum(1)), lambda: eigs_peers(q.tocsc(), sigma=0)
-    )
+    return _killed(rates, 4 - rates.sum(1))
 
 
 def wells(side: int, dimensions: int, barrier: float) -> Workload:
-    rates, killing = double_well(side, dimensions, barrier)
-    q = rates - sp.diags_array(rates.sum(1) + killing)
-    return Workload(pair, jme.Generator(rates, killing), lambda: eigs_peers(q.tocsc(), sigma=0))
+    return _killed(*double_well(side, dimensions, barrier))
 
 
 WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "five_state": ("100000 five-state generators", five_state),
     "five_state_arrays": ("the same, as plain arrays", five_state_arrays),
+    "sweep": ("`sweep` over the generators", five_state_sweep),
     "contacts": ("10000 contact matrices, 16 x 16", contacts),
     "contact_gradients": ("their gradients", contact_gradients),
     "long_chain": ("tridiagonal, rates k^2, n = 10^6", long_chain),
@@ -164,6 +243,8 @@ WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "branching": ("branching(3000, 1.75)", branching),
     "dense": ("dense random positive, n = 2000", dense),
     "graph": ("random digraph, 200000 nodes", graph),
+    "clusters": ("three dense clusters, n = 1500", clusters),
+    "band": ("band, n = 20000, half-width 32", band),
     "grid": ("killed walk, 300 x 300 grid", grid),
     "wells": ("double well, 300 x 300 grid", lambda: wells(300, 2, 4)),
     "wells_3d": ("double well, 30 x 30 x 30 grid", lambda: wells(30, 3, 10)),

@@ -36,7 +36,31 @@ FORMS = {
 BANDS = ["tridiagonal", "banded", "lower band", "single birth", "bordered"]
 
 
-def assert_solves(matrix, wide=False):
+def by_mpmath(rates, slack, b):
+    """The two solutions, and the logarithm of the determinant."""
+    with mpmath.workprec(300):
+        system = -mpmath.matrix(exact(rates, slack))
+        inverse, log_det = np.array((system**-1).tolist(), float), mpmath.log(mpmath.det(system))
+    return inverse @ b, b[:, 0] @ inverse, float(log_det)
+
+
+def by_gth(rates, slack, b):
+    """The same by the textbook elimination in long doubles, where mpmath would be too slow."""
+    a, slack, x, y = (np.array(part, np.longdouble) for part in (rates, slack, b, b[:, 0]))
+    for k in range(len(a)):
+        a[k, k], later = slack[k] + a[k, k + 1 :].sum(), k + 1 + np.flatnonzero(a[k + 1 :, k])
+        a[later, k] /= a[k, k]
+        a[later, k + 1 :] += np.outer(a[later, k], a[k, k + 1 :])
+        slack[later] += a[later, k] * slack[k]
+        x[later] += np.outer(a[later, k], x[k])
+        y[k] = (y[k] + y[:k] @ a[:k, k]) / a[k, k]
+    for k in reversed(range(len(a))):
+        x[k] = (x[k] + a[k, k + 1 :] @ x[k + 1 :]) / a[k, k]
+        y[k] += y[k + 1 :] @ a[k + 1 :, k]
+    return x.astype(float), y.astype(float), float(np.log(a.diagonal()).sum())
+
+
+def assert_solves(matrix, wide=False, reference=by_mpmath):
     slack, b = 1e-30 * uniform(matrix.n), uniform(matrix.n, 2)
 
     @jax.jit
@@ -49,13 +73,10 @@ def assert_solves(matrix, wide=False):
         found = factors.solve(rhs), factors.solve_transposed(rhs[:, 0]), factors.pivots
         return tuple(map(outward, found))
 
-    x, y, pivots = solves(matrix)
-    with mpmath.workprec(300):
-        system = -mpmath.matrix(exact(matrix.to_dense(), slack))
-        inverse, log_det = np.array((system**-1).tolist(), float), mpmath.log(mpmath.det(system))
-    np.testing.assert_allclose(x, inverse @ b, rtol=1e-13)
-    np.testing.assert_allclose(y, b[:, 0] @ inverse, rtol=1e-13)
-    np.testing.assert_allclose(np.log(pivots).sum(), float(log_det), atol=1e-11)
+    (x, y, pivots), true = solves(matrix), reference(matrix.to_dense(), slack, b)
+    np.testing.assert_allclose(x, true[0], rtol=1e-13)
+    np.testing.assert_allclose(y, true[1], rtol=1e-13)
+    np.testing.assert_allclose(np.log(pivots).sum(), true[2], atol=1e-11)
 
 
 @pytest.mark.parametrize("wide", [False, True], ids=["floats", "wide"])
@@ -63,6 +84,18 @@ def assert_solves(matrix, wide=False):
 @pytest.mark.floor
 def test_one_factorisation_solves_with_the_matrix_and_its_transpose(form, wide):
     assert_solves(FORMS[form], wide)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: jme.Generator(uniform(389, 389)),
+        lambda: jme.Hessenberg(np.triu(uniform(1031, 1031), 1) / 1e3 + np.eye(1031, k=-1)),
+    ],
+    ids=["dense", "hessenberg"],
+)
+def test_so_does_an_elimination_in_parts(build):
+    assert_solves(build(), reference=by_gth)
 
 
 @pytest.mark.usefixtures("shallow_solves")

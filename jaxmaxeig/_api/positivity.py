@@ -1,7 +1,6 @@
 """Condition (1) of the paper."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -39,7 +38,7 @@ def is_eventually_positive(A: Any) -> Array:
         return _jitted_positivity(given.ranks, given)
     given = padded(given)
     test = compiled(_positivity, given, 1)
-    return on_device(in_blocks(lambda *block: partial(test, *block), given, given.ranks))
+    return on_device(in_blocks(test, given, given.ranks))
 
 
 def _positivity(ranks: Ranks, given: Inputs) -> Array:

@@ -3,16 +3,17 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, get_mesh
 
 from .._core import Eigenpair
 from .._core.checks import as_count
+from .._core.cores import in_threads, threads_for
 from .._core.host import is_staging
 from .._core.labels import aligned
 from .._core.progress import progress_bar
@@ -20,8 +21,10 @@ from .._core.status import SolveWarning, describe_failures
 from .._core.tracing import Traced, trace
 from .grid import Grid
 
-# By default a device takes as many members as give their largest array this many entries.
-ENTRIES = 2**22
+# By default a device takes up to so many members, whose largest array has up to so many entries.
+MEMBERS, ENTRIES = 2**16, 2**22
+# One CPU takes this share of both, so that there are chunks for all its cores.
+CPU_SHARE = 8
 
 
 class SweepInterrupted(KeyboardInterrupt):
@@ -42,8 +45,9 @@ def sweep(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
+    cores: int | None = None,
 ) -> Any:
-    """`vmap(fn)(params)`, in chunks and on every device, with NumPy arrays as the result's leaves.
+    """`vmap(fn)(params)`, in chunks on every core or device, with NumPy arrays as its leaves.
 
     It sees the present values of the free variables of `fn`, and compiles again only if what `fn`
     computes has changed.
@@ -59,10 +63,13 @@ def sweep(
         chunk_size: Members in one call, over all devices; by default chosen from their size.
         mesh: The devices to use; by default those of `jax.set_mesh`, or else all.
         progress: Whether to show a bar; by default, in a terminal or notebook after a second.
+        cores: The most chunks that a CPU runs at once, with the same results however many. By
+            default it is `JAXMAXEIG_CORES`, or else the cores that the process may use.
 
     >>> sweep(lambda b4: decay_rate(models.five_state(b4)).value, np.array([1.0, 100.0])).round(6)
     array([0.024518, 0.182819])
     """
+    cores = None if cores is None else as_count(cores, "cores", 1)
     if is_staging() or _is_traced(params):
         return jax.vmap(fn)(params)
     try:
@@ -72,47 +79,49 @@ def sweep(
         return jax.vmap(fn)(params)
     if mesh is not None and outer is not None and mesh != outer:
         with jax.set_mesh(mesh):
-            return sweep(fn, params, chunk_size=chunk_size, progress=progress)
+            return sweep(fn, params, chunk_size=chunk_size, progress=progress, cores=cores)
     shape, members = _members_of(params)
     count, mesh = math.prod(shape), _flat(mesh) if outer is None else outer
     none, spec = members(np.arange(0)), PartitionSpec(mesh.axis_names)
     sharding, everywhere = NamedSharding(mesh, spec), NamedSharding(mesh, PartitionSpec())
 
-    def types(*leading: int, **placement: Any) -> Any:
-        return jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((*leading, *x.shape[1:]), x.dtype, **placement), none
+    def traced_for(wanted: int) -> tuple[int, Traced, list[Any]]:
+        chunk, mapped = mesh.size * math.ceil(min(wanted, count or 1) / mesh.size), jax.vmap(fn)
+        if mesh.size > 1 or mesh.explicit_axes:
+            # Within shard_map each device runs its own loop, and so stops for itself.
+            mapped = jax.shard_map(
+                mapped, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
+            )
+        types = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((chunk, *x.shape[1:]), x.dtype, sharding=sharding), none
         )
+        return chunk, *trace(mapped, types)
 
-    if chunk_size is None:
-        fitting = max(ENTRIES // _largest_array(trace(fn, types())[0].closed.jaxpr), 1)
-        chunk_size = mesh.size * min(fitting, 2**16)
-    wanted = min(as_count(chunk_size, "chunk_size", 1), count or 1)
-    chunk, mapped = mesh.size * math.ceil(wanted / mesh.size), jax.vmap(fn)
-    if mesh.size > 1 or mesh.explicit_axes:
-        # Within shard_map each device runs its own loop, and so stops for itself.
-        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    traced, constants = trace(mapped, types(chunk, sharding=sharding))
+    one_cpu = mesh.size == 1 and mesh.devices.flat[0].platform == "cpu"
+    most, room = (x // (CPU_SHARE if one_cpu else 1) for x in (MEMBERS, ENTRIES))
+    wanted = most * mesh.size if chunk_size is None else as_count(chunk_size, "chunk_size", 1)
+    chunk, traced, constants = traced_for(wanted)
+    if chunk_size is None and traced.largest > room and chunk > mesh.size:
+        fitting = chunk // mesh.size * room // traced.largest or 1
+        chunk, traced, constants = traced_for(mesh.size << fitting.bit_length() - 1)
     if _is_traced(constants):
         return jax.vmap(fn)(params)
     run = _compiled(traced, sharding if sharding.is_fully_addressable else everywhere)
     constants = [_placed(x, everywhere) for x in constants]
     results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), traced.result)
 
-    def launched() -> Iterator[Any]:
-        """Each chunk's results, with the next chunk already under way."""
-        running = []
-        for start in range(0, count, chunk):
-            # The last chunk repeats its last member, so that it has the shape of the others.
-            given = members(np.minimum(np.arange(start, start + chunk), count - 1))
-            running.append(run(constants, jax.tree.map(lambda x: _placed(x, sharding), given)))
-            if len(running) > 1:
-                yield running.pop(0)
-        yield from running
+    def launch(start: int) -> Any:
+        # The last chunk repeats its last member, so that it has the shape of the others.
+        given = members(np.minimum(np.arange(start, start + chunk), count - 1))
+        return run(constants, jax.tree.map(lambda x: _placed(x, sharding), given))
 
-    done = 0
+    # Side effects, such as printing, keep their order.
+    together = one_cpu and count > chunk and not traced.closed.effects
+    threads = threads_for(traced.largest, cores) if together else 1
+    done, chunks = 0, in_threads(launch, range(0, count, chunk), threads)
     try:
-        with progress_bar(count, progress, unit_scale=True) as bar:
-            for out in launched():
+        with progress_bar(count, progress, unit_scale=True) as bar, closing(chunks):
+            for out in chunks:
                 size = min(chunk, count - done)
                 for kept, new in zip(jax.tree.leaves(results), jax.tree.leaves(out), strict=True):
                     kept[done : done + size] = np.asarray(new)[:size]
@@ -172,21 +181,14 @@ def _compiled(traced: Traced, readable: NamedSharding) -> Any:
     return jax.jit(lambda *given: traced(*given), out_shardings=readable)
 
 
-def _largest_array(jaxpr: Jaxpr) -> int:
-    variables = [*jaxpr.invars, *(v for step in jaxpr.eqns for v in step.outvars)]
-    given = jax.tree.leaves([list(step.params.values()) for step in jaxpr.eqns])
-    opened = (x.jaxpr if isinstance(x, ClosedJaxpr) else x for x in given)
-    inner = (_largest_array(x) for x in opened if isinstance(x, Jaxpr))
-    return max([1, *(getattr(v.aval, "size", 1) for v in variables), *inner])
-
-
 def _failures(results: Any, shape: tuple[int, ...]) -> str:
     nodes = jax.tree.leaves(results, is_leaf=lambda x: isinstance(x, Eigenpair))
     if pairs := [x for x in nodes if isinstance(x, Eigenpair)]:
         return "\n".join(filter(None, (describe_failures(np.asarray(x.status)) for x in pairs)))
     spoiled = np.zeros(shape, bool)
     for x in nodes:
-        spoiled |= np.isnan(x).any(tuple(range(len(shape), x.ndim)))
+        if (lost := np.isnan(x)).any():
+            spoiled |= lost.any(tuple(range(len(shape), x.ndim)))
     if not spoiled.any():
         return ""
     return (

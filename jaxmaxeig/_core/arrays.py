@@ -79,8 +79,20 @@ def cut(tree: Any, start: Array, size: int, axis: int = 0) -> Any:
     return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, axis), tree)
 
 
-def paste(tree: Any, block: Any, start: Array) -> Any:
+def paste(tree: Any, block: Any, start: Array | int) -> Any:
     return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), tree, block)
+
+
+def windows(tree: Any, before: int, after: int) -> Any:
+    """[i, k] is the entry i - before + k or, beyond an end, the entry at that end."""
+
+    def slid(a: Array) -> Array:
+        longer = jnp.pad(a, [(before, after)] + [(0, 0)] * (a.ndim - 1), "edge")
+        return jax.vmap(lambda i: cut(longer, i, before + 1 + after))(
+            jnp.arange(len(a), dtype="u4")
+        )
+
+    return jax.tree.map(slid, tree)
 
 
 def transpose(x: Number) -> Number:

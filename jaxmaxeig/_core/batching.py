@@ -85,7 +85,7 @@ def in_chunks(
         return left(leaves, solve(entered(leaves)))
 
     def several(leaves: list[Array]) -> Any:
-        solved = solve(jax.vmap(entered, (in_axes,), -1)(leaves))
+        solved = solve(jax.tree.map(_laid_out, jax.vmap(entered, (in_axes,), -1)(leaves)))
         return jax.vmap(left, (in_axes, -1))(leaves, solved)
 
     def flat(leaves: list[Array]) -> Any:
@@ -97,6 +97,14 @@ def in_chunks(
         return jax.tree.map(lambda x: x.reshape(*local, *x.shape[1:]), out)
 
     return _broadcast(flat if axes else one, tree, ranks)
+
+
+def _laid_out(x: Array) -> Array:
+    """Without the barrier XLA would keep the caller's layout, with the batch axis first."""
+    # Flattening would move a sharded batch between devices.
+    if x.ndim <= 2 or _automatic_devices(x) > 1:
+        return x
+    return lax.optimization_barrier(x.ravel()).reshape(x.shape)
 
 
 def _by_device(

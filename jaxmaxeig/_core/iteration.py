@@ -1,5 +1,6 @@
 """The one loop, with its options: it counts steps, stops each member, and records the history."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -122,8 +123,10 @@ def iterate(
         going = active(state, steps)
         new: Any = step(state)
         if going.ndim:
-            kept = {name: getattr(new, name) for name in scratch}
-            new = replace(where(going, new, state), **kept)
+            kept = (field.name for field in dataclasses.fields(new) if field.name not in scratch)
+            new = replace(
+                new, **{k: where(going, getattr(new, k), getattr(state, k)) for k in kept}
+            )
         return new, steps + going, record(history, new, steps + going, going)
 
     steps, fresh = solution.steps, solution.pending & (solution.steps == 0)

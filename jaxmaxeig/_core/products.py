@@ -1,7 +1,8 @@
 """Products and reductions of float or `Wide` arrays whose batch axes come last."""
 
 import functools
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,12 @@ from jax import Array
 
 from . import control
 from .modes import broadcasting
+from .tree import pytree, static
 from .wide import Number, Wide
 
 # XLA vectorises a short chain of elementwise operations far better than a short reduction.
 UNROLLED = 16
+LEADING = 14
 
 
 def fold(operation: Any, x: Array, axis: int = 0) -> Array:
@@ -42,6 +45,38 @@ def matvec(x: Array, v: Array) -> Array:
 def vecmat(u: Array, x: Array) -> Array:
     """u'x. Given a transpose instead, XLA would compute x again in that layout."""
     return jnp.matmul(u, x, precision="highest") if x.ndim == 2 else matmul(u[None], x)[0]
+
+
+@pytree
+class Multiplier:
+    """A square matrix for many products. From `LEADING` states on, its batch axis comes first,
+    which is how XLA's library of products wants it."""
+
+    array: Array
+    leading: bool = static()
+
+    @classmethod
+    def of(cls, matrix: Array) -> Self:
+        leading = matrix.ndim == 3 and len(matrix) >= LEADING
+        return cls(jnp.moveaxis(matrix, 2, 0) if leading else matrix, leading)
+
+    def scaled(self, factor: Array) -> Self:
+        return replace(self, array=self.array * (factor[:, None, None] if self.leading else factor))
+
+    def squared(self) -> Self:
+        product: Any = (
+            functools.partial(jnp.matmul, precision="highest") if self.leading else matmul
+        )
+        return replace(self, array=product(self.array, self.array))
+
+    def matvec(self, v: Array) -> Array:
+        return self._einsum("bij,jb->ib", v) if self.leading else matvec(self.array, v)
+
+    def vecmat(self, u: Array) -> Array:
+        return self._einsum("bij,ib->jb", u) if self.leading else vecmat(u, self.array)
+
+    def _einsum(self, subscripts: str, x: Array) -> Array:
+        return jnp.einsum(subscripts, self.array, x, precision="highest")
 
 
 def length(v: Array) -> Array:

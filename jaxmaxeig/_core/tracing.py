@@ -30,6 +30,8 @@ class Traced:
         types = [v.aval for v in closed.jaxpr.constvars], *closed.in_avals
         self.closed, self.result = jax.make_jaxpr(opened)(*types), result
         structure = _structure(self.closed)
+        # The number of entries in the largest array that it holds on the way.
+        self.largest = structure.largest
         rules = _Identity(owner) if structure.has_rules else None
         self._key = structure, jax.tree.structure(result), rules
 
@@ -74,12 +76,13 @@ class _Structure:
     """What a jaxpr computes, as a value that can be compared."""
 
     def __init__(self, jaxpr: Jaxpr, constants: Any) -> None:
-        self.has_rules = False
+        self.has_rules, self.largest = False, 1
         numbers: dict[Any, int] = {}
 
         def name(v: Any) -> Hashable:
             if isinstance(v, Literal):
                 return v.aval, self._of(np.asarray(v.val))
+            self.largest = max(self.largest, getattr(v.aval, "size", 1))
             return v.aval, numbers.setdefault(v, len(numbers))
 
         def step(equation: Any) -> Hashable:
@@ -99,6 +102,7 @@ class _Structure:
         if isinstance(x, ClosedJaxpr | Jaxpr):
             inner = _structure(x)
             self.has_rules |= inner.has_rules
+            self.largest = max(self.largest, inner.largest)
             return inner
         if isinstance(x, tuple | list):
             return tuple(map(self._of, x))

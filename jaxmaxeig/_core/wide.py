@@ -146,7 +146,7 @@ class Wide:
             return Wide(x.aligned(e) + y.aligned(e), e)
 
         # One pass, into which XLA fuses the terms.
-        zero = Wide(np.zeros((), self.dtype), np.zeros((), self.e.dtype))
+        zero = jax.tree.map(lambda a: np.zeros((), a.dtype), self)
         return lax.reduce(self, zero, add, (axis,)).normalized()
 
     def _like(self, other: Number) -> Wide:

@@ -9,18 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import Number, Wide, control, pytree
+from .._core import Number, Wide, control, pytree, static
 from .._core.arrays import concatenate, cut, full_like, index, pad, paste, take, transpose, where
 from .._core.checks import as_square
 from .._core.host import grown
 from .._core.labels import aligned
-from .._core.products import fold, matmul, matvec, over
+from .._core.products import LEADING, fold, matmul, matvec, over
 from .._problem import Factors, PivotRule, Problem, Rates
 from .._problem.rates import negative_part
 from .entries import DenseEntries, Entries
 from .matrix import Matrix
 
-BLOCK = 64
+BLOCK, ROWS = 64, 32
+# A large matrix is eliminated in up to so many parts, of at least so many states.
+PARTS, PART = 4, 192
 # Up to this size a dense solve is both faster and surer than one by products.
 SMALL = 256
 
@@ -51,12 +53,15 @@ class Dense(Matrix):
 
 @pytree
 class DenseRates(Rates):
-    """The entries of `array` that `pattern` admits. The rest are ignored, to save a copy."""
+    """The entries of `array` that `pattern` admits. If it is the caller's `own`, the rest may be
+    anything, and are ignored to save a copy."""
 
     full: ClassVar[bool] = True
     dense_limit: ClassVar[float] = jnp.inf
+    reuses_factors = True
 
     array: Number
+    own: bool = static(default=True)
 
     def pattern(self, i: Array, j: Array) -> Array:
         return i != j
@@ -67,9 +72,28 @@ class DenseRates(Rates):
 
     def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
         at = take(rows, (slice(None), None)), take(columns, None)
-        return type(self)(type(self)(f(*at, *(r.array for r in (self, *others)))).dense())
+        return type(self)(type(self)(f(*at, *(r.array for r in (self, *others)))).dense(), False)
+
+    def matvec(self, v: Number) -> Number:
+        if not self._is_costly_to_copy:
+            return super().matvec(v)
+
+        def product(start: Array) -> Array:
+            i, j = start + index(ROWS, self.array), index(self.terms, self.array, 1)
+            return matvec(where(self.pattern(i, j), cut(self.array, start, ROWS)), v)
+
+        # The last rows overlap those before them.
+        n = self.terms
+        found = lax.map(product, jnp.minimum(jnp.arange(0, n, ROWS), n - ROWS))
+        return concatenate([lax.collapse(found[:-1], 0, 2), found[-1, -n % ROWS :]])
+
+    @property
+    def _is_costly_to_copy(self) -> bool:
+        return self.own and self.terms > 2 * SMALL
 
     def row_sums(self) -> Number:
+        if self._is_costly_to_copy:
+            return self.matvec(full_like(self.array[0], 1))
         entries = self.dense()
         return entries.sum(1) if isinstance(entries, Wide) else fold(jnp.add, entries, 1)
 
@@ -78,14 +102,24 @@ class DenseRates(Rates):
         return where(self.pattern(index(n, self.array), index(n, self.array, 1)), self.array)
 
     def factor(self, rule: PivotRule) -> Factors:
-        return (gauss_jordan if self.terms <= BLOCK else _blocked)(self.dense(), rule)
+        # Each part is compiled for itself, which the rare solves in wide numbers would not repay.
+        parts = 1 if isinstance(self.array, Wide) else min(self.terms // PART, PARTS)
+        return _by_parts(self.dense(), rule, parts)
+
+    def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:
+        # XLA would store a matrix of quotients, where it forms products as it needs them.
+        return self.map(lambda i, j, r: r * (i * j), 1 / h, h).factor(rule)
 
     def roundings(self, n: Any) -> Any:
         return n * (n + 1) * (2 * n + 10) / 3 if self.terms <= BLOCK else Rates.roundings(self, n)
 
     def negativity(self) -> Array:
         # The whole array is quicker to check, and usually passes.
-        whole = fold(jnp.add, negative_part(self.array), 1)
+        if self.terms > SMALL:
+            # Two passes that store nothing beat one that stores a copy.
+            whole = negative_part(self.array.real.min(1)) + negative_part(self.array.sum(1))
+        else:
+            whole = fold(jnp.add, negative_part(self.array), 1)
         return control.cond((whole == 0).all(), lambda: whole, super().negativity)
 
     def product(self, diagonal: Array, v: Array) -> Array:
@@ -94,7 +128,8 @@ class DenseRates(Rates):
         return matvec(self.array, v) + (diagonal - held) * v
 
     def members_in_cache(self, entries: int) -> int:
-        return 1 if self.terms > BLOCK // 2 else min(max(2**13 // entries // 8 * 8, 16), 256)
+        room = 2**13 if self.terms < LEADING else 2**15
+        return 1 if self.terms > BLOCK // 2 else min(max(room // entries // 8 * 8, 16), 256)
 
 
 @pytree
@@ -155,3 +190,44 @@ def _blocked(rates: Number, rule: PivotRule) -> Inverse:
     rows = concatenate([pad(pad(rates, 0, size - n), 0, size - n, 1), rule.slack], 1)
     rows, pivots = control.scan(eliminate, rows, width * jnp.arange(count))
     return Inverse(jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:n], pivots), rows[:n, :n])
+
+
+@pytree
+class Schur(Factors):
+    """The `first` states, and the `rest` once those are eliminated. `lower` has the rates from
+    the rest to the first, and `upper` the weights of the passages back."""
+
+    first: Factors
+    lower: Array
+    upper: Array
+    rest: Factors
+
+    def _solve(self, b: Array) -> Array:
+        y = self.first.solve(b[: len(self.upper)])
+        x = self.rest.solve(b[len(y) :] + matmul(self.lower, y))
+        return concatenate([y + matmul(self.upper, x), x])
+
+    def _solve_transposed(self, b: Array) -> Array:
+        y = b[: len(self.upper)]
+        x = self.rest.solve_transposed(b[len(y) :] + transpose(matmul(transpose(y), self.upper)))
+        inflow = transpose(matmul(transpose(x), self.lower))
+        return concatenate([self.first.solve_transposed(y + inflow), x])
+
+
+def _by_parts(rates: Number, rule: PivotRule, parts: int) -> Factors:
+    """Block LU. Only the diagonal blocks are inverted, which saves over half the arithmetic."""
+    n = rates.shape[0]
+    if parts <= 1:
+        return (gauss_jordan if n <= BLOCK else _blocked)(rates, rule)
+    head, tail = slice(n // parts), slice(n // parts, n)
+    leaving, lower, early, late = (
+        rates[head, tail],
+        rates[tail, head],
+        *(take(rule, part) for part in (head, tail)),
+    )
+    first = _blocked(rates[head, head], early.leaking(leaving.sum(1)))
+    upper = first.solve(leaving)
+    if rule.slack.shape[1]:
+        late = replace(late, slack=late.slack + matmul(lower, first.solve(early.slack)))
+    rest = _by_parts(rates[tail, tail] + matmul(lower, upper), late, parts - 1)
+    return Schur(concatenate([first.pivots, rest.pivots]), first, lower, upper, rest)

@@ -5,6 +5,7 @@ their unknowns is a constant plus a multiple of x_k: the weight of its first pas
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._core import Number, control, is_concrete, pytree
-from .._core.arrays import concatenate, cut, full_like, index, pad, paste, transpose, where
+from .._core import Number, Wide, control, is_concrete, pytree
+from .._core.arrays import concatenate, cut, full_like, index, pad, paste, roll, transpose, where
 from .._core.checks import as_square
 from .._core.host import is_staging, on_device
 from .._core.labels import aligned
@@ -49,6 +50,7 @@ class Hessenberg(Dense):
 @pytree
 class HessenbergRates(DenseRates):
     full: ClassVar[bool] = False
+    reuses_factors = False
     product = Rates.product
     roundings = Rates.roundings
 
@@ -56,16 +58,20 @@ class HessenbergRates(DenseRates):
         return (i != j) & (j >= i - 1)
 
     def factor(self, rule: PivotRule) -> Factors:
+        return self.factor_scaled(None, rule)
+
+    def factor_scaled(self, h: Array | None, rule: PivotRule) -> Factors:
+        """A copy would cost more than the elimination, so h is applied to rows as they are read."""
         n = self.terms
         down = pad(self.array[np.arange(1, n), np.arange(n - 1)], 1, 0)
+        down = down if h is None else down * (roll(h, 1) / h)
 
-        def eliminate(carry: Any, end: Array) -> tuple[Any, Any]:
+        def eliminate(first: int, carry: Any, end: Array) -> tuple[Any, Any]:
             # The columns of `passage` are the weights, and the slack that is met on the way.
-            (passage, pivots), block = carry, _Block(self.array, end)
-            above, i = matmul(block.rates_up, passage), block.states
+            (passage, pivots), block = carry, _Block(self.array, h, first, end)
+            above, i = block.from_above(passage), block.states
             j = transpose(i)
-            rates = cut(block.rows, block.start, block.size, 1)
-            rates = where(self.pattern(i, j) & (i < end) & (j < end), rates)
+            rates = where(self.pattern(i, j) & (i < end) & (j < end), block.within)
             rates = rates + where((i < end) & (j == end - 1), above[:, :1])
             leaving = where(i == block.start, block.of(down)[:, None])
             local = replace(block.of(rule), slack=block.of(rule.slack) + above[:, 1:])
@@ -75,11 +81,12 @@ class HessenbergRates(DenseRates):
             carry = block.continued(rest, weights, new), block.into(pivots, factors.pivots)
             return carry, (end, factors, weights)
 
-        empty = full_like(concatenate([down[:, None], rule.slack], 1), 0), full_like(down, 0)
-        (_, pivots), blocks = control.scan(
-            eliminate, empty, jnp.arange(n, 0, -_block_size(self.array))
-        )
-        return HessenbergFactors(pivots, self.array, blocks)
+        carry = full_like(concatenate([down[:, None], rule.slack], 1), 0), full_like(down, 0)
+        runs = []
+        for first, ends in _runs(self.array):
+            carry, blocks = control.scan(partial(eliminate, first), carry, jnp.asarray(ends))
+            runs.append(blocks)
+        return HessenbergFactors(carry[1], self.array, h, tuple(runs))
 
     def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
         n = self.terms
@@ -105,25 +112,33 @@ class HessenbergFactors(Factors):
     """For each block: its end, its inverse, and the weights of the passages to its last state."""
 
     array: Number
-    blocks: tuple[Array, Inverse, Number]
+    h: Array | None
+    runs: tuple[tuple[Array, Inverse, Number], ...]
 
     def _solve(self, b: Number) -> Number:
-        def substitute(x: Number, given: Any) -> tuple[Number, None]:
-            block, (_, factors, weights) = _Block(self.array, given[0]), given
-            new = factors.solve(block.of(b) + matmul(block.rates_up, x))
-            return block.continued(x, weights, new), None
+        def substitute(x: Number, block: _Block, factors: Inverse, weights: Number) -> Number:
+            return block.continued(x, weights, factors.solve(block.of(b) + block.from_above(x)))
 
-        return control.scan(substitute, full_like(b, 0), self.blocks)[0]
+        return self._sweep(substitute, full_like(b, 0))
 
     def _solve_transposed(self, b: Number) -> Number:
-        def substitute(x: Number, given: Any) -> tuple[Number, None]:
+        def substitute(x: Number, block: _Block, factors: Inverse, weights: Number) -> Number:
             # Below the block x is the solution, and from there on the right-hand side so far.
-            block, (end, factors, weights) = _Block(self.array, given[0]), given
-            returned = where(block.states == end - 1, matmul(weights[None], x))
-            new = where(block.states < end, factors.solve_transposed(block.of(x) + returned))
-            return block.into(x, new) + transpose(matmul(transpose(new), block.rates_up)), None
+            returned = where(block.states == block.end - 1, matmul(weights[None], x))
+            new = where(block.states < block.end, factors.solve_transposed(block.of(x) + returned))
+            passed = transpose(matmul(transpose(new), block.rates_up))
+            return block.into(x, new) + pad(passed, block.first, 0)
 
-        return control.scan(substitute, b, self.blocks, reverse=True)[0]
+        return self._sweep(substitute, b, reverse=True)
+
+    def _sweep(self, substitute: Any, x: Number, reverse: bool = False) -> Number:
+        def step(first: int, x: Number, given: Any) -> tuple[Number, None]:
+            return substitute(x, _Block(self.array, self.h, first, given[0]), *given[1:]), None
+
+        runs = list(zip(_runs(self.array), self.runs, strict=True))
+        for (first, _), blocks in runs[:: -1 if reverse else 1]:
+            x, _ = control.scan(partial(step, first), x, blocks, reverse)
+        return x
 
 
 def _block_size(array: Number) -> int:
@@ -131,16 +146,30 @@ def _block_size(array: Number) -> int:
     return min(array.shape[0], 32 if len(array.shape) == 2 else 2)
 
 
+def _runs(array: Number) -> list[tuple[int, np.ndarray]]:
+    """The ends of the blocks, in runs that each skip the columns before their first state."""
+    n = array.shape[0]
+    count = 3 if n > 1024 and not isinstance(array, Wide) else 1
+    runs = np.array_split(np.arange(n, 0, -_block_size(array)), count)
+    return [(max(int(ends[-1]) - _block_size(array), 0), ends) for ends in runs]
+
+
 class _Block:
     """The states just before `end`. To have the size of the others, the first block overlaps the
     second, and ignores its states from `end` on."""
 
-    def __init__(self, array: Number, end: Array) -> None:
-        self.end, self.size = end, _block_size(array)
+    def __init__(self, array: Number, h: Array | None, first: int, end: Array) -> None:
+        self.first, self.end, self.size = first, end, _block_size(array)
         self.start = jnp.maximum(end - self.size, 0)
-        self.states, self.rows = self.start + index(self.size, array), self.of(array)
-        above = index(array.shape[0], array, 1) >= end
-        self.rates_up = where((self.states < end) & above, self.rows)
+        self.states, rows = self.start + index(self.size, array), self.of(array)
+        self.within, up = cut(rows, self.start, self.size, 1), rows[:, first:]
+        if h is not None:
+            inverse = 1 / self.of(h)[:, None]
+            self.within, up = self.within * (self.of(h) * inverse), up * (h[first:] * inverse)
+        self.rates_up = where((self.states < end) & (first + index(up.shape[1], up, 1) >= end), up)
+
+    def from_above(self, x: Number) -> Number:
+        return matmul(self.rates_up, x[self.first :])
 
     def of(self, x: Any) -> Any:
         return cut(x, self.start, self.size)

@@ -46,7 +46,10 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         v, least = options.v0 / largest, 2 * problem.rounding.safe_min
         v = problem.only(v if problem.complex else jnp.maximum(abs(v), least), 1)
     unknown, infinite = jnp.full_like(v[0], jnp.nan), jnp.full_like(v[0].real, jnp.inf)
-    blank = jnp.broadcast_to(unknown, (options.max_steps + 1, *unknown.shape))
+    history = None
+    if options.history:
+        blank = jnp.broadcast_to(unknown, (options.max_steps + 1, *unknown.shape))
+        history = History(blank, *[blank.real] * 3)
     status = jnp.where(
         usable, jnp.where(problem.signed, Status.NO_PERRON, PENDING), Status.BAD_START
     )
@@ -62,7 +65,7 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         left=full_like(vector, 0) if options.left else None,
         downstream=stack([abs(vector)] * 2, 1) if options.left else None,
         steps=jnp.zeros(usable.shape, jnp.int32),
-        history=History(blank, *[blank.real] * 3) if options.history else None,
+        history=history,
     )
 
 

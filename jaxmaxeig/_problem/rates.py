@@ -43,8 +43,8 @@ class Rates:
     factorises: Any = True
     # Whether elimination fills it in so much that products are tried first.
     fills: Any = False
-    # So many solves with one factorisation are quicker than a new shift.
-    solves_per_factor: ClassVar[int] = 2
+    # Whether a new shift costs so many solves that a factorisation should serve while it can.
+    reuses_factors: Any = False
     # Whether every entry is stored, so that a factorisation costs as much as n products.
     full: ClassVar[bool] = False
     tridiagonal: ClassVar[bool] = False
@@ -105,6 +105,9 @@ class Rates:
             return (h_j / h_i).times(r) if mixed else r * (h_j / h_i)
 
         return self.map(entry, h, h)
+
+    def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:
+        return self.scaled(h).factor(rule)
 
     def symmetrization(self) -> tuple[Self, Callable[[], Wide]] | None:
         """An H-transform that is symmetric, if one is known, and how to compute its h."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._core import Eigenpair, is_concrete
 from .._core.batching import batch_shape
+from .._core.cores import in_threads, threads_for
 from .._core.host import grown, linearly
 from .inputs import VECTORS, Inputs, Ranks
 
@@ -62,26 +63,22 @@ def trimmed(result: Eigenpair, n: int) -> Eigenpair:
     return replace(result, **{name: linearly(lambda x: x[..., :n], v) for name, v in vectors})
 
 
-def in_blocks(
-    start: Callable[[Ranks, Inputs], Callable[[], Any]], given: Inputs, ranks: Ranks
-) -> Any:
-    """start(ranks, given)(), in blocks of one of a few lengths. The last repeats its last member.
-
-    Every block is started before the first is finished, so that none waits for the host.
-    """
+def in_blocks(solve: Callable[[Ranks, Inputs], Any], given: Inputs, ranks: Ranks) -> Any:
+    """solve(ranks, given), in blocks of one of a few lengths. The last repeats its last member."""
     leaves = given.leaves
     batch = batch_shape(leaves, ranks)
     count = math.prod(batch)
     # Random keys, which an `Operator` may hold, cannot pass through NumPy.
     if not (batch and count and all(isinstance(x.dtype, np.dtype) for x in leaves)):
-        return start(ranks, given)()
+        return solve(ranks, given)
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
-    longest = 1 << (MEDIUM // sum(map(math.prod, shapes)) or 1).bit_length() - 1
+    entries = sum(map(math.prod, shapes))
+    longest = 1 << (MEDIUM // entries or 1).bit_length() - 1
     # A gradient would be added up over the blocks, and an accelerator's data would leave it.
     blocks = 4 if is_concrete(leaves) and given.platform == "cpu" else 1
     length = min(next((k for k in LENGTHS if count <= blocks * k), LENGTHS[-1]), longest)
     if blocks == 1 and count > length:
-        return start(ranks, given)()
+        return solve(ranks, given)
 
     def flat(x: Any, shape: tuple[int, ...]) -> Any:
         xp = np if isinstance(x, np.ndarray) else jnp
@@ -93,7 +90,7 @@ def in_blocks(
             members = np.arange(first, members.stop).clip(max=count - 1)
         pairs = zip(rows, shapes, strict=True)
         parts = (x if x.shape == shape else linearly(lambda x: x[members], x) for x, shape in pairs)
-        return start(ranks, jax.tree.unflatten(jax.tree.structure(given), parts))
+        return solve(ranks, jax.tree.unflatten(jax.tree.structure(given), parts))
 
     def joined(*parts: Any) -> Any:
         whole = np.concatenate(parts) if len(parts) > 1 else parts[0]
@@ -101,5 +98,5 @@ def in_blocks(
 
     pairs = zip(leaves, shapes, strict=True)
     rows = [x if x.shape == s else linearly(functools.partial(flat, shape=s), x) for x, s in pairs]
-    started = [block(k) for k in range(0, count, length)]
-    return jax.tree.map(joined, *(finish() for finish in started))
+    threads = threads_for(entries * length) if count > length and entries * count > SMALL else 1
+    return jax.tree.map(joined, *in_threads(block, range(0, count, length), threads))

@@ -1,7 +1,6 @@
 """The solve as one function that is differentiable and vmappable, in a trace or outside one."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -23,9 +22,8 @@ from .stages import at_once, by_stages
 
 @with_placeholders()
 def eigenpair(method: Method, given: Inputs) -> Eigenpair:
-    def differentiate(ranks: Ranks, block: Inputs) -> Callable[[], tuple[Eigenpair, None]]:
-        solved = _solved(method, True, lax.stop_gradient(block))
-        return lambda: (_attached(ranks, block, *solved), None)
+    def differentiate(ranks: Ranks, block: Inputs) -> tuple[Eigenpair, None]:
+        return _attached(ranks, block, *_solved(method, True, lax.stop_gradient(block))), None
 
     eager = is_eager(given.leaves)
     # Under `grad` alone, the values can still be read.
@@ -34,8 +32,8 @@ def eigenpair(method: Method, given: Inputs) -> Eigenpair:
     if not (eager or is_eager(known)):
         return _differentiable(method, given)
     larger = padded(given)
-    start: Any = functools.partial(by_stages, method, False) if eager else differentiate
-    result, _ = in_blocks(start, larger, larger.ranks)
+    solve: Any = functools.partial(by_stages, method, False) if eager else differentiate
+    result, _ = in_blocks(solve, larger, larger.ranks)
     return _placed(trimmed(result, given.matrix.n), known)
 
 

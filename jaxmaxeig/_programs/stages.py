@@ -33,29 +33,21 @@ def at_once(
 
 def by_stages(
     method: Method, with_triple: bool, ranks: Ranks, given: Inputs
-) -> Callable[[], tuple[Eigenpair, Eigentriple | None]]:
-    """The same outside a trace, where the statuses can be read between stages.
-
-    This only starts the first stage, and returns the function that waits and does the rest.
-    """
+) -> tuple[Eigenpair, Eigentriple | None]:
+    """The same outside a trace, where the statuses can be read between stages."""
     left = given.options.left
     if with_triple:
         given = replace(given, options=replace(given.options, left=True))
-    whole, advance = method._route(), compiled(_stage, given, 2)
-    started = advance(whole, ranks, given, None)
-
-    def finish() -> tuple[Eigenpair, Eigentriple | None]:
-        route, (result, (solution, following)) = whole, started
-        while route := route[np.asarray(following).min(initial=len(route)) :]:
-            result, (solution, following) = advance(route, ranks, given, solution)
-        if not with_triple:
-            return result, None
-        triple = compiled(_triple, given, 2)(False, ranks, given, solution)
-        if np.asarray(triple.refined).any():
-            triple = compiled(_triple, given, 2)(True, ranks, given, solution)
-        return result if left else replace(result, left_vector=None), triple
-
-    return finish
+    route, solution = method._route(), None
+    while route:
+        result, (solution, following) = compiled(_stage, given, 2)(route, ranks, given, solution)
+        route = route[np.asarray(following).min(initial=len(route)) :]
+    if not with_triple:
+        return result, None
+    triple = compiled(_triple, given, 2)(False, ranks, given, solution)
+    if np.asarray(triple.refined).any():
+        triple = compiled(_triple, given, 2)(True, ranks, given, solution)
+    return result if left else replace(result, left_vector=None), triple
 
 
 def _stage(route: Route, ranks: Ranks, given: Inputs, solution: Solution | None) -> Any:

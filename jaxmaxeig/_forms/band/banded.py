@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from ..._core import Number, control, pytree, static
-from ..._core.arrays import concatenate, full_like, index, pad, take, where
+from ..._core.arrays import concatenate, cut, full_like, index, pad, take, where, windows
 from ..._core.checks import as_array, as_count
 from ..._core.host import grown
 from ..._core.products import over
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..entries import Entries, Part
 from ..matrix import Matrix
-from .factors import BandFactors, Triangular, mirrored
+from .factors import BandFactors, Triangular
 from .pivoting import solve_band
 from .tridiagonal import TridiagonalRates
 
@@ -63,9 +63,12 @@ class Banded(Matrix):
             above, diagonal, below = pad(bands, 1 - self.upper, 1 - self.lower)
             down, up = pad(below[:-1], 1, 0), pad(above[1:], 0, 1)
             return Problem(TridiagonalRates(down, up, self.lower), diagonal)
-        layout = BandRates(bands.T, self.lower)
-        rows = bands[jnp.arange(len(bands))[::-1], layout.columns]
-        return Problem(layout.with_rows(rows), bands[self.upper])
+        longer, shifts = (
+            pad(bands[::-1], self.lower, self.upper, 1),
+            jnp.arange(len(bands), dtype="u4"),
+        )
+        rows = jax.vmap(lambda band, k: cut(band, k, self.n), out_axes=1)(longer, shifts)
+        return Problem(BandRates(rows, self.lower).with_rows(rows), bands[self.upper])
 
 
 @pytree
@@ -84,9 +87,8 @@ class BandRates(Rates):
         return self.terms - self.lower - 1
 
     @property
-    def columns(self) -> Array:
-        n = self.rows.shape[0]
-        return jnp.clip(jnp.arange(n)[:, None] + jnp.arange(self.terms) - self.lower, 0, n - 1)
+    def reuses_factors(self) -> bool:
+        return self.rows.shape[0] > 256
 
     def with_rows(self, rows: Number) -> Self:
         """This layout with other entries, of which those that it has no place for are dropped."""
@@ -96,7 +98,7 @@ class BandRates(Rates):
         return type(self)(where((j >= 0) & (j < n) & (j != i), rows), self.lower)
 
     def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
-        at = take(rows, (slice(None), None)), take(columns, self.columns)
+        at = take(rows, (slice(None), None)), windows(columns, self.lower, self.upper)
         return self.with_rows(f(*at, self.rows, *(other.rows for other in others)))
 
     def row_sums(self) -> Number:
@@ -114,25 +116,22 @@ class BandRates(Rates):
 
 @jax.jit
 def _eliminate(band: BandRates, rule: PivotRule) -> Triangular:
-    """The window holds the rows that lead to state k, from column k on, with their slack.
+    """The window holds the rows that lead to state k, from column k on.
 
-    Row k + lower enters as row k leaves, so the sweep starts and ends in spare states.
+    Row k + lower enters as row k leaves, so the sweep ends in spare states.
     """
     lower, upper, width = band.lower, band.upper, band.terms
-    n, rule = rule.slack.shape[0], rule.padded(lower, lower)
-    rows = concatenate([pad(band.rows, lower, lower), rule.slack], 1)
+    rows, slack = pad(band.rows, 0, lower), rule.padded(0, lower).slack
 
-    def step(held: Number, new: Any) -> tuple[Number, Any]:
-        window = concatenate([held, new[0][None]])
-        top, rest = window[0], window[1:]
+    def step(held: Any, given: Any) -> tuple[Any, Triangular]:
+        window, slack = concatenate([held, take(given[:2], None)])
+        top, column = window[0], window[1:, :1]
         out = top[1 : upper + 1].sum(0) if upper else full_like(top[0], 0)
-        pivot = rule.pivot(top[width:], new[1], out, top[0])
-        top = over(top, pivot)
-        moved = rest + rest[:, :1] * top[None]
-        held = concatenate([pad(moved[:, 1:width], 0, 1, 1), moved[:, width:]], 1)
-        return held, concatenate([pivot[None], rest[:, 0], top[1 : upper + 1]])
+        pivot = rule.pivot(slack[0], given[2], out, top[0])
+        top, lost = over(top[1:], pivot), over(slack[0], pivot)
+        held = pad(window[1:, 1:] + column * top[None], 0, 1, 1), slack[1:] + column * lost[None]
+        return held, Triangular(pivot, over(column[:, 0], pivot), top[:upper])
 
-    entering = rows[lower:], take(rule.diagonal, slice(n + lower))
-    found = control.scan(step, rows[:lower], entering)[1][lower:]
-    columns = over(found[:, 1 : lower + 1], found[:, :1])
-    return Triangular(found[:, 0], mirrored(columns, 1), found[:, lower + 1 :])
+    i = np.arange(lower)[:, None]
+    first = pad(rows[:lower], 0, lower, 1)[i, np.arange(width) + lower - i], slack[:lower]
+    return control.scan(step, first, (rows[lower:], slack[lower:], rule.diagonal))[1]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._core import Number, control, pytree
-from ..._core.arrays import concatenate, full_like, roll
+from ..._core.arrays import concatenate, full_like, pad
 from ..._core.host import PLATFORM
 from ..._core.products import over
 from ..._problem import Factors, PivotRule
@@ -17,39 +17,35 @@ from .cyclic_reduction import cyclic_reduction
 
 @pytree
 class Triangular(Factors):
-    """(I - L) diag(pivots) (I - U), with the rows of L and U, outward from the diagonal."""
+    """(I - L) diag(pivots) (I - U), with the columns of L and the rows of U off the diagonal."""
 
     lower: Number
     upper: Number
 
     def _solve(self, b: Number) -> Number:
-        y = _substitute(self.lower, b) if self.lower.shape[1] else b
+        def forward(passed: Number, given: Any) -> tuple[Number, Number]:
+            # passed[d] is what the states so far have passed to the one d steps ahead.
+            column, x = given[0], given[1] + passed[0]
+            return pad(passed[1:], 0, 1) + column[:, None] * x[None], x
+
+        def backward(found: Number, given: Any) -> tuple[Number, Number]:
+            row, x, pivot = given
+            x = over(x, pivot) + (row[:, None] * found).sum(0)
+            return concatenate([x[None], found[:-1]]), x
+
+        def zeros(rows: Number) -> Number:
+            return full_like(rows[0][:, None] * b[:1], 0)
+
+        y = b
+        if self.lower.shape[1]:
+            y = control.scan(forward, zeros(self.lower), (self.lower, b))[1]
         if not self.upper.shape[1]:
             return over(y, self.pivots[:, None])
-        return _substitute(self.upper, y, self.pivots)
+        given = self.upper, y, self.pivots
+        return control.scan(backward, zeros(self.upper), given, reverse=True)[1]
 
     def _solve_transposed(self, b: Number) -> Number:
-        return Triangular(self.pivots, mirrored(self.upper, 1), mirrored(self.lower, -1))._solve(b)
-
-
-def mirrored(rows: Number, side: int) -> Number:
-    """The rows of the transpose of an upper (side = 1) or a lower (side = -1) triangle."""
-    n, width = rows.shape[:2]
-    k, d = jnp.arange(n)[:, None], jnp.arange(width)
-    return roll(rows, side) if width <= 1 else rows[(k - side * (d + 1)) % n, d]
-
-
-def _substitute(rows: Number, b: Number, pivots: Number = None) -> Number:
-    """Forward or, with the pivots, backward. rows[k, d] weighs the unknown d + 1 steps before."""
-
-    def step(found: Number, given: Any) -> tuple[Number, Number]:
-        row, x, pivot = given
-        x = x if pivot is None else over(x, pivot)
-        x = x + (row[:, None] * found).sum(0)
-        return concatenate([x[None], found[:-1]]), x
-
-    zeros = full_like(rows[0][:, None] * b[:1], 0)
-    return control.scan(step, zeros, (rows, b, pivots), reverse=pivots is not None)[1]
+        return Triangular(self.pivots, self.upper, self.lower)._solve(b)
 
 
 def by_platform(sequential: Callable[[], Any], shallow: Callable[[], Any]) -> Any:

@@ -124,5 +124,5 @@ def _eliminate(rates: TridiagonalRates, rule: PivotRule) -> Triangular:
         _, pivots = control.scan(step, zeros, (rates.down, rates.up, rule.slack, rule.diagonal))
     else:
         pivots = rule.pivot(transpose(rule.slack), rule.diagonal, rates.up, rates.down)
-    lower = over(rates.down, roll(pivots, 1))[:, None][:, : rates.lower]
+    lower = over(roll(rates.down, -1), pivots)[:, None][:, : rates.lower]
     return Triangular(pivots, lower, over(rates.up, pivots)[:, None])

@@ -30,7 +30,7 @@ class SparseRates(Rates):
 
     sparse: ClassVar[bool] = True
     dense_limit: ClassVar[float] = SMALL
-    solves_per_factor: ClassVar[int] = 24
+    reuses_factors = True
 
     values: Number
     columns: Array

@@ -2,8 +2,7 @@
 
 After the H-transform by the iterate v, zI - A is its off-diagonal entries and the slack
 z - (Av)_i / v_i >= 0. Solving (zI - A) w = v gives the ratios of w as z - v / w, so the next
-slack comes without a product with A, and without its cancellation. Each factorisation serves two
-solves or more, since one costs less than the shift that it saves.
+slack comes without a product with A, and without its cancellation.
 """
 
 from typing import Any
@@ -11,10 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import History, Options, Solution, Wide, any_member, control, if_any, iterate, pytree
+from ..._core import History, Options, Solution, Wide, if_any, iterate, pytree
 from ..._core.arrays import where
-from ..._problem import Bounds, Factors, PivotRule, Problem, Rates
+from ..._problem import Bounds, PivotRule, Problem, Rates
 from ..certificate import Candidate, certify, is_trusted
+from .inverse_iteration import inverse_iteration
 
 # From this step on, a member whose bracket closes from one side only is left to bisection.
 PATIENCE = 8
@@ -50,9 +50,8 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
 
     def step(old: _State) -> _State:
         b = problem.ones if guess is None else jnp.where(old.count == 0, guess, 1)
-        factors = rates.scaled(old.v).factor(PivotRule.of_slack(problem.only(old.slack, 1)))
-        # The width scales b to 1 or more, whatever the scale of A.
-        b, w, cancellation = _inverse_iteration(problem, factors, b * old.bounds.width, old.bounds)
+        factors = rates.factor_scaled(old.v, PivotRule.of_slack(problem.only(old.slack, 1)))
+        b, w, cancellation = inverse_iteration(problem, factors, b, old.bounds, converged)
         below = b / w
         least, most = problem.min(below), problem.max(below)
         new = problem.only(old.v * (w * least), 1), old.bounds.after(least, most), cancellation
@@ -71,34 +70,9 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
     end, solution = iterate(step, start, solution, options, "slack")
     flow = rates.matvec(end.v) / end.v
     # The first factorisation is that of the caller's own matrix, and may be all that it took.
-    direct = rates.solves_per_factor > 2 and (end.count == 1) & (error == 0)
+    direct = rates.reuses_factors and (end.count == 1) & (error == 0)
     found = Candidate(h * Wide.of(end.v), flow, end.bounds, end.cancellation, end.converged, direct)
     return certify(problem, solution, options, found)
-
-
-def _inverse_iteration(
-    problem: Problem, factors: Factors, b: Array, bounds: Bounds
-) -> tuple[Array, Array, Array]:
-    """The last right-hand side, its solution, and the mean of the cancellation.
-
-    After two solves it goes on only if it will converge before a new shift would have paid.
-    """
-    budget = problem.rates.solves_per_factor
-    if budget == 2:
-        return (b := factors.solve(b)), *problem.with_cancellation(factors.solve, b)
-
-    def step(carry: Any) -> Any:
-        (_, b, _), before, count, _ = carry
-        b = problem.only(b * (bounds.width / problem.max(b)))
-        w, cancellation = problem.with_cancellation(factors.solve, b)
-        new = bounds.after(problem.min(b / w), problem.max(b / w))
-        goal, width = 4 * problem.rounding.noise * new.drop, new.width / new.drop
-        in_time = new.width * (width / before) ** (budget - count) < goal
-        going = (count < 2) | any_member(in_time & (new.width > goal)) & (count < budget)
-        return (b, w, cancellation), width, count + 1, going
-
-    start = (b, b, bounds.width), bounds.width, jnp.zeros((), b.dtype), jnp.array(True)
-    return control.while_loop(lambda carry: carry[-1], step, start)[0]
 
 
 def _start(problem: Problem) -> tuple[Wide, Rates, Array, Array, Array | None]:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._core import History, Options, Solution, Wide, control, if_any, iterate, pytree
 from ..._core.arrays import identity, where
-from ..._core.products import fold, matmul, matvec, vecmat
+from ..._core.products import LEADING, Multiplier, fold, matvec
 from ..._problem import Bounds, PivotRule, Problem, transposed
 from ..certificate import Candidate, certify
 
@@ -79,7 +80,7 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
     # A shift keeps the powers of a periodic matrix from cycling.
     shift = first.lower / 8
     # A product costs 1 / n of a squaring, and twice as many of them save one.
-    products = 2 if problem.n < 8 else min(problem.n, 16)
+    products = 2 if problem.n < 8 else problem.n if problem.n < LEADING else 8
 
     def inverse() -> Array:
         # Constant row sums need no iteration, only a matrix that does no harm.
@@ -90,13 +91,15 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
     if not isinstance(inverted, bool):
         B = if_any(inverted & pending, lambda B: where(inverted, inverse(), B), B)
 
+    base = Multiplier.of(B)
+
     def bounds_of(v: _Iterate) -> Bounds:
         direct = replace(first, upper=v.most - shift, width=v.most - v.least)
         return where(constant, first, where(inverted, first.after(1 / v.most, 1 / v.least), direct))
 
-    def state(power: Array, v: Array, u: Array | None, count: Array) -> _State:
-        right = _Iterate.of(problem, v, lambda x: matvec(B, x))
-        left = None if u is None else _Iterate.of(problem, u, lambda x: vecmat(x, B))
+    def state(power: Multiplier, v: Array, u: Array | None, count: Array) -> _State:
+        right = _Iterate.of(problem, v, base.matvec)
+        left = None if u is None else _Iterate.of(problem, u, base.vecmat)
         lower, upper = (bounds := bounds_of(right)).lower, bounds.upper
         both = right.converged(problem) & (left is None or left.converged(problem))
         done = both | options.satisfied(lower, upper) | ~right.sound | (count >= SQUARINGS)
@@ -104,28 +107,31 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
 
     def step(old: _State) -> _State:
         # Dividing by the growth that the last products showed keeps the power in range.
-        power = matmul(old.power, old.power) * old.right.size ** (-2 / products)
+        power = old.power.squared().scaled(old.right.size ** (-2 / products))
 
         def multiply(_: Array, sides: Any) -> Any:
             v, u = sides
-            return matvec(power, v), None if u is None else vecmat(u, power)
+            return power.matvec(v), None if u is None else power.vecmat(u)
 
         v, u = control.fori_loop(0, products, multiply, (old.right.v, old.left and old.left.v))
         return state(power, v, u, old.count + 1)
 
     v = where(constant, problem.ones, solution.vector.rounded())
-    start = state(B, v, problem.ones if options.left else None, jnp.zeros_like(solution.steps))
+    start = state(base, v, problem.ones if options.left else None, jnp.zeros_like(solution.steps))
     right = replace(start.right, size=jnp.ones_like(z))
-    start = replace(start, power=B / right.most, right=right)
+    start = replace(start, power=base.scaled(1 / right.most), right=right)
     end, solution = iterate(step, start, solution, options, "power")
 
     right, asked = end.right, options.satisfied(end.report.lower, end.report.upper)
     v = where(right.sound, right.v, problem.ones)
     cancellation = problem.min(problem.cancellation)
-    if inverted is not False:
+
+    def weighted(least: Array) -> Array:
         # The last power is close to rank one, so it weighs the diagonal as the root does.
-        _, weighted = problem.with_cancellation(functools.partial(matmul, end.power), v)
-        cancellation = where(inverted & right.sound & ~constant, weighted, cancellation)
+        _, mean = problem.with_cancellation(jax.vmap(end.power.matvec, 1, 1), v)
+        return where(inverted & right.sound & ~constant, mean, least)
+
+    cancellation = if_any(inverted, weighted, cancellation)
     bounds = where(right.sound, bounds_of(right), first)
     converged = right.sound & (right.converged(problem) | asked) | constant
     found = Candidate(Wide.of(v), matvec(rates, v) / v, bounds, cancellation, converged, True)
