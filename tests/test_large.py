@@ -53,7 +53,8 @@ def test_one_factorisation_serves_a_band_with_a_small_gap():
 
 @pytest.mark.parametrize("link", [1e-3, 1e-12, 1e-40])
 def test_a_dense_generator_with_slow_modes(link):
-    rates, killing, *true = kronecker_sum(clusters(9, link), clusters(6, link, 1), queue(10, 50.0))
+    terms = clusters(9, link), clusters(6, link, 1), queue(10, link**-0.125)
+    rates, killing, *true = kronecker_sum(*terms)
     assert_triple(jme.decay_rate(jme.Generator(rates.toarray(), killing), left=True), *true)
 
 
