@@ -2,7 +2,7 @@
 
 from dataclasses import field
 
-from jax import Array
+from jax import Array, lax
 
 from .._core import Number, Wide, pytree
 from .._core.arrays import full_like, largest_of, where
@@ -17,13 +17,13 @@ class States:
         return x if self.mask is None else where(self.mask, x, full_like(x, fill))
 
     def max(self, x: Array) -> Array:
-        return x.max(0) if self.mask is None else largest_of(x, self.mask)
+        return _stored(x).max(0) if self.mask is None else largest_of(x, self.mask)
 
     def min(self, x: Array) -> Array:
-        return x.min(0) if self.mask is None else -largest_of(-x, self.mask)
+        return _stored(x).min(0) if self.mask is None else -largest_of(-x, self.mask)
 
     def sum(self, x: Number) -> Number:
-        return self.only(x).sum(0)
+        return _stored(self.only(x)).sum(0)
 
     def all(self, condition: Array) -> Array:
         return (condition if self.mask is None else condition | ~self.mask).all(0)
@@ -36,3 +36,8 @@ class States:
         """v at Euclidean length 1, with a positive sum."""
         v = self.only(v)
         return v / Wide(length(self.relative(v)), self.max(v.e))
+
+
+def _stored(x: Number) -> Number:
+    """XLA computes a long vector sooner in a kernel of its own than inside a reduction."""
+    return lax.optimization_barrier(x) if x.shape[0] > 2**14 else x

@@ -72,12 +72,20 @@ class SparseRates(Rates):
         return replace(self, values=f(*at, self.values, *(other.values for other in others)))
 
     def row_sums(self) -> Number:
-        sums = functools.reduce(operator.add, (self.values[k] for k in range(len(self.columns))))
+        lanes = (self.values[k] for k in range(len(self.columns)))
+        return self._joined(functools.reduce(operator.add, lanes))
+
+    def _joined(self, sums: Number) -> Number:
         return add_at(sums[: self.n], self._shared(self.continued), sums[self.n :])
 
     def matvecs(self, x: Array) -> Array:
-        # A state's entries are then fetched from memory together.
-        return replace(self, values=self.values[..., None]).matvec(x)
+        """A row's columns are sorted, so a pass over two lanes reads mostly one part of x, which
+        stays in the cache. A state's entries of x are fetched together."""
+        columns, sums = self._shared(self.columns), jnp.zeros((), x.dtype)
+        for k, lane in enumerate(columns):
+            sums += self.values[k, ..., None] * gathered(x, lane)
+            sums = jax.lax.optimization_barrier(sums) if k % 2 else sums
+        return self._joined(sums)
 
     def for_products(self) -> Self:
         return replace(self, plan=None)

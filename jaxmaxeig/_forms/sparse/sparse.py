@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import is_concrete
+from ..._core.arrays import add_at
 from ..._core.checks import as_count, as_vector
 from ..._core.host import grown, is_eager
 from ..._problem import Problem
@@ -134,7 +135,7 @@ class Packed(Matrix):
         # The barrier keeps the compiler from folding, slowly, what depends on the pattern alone.
         indices = jax.tree.map(jnp.asarray, (self.slots, self.columns, self.continued, self.plan))
         slots, columns, continued, plan = jax.lax.optimization_barrier(indices)
-        filled = jnp.zeros(columns.size + self.n, dtype).at[slots].add(self.values.astype(dtype))
+        filled = add_at(jnp.zeros(columns.size + self.n, dtype), slots, self.values.astype(dtype))
         values, diagonal = jnp.split(filled, [columns.size])
         longest = jnp.asarray(self.longest, dtype)
         values = values.reshape(columns.shape)

@@ -6,6 +6,7 @@ is right within each has a tiny residual. But then a random start does not end w
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +15,8 @@ from ..._core import Options, Solution, Wide, any_member, control, if_any
 from ..._core.arrays import index, where
 from ..._problem import Problem
 
-STEPS = 60
+# A distance costs as much as a product, so it is taken only after each stride.
+STEPS, STRIDE = 60, 3
 
 
 def vouched(
@@ -60,23 +62,25 @@ def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:
     diagonal -= jnp.minimum(problem.min(diagonal), 0)
     goal = rounding.eps**0.4
 
-    def grown(v: Array, flow: Array) -> Array:
-        return (image := flow + diagonal * v) / image.sum(0)
+    def grown(x: Array, count: Any) -> Array:
+        def product(_: Array, x: Array) -> Array:
+            image = lax.optimization_barrier(problem.rates.matvecs(x) + diagonal[..., None] * x)
+            return image / image.sum(0)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        v, w, before, count, _ = carry
-        flows = jnp.unstack(problem.rates.matvecs(jnp.stack([v, w], -1)), axis=-1)
-        v, w = map(grown, (v, w), flows)
-        spread = _distance(problem, v, w)
-        going = (spread > goal) & ((count < STEPS // 8) | (spread < 0.85 * before))
-        return v, w, spread, count + 1, going & (count < STEPS)
+        return control.fori_loop(0, count, product, x)
 
-    start = problem.only(v), problem.only(w), v[0], jnp.array(0), v[0] > -1
-    end, _, spread, count, _ = control.while_loop(lambda c: any_member(c[-1]), step, start)
+    def stride(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, before, count, _ = carry
+        x = grown(x, STRIDE)
+        spread = _distance(problem, *jnp.unstack(x, axis=-1))
+        closing = (count < STEPS // 8) | (spread < 0.85**STRIDE * before)
+        return x, spread, count + STRIDE, (spread > goal) & closing & (count < STEPS)
+
+    start = jnp.stack([problem.only(v), problem.only(w)], -1), v[0], jnp.array(0), v[0] > -1
+    x, spread, count, _ = control.while_loop(lambda c: any_member(c[-1]), stride, start)
     met = spread <= goal
     # Nearly all the digits that are left come at the same pace, and need no bracket on the way.
-    more = jnp.where(any_member(met), count * 5 // 8, 0)
-    end = control.fori_loop(0, more, lambda _, v: grown(v, problem.rates.matvec(v)), end)
+    end = grown(x[..., :1], jnp.where(any_member(met), count * 5 // 8, 0))[..., 0]
     return jnp.where(met & (problem.min(end) > rounding.safe_min), end, v), met
 
 
