@@ -22,13 +22,15 @@ def timed(f: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - started, result
 
 
-def race(*runners: Callable[[], Any], rounds: int = 7) -> list[tuple[float, Any]]:
-    """Each runner's best time and its result. They take turns, so that noise hits all alike."""
+def race(*runners: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]]:
+    """Each runner's best time and its result. They take turns, so that noise hits all alike.
+
+    A turn is two calls, as the first shares the cores with the last runner's spinning threads.
+    """
     best = [timed(f) for f in runners]
     for _ in range(rounds if sum(t for t, _ in best) < 10 else 1):
-        best = [
-            min(old, timed(f), key=lambda x: x[0]) for old, f in zip(best, runners, strict=True)
-        ]
+        for k, f in enumerate(runners):
+            best[k] = min(best[k], timed(f), timed(f), key=lambda x: x[0])
     return best
 
 
