@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from reference import assert_solved, eigentriple, exact, member
+from test_random import EXAMPLES, KINDS, check, matrix_of, random_case
 
 import jaxmaxeig as jme
 
@@ -100,3 +101,20 @@ def test_a_plain_array_with_a_negative_diagonal(dtype):
     assert result.ok and result.lower <= 1 <= result.upper
     assert abs(result.value - 1) < 16 * n * np.finfo(dtype).eps
     np.testing.assert_allclose(result.vector, v / np.linalg.norm(v), rtol=1e3 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("n", "width"), [(66, 66), (260, 2)], ids=["dense", "band"])
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning", "ignore::jaxmaxeig.ConventionWarning")
+def test_random_values_against_mpmath(n, width, kind):
+    def banded(a):
+        bands = [np.pad(np.diag(a, k), (max(k, 0), max(-k, 0))) for k in range(2, -3, -1)]
+        return jme.Banded(np.array(bands), 2, 2)
+
+    pattern = abs(np.arange(n) - np.arange(n)[:, None]) <= width
+    for seed in range(EXAMPLES // 15):
+        a, killing, mask = random_case(seed, pattern, kind)
+        matrix = matrix_of(np.asarray if width == n else banded, a, killing)
+        check(jax.device_get(jme.max_eig(matrix, mask=mask, left=True)), a, killing, mask)
