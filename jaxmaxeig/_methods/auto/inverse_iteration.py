@@ -25,7 +25,7 @@ class Solve(NamedTuple):
 def inverse_iteration(
     problem: Problem, factors: Factors, b: Array, bounds: Bounds, enough: Callable[[Bounds], Array]
 ) -> Solve:
-    """Three solves or, if a new shift would cost many, restarted Arnoldi while that converges."""
+    """Two solves or, if a new shift would cost many, restarted Arnoldi while that converges."""
     # The width scales a solution to 1 or more, whatever the scale of A.
     unit, eps = bounds.width, problem.rounding.eps
 
@@ -36,7 +36,7 @@ def inverse_iteration(
         return Solve(b, *problem.with_cancellation(factors.solve, b))
 
     if not problem.rates.reuses_factors:
-        return solved(rescaled(control.fori_loop(0, 2, lambda _, b: factors.solve(b * unit), b)))
+        return solved(factors.solve(b * unit))
 
     def restart(carry: tuple[Solve, Array, Array]) -> tuple[Solve, Array, Array]:
         old, count, going = carry
