@@ -145,7 +145,10 @@ class Wide:
             e = jnp.maximum(x.e, y.e)
             return Wide(x.aligned(e) + y.aligned(e), e)
 
-        # One pass, into which XLA fuses the terms.
+        # Two plain reductions compile sooner; one pass, which stores no term, runs sooner.
+        if self.m.size <= 2**15:
+            e = self.e.max(axis, keepdims=True)
+            return _normalized(self.aligned(e).sum(axis), e.squeeze(axis))
         zero = jax.tree.map(lambda a: np.zeros((), a.dtype), self)
         return lax.reduce(self, zero, add, (axis,)).normalized()
 

@@ -80,7 +80,7 @@ def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:
     x, spread, count, _ = control.while_loop(lambda c: any_member(c[-1]), stride, start)
     met = spread <= goal
     # Nearly all the digits that are left come at the same pace, and need no bracket on the way.
-    end = grown(x[..., :1], jnp.where(any_member(met), count * 5 // 8, 0))[..., 0]
+    end = grown(x[..., :1], jnp.where(any_member(met), count * 2 // 3, 0))[..., 0]
     return jnp.where(met & (problem.min(end) > rounding.safe_min), end, v), met
 
 
