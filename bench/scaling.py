@@ -31,7 +31,7 @@ def sizes(title: str, build: Callable[[int], Workload], *ns: int) -> Callable[[]
 FAMILIES: dict[str, Callable[[], Family]] = {
     "batches": batches,
     "dense": sizes("dense, n = {}", workloads.dense, 256, 512, 1024, 2000, 6000),
-    "clusters": sizes("three clusters, n = {}", workloads.clusters, 200, 380, 400, 800, 1500, 3000),
+    "clusters": sizes("three clusters, n = {}", workloads.clusters, 200, 250, 260, 800, 1500, 3000),
     "branching": sizes("branching({}, 1.75)", workloads.branching, 300, 1000, 1100, 3000),
     "bands": sizes("band, n = 20000, half-width {}", workloads.band, 2, 4, 8, 16, 32, 64),
     "chains": sizes("tridiagonal, n = {}", workloads.long_chain, 10**4, 10**5, 10**6, 10**7),

@@ -22,7 +22,7 @@ from .matrix import Matrix
 
 BLOCK, ROWS = 64, 32
 # A large matrix is eliminated in up to so many parts, of at least so many states.
-PARTS, PART = 4, 192
+PARTS, PART = 4, 128
 # Up to this size a dense solve is both faster and surer than one by products.
 SMALL = 256
 
