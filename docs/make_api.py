@@ -19,7 +19,7 @@ SECTIONS = {
     "max_eig": "Solving",
     "as_matrix": "Matrices",
     "Auto": "Methods",
-    "sensitivity": "Analysis",
+    "spectral_gap": "Analysis",
     "sweep": "Sweeps",
     "models": "Models",
     "plot": "Plots",

@@ -13,9 +13,12 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 from . import models, plot
+from ._api.absorption import absorption_time
 from ._api.analysis import elasticity, h_transform, quasi_stationary, sensitivity
+from ._api.gap import spectral_gap
 from ._api.grid import Grid
 from ._api.positivity import is_eventually_positive
+from ._api.reproduction import reproduction_number
 from ._api.solve import decay_rate, max_eig
 from ._api.sweep import SweepInterrupted, sweep
 from ._core.result import Eigenpair, History
@@ -43,6 +46,7 @@ __all__ = [  # noqa: RUF022
     "as_matrix", "Tridiagonal", "Banded", "Bordered", "Hessenberg", "Sparse", "Operator",
     "Generator",
     "Auto", "ShiftedInverse", "Rayleigh", "TridiagonalInitials", "GeneralInitials", "Power",
+    "spectral_gap", "reproduction_number", "absorption_time",
     "sensitivity", "elasticity", "quasi_stationary", "h_transform", "is_eventually_positive",
     "sweep", "Grid", "SweepInterrupted",
     "models", "plot",

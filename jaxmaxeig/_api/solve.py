@@ -16,10 +16,12 @@ from .._core.status import LOST_VECTOR, SolveWarning, describe_failures
 from .._forms.conventions import check_digits
 from .._forms.convert import wrapped
 from .._forms.matrix import Matrix
+from .._forms.operator import Operator
 from .._methods.auto.route import Auto
 from .._methods.method import Method
 from .._programs.eigenpair import eigenpair
 from .._programs.inputs import Inputs
+from .._questions.question import Question
 
 
 def max_eig(
@@ -111,12 +113,22 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
         check_allocation(
             "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
         )
-    result = eigenpair(method, Inputs(matrix._bare(), mask, options))
+    result = eigenpair(Question(method._route()), Inputs(matrix._bare(), mask, options))
     warn_of_failures(result.status, stacklevel=4)
     warn_of_lost_vectors(result.status, (result.vector, result.left_vector), stacklevel=4)
     if options.decay:
         check_digits(matrix, mask, options, result)
     return result if matrix._labels is None else replace(result, labels=tuple(matrix._labels))
+
+
+def real_entries(A: Any, name: str) -> Matrix:
+    """A, for a question that needs to see its entries."""
+    matrix = wrapped(A)
+    if isinstance(matrix, Operator):
+        raise TypeError(f"{name} cannot be an Operator, as its entries are hidden; use Sparse")
+    if matrix.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got dtype {matrix.dtype}")
+    return matrix
 
 
 def warn_of_failures(status: Array, stacklevel: int) -> None:

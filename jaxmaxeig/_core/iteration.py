@@ -22,7 +22,8 @@ S = TypeVar("S")
 
 @pytree
 class Options:
-    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called."""
+    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called. With
+    `log_left`, the left vector is reported by its logarithm, whose derivative must not be used."""
 
     rtol: Array | None = None
     atol: Array | None = None
@@ -32,6 +33,7 @@ class Options:
     left: bool = static(default=False)
     history: bool = static(default=False)
     decay: bool = static(default=False)
+    log_left: bool = static(default=False)
 
     def satisfied(self, lower: Array, upper: Array) -> Array:
         """Whether the bracket is as narrow as the caller asked. By default none is."""

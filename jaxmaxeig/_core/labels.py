@@ -27,9 +27,9 @@ def aligned(x: Any, name: str, axes: int, states: Labels = None) -> tuple[Any, L
     *rows, own = _axes_of(x)[-axes:]
     array = np.asarray(x)
     if rows:
-        order, own = _order(own, rows[0], f"the columns of {name}", "its rows")
+        order, own = order_of(own, rows[0], f"the columns of {name}", "its rows")
         array = array[..., order]
-    order, states = _order(own, states, name, "the states")
+    order, states = order_of(own, states, name, "the states")
     return (array[..., order, :] if rows else array)[..., order], states
 
 
@@ -58,7 +58,7 @@ def _axes_of(x: Any) -> list[Labels]:
     return list(map(labels, indexes))
 
 
-def _order(own: Labels, wanted: Labels, what: str, other: str) -> tuple[Any, Labels]:
+def order_of(own: Labels, wanted: Labels, what: str, other: str) -> tuple[Any, Labels]:
     """The index that takes `own` to the order of `wanted`, and the labels that then hold."""
     if own is None or wanted is None or tuple(own) == tuple(wanted):
         return slice(None), own if wanted is None else wanted

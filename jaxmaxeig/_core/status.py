@@ -20,6 +20,10 @@ class Status(enum.IntEnum):
     EMPTY_MASK = 8
     BAD_START = 9
     NEEDS_RESCUE = 10
+    NEGATIVE_RATE = 11
+    NOT_M_MATRIX = 12
+    ILL_CONDITIONED = 13
+    NOT_REVERSIBLE = 14
 
     @property
     def message(self) -> str:
@@ -44,13 +48,30 @@ _MESSAGES = {
         "can be eliminated, or accept the bracket with a larger rtol"
     ),
     Status.UNDERFLOW: "the eigenvalue is not zero but below the float range; scale the matrix up",
-    Status.OVERFLOW: "the eigenvalue is above the float range; scale the matrix down",
+    Status.OVERFLOW: "the answer is above the float range; scale the matrix to other units",
     Status.EMPTY_MASK: "the mask leaves no state; keep at least one",
     Status.BAD_START: (
         "the start is unusable: v0 and z0 must be finite, v0 nonzero, and the efficient initials "
         "need an irreducible matrix with nonnegative off-diagonal entries; use Auto()"
     ),
     Status.NEEDS_RESCUE: "the quick stage alone could not certify it; use Auto() with its rescue",
+    Status.NEGATIVE_RATE: (
+        "F, or Q off its diagonal, has a negative entry; check the signs, or clip it to 0 if it is "
+        "round-off"
+    ),
+    Status.NOT_M_MATRIX: (
+        "V, or -Q, is not a nonsingular M-matrix: it has a positive entry off the diagonal, or "
+        "some individuals never leave, or they multiply. Check the signs; for a matrix P of "
+        "transition probabilities, V is I - P and Q is P - I"
+    ),
+    Status.ILL_CONDITIONED: (
+        "the answer is so sensitive to rounding that too few digits are certain; pass the rates "
+        "as a Generator in float64, or make do with the bracket"
+    ),
+    Status.NOT_REVERSIBLE: (
+        "the gap of a matrix with more than 512 states needs an irreducible chain in detailed "
+        "balance; reduce the model, or use a general eigensolver"
+    ),
 }
 
 LOST_VECTOR = (

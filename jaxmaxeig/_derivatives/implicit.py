@@ -46,11 +46,11 @@ def _right_jvp(primals: Any, tangents: Any) -> Any:
     y, weights = left(problem, triple), triple.g / triple.overlap
     overlap = (weights * triple.f).times(x * y).sum(0)
     steps = _increments(problem, triple)
-    d_value = (y * _image(change, weights, triple.f, x, *steps)).sum(0) / overlap
+    d_value = (y * image(change, weights, triple.f, x, *steps)).sum(0) / overlap
 
     M = _Shifted.of(problem, triple)
     steep = M.steep.scaled(triple.f).scaled(M.phase)
-    b = problem.only(_image(change, 1 / triple.f, triple.f, x, *steps) - d_value * x)
+    b = problem.only(image(change, 1 / triple.f, triple.f, x, *steps) - d_value * x)
     dx = M.phase * _solve(M.factors.solve, steep.matvec, b / M.phase)
     return (value, x), (d_value, dx)
 
@@ -114,7 +114,7 @@ def _increments_jvp(primals: Any, tangents: Any) -> Any:
     return _increments(*primals), jax.jvp(measured, primals[:1], tangents[:1])[1]
 
 
-def _image(problem: Problem, weights: Wide, f: Wide, x: Array, *increments: Rates) -> Array:
+def image(problem: Problem, weights: Wide, f: Wide, x: Array, *increments: Rates) -> Array:
     """weights * (A f x), with each product formed in `Wide` arithmetic."""
     fluxes = problem.rates.map(problem.flux, (weights, f, x), (f, x), *increments)
     return fluxes.row_sums() + (weights * f).times(problem.stored) * x
@@ -156,7 +156,7 @@ class _Shifted(NamedTuple):
         stored = _moved(problem.stored)
         gentle = replace(problem, rates=by_edge(_moved, jnp.zeros_like), stored=stored)
         steep = replace(problem, rates=by_edge(jnp.zeros_like, _moved), stored=0 * stored)
-        ratios = _image(gentle, 1 / f, f, phase, *triple.increments) / phase
+        ratios = image(gentle, 1 / f, f, phase, *triple.increments) / phase
         slack += killing + (_moved(right(problem, triple)[0]) - ratios - steep.diagonal)
         factors = chain.factor(PivotRule.of_slack(problem.only(slack, 1)))
         return cls(rates, steep.rates, factors, killing, phase)

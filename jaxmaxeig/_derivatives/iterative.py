@@ -47,7 +47,9 @@ def _jvp(primals: Any, tangents: Any) -> Any:
             return jnp.where(problem.states, ((value * w - product(w)) / size + moved) / h, z)
 
         rhs = problem.only((image - d_value * side) / size / h)
-        return lax.custom_linear_solve(deflated, rhs, partial(_solve, h), partial(_solve, 1 / h))
+        return lax.custom_linear_solve(
+            deflated, rhs, partial(solve_twice, h), partial(solve_twice, 1 / h)
+        )
 
     dx = correction(problem.product, f, v, u, dv)
     dy = correction(lambda w: transposed(problem.product, w), g, u, v, du)
@@ -67,7 +69,7 @@ def _image(problem: Problem, f: Array, x: Array, increments: Rates | None = None
     return problem.rates.map(flux, (f, x), (f, x), increments).row_sums() + problem.stored * f * x
 
 
-def _solve(h: Array, product: Linear, rhs: Array) -> Array:
+def solve_twice(h: Array, product: Linear, rhs: Array) -> Array:
     """x, with each entry from the better of two solves: one for x, and one for h x.
 
     Near a reducible matrix an entry of 1e-20 may move by 1. Its x then drowns all the others.

@@ -22,22 +22,30 @@ def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
 
 
 def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
-    """The result's fields as differentiable functions. The bracket moves with the value."""
-    problem = jax.tree.map(lambda x: _harmless(x, triple.sound), problem).restricted()
+    problem = harmless(problem, triple.sound).restricted()
     rules = implicit if problem.rates.factorises else iterative
     value, x, y = rules.differentiable(problem, triple, result.left_vector is not None)
-    v, support = triple.f.times(x), triple.x != 0
+    return fields_of(result, replace(triple, value=value, x=x, y=y))
+
+
+def fields_of(result: Eigenpair, triple: Eigentriple) -> Eigenpair:
+    """The result's fields as differentiable functions. The bracket moves with the value."""
+    value, v, support = triple.value, triple.f.times(triple.x), triple.x != 0
     fields = dict(value=value, lower=value.real, upper=value.real, vector=v / length(v))
-    fields["log_vector"] = where(support, jnp.log(jnp.where(support, x, 1) / length(v)))
+    fields["log_vector"] = where(support, jnp.log(jnp.where(support, triple.x, 1) / length(v)))
     if result.left_vector is not None:
-        u = triple.g.times(y)
+        u = triple.g.times(triple.y)
         fields["left_vector"] = u / length(u)
     return replace(result, history=None, **fields)
 
 
+def harmless(tree: Any, ok: Array) -> Any:
+    """A failed member gets entries that cannot spread NaN."""
+    return jax.tree.map(lambda x: _harmless(x, ok), tree)
+
+
 @jax.custom_jvp
 def _harmless(x: Array, ok: Array) -> Array:
-    """A failed member gets entries that cannot spread NaN."""
     return jnp.where(ok, x, 1) if jnp.issubdtype(x.dtype, jnp.inexact) else x
 
 
@@ -49,17 +57,17 @@ def _harmless_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def attach(result: Eigenpair, models: Eigenpair, sound: Array) -> Eigenpair:
     """The same result, with the derivatives of the models."""
     names = (name for name in MOVING if getattr(result, name) is not None)
-    moving: Any = {k: _moving(getattr(result, k), getattr(models, k), sound) for k in names}
-    return replace(result, **moving)
+    fields: Any = {k: moving(getattr(result, k), getattr(models, k), sound) for k in names}
+    return replace(result, **fields)
 
 
 @jax.custom_jvp
-def _moving(known: Array, model: Array, ok: Array) -> Array:
+def moving(known: Array, model: Array, ok: Array) -> Array:
     """`known`, with the derivatives of `model`."""
     return known
 
 
-@_moving.defjvp
+@moving.defjvp
 @broadcasting()
 def _moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def spoil(_: Any, tangent: Array) -> Array:
@@ -67,4 +75,4 @@ def _moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     # A failed member's derivative is NaN where it is used and zero where it is not. Posing as a
     # linear solve applies that to cotangents too.
-    return _moving(*primals), lax.custom_linear_solve(lambda t: t, tangents[1], spoil, spoil)
+    return moving(*primals), lax.custom_linear_solve(lambda t: t, tangents[1], spoil, spoil)

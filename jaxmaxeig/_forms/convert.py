@@ -66,10 +66,10 @@ def wrapped(x: Any) -> Matrix:
     if _is_scipy(x):
         _check_square(x.shape)
         entries = x.tocoo()
-        return _from_entries(entries.data, entries.coords, x.shape)
+        return from_entries(entries.data, entries.coords, x.shape)
     if _is_jax_sparse(x):
         _check_square(x.shape)
-        return _from_entries(*_bcoo_entries(x), x.shape)
+        return from_entries(*_bcoo_entries(x), x.shape)
     first = x[0] if isinstance(x, list | tuple) and x else None
     if _is_graph(first) or _is_scipy(first) or _is_jax_sparse(first):
         raise TypeError(
@@ -119,7 +119,7 @@ def _check_square(shape: tuple[int, ...]) -> None:
         raise ValueError(f"the matrix is empty: it has shape {shape}")
 
 
-def _from_entries(values: Any, indices: Any, shape: tuple[int, ...]) -> Matrix:
+def from_entries(values: Any, indices: Any, shape: tuple[int, ...]) -> Matrix:
     if len(shape) > 2:
         return _with_shared_pattern(as_numbers(values, "the matrix"), indices, shape)
     (rows, columns), n = indices, shape[-1]

@@ -59,6 +59,11 @@ class Generator(Matrix):
         check_rows(generator)
         return generator
 
+    @classmethod
+    def _of(cls, rates: Matrix, killing: Array) -> Self:
+        """From bare rates, with no checks."""
+        return object.__new__(cls)._replace(rates=rates, killing=killing)
+
     def _hold(self, rates: Matrix, killing: Any) -> None:
         killing, self._labels = aligned(killing, "killing", 1, rates._labels)
         self.rates = unwrapped(rates._labelled(None))

@@ -11,10 +11,10 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Wide, if_any, pytree
+from .._core import Number, Wide, if_any, pytree
 from .._core.arrays import where
 from .eigentriple import Eigentriple
-from .factors import PivotRule
+from .factors import Factors, PivotRule
 from .generator_resolvent import GeneratorResolvent
 from .increments import refined, subtracted, too_coarse
 from .problem import Problem, T
@@ -74,6 +74,17 @@ class GeneratorProblem(Problem):
         error = rounding.row * abs(self.stored) + jnp.where(killed, rounding.tiny, 0)
         least, most = self.min(self.stored - error), self.max(self.stored + error)
         return Bracket(jnp.fmax(lower, least), jnp.fmin(upper, most), tolerance)
+
+    def stored_for(self, other: Problem) -> Number:
+        return other.row_sums
+
+    def pivot_rule(self) -> PivotRule:
+        return PivotRule.of_slack(self.only(-self.stored, 1))
+
+    def solve_error(self, factors: Factors, b: Number, y: Number) -> Number:
+        """Only births subtract."""
+        births = self.only(where(self.stored > 0, self.stored))
+        return (y + factors.solve(births * y) * 2) * self.rounding.solve
 
     def origin(self, upper: Array) -> Array:
         """With births, the largest row sum may be too far above the root to hold its digits.

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Wide, pytree, static
+from .._core import Number, Wide, pytree, static
 from .._core.arrays import largest_of, stack, where
 from .eigentriple import Eigentriple
-from .factors import PivotRule
+from .factors import Factors, PivotRule
 from .rates import Rates
 from .resolvent import Resolvent
 from .rounding import Bounds, Bracket, Rounding
@@ -70,6 +70,11 @@ class Problem(States):
 
     def product(self, v: Array) -> Array:
         return self.rates.product(self.diagonal, v)
+
+    def widened(self) -> Self:
+        """The same entries in wide numbers, for `plus`, `pivot_rule` and `solve_error`."""
+        stored: Number = Wide.exact(self.stored)
+        return replace(self, rates=self.rates.widened(), stored=stored)
 
     def collatz_wielandt(
         self, flow: Array, diagonal: Array, keep: Array, lost: Any = 0
@@ -132,6 +137,25 @@ class Problem(States):
         that were `solved` for with this very matrix, shifted by its largest row sum."""
         lower, upper = self.collatz_wielandt(flow, self.diagonal, self.states)
         return Bracket(lower, upper, self.rounding.tolerance)
+
+    def plus(self, other: "Problem", c: Number) -> Self:
+        """A + c B, for a plain B with the same layout."""
+        rates = self.rates.apply(lambda a, b: a + b * c, other.rates)
+        return replace(self, rates=rates, stored=self.stored + self.stored_for(other) * c)
+
+    def stored_for(self, other: "Problem") -> Number:
+        """What `stored` would be for that matrix."""
+        return other.diagonal
+
+    def pivot_rule(self) -> PivotRule:
+        """For the factors of -A."""
+        return PivotRule.of_diagonal(self.only(-self.stored, 1))
+
+    def solve_error(self, factors: Factors, b: Number, y: Number) -> Number:
+        """A bound on the error in each entry of y, as solved from -A y = b >= 0."""
+        inflow, outflow = b + self.rates.matvec(y), -self.stored * y
+        residual = abs(inflow - outflow) + (inflow + outflow) * self.rounding.row
+        return factors.solve(self.only(residual))
 
     def origin(self, upper: Array) -> Array:
         """What the shifts of `resolvent` are measured from, given an upper bound on the root."""

@@ -63,6 +63,9 @@ class Rates:
     def apply(self, f: Callable[..., Number], *others: Self) -> Self:
         return self.map(lambda _, __, *entries: f(*entries), None, None, *others)
 
+    def widened(self) -> Self:
+        return self.apply(Wide.exact)
+
     def for_products(self) -> Self:
         """The same entries, without what only `factor` needs."""
         return self

@@ -71,7 +71,7 @@ class Resolvent:
     def __init__(
         self, states: States, rates: Rates, stored: Array, rounding: Rounding, origin: Array
     ) -> None:
-        self.states, self.rates, self.rounding = states, rates.apply(Wide.exact), rounding
+        self.states, self.rates, self.rounding = states, rates.widened(), rounding
         # Comparisons take a subnormal number for zero, so the origin is never one.
         self.origin = jnp.where(origin == 0, 0, origin)
         self.gap = Wide.of(self.origin) - Wide.exact(stored)

@@ -12,27 +12,28 @@ from .._core import Eigenpair
 from .._core.batching import over_leading_axes, vmap_as_leading_axis
 from .._core.host import is_eager, is_staging
 from .._core.modes import with_placeholders
-from .._derivatives.rule import attach, models_of
-from .._methods.method import Method
+from .._derivatives.rule import attach
 from .._problem import Eigentriple
+from .._questions.question import Question
 from .buckets import in_blocks, padded, trimmed
 from .inputs import Inputs, Ranks
 from .stages import at_once, by_stages
 
 
 @with_placeholders()
-def eigenpair(method: Method, given: Inputs) -> Eigenpair:
+def eigenpair(question: Question, given: Inputs) -> Eigenpair:
     def differentiate(ranks: Ranks, block: Inputs) -> tuple[Eigenpair, None]:
-        return _attached(ranks, block, *_solved(method, True, lax.stop_gradient(block))), None
+        known = _solved(question, True, lax.stop_gradient(block))
+        return _attached(question.models, ranks, block, *known), None
 
     eager = is_eager(given.leaves)
     # Under `grad` alone, the values can still be read.
     known = given if eager or is_staging() else lax.stop_gradient(given)
     given = replace(given, nonnegative=known.matrix._is_nonnegative())
     if not (eager or is_eager(known)):
-        return _differentiable(method, given)
+        return _differentiable(question, given)
     larger = padded(given)
-    solve: Any = functools.partial(by_stages, method, False) if eager else differentiate
+    solve: Any = functools.partial(by_stages, question, False) if eager else differentiate
     result, _ = in_blocks(solve, larger, larger.ranks)
     return _placed(trimmed(result, given.matrix.n), known)
 
@@ -54,31 +55,35 @@ def _transferred(*arrays: np.ndarray) -> Any:
     return arrays
 
 
-def _solved(method: Method, with_triple: bool, given: Inputs) -> Any:
+def _solved(question: Question, with_triple: bool, given: Inputs) -> Any:
     ranks = given.ranks
 
     @with_placeholders()
     def eagerly(given: Inputs) -> Any:
-        solve = functools.partial(by_stages, method, with_triple)
+        solve = functools.partial(by_stages, question, with_triple)
         return _placed(in_blocks(solve, given, ranks), given)
 
-    whole = functools.partial(at_once, method, with_triple, ranks)
+    whole = functools.partial(at_once, question, with_triple, ranks)
     return vmap_as_leading_axis(whole, eagerly, given, ranks)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(method: Method, given: Inputs) -> Eigenpair:
-    return _solved(method, False, given)[0]
+def _differentiable(question: Question, given: Inputs) -> Eigenpair:
+    return _solved(question, False, given)[0]
 
 
 @_differentiable.defjvp
-def _jvp(method: Method, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
-    known = _solved(method, True, lax.stop_gradient(primals[0]))
-    return jax.jvp(lambda given: _attached(given.ranks, given, *known), primals, tangents)
+def _jvp(question: Question, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
+    known = _solved(question, True, lax.stop_gradient(primals[0]))
+    return jax.jvp(
+        lambda given: _attached(question.models, given.ranks, given, *known), primals, tangents
+    )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _attached(ranks: Ranks, given: Inputs, result: Eigenpair, triple: Eigentriple) -> Eigenpair:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _attached(
+    models_of: Any, ranks: Ranks, given: Inputs, result: Eigenpair, triple: Eigentriple
+) -> Eigenpair:
     """The same result, as a differentiable function of the matrix."""
 
     def one(member: tuple[Inputs, Eigenpair, Eigentriple]) -> Eigenpair:

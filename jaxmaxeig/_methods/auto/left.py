@@ -55,7 +55,7 @@ def _in_wide(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
     h, rows = (problem.only(solution.downstream[:, k], 1) for k in range(2))
     support = v > 0
     h = where(support, v, h * Wide.infinitesimal(v.dtype, 2))
-    chain = problem.rates.apply(Wide.exact).scaled(h)
+    chain = problem.rates.widened().scaled(h)
     rule = problem.left_rule(chain, support, Wide.infinitesimal(v.dtype) * ones, rows)
     left = chain.factor(rule).solve_transposed(where(support, ones)) / h
     negligible = Wide.infinitesimal(v.dtype, 0.5).scaled_by(problem.max(left.e))

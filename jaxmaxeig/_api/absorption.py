@@ -1,0 +1,33 @@
+"""Mean lifetimes and first-passage times."""
+
+from typing import Any
+
+from jax import Array
+
+from .._core import Options
+from .._forms.generator import Generator
+from .._programs.eigenpair import eigenpair
+from .._programs.inputs import Inputs
+from .._questions.absorption import ABSORPTION
+from .solve import as_mask, real_entries, warn_of_failures
+
+
+def absorption_time(Q: Any, mask: Any = None) -> Array:
+    """From each state, the mean time until the chain is killed or leaves the mask.
+
+    The time is 0 outside the mask, and infinite where that may never happen. Each entry is
+    relatively accurate, however large. A failed member is NaN and, outside a trace, warns.
+
+    Args:
+        Q: A `Generator`, or a matrix that `Generator.from_matrix` takes: entry (i, j) is the rate
+            from state i to state j. For transition probabilities P, pass P - I to count steps.
+        mask: Booleans, which may be traced. For the time to reach some states, leave those out.
+
+    >>> absorption_time([[-1, 1, 0], [3, -4, 1], [0, 3, -3]], mask=[True, True, False]).tolist()
+    [5.0, 4.0, 0.0]
+    """
+    chain = Generator.from_matrix(real_entries(Q, "Q"))
+    given = Inputs(chain._bare(), as_mask(mask, chain)[0], Options(max_steps=0))
+    result = eigenpair(ABSORPTION, given)
+    warn_of_failures(result.status, stacklevel=3)
+    return result.vector

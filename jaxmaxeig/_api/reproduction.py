@@ -1,0 +1,39 @@
+"""The basic reproduction number."""
+
+from dataclasses import replace
+from typing import Any
+
+from .._core import Eigenpair, Options
+from .._forms.generator import Generator
+from .._forms.pencil import PencilForm
+from .._programs.eigenpair import eigenpair
+from .._programs.inputs import Inputs
+from .._questions.reproduction import REPRODUCTION
+from .solve import real_entries, warn_of_failures
+
+
+def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
+    """R0: the maximal eigenpair of the next-generation matrix F V^-1.
+
+    Column j is the state that an individual is in, and row i the state that it feeds, as in
+    dx/dt = (F - V) x. `vector` then says how new infections are spread over the states.
+    Transposing both matrices leaves R0 as it is. They may have different forms.
+
+    Args:
+        F: The rates of new infections or births, all nonnegative.
+        V: The transitions: on the diagonal the rate of leaving a state, and off it minus the rate
+            of moving from j to i. For a population in discrete time it is I minus the survival
+            matrix. Everyone must leave in the end, or the status is `NOT_M_MATRIX`. If some moves
+            are far faster than recovery, a `Generator` Q in its place keeps all digits. It stands
+            for V = -Q, so its rows lead to its columns, and those of F must do the same.
+        left: Also compute `left_vector`, the reproductive values.
+
+    >>> round(float(reproduction_number([[0, 0.33], [0, 0]], [[0.2, 0], [-0.2, 0.11]]).value), 12)
+    3.0
+    """
+    if isinstance(F, Generator):
+        raise TypeError("F must be nonnegative, so it cannot be a Generator")
+    pencil = PencilForm(real_entries(F, "F"), real_entries(V, "V"))
+    result = eigenpair(REPRODUCTION, Inputs(pencil._bare(), None, Options(left=bool(left))))
+    warn_of_failures(result.status, stacklevel=3)
+    return result if pencil._labels is None else replace(result, labels=tuple(pencil._labels))

@@ -1,0 +1,128 @@
+"""Two matrices in one form and one order of states, so that they can be added."""
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.batching import over_leading_axes
+from .._core.host import is_eager, on_device, with_namespace
+from .._core.labels import order_of
+from .._problem import Problem
+from .._problem.pencil import Pencil
+from .convert import from_entries, wrapped
+from .dense import SMALL, Dense
+from .generator import Generator
+from .matrix import Matrix
+
+
+class PencilForm(Matrix):
+    """F and V, bare and with one layout. A `Generator` in the place of V stands for -V."""
+
+    _ranks: ClassVar[dict[str, int]] = {"F": 0, "V": 0}
+
+    def __init__(self, F: Matrix, V: Matrix) -> None:
+        if F.n != V.n:
+            raise ValueError(f"F has {F.n} states, but V has {V.n}")
+        order, self._labels = order_of(V._labels, F._labels, "V", "F")
+        order = np.arange(F.n)[order]
+        F, rates = _alike(F._labelled(None), _rates_of(V)._labelled(None), order)
+        if isinstance(V, Generator):
+            rates = V._replace(rates=rates, killing=_taken(V.killing, order))
+        self.F, self.V = F._bare(), rates._bare()
+
+    @property
+    def n(self) -> int:
+        return self.F.n
+
+    def _padded(self, extra: int) -> Self | None:
+        F, V = self.F._padded(extra), self.V._padded(extra)
+        return None if F is None or V is None else self._replace(F=F, V=V)
+
+    def _is_nonnegative(self) -> bool:
+        return False
+
+    def _inward(self, x: Any) -> Any:
+        return self.F._inward(x)
+
+    def _outward(self, x: Any) -> Any:
+        return self.F._outward(x)
+
+    def _problem(self, dtype: Any) -> Problem:
+        F, V = self.F._problem(dtype), self.V._problem(dtype)
+        if not isinstance(self.V, Generator):
+            V = replace(V, rates=V.rates.apply(jnp.negative), stored=-V.stored)
+        return Pencil(F.rates, F.stored, transitions=V)
+
+
+def _rates_of(matrix: Matrix) -> Matrix:
+    return wrapped(matrix.rates) if isinstance(matrix, Generator) else matrix
+
+
+def _taken(x: Any, order: np.ndarray) -> Any:
+    return x if (order == np.arange(len(order))).all() else x[..., order]
+
+
+def _alike(F: Matrix, V: Matrix, order: np.ndarray) -> tuple[Matrix, Matrix]:
+    """`order` takes the states of V to those of F."""
+    if jax.tree.structure(F) == jax.tree.structure(V) and (np.diff(order) > 0).all():
+        return F, V
+    if not ((of_F := _listed(F)) and (of_V := _listed(V))):
+        first, second = (x.array if type(x) is Dense else x.to_dense() for x in (F, V))
+        return Dense(first), Dense(_taken(_taken(second, order).mT, order).mT)
+    place, n = np.argsort(order), F.n
+    (f, *f_at), (v, *v_at) = of_F, of_V
+    keys = f_at[0] * n + f_at[1], place[v_at[0]] * n + place[v_at[1]]
+    union = np.unique(np.concatenate(keys))
+    # The best form for both patterns, with the number of each entry as its value.
+    numbered = from_entries(np.arange(1.0, len(union) + 1), np.divmod(union, n), (n, n))
+
+    def filled(values: Any, keys: np.ndarray) -> Matrix:
+        sums = _added(values, np.searchsorted(union, keys) + 1, len(union) + 1)
+        return jax.tree.map(lambda k: on_device(sums[..., np.asarray(k, int)]), numbered)
+
+    return filled(f, keys[0]), filled(v, keys[1])
+
+
+def _added(values: Any, places: np.ndarray, size: int) -> Any:
+    shape = *values.shape[:-1], size
+    if not is_eager(values):
+        return jnp.zeros(shape, values.dtype).at[..., places].add(values)
+    sums, index = np.zeros(shape, values.dtype), tuple([..., places])
+    np.add.at(sums, index, np.asarray(values))
+    return sums
+
+
+def _listed(matrix: Matrix) -> tuple[Any, np.ndarray, np.ndarray] | None:
+    """Its values with their rows and columns, but for known zeros; None if it is better dense."""
+    if matrix.n <= SMALL or isinstance(matrix, Dense):
+        return None
+    (leaves, structure), batch = jax.tree.flatten(matrix), matrix.shape[:-2]
+    ranks = jax.tree.leaves(matrix._member_ranks())
+    shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
+    ends = np.cumsum(list(map(math.prod, shapes)))
+    numbers = map(np.reshape, np.split(np.arange(ends[-1], dtype=float), ends[:-1]), shapes)
+    if (entries := jax.tree.unflatten(structure, numbers)._entries()) is None:
+        return None
+    (places, rows, columns), states = entries.edges(), np.arange(matrix.n)
+    known = matrix._on_host()
+    xp, diagonal, *leaves = with_namespace(known.diagonal if known else _diagonal(matrix), *leaves)
+    parts = zip([*leaves, diagonal], [*shapes, states.shape], strict=True)
+    whole = xp.concatenate(
+        [xp.broadcast_to(x, batch + s).reshape(*batch, -1) for x, s in parts], -1
+    )
+    values = whole[..., np.append(places.astype(int), ends[-1] + states)]
+    kept = (values != 0).any(tuple(range(len(batch)))) if xp is np else slice(None)
+    return values[..., kept], np.append(rows, states)[kept], np.append(columns, states)[kept]
+
+
+@jax.jit
+def _diagonal(matrix: Matrix) -> Array:
+    def one(member: Matrix) -> Array:
+        return member._outward(member._problem(member.dtype).diagonal)
+
+    return over_leading_axes(one, matrix, matrix._member_ranks())

@@ -1,0 +1,126 @@
+"""New infections F and transitions V, as the matrix V^-1 F, which is never formed when large.
+
+z lies above its root just if V - F / z is a nonsingular M-matrix. So a shifted solve with it is an
+elimination of that matrix, in the form that F and V share.
+"""
+
+from dataclasses import field, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import Number, Wide, pytree
+from .._core.arrays import full_like, identity
+from .._core.products import matmul
+from .factors import Factors, PivotRule
+from .problem import Problem
+from .rates import Rates
+
+
+@pytree
+class Pencil(Problem):
+    """Its own entries are those of F. `transitions` is -V, with the same layout."""
+
+    transitions: Problem = field(kw_only=True)
+
+    def restricted(self) -> Self:
+        transitions = replace(self.transitions, mask=self.mask).restricted()
+        return replace(Problem.restricted(self), transitions=transitions)
+
+    def widened(self) -> Self:
+        return replace(Problem.widened(self), transitions=self.transitions.widened())
+
+    def at(self, z: Number) -> Problem:
+        """F / z - V."""
+        return self.transitions.plus(self, 1 / z)
+
+    def infections(self, x: Number) -> Number:
+        """F x."""
+        return self.rates.matvec(x) + self.stored * x
+
+
+@pytree
+class NextGeneration(Rates):
+    """V^-1 F, its diagonal included. `error` is the relative error of a solve with `factors`."""
+
+    explicit: ClassVar[bool] = False
+
+    pencil: Pencil
+    factors: Factors
+    error: Any = 0
+
+    @classmethod
+    def of(cls, pencil: Pencil) -> Self:
+        factors = pencil.transitions.rates.factor(pencil.transitions.pivot_rule())
+        rates = cls(pencil, factors)
+        return replace(rates, error=rates.error_of(pencil.only(full_like(pencil.stored, 1))))
+
+    def error_of(self, b: Number) -> Array:
+        """A bound on the relative error in each entry of V^-1 b."""
+        y = self.factors.solve(b)
+        error = self.pencil.transitions.solve_error(self.factors, b, y) / y
+        error = error.rounded() if isinstance(error, Wide) else error
+        return self.pencil.max(jnp.where(y > 0, error, 0))
+
+    @property
+    def terms(self) -> Any:
+        return self.pencil.rates.terms + self.error * (4 / self.pencil.rounding.eps)
+
+    @property
+    def reuses_factors(self) -> bool:
+        return self.pencil.rates.reuses_factors
+
+    def widened(self) -> Self:
+        return self if isinstance(self.pencil.stored, Wide) else self.of(self.pencil.widened())
+
+    def matvec(self, v: Number) -> Number:
+        return self.factors.solve(self.pencil.infections(v))
+
+    def row_sums(self) -> Number:
+        return self.matvec(full_like(self.pencil.stored, 1))
+
+    def dense(self) -> Array:
+        rates = self.pencil.rates.dense()
+        F = rates + identity(len(rates), rates) * self.pencil.stored[:, None]
+        return matmul(self.factors.dense(), F)
+
+    def factor(self, rule: PivotRule) -> Factors:
+        """For a diagonal that is one shift."""
+        shifted = self.pencil.at(z := rule.diagonal[0])
+        factors = shifted.rates.factor(shifted.pivot_rule())
+        return _Shifted(factors.pivots, factors, self.pencil, z)
+
+    def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:
+        """(V - F / z) V^-1 F h = F (slack h) / z, so that image of h leaves nothing to subtract."""
+        pencil, slack, image = self.pencil, rule.slack[:, 0], self.pencil.only(self.matvec(h), 1)
+        z = slack[0] + image[0] / h[0]
+        slack = pencil.only(pencil.infections(slack * h) / (z * image), 1)
+        factors = pencil.at(z).rates.factor_scaled(image, PivotRule.of_slack(slack))
+        shifted = _Shifted(factors.pivots, _Scaled(factors.pivots, factors, image), pencil, z)
+        return _Scaled(factors.pivots, shifted, 1 / h)
+
+
+@pytree
+class _Shifted(Factors):
+    """(z - V^-1 F)^-1 = (I + (V - F / z)^-1 F / z) / z."""
+
+    factors: Factors
+    pencil: Pencil
+    z: Number
+
+    def _solve(self, b: Number) -> Number:
+        b = b / self.z
+        return b + self.factors.solve(jax.vmap(self.pencil.infections, 1, 1)(b) / self.z)
+
+
+@pytree
+class _Scaled(Factors):
+    """The matrix whose H-transform by h has these `factors`."""
+
+    factors: Factors
+    h: Array
+
+    def _solve(self, b: Array) -> Array:
+        return self.h[:, None] * self.factors.solve(b / self.h[:, None])

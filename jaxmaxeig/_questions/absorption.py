@@ -1,0 +1,73 @@
+"""The mean times t until a chain is killed: -Q t = 1, solved without subtraction."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import Eigenpair, Number, Options, Solution, Status, Wide
+from .._core.arrays import full_like, where
+from .._derivatives.rule import harmless
+from .._methods.method import Stage
+from .._problem import Eigentriple, Factors, Problem
+from .question import Question, eliminable
+
+
+def _solve(Q: Problem) -> tuple[Factors, Number]:
+    factors = Q.rates.factor(Q.pivot_rule())
+    return factors, factors.solve(Q.only(full_like(Q.stored, 1)))
+
+
+def _in_floats(Q: Problem, solution: Solution, options: Options) -> Solution:
+    """For a chain that is killed from every state in the end, and has no births."""
+    _, t = _solve(Q)
+    solution = solution.update(solution.status == Status.NO_PERRON, status=Status.NEGATIVE_RATE)
+    return solution.answer(Q.all(Q.stored <= 0) & _is_in_range(Q, t), vector=Wide.of(t))
+
+
+def _in_wide(Q: Problem, solution: Solution, options: Options) -> Solution:
+    """An infinitesimal killing everywhere shows which times are infinite."""
+    dtype, wide = Q.stored.dtype, Q.widened()
+    wide = replace(wide, stored=wide.stored - Wide.infinitesimal(dtype))
+    factors, t = _solve(wide)
+    error = (wide.solve_error(factors, full_like(t, 1), t) / t).rounded()
+    finite = t.e < Wide.infinitesimal(dtype, -0.5).e
+    failures = {
+        Status.NOT_M_MATRIX: factors.pivots > 0,
+        Status.ILL_CONDITIONED: error < 64 * Q.rounding.solve_tolerance,
+        Status.OVERFLOW: ~finite | (t.rounded() < jnp.inf),
+    }
+    status = jnp.select([~Q.all(holds) for holds in failures.values()], list(map(int, failures)))
+    return solution.update(solution.pending, status=status, vector=t)
+
+
+def _is_in_range(Q: Problem, t: Array) -> Array:
+    """Whether underflow is harmless. It changes each jump a little, and t bounds their number."""
+    jumps = jnp.maximum(t, 1) * jnp.maximum(Q.max(abs(Q.diagonal)), 1)
+    return Q.all((t >= 0) & (jumps < Q.rounding.eps**2 / Q.rounding.tiny))
+
+
+def _result(Q: Problem, solution: Solution, options: Options) -> Eigenpair:
+    """The times are its `vector`."""
+    status = jnp.where(solution.status == Status.EMPTY_MASK, Status.OK, solution.status)
+    t, unused = jnp.where(status == 0, Q.only(solution.vector.rounded()), jnp.nan), solution.value
+    return Eigenpair(unused, t, t, None, unused, unused, solution.steps, status, None)
+
+
+def _triple(Q: Problem, solution: Solution) -> Eigentriple:
+    """x marks the finite times."""
+    triple, t = Eigentriple.of(Q, solution), Q.only(solution.vector.rounded(), jnp.inf)
+    sound = solution.ok & _is_in_range(Q, where(t < jnp.inf, t))
+    return replace(triple, x=(t < jnp.inf).astype(t.dtype), sound=sound)
+
+
+def _models(Q: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
+    """Differentiating the elimination keeps its digits, which differences of times would not."""
+    Q = replace(Q, mask=triple.x != 0).restricted()
+    rates, killing = harmless((Q.rates, -Q.stored), triple.sound)
+    return replace(result, vector=Q.only(_solve(replace(Q, rates=rates, stored=-killing))[1]))
+
+
+ABSORPTION = Question(
+    (Stage(_in_floats, eliminable, always=True), Stage(_in_wide)), _result, _triple, _models
+)

@@ -1,0 +1,142 @@
+"""R0, by Auto's stages on V^-1 F. Its vector x gives that of F V^-1 as F x.
+
+x is also the vector of F / R0 - V, whose root is 0. That matrix has entries to see, so it yields
+the left vector and the derivatives.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import PENDING, Eigenpair, Options, Solution, Status, Wide
+from .._core.arrays import full_like, stack, where
+from .._core.modes import broadcasting
+from .._derivatives import implicit
+from .._derivatives.rule import fields_of, harmless
+from .._methods.auto.bisection import bisection
+from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
+from .._methods.auto.noda import noda
+from .._methods.auto.powers import squaring
+from .._methods.method import Stage
+from .._methods.pipeline import prepared, result_of
+from .._problem import Eigentriple, Problem, transposed
+from .._problem.pencil import NextGeneration, Pencil
+from .question import Question, eliminable
+
+
+def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
+    minus_V, K = prepared(pencil.transitions), NextGeneration.of(pencil)
+    negative = pencil.signed | ~pencil.all(pencil.stored >= 0)
+    faults = ~(pencil.finite & minus_V.finite), negative, minus_V.signed
+    causes = Status.NOT_FINITE, Status.NEGATIVE_RATE, Status.NOT_M_MATRIX
+    status = jnp.select(faults, list(map(int, causes)), PENDING)
+    solution = replace(solution, status=status.astype(solution.status.dtype))
+    # With these and the root far inside the float range, underflow is harmless.
+    sizes = abs(minus_V.diagonal), pencil.row_sums, K.factors.solve(pencil.ones)
+    limit, stage = pencil.rounding.safe_min**-0.25, squaring if _is_small(pencil) else noda
+    found = _solved(stage, K, solution, options, lambda x: x.rounded())
+    in_range = pencil.all(jnp.stack(sizes).max(0) < limit) & (found.value > 1 / limit)
+    return where(found.ok & in_range, found, solution)
+
+
+def _is_small(pencil: Pencil) -> bool:
+    return pencil.rates.full and pencil.n <= 64
+
+
+def _in_wide(pencil: Any, solution: Solution, options: Options) -> Solution:
+    return _solved(bisection, NextGeneration.of(pencil.widened()), solution, options, lambda x: x)
+
+
+def _solved(
+    stage: Any, K: NextGeneration, solution: Solution, options: Options, held: Callable[[Wide], Any]
+) -> Solution:
+    """Run a stage, and widen its bracket by the error of the solves with V."""
+    pencil, pending = K.pencil, solution.pending
+    most, zeros = pencil.rounding.eps ** (1 / 3), jnp.zeros(pencil.stored.shape, K.error.dtype)
+    solution = solution.update(pending & ~(K.error < most), status=Status.ILL_CONDITIONED)
+    regular = pencil.all(K.factors.pivots > 0)
+    solution = solution.update(pending & ~regular, status=Status.NOT_M_MATRIX)
+    problem = Problem(K, zeros, kept=pencil.kept, nonnegative=True, mask=pencil.mask)
+    found = stage(problem, solution, replace(options, left=False))
+    error = 2 * K.error_of(pencil.infections(held(found.vector)))
+    bounds = dict(lower=found.lower * (1 - error), upper=found.upper * (1 + error))
+    status = jnp.where(found.ok & ~(error < 4 * most), Status.ILL_CONDITIONED, found.status)
+    return found.update(solution.pending, status=status, **bounds)
+
+
+def _at_root(pencil: Pencil, root: Array) -> Problem:
+    return pencil.at(jnp.where(root > 0, root, 1))
+
+
+def _left(stage: Stage, pencil: Any, solution: Solution, options: Options) -> Solution:
+    shifted = _at_root(pencil, solution.value)
+    plain = Problem(shifted.rates, shifted.diagonal, kept=pencil.kept, mask=pencil.mask)
+    downstream = Wide.of(stack([plain.ones, -plain.diagonal], 1))
+    return stage.run(plain, replace(solution, downstream=downstream), options)
+
+
+def _result(pencil: Any, solution: Solution, options: Options) -> Eigenpair:
+    # If R0 is 0, then F x may be 0 too. The states that lead to no infection serve instead.
+    ones, factors = pencil.ones, pencil.transitions.rates.factor(pencil.transitions.pivot_rule())
+    harm = factors.solve_transposed(transposed(pencil.infections, ones))
+    v = pencil.widened().infections(solution.vector)
+    v = where(solution.value == 0, Wide.of(where(harm == 0, ones)), v)
+    left = solution.left and where(solution.value > 0, solution.left, Wide.of(ones * jnp.nan))
+    return result_of(pencil, replace(solution, vector=v, left=left), options)
+
+
+def _triple(pencil: Problem, solution: Solution) -> Eigentriple:
+    return Eigentriple.of(pencil, solution.update(solution.value == 0, status=Status.UNDERFLOW))
+
+
+def _models(pencil: Any, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
+    pencil = harmless(pencil, triple.sound).restricted()
+    shifted, null = _at_root(pencil, root := _root(pencil, triple)), _with_root_zero(triple)
+    _, x, y = implicit.differentiable(shifted, null, result.left_vector is not None)
+    v = jax.lax.stop_gradient(pencil).widened().infections(triple.f * triple.x)
+    size = where(v > 0, v, full_like(v, 1))
+    f = size * (pencil.unit(v).sum(0) / v.sum(0))
+    moved = implicit.image(pencil, 1 / size, triple.f, x)
+    return fields_of(result, replace(triple, value=root, f=f, x=moved, y=y))
+
+
+def _with_root_zero(triple: Eigentriple) -> Eigentriple:
+    return replace(triple, value=jnp.zeros_like(triple.value))
+
+
+@jax.custom_jvp
+def _root(pencil: Pencil, triple: Eigentriple) -> Array:
+    return triple.value
+
+
+@_root.defjvp
+@broadcasting()
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """R0 moves so that the root of F / R0 - V stays 0."""
+    (pencil, triple), root = primals, _root(*primals)
+
+    def growth(pencil: Pencil, z: Array) -> Array:
+        return implicit.right(pencil.at(z), _with_root_zero(triple))[0]
+
+    z = jnp.where(root > 0, root, 1)
+    _, change = jax.jvp(lambda pencil: growth(pencil, z), (pencil,), tangents[:1])
+    _, slope = jax.jvp(partial(growth, pencil), (z,), (z,))
+    return root, -z * (change / slope)
+
+
+REPRODUCTION = Question(
+    (
+        Stage(_in_floats, eliminable, always=True),
+        Stage(partial(_left, LEFT_IN_FLOATS), takes=lacks_left),
+        Stage(_in_wide),
+        Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left),
+    ),
+    _result,
+    _triple,
+    _models,
+)
