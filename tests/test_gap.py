@@ -153,9 +153,10 @@ def test_complex_multiple_reducible_and_failed_members():
     cycle, ones = np.roll(np.eye(N), 1, 1), np.ones((N, N))
     apart = np.kron(np.eye(2), ones[:3, :3] - 3 * np.eye(3))
     stages = np.eye(N, k=1) - np.diag(np.arange(1.0, N + 1))
-    jordan = np.eye(N, k=1) - np.diag(np.arange(N) < N - 1)
+    defective = np.eye(N, k=1) - np.diag(np.arange(N) < N - 1)
+    defective[:, 0] += 1
     with pytest.warns(jme.SolveWarning, match="(?s)NOT_FINITE.*ILL_CONDITIONED"):
-        result = spectral_gap(np.array([cycle, ones, stages, apart, jordan, np.nan * ones]))
+        result = spectral_gap(np.array([cycle, ones, stages, apart, defective, np.nan * ones]))
     assert result.status.tolist() == [0, 0, 0, 0, Status.ILL_CONDITIONED, Status.NOT_FINITE]
     for k, gap in enumerate([0.5, N, 1]):
         assert_solved(member(result, k), gap)

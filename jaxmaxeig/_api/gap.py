@@ -22,7 +22,8 @@ from .._methods.auto.route import Auto
 from .._programs.eigenpair import eigenpair
 from .._programs.inputs import Inputs
 from .._questions.gap import birth_death, general
-from .._questions.gap.chain import Error, is_solved, judged, killing_of, reported, signed_unit
+from .._questions.gap.chain import Error, is_solved, killing_of
+from .._questions.gap.report import judged, reported, signed_unit
 from .._questions.question import Question
 from .solve import real_entries, warn_of_failures
 
@@ -53,8 +54,8 @@ def _gap(matrix: Matrix) -> Eigenpair:
     killing, error, chain = _each(_shifted, matrix)
     if chain is None:
         rates = matrix.rates if isinstance(matrix, Generator) else matrix
-        perron = _solved(Generator._of(rates, killing), left=True, log_left=True)
-        return _each(_general, matrix, perron, error)
+        pair = _solved(Generator._of(rates, killing), left=True, log_left=True)
+        return _each(_general, matrix, pair, error)
     conservative = is_concrete(killing) and not np.any(killing)
     perron = None if conservative else _solved(Generator._of(chain, killing))
     dual = _solved(Generator._of(*_each(_dual, matrix, chain, perron)), left=True, decay=True)
@@ -99,9 +100,8 @@ def _transform(chain: Matrix, perron: Eigenpair | None) -> tuple[Any, Array]:
 
 def _dual(_: Matrix, chain: Matrix, perron: Eigenpair | None) -> tuple[Tridiagonal, Array]:
     rates, log_v = _transform(chain, perron)
-    down, up, killing = birth_death.dual(
-        harmless(rates, perron is None or is_solved(perron)), log_v
-    )
+    rates = rates if perron is None else harmless(rates, is_solved(perron))
+    down, up, killing = birth_death.dual(rates, log_v)
     return Tridiagonal(down, jnp.zeros_like(killing), up), killing
 
 

@@ -19,7 +19,7 @@ class _State(NamedTuple):
     images: Array
     direction: Array
     residual: Array
-    count: Array
+    restarts: Array
     going: Array
 
 
@@ -38,17 +38,17 @@ def lanczos(product: Callable[[Array], Array], start: Array, wanted: Array) -> t
         return old._replace(basis=basis, images=images, direction=image)
 
     def restart(old: _State) -> _State:
-        full = control.fori_loop(jnp.where(old.count > 0, kept, 0), length, extend, old)
+        full = control.fori_loop(jnp.where(old.restarts > 0, kept, 0), length, extend, old)
         values, vectors = jnp.linalg.eigh(matmul(full.basis, full.images.T))
         best = jnp.where(jnp.arange(length)[:, None] < kept, vectors.T[::-1], 0)
         basis, images = matmul(best, full.basis), matmul(best, full.images)
         direction = images[0] / values[-1] - basis[0]
         residual = jnp.linalg.norm(direction)
         stalled = (residual < eps**0.6) & (residual > old.residual / 2)
-        going = (residual > 16 * eps) & ~stalled & (old.count < RESTARTS)
-        return _State(basis, images, direction, residual, old.count + 1, going)
+        going = (residual > 16 * eps) & ~stalled & (old.restarts < RESTARTS)
+        return _State(basis, images, direction, residual, old.restarts + 1, going)
 
     empty, far = jnp.zeros((length, len(start)), start.dtype), jnp.full_like(start[0], jnp.inf)
     first = _State(empty, empty, start, far, jnp.zeros((), jnp.int32), wanted)
     end = control.while_loop(lambda state: state.going, restart, first)
-    return end.basis[0], end.count
+    return end.basis[0], end.restarts

@@ -31,7 +31,7 @@ def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigen
 def fields_of(result: Eigenpair, triple: Eigentriple) -> Eigenpair:
     """The result's fields as differentiable functions. The bracket moves with the value."""
     value, v, support = triple.value, triple.f.times(triple.x), triple.x != 0
-    fields = dict(value=value, lower=value.real, upper=value.real, vector=v / length(v))
+    fields: Any = dict(value=value, lower=value.real, upper=value.real, vector=v / length(v))
     fields["log_vector"] = where(support, jnp.log(jnp.where(support, triple.x, 1) / length(v)))
     if result.left_vector is not None:
         u = triple.g.times(triple.y)

@@ -16,6 +16,7 @@ from .._problem import Problem
 from .._problem.pencil import Pencil
 from .convert import from_entries, wrapped
 from .dense import SMALL, Dense
+from .entries import summed
 from .generator import Generator
 from .matrix import Matrix
 
@@ -69,7 +70,7 @@ def _taken(x: Any, order: np.ndarray) -> Any:
 
 def _alike(F: Matrix, V: Matrix, order: np.ndarray) -> tuple[Matrix, Matrix]:
     """`order` takes the states of V to those of F."""
-    if jax.tree.structure(F) == jax.tree.structure(V) and (np.diff(order) > 0).all():
+    if len(set(map(jax.tree.structure, (F, V)))) == 1 and (np.diff(order) > 0).all():
         return F, V
     if not ((of_F := _listed(F)) and (of_V := _listed(V))):
         first, second = (x.array if type(x) is Dense else x.to_dense() for x in (F, V))
@@ -89,12 +90,9 @@ def _alike(F: Matrix, V: Matrix, order: np.ndarray) -> tuple[Matrix, Matrix]:
 
 
 def _added(values: Any, places: np.ndarray, size: int) -> Any:
-    shape = *values.shape[:-1], size
     if not is_eager(values):
-        return jnp.zeros(shape, values.dtype).at[..., places].add(values)
-    sums, index = np.zeros(shape, values.dtype), tuple([..., places])
-    np.add.at(sums, index, np.asarray(values))
-    return sums
+        return jnp.zeros((*values.shape[:-1], size), values.dtype).at[..., places].add(values)
+    return summed(np.asarray(values), places, size).astype(values.dtype)
 
 
 def _listed(matrix: Matrix) -> tuple[Any, np.ndarray, np.ndarray] | None:

@@ -1,6 +1,7 @@
 """The mean times t until a chain is killed: -Q t = 1, solved without subtraction."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,7 +28,8 @@ def _in_floats(Q: Problem, solution: Solution, options: Options) -> Solution:
 
 def _in_wide(Q: Problem, solution: Solution, options: Options) -> Solution:
     """An infinitesimal killing everywhere shows which times are infinite."""
-    dtype, wide = Q.stored.dtype, Q.widened()
+    dtype = Q.stored.dtype
+    wide: Any = Q.widened()
     wide = replace(wide, stored=wide.stored - Wide.infinitesimal(dtype))
     factors, t = _solve(wide)
     error = (wide.solve_error(factors, full_like(t, 1), t) / t).rounded()

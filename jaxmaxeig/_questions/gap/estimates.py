@@ -6,10 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._core import control
 from ..._core.krylov import dot
 from ..._core.lanczos import lanczos
 from ..._core.products import matmul
 from ..._derivatives.simple import Triple
+from .chain import Error
+from .operators import GroupInverse
+
+POWER_STEPS = 500
 
 
 class Estimate(NamedTuple):
@@ -22,6 +27,10 @@ class Estimate(NamedTuple):
     error: Array
     condition: Array
     triples: Triple
+
+    def total(self, error: Error) -> Array:
+        total = self.error + self.condition * error.at(self.gap)
+        return jnp.where(total >= 0, total, jnp.inf)
 
 
 def of_symmetric(T: Any, probe: Array, wanted: Array) -> tuple[Estimate, Array, Array]:
@@ -40,16 +49,15 @@ def of_symmetric(T: Any, probe: Array, wanted: Array) -> tuple[Estimate, Array, 
     return Estimate(gap, error, jnp.ones_like(gap), triples), symmetric, steps
 
 
-def of_inverse(T: Array, size: Array) -> Estimate:
-    """From the group inverse of a chain, whose entries are sums of terms of that `size`."""
-    values, errors, reach, condition, triple = _spectrum(T, size)
+def of_inverse(T: GroupInverse) -> Estimate:
+    values, errors, reach, condition, triple = _spectrum(T.dense(), T.dense(1))
     moduli, rates = abs(values), (1 / values).real
 
     def moved(error: Array) -> Array:
         return jnp.where(error < moduli, error / moduli / (moduli - error), jnp.inf)
 
     # A generator's eigenvalues lie in a sector (Dmitriev and Dynkin), which bounds the fast ones.
-    least = jnp.fmax(rates - moved(reach), float(np.sin(np.pi / len(T))) / (moduli + reach))
+    least = jnp.fmax(rates - moved(reach), float(np.sin(np.pi / len(values))) / (moduli + reach))
     k = least.argmin()
     return Estimate(rates[k], moved(errors)[k], condition[k], triple(k, k))
 
@@ -62,10 +70,30 @@ def of_matrix(A: Array) -> Estimate:
     return Estimate(gap, errors[top] + errors[k], jnp.zeros_like(gap), triple(k, top))
 
 
+def polished(T: Any, triple: Triple, weights: Array, wanted: Array) -> tuple[Array, Array]:
+    """The vector, and whether it satisfies its rows when weighted.
+
+    Where the law is tiny, rounding outweighs its entries. Products with T shrink that error.
+    """
+    value, eps = triple.value.real, jnp.finfo(weights.dtype).eps
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, _, count, _ = carry
+        new = T.matvec(x) / value
+        moved = abs(weights * (new - x)).max() / abs(weights * new).max()
+        return new, moved, count + 1, (moved > eps**0.75) & (count < POWER_STEPS)
+
+    start = triple.right.real, jnp.ones_like(value), jnp.array(0), wanted
+    new, moved, *_ = control.while_loop(lambda carry: carry[-1], step, start)
+    accurate = moved < eps**0.55
+    return jnp.where(accurate, new, triple.right), accurate
+
+
 def _spectrum(M: Array, size: Array) -> tuple[Any, ...]:
     """The eigenvalues, their errors to first order, how far they reach, and their conditions.
 
-    The first order overstates how far the members of a cluster can lie from their neighbours.
+    Each entry of M is a sum of terms of that `size`. The first order overstates how far the members
+    of a cluster can lie from their neighbours.
     """
     n, eps, unit = len(M), jnp.finfo(M.dtype).eps, size.max()
     M, size = M / unit, size / unit

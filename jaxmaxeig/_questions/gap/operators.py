@@ -68,7 +68,7 @@ class Lazy:
     removed: Array
 
     @classmethod
-    def of(cls, chain: Rates, log_law: Array, killing: Array) -> Self:
+    def of(cls, chain: Rates, log_law: Array) -> Self:
         shift = lax.stop_gradient(2 * (out := chain.row_sums()).max())
         rates = chain.scaled(Wide.exp(-log_law / 2))
         return cls(rates, shift - out, jnp.exp(log_law / 2), shift, jnp.zeros_like(shift))
