@@ -1,6 +1,5 @@
 """The spectral gap, from the maximal pair and one more solve."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,12 +12,14 @@ from jax import Array, lax
 from .._core import Eigenpair, Options, is_concrete
 from .._core.batching import over_leading_axes
 from .._core.control import varying
+from .._core.host import is_eager
 from .._core.modes import with_placeholders
 from .._derivatives.rule import harmless
 from .._forms.band.tridiagonal import Tridiagonal
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
 from .._methods.auto.route import Auto
+from .._programs.compiler import compiled
 from .._programs.eigenpair import eigenpair
 from .._programs.inputs import Inputs
 from .._questions.gap import birth_death, general
@@ -66,12 +67,20 @@ def _solved(Q: Generator, **options: Any) -> Eigenpair:
     return eigenpair(Question(Auto()._route()), Inputs(Q, None, Options(**options)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _each(f: Callable[..., Any], matrix: Matrix, *others: Any) -> Any:
-    """f for each member. The `others` have the whole batch."""
+    """f for each member, as one program. The `others` have the whole batch."""
+    eager = is_eager((matrix, others))
+    run = compiled(_members, Inputs(matrix, None, Options()), 1) if eager else _jitted_members
+    return run(f, matrix, *others)
+
+
+def _members(f: Callable[..., Any], matrix: Matrix, *others: Any) -> Any:
     batch = len(matrix.shape) - 2
     ranks = matrix._member_ranks(), *jax.tree.map(lambda x: x.ndim - batch, others)
     return over_leading_axes(lambda given: f(*varying(given)), (matrix, *others), ranks)
+
+
+_jitted_members = jax.jit(_members, static_argnums=0)
 
 
 def _shifted(matrix: Matrix) -> tuple[Array, Error, Tridiagonal | None]:
@@ -116,8 +125,9 @@ def _birth_death(
         known = replace(known, status=jnp.where(is_solved(perron), known.status, perron.status))
     result = judged(known, error.at(known.upper), error.given, matrix.n)
     real = result.ok & (gap > 0)
-    v = birth_death.eigenvector(*harmless((*_transform(chain, perron), gap, g), real))
-    real &= abs(v).max() > jnp.finfo(v.dtype).tiny ** 0.9
+    v, size = birth_death.eigenvector(*harmless((*_transform(chain, perron), gap, g), real))
+    info, noise = jnp.finfo(v.dtype), error.at(known.upper) / known.upper
+    real &= abs(v).max() > size.max() * (noise + info.eps) / info.eps**0.35 + info.tiny**0.9
     return _outward(matrix, reported(result, gap, signed_unit(v, real), result.ok, real))
 
 

@@ -44,7 +44,7 @@ def lanczos(product: Callable[[Array], Array], start: Array, wanted: Array) -> t
         basis, images = matmul(best, full.basis), matmul(best, full.images)
         direction = images[0] / values[-1] - basis[0]
         residual = jnp.linalg.norm(direction)
-        stalled = (residual < eps**0.6) & (residual > old.residual / 2)
+        stalled = (residual < eps**0.6) & (residual > old.residual * 0.95)
         going = (residual > 16 * eps) & ~stalled & (old.restarts < RESTARTS)
         return _State(basis, images, direction, residual, old.restarts + 1, going)
 

@@ -66,7 +66,7 @@ _MESSAGES = {
     ),
     Status.ILL_CONDITIONED: (
         "the answer is so sensitive to rounding that too few digits are certain; pass the rates "
-        "as a Generator in float64, or make do with the bracket"
+        "as a Generator in float64, if they are not one already"
     ),
     Status.NOT_REVERSIBLE: (
         "the gap of a matrix with more than 512 states needs an irreducible chain in detailed "

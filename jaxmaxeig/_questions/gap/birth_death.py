@@ -21,7 +21,7 @@ def linked(rates: Any, killing: Array, error: Error) -> tuple[Any, Error]:
     scale = lax.stop_gradient(where(killing.max() > 0, (rates.row_sums() + killing).max()))
     added = rates.apply(lambda r: where(r == 0, share * scale))
     moved = where(added.row_sums().max() > 0, 8 * share**0.5 * scale)
-    return rates.apply(jnp.add, added), error._replace(given=error.given + moved)
+    return rates.apply(jnp.add, added), error._replace(width=moved)
 
 
 def dual(rates: Any, log_v: Array) -> tuple[Array, Array, Array]:
@@ -31,10 +31,13 @@ def dual(rates: Any, log_v: Array) -> tuple[Array, Array, Array]:
     return b[1:], a[:-1], pad(b[:1], 0, inner) + pad(a[-1:], inner, 0)
 
 
-def eigenvector(rates: Any, log_v: Array, gap: Array, g: Array) -> Array:
-    """v f. At each end, f follows from that row with no subtraction; sum from the safer end."""
+def eigenvector(rates: Any, log_v: Array, gap: Array, g: Array) -> tuple[Array, Array]:
+    """v f, and the size of the terms in it.
+
+    At each end, f follows from that row with no subtraction. It is summed from the safer end.
+    """
     chain = rates.scaled(Wide.exp(log_v))
     first, last = chain.up[0] * g[0] / gap, chain.down[-1] * g[-1] / gap
     risen, to_rise = pad(jnp.cumsum(g), 1, 0), pad(lax.cumsum(g, reverse=True), 0, 1)
-    f = jnp.where(risen + first < to_rise + last, risen - first, last - to_rise)
-    return jnp.exp(log_v) * f
+    early, late, v = risen + first, to_rise + last, jnp.exp(log_v)
+    return v * jnp.where(early < late, risen - first, last - to_rise), v * jnp.minimum(early, late)

@@ -32,7 +32,7 @@ class Error(NamedTuple):
         logs = abs(where(jnp.isfinite(perron.log_vector), perron.log_vector))
         entries = jnp.fmin(where(width > 0, width / rate), eps**0.512)
         entries += eps * (len(logs) + 2 * logs.max())
-        return self._replace(rate=rate, width=width, entries=entries)
+        return self._replace(rate=rate, width=self.width + width, entries=entries)
 
     def at(self, gap: Array) -> Array:
         killing = jnp.fmin(self.absolute, self.relative * (2 * self.rate + gap))

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import control
+from ..._core.arrays import take
 from ..._core.krylov import dot
 from ..._core.lanczos import lanczos
-from ..._core.products import matmul
+from ..._core.products import matmul, matvec
 from ..._derivatives.simple import Triple
 from .chain import Error
 from .operators import GroupInverse
@@ -21,12 +22,14 @@ class Estimate(NamedTuple):
     """The error is infinite if it failed. `condition` multiplies any error in the matrix.
 
     `triples` has two along a first axis: the eigenvalue that gives the gap, and the maximal one.
+    The vector needs to be `polished`, unless it is `vouched` for.
     """
 
     gap: Array
     error: Array
     condition: Array
     triples: Triple
+    vouched: Any = False
 
     def total(self, error: Error) -> Array:
         total = self.error + self.condition * error.at(self.gap)
@@ -42,7 +45,7 @@ def of_symmetric(T: Any, probe: Array, wanted: Array) -> tuple[Estimate, Array, 
     symmetric = skew <= eps**0.5 * jnp.linalg.norm(image / unit)
     x, steps = lanczos(lambda x: T.matvec(x) / unit, probe, wanted & symmetric)
     value = dot(x, image := T.matvec(x) / unit)
-    spread = 4 * (jnp.linalg.norm(image - value * x) + skew) + (len(x) + 16) * eps * value
+    spread = 4 * jnp.linalg.norm(image - value * x) + 8 * skew + (len(x) + 16) * eps * value
     gap, other = T.gap(unit * value), T.gap(unit * jnp.maximum(value - spread, 0))
     error = jnp.where(wanted & symmetric & (other >= gap), other - gap, jnp.inf)
     triples = Triple(*(jnp.stack([part] * 2) for part in (unit * value, x, x)))
@@ -67,11 +70,20 @@ def of_matrix(A: Array) -> Estimate:
     top = values.real.argmax()
     k = (values.real + reach).at[top].set(-jnp.inf).argmax()
     gap = (values[top] - values[k]).real
-    return Estimate(gap, errors[top] + errors[k], jnp.zeros_like(gap), triple(k, top))
+    value, x, y = take(triples := triple(k, top), 0)
+    eps, eye = jnp.finfo(A.dtype).eps, jnp.eye(len(A), dtype=A.dtype)
+    residual = abs(matvec(A, x) - value * x) + 4 * eps * matvec(abs(A), abs(x))
+    reduced = jnp.linalg.inv(value * eye - A + jnp.outer(x, y) * (gap / (x * y).sum()))
+    vouched = matvec(abs(reduced), residual).max() < eps**0.5
+    # Where rounding against the largest entry rivals the gap, the first order is not enough.
+    error = errors[top] + errors[k] + gap * (eps * abs(A).sum(1).max() / gap) ** 2
+    return Estimate(gap, error, jnp.zeros_like(gap), triples, vouched)
 
 
-def polished(T: Any, triple: Triple, weights: Array, wanted: Array) -> tuple[Array, Array]:
-    """The vector, and whether it satisfies its rows when weighted.
+def polished(
+    T: Any, triple: Triple, weights: Array, noise: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """The vector, and whether it is accurate when weighted, given the relative `noise` of T.
 
     Where the law is tiny, rounding outweighs its entries. Products with T shrink that error.
     """
@@ -85,7 +97,8 @@ def polished(T: Any, triple: Triple, weights: Array, wanted: Array) -> tuple[Arr
 
     start = triple.right.real, jnp.ones_like(value), jnp.array(0), wanted
     new, moved, *_ = control.while_loop(lambda carry: carry[-1], step, start)
-    accurate = moved < eps**0.55
+    rounding = noise * (weights * T.matvec(abs(new), 1)).max() / abs(weights * new).max() / value
+    accurate = (moved < eps**0.55) & (rounding < eps**0.35)
     return jnp.where(accurate, new, triple.right), accurate
 
 
@@ -99,9 +112,9 @@ def _spectrum(M: Array, size: Array) -> tuple[Any, ...]:
     M, size = M / unit, size / unit
     values, Y, X = _eig(jnp.where(jnp.isfinite(M), M, 0))
     Y = Y.conj()
-    overlap, residual = (Y * X).sum(0), matmul(M, X) - X * values
-    rounding = (n + 16) * eps * matmul(size, abs(X))
-    errors = (abs(Y) * (abs(residual) + rounding)).sum(0) / abs(overlap)
+    right, left = abs(matmul(M, X) - X * values), abs(matmul(M.T, Y) - Y * values)
+    overlap, rounding = (Y * X).sum(0), (n + 16) * eps * matmul(size, abs(X))
+    errors = (abs(Y) * (right + rounding) + abs(X) * left).sum(0) / abs(overlap)
     errors = jnp.where(errors >= 0, errors, jnp.inf)
     nearest = jnp.where(jnp.eye(n, dtype=bool), jnp.inf, abs(values - values[:, None])).min(0)
     reach, condition = jnp.minimum(errors, 2 * nearest), abs(Y * X).sum(0) / abs(overlap)

@@ -1,6 +1,7 @@
 """The gap of any form: by Lanczos if the chain is reversible, and else from a whole spectrum."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import Eigenpair, Status, Wide, control
-from ..._core.arrays import take, where
+from ..._core.arrays import largest_of, take, where
 from ..._core.products import Multiplier, over
 from ..._derivatives.rule import harmless
 from ..._derivatives.simple import Triple, simple
 from ..._problem import PivotRule, Problem
-from .chain import Error, is_solved
+from .chain import Error, is_solved, killing_of
 from .estimates import Estimate, of_inverse, of_matrix, of_symmetric, polished
 from .operators import GroupInverse, Lazy, grounding
 from .report import judged, reported, signed_unit
@@ -24,19 +25,23 @@ DENSE = 512
 
 
 class _Chain(NamedTuple):
-    """A, with the logarithms of its Perron vector and of the law after that H-transform."""
+    """A, with the logarithms of its Perron vector and of the law after that H-transform.
+
+    That needs a `positive` vector. A transient state is given less weight than any other.
+    """
 
     A: Problem
     log_v: Array
     log_law: Array
-    irreducible: Array
+    positive: Array
 
     @classmethod
     def of(cls, A: Problem, perron: Any) -> Self:
         log_law = lax.stop_gradient(perron.log_vector + perron.left_vector)
-        irreducible = is_solved(perron) & jnp.isfinite(log_law).all()
-        log_law = jax.nn.log_softmax(where(irreducible, log_law))
-        return cls(A, harmless(perron.log_vector, irreducible), log_law, irreducible)
+        positive = is_solved(perron) & jnp.isfinite(perron.log_vector).all()
+        least = -largest_of(-log_law, jnp.isfinite(log_law))
+        log_law = jax.nn.log_softmax(where(positive, jnp.maximum(log_law, least - 1)))
+        return cls(A, harmless(perron.log_vector, positive), log_law, positive)
 
     @property
     def small(self) -> bool:
@@ -63,29 +68,34 @@ def gap(A: Problem, perron: Eigenpair, error: Error) -> Eigenpair:
     """`perron` has the logarithm of its left vector, and the order of states that A has."""
     chain = _Chain.of(A, perron)
     known, perron = lax.stop_gradient((chain, perron))
-    T, finite = known.operator(known.irreducible).deflated(), jnp.isfinite(known.A.row_sums).all()
-    probe = jnp.asarray(np.random.default_rng(0).standard_normal(A.n), A.stored.dtype)
-    found, reversible, steps = of_symmetric(T, probe, known.irreducible)
+    T, finite = known.operator(known.positive).deflated(), jnp.isfinite(known.A.row_sums).all()
+    # No entry is small, so that the probe sees every state.
+    draws = np.random.default_rng(0).uniform(-1, 1, A.n)
+    probe = jnp.asarray(draws + np.sign(draws), A.stored.dtype)
+    found, reversible, steps = of_symmetric(T, probe, known.positive)
     direct = jnp.zeros_like(finite)
     if known.small:
         found = found._replace(triples=jax.tree.map(lambda x: x + 0j, found.triples))
-        found, _ = _improved(found, error, known.irreducible & ~reversible, lambda: of_inverse(T))
+        found, _ = _improved(found, error, known.positive & ~reversible, lambda: of_inverse(T))
         found, direct = _improved(found, error, finite, lambda: of_matrix(known.dense()))
 
     apart = _falls_apart(known.A, perron)
     value, width = where(~apart, (found.gap, found.total(error)))
-    causes = ~finite, apart | known.small, ~is_solved(perron), ~(known.irreducible & reversible)
+    causes = ~finite, apart | known.small, ~is_solved(perron), ~(known.positive & reversible)
     statuses = Status.NOT_FINITE.value, 0, perron.status, Status.NOT_REVERSIBLE.value
     status, given = jnp.select(causes, statuses), error.given * jnp.fmax(found.condition, 1)
     result = Eigenpair(value, probe, probe, None, value, value, steps, status, None)
-    result = judged(result, jnp.where(status == 0, width, jnp.inf), given, A.n)
+    result = judged(result, width, given, A.n)
+    # An estimate that is not small is no estimate.
+    lower, upper = where(result.ok, (result.lower, result.upper), (0, jnp.inf))
+    result = replace(result, lower=lower, upper=upper)
 
     sound = result.ok & ~apart
     real = sound & (found.triples.value[0].imag == 0)
-    x, accurate = polished(T, take(found.triples, 0), known.weights, real & ~direct)
+    x, accurate = polished(T, take(found.triples, 0), known.weights, width / value, real & ~direct)
     triples = found.triples._replace(right=found.triples.right.at[0].set(x))
     value, vector = _models(chain, harmless(triples, sound), sound & ~direct, sound & direct)
-    real &= direct | accurate
+    real &= jnp.where(direct, found.vouched, accurate)
     return reported(result, value, signed_unit(vector, real), sound, real)
 
 
@@ -100,10 +110,10 @@ def _improved(
 
 
 def _falls_apart(A: Problem, perron: Any) -> Array:
-    """Whether there is no killing, and a closed class beside that of the likeliest state."""
+    """Whether two closed classes have no killing: that of the likeliest state, and another."""
 
     def singular() -> Array:
-        killing = grounding(A.rates, perron.left_vector)
+        killing = killing_of(A)[0] + grounding(A.rates, perron.left_vector)
         return (A.rates.factor(PivotRule.of_slack(killing)).pivots == 0).any()
 
     no = jnp.zeros_like(perron.ok)

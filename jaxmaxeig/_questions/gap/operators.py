@@ -1,4 +1,4 @@
-"""Operators whose greatest eigenvalue gives the gap of an irreducible chain.
+"""Operators whose greatest eigenvalue gives the gap of a chain with one closed class.
 
 Each is H-transformed by law^(-1/2), which makes a reversible chain symmetric. The constants then
 become the unit vector `root`, the square root of the law.
@@ -36,16 +36,16 @@ class GroupInverse:
         left, root = factors.solve_transposed(killing), jnp.exp(log_law / 2)
         return cls(factors, root, left / dot(left, root))
 
-    def matvec(self, x: Array) -> Array:
-        x = self.factors.solve(x - self.root * dot(self.left, x))
-        return x - self.root * dot(self.left, x)
+    def matvec(self, x: Array, sign: int = -1) -> Array:
+        """With the sign 1, the size of the terms in each entry."""
+        x = self.factors.solve(x + sign * self.root * dot(self.left, x))
+        return x + sign * self.root * dot(self.left, x)
 
     def vecmat(self, y: Array) -> Array:
         y = self.factors.solve_transposed(y - self.left * dot(self.root, y))
         return y - self.left * dot(self.root, y)
 
     def dense(self, sign: int = -1) -> Array:
-        """With the sign 1, the size of the terms in each entry."""
         P = jnp.eye(len(self.root), dtype=self.root.dtype) + sign * jnp.outer(self.root, self.left)
         return matmul(P, matmul(self.factors.dense(), P))
 
@@ -73,8 +73,9 @@ class Lazy:
         rates = chain.scaled(Wide.exp(-log_law / 2))
         return cls(rates, shift - out, jnp.exp(log_law / 2), shift, jnp.zeros_like(shift))
 
-    def matvec(self, x: Array) -> Array:
-        return self.rates.product(self.diagonal, x) - self.root * self.removed * dot(self.root, x)
+    def matvec(self, x: Array, sign: int = -1) -> Array:
+        along = sign * self.removed * dot(self.root, x)
+        return self.rates.product(self.diagonal, x) + along * self.root
 
     def vecmat(self, y: Array) -> Array:
         return transposed(self.matvec, y)
