@@ -1,9 +1,11 @@
 """Relative errors on the hard kinds: ours, LAPACK's and ARPACK's."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from common import double_well, hardware, path, power_chain, print_table
 from scipy.sparse.linalg import ArpackError, eigs
@@ -96,7 +98,57 @@ def row(name: str) -> list[str]:
     return [name, f"{root:.6g}", *(f"{x:.0e}" for x in ours), *peers]
 
 
+def _well() -> jme.Generator:
+    x = np.linspace(-1.5, 1.5, 100)
+    half = np.diff(30 * ((x**2 - 1) ** 2 + 0.1 * x)) / 2
+    return models.birth_death(np.exp(-half), np.exp(half), np.zeros(100))
+
+
+def gap(chain: jme.Generator) -> tuple[Any, Any]:
+    values = np.sort(scipy.linalg.eigvals(np.asarray(chain.to_dense())).real)
+    return jme.spectral_gap(chain).check().value, values[-1] - values[-2]
+
+
+def r0(F: np.ndarray, V: Any) -> tuple[Any, Any]:
+    array = -np.asarray(V.to_dense()) if isinstance(V, jme.Generator) else V
+    peer = abs(scipy.linalg.eigvals(F @ scipy.linalg.inv(array))).max()
+    return jme.reproduction_number(F, V).check().value, peer
+
+
+def passage(n: int) -> tuple[Any, Any]:
+    chain = models.birth_death(0.1, 0.3, np.zeros(n + 1))
+    peer = scipy.linalg.solve(-np.asarray(chain.to_dense())[:n, :n], np.ones(n))
+    return jme.absorption_time(chain, np.arange(n + 1) < n)[n - 1], peer[-1]
+
+
+# Each has its true value, and gives our answer and SciPy's.
+QUESTIONS: dict[str, tuple[float, Callable[[], tuple[Any, Any]]]] = {
+    "gap of a queue with drift, n = 1000": (
+        3 - np.sqrt(8) * np.cos(np.pi / 1000),
+        lambda: gap(models.birth_death(1.0, 2.0, np.zeros(1000))),
+    ),
+    "gap of a double well, n = 100": (4.3268585433707677e-14, lambda: gap(_well())),
+    "R0 along a river, 200 patches": (
+        1 / (10 - 6 * np.cos(np.pi / 201)),
+        lambda: r0(np.eye(200), toeplitz(200, {-1: -9.0, 0: 10.0, 1: -1.0}).toarray()),
+    ),
+    "R0 with movement 1e12 times recovery": (
+        3.0,
+        lambda: r0(0.3 * np.eye(20), models.birth_death(1e11, 2e11, np.full(20, 0.1))),
+    ),
+    "first passage against a drift, n = 39": (5.0 * (3**39 - 1), lambda: passage(39)),
+}
+
+
+def question_row(name: str) -> list[str]:
+    true, answers = QUESTIONS[name]
+    with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
+        return [name, f"{true:.6g}", *(f"{abs(x / true - 1):.0e}" for x in answers())]
+
+
 if __name__ == "__main__":
     header = ["input", "root", "our error", "our bracket", "`numpy.linalg.eig`", "`eigs`"]
     print_table(header, map(row, CASES))
+    print()
+    print_table(["question", "answer", "our error", "SciPy's"], map(question_row, QUESTIONS))
     print(f"\n{hardware()}")

@@ -231,6 +231,57 @@ def wells(side: int, dimensions: int, barrier: float) -> Workload:
     return _killed(*double_well(side, dimensions, barrier))
 
 
+def gaps() -> Workload:
+    up = np.linspace(0.5, 1.5, 512)[:, None] * np.ones(999)
+    diagonals = -np.pad(up, ((0, 0), (0, 1))) - (np.arange(1000) > 0)
+
+    def ours(up: jax.Array) -> Any:
+        result = jme.spectral_gap(models.birth_death(up, 1.0, np.zeros(1000)))
+        return result.value, (result.vector, result.lower, result.upper)
+
+    def peer() -> Any:
+        second = dict(select="i", select_range=(998, 998))
+        pairs = zip(diagonals, np.sqrt(up), strict=True)
+        return [-eigh_tridiagonal(d, e, **second)[0][0] for d, e in pairs], None
+
+    peers = {"eigh_tridiagonal": peer}
+    return Workload(jax.vmap(ours), up, lambda: peers, lambda: band_elimination(1000, 1, 512))
+
+
+def reproduction_numbers() -> Workload:
+    """Each age group passes through an exposed and an infectious stage."""
+    F = np.kron(_contacts()[:, :4, :4], [[0, 1], [0, 0]])
+    V = np.kron(np.diag(np.linspace(1, 2, 4)), [[0.21, 0], [-0.2, 0.11]]) * np.ones_like(F)
+
+    def ours(given: Any) -> Any:
+        result = jme.reproduction_number(*given)
+        return result.value, (result.vector, result.lower, result.upper)
+
+    def peer() -> Any:
+        values, vectors = np.linalg.eig(F @ np.linalg.inv(V))
+        return values.real.max(-1), vectors
+
+    peers = {"numpy.linalg.inv, eig": peer}
+    return Workload(jax.vmap(ours), (F, V), lambda: peers, lambda: dense_elimination(8, len(F)))
+
+
+def lifetimes() -> Workload:
+    chains = models.five_state(np.geomspace(1e-2, 1e4, 100_000))
+
+    def peers() -> Peers:
+        q, ones = np.asarray(chains.to_dense()), np.ones(5)
+        on_device, solve = jnp.asarray(q), jax.jit(lambda q: jnp.linalg.solve(-q, ones))
+        return {
+            "numpy.linalg.solve": lambda: (np.linalg.solve(q, -ones), None),
+            "jnp.linalg.solve": lambda: (solve(on_device), None),
+        }
+
+    def ours(killing: jax.Array) -> Any:
+        return jme.absorption_time(jme.Generator(chains.rates, killing)), None
+
+    return Workload(jax.vmap(ours), chains.killing, peers, lambda: dense_elimination(5, 100_000))
+
+
 WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "five_state": ("100000 five-state generators", five_state),
     "five_state_arrays": ("the same, as plain arrays", five_state_arrays),
@@ -248,4 +299,7 @@ WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "grid": ("killed walk, 300 x 300 grid", grid),
     "wells": ("double well, 300 x 300 grid", lambda: wells(300, 2, 4)),
     "wells_3d": ("double well, 30 x 30 x 30 grid", lambda: wells(30, 3, 10)),
+    "gaps": ("the gaps of 512 queues, n = 1000", gaps),
+    "r0": ("R0 of 10000 models, 8 x 8", reproduction_numbers),
+    "lifetimes": ("lifetimes in 100000 five-state chains", lifetimes),
 }

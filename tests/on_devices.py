@@ -127,6 +127,24 @@ def within_shard_map():
     assert_rates(mapped(jax.vmap(rate))(B4[::126]), B4[::126])
 
 
+def other_questions():
+    jax.config.update("jax_num_cpu_devices", 4)
+    speeds, split = np.arange(1.0, 9), PartitionSpec("x")
+
+    def answers(speed):
+        Q = speed * np.array([[-2.0, 1], [1, -2]])
+        r0 = jme.reproduction_number(np.eye(2), -Q).value
+        return jme.spectral_gap(Q).value + r0 + jme.absorption_time(Q)[0]
+
+    slopes = jax.vmap(jax.grad(answers))
+    for kind in AxisType.Explicit, AxisType.Auto:
+        mesh = jax.make_mesh((4,), ("x",), (kind,))
+        manual = jax.shard_map(slopes, mesh=mesh, in_specs=split, out_specs=split)
+        f = jax.jit(slopes if kind == AxisType.Explicit else manual)
+        found = f(jax.device_put(speeds, NamedSharding(mesh, split)))
+        np.testing.assert_allclose(found, 2 - 2 / speeds**2, atol=1e-12)
+
+
 def under_set_mesh():
     jax.config.update("jax_num_cpu_devices", 4)
     for kind in AxisType.Explicit, AxisType.Auto:

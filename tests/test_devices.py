@@ -32,6 +32,7 @@ def run(command):
         "sharded Explicit",
         pytest.param("sharded_states", marks=pytest.mark.slow),
         pytest.param("sharded_sparse", marks=pytest.mark.slow),
+        pytest.param("other_questions", marks=pytest.mark.slow),
         "within_shard_map",
         "under_set_mesh",
     ],

@@ -57,8 +57,10 @@ def _gap(matrix: Matrix) -> Eigenpair:
         rates = matrix.rates if isinstance(matrix, Generator) else matrix
         pair = _solved(Generator._of(rates, killing), left=True, log_left=True)
         return _each(_general, matrix, pair, error)
-    conservative = is_concrete(killing) and not np.any(killing)
-    perron = None if conservative else _solved(Generator._of(chain, killing))
+    # Killing that is seen to be even needs no H-transform.
+    seen = matrix.killing if isinstance(matrix, Generator) else killing
+    even = is_concrete(seen) and (np.ptp(np.asarray(seen), -1) == 0).all()
+    perron = None if even else _solved(Generator._of(chain, killing))
     dual = _solved(Generator._of(*_each(_dual, matrix, chain, perron)), left=True, decay=True)
     return _each(_birth_death, matrix, chain, perron, dual, error)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import control
+from .arrays import paste
 from .products import matmul, matvec, vecmat
 
 LENGTH, RESTARTS = 24, 500
@@ -34,11 +35,12 @@ def lanczos(product: Callable[[Array], Array], start: Array, wanted: Array) -> t
         # If the second pass removes much, all that the first left was rounding.
         norm = jnp.linalg.norm(twice)
         new = jnp.where(2 * norm > jnp.linalg.norm(once), twice / norm, 0)
-        basis, images = old.basis.at[j].set(new), old.images.at[j].set(image := product(new))
+        image = product(new)
+        basis, images = paste((old.basis, old.images), (new[None], image[None]), j)
         return old._replace(basis=basis, images=images, direction=image)
 
     def restart(old: _State) -> _State:
-        full = control.fori_loop(jnp.where(old.restarts > 0, kept, 0), length, extend, old)
+        full = control.fori_loop(kept, length, extend, old)
         values, vectors = jnp.linalg.eigh(matmul(full.basis, full.images.T))
         best = jnp.where(jnp.arange(length)[:, None] < kept, vectors.T[::-1], 0)
         basis, images = matmul(best, full.basis), matmul(best, full.images)
@@ -49,6 +51,8 @@ def lanczos(product: Callable[[Array], Array], start: Array, wanted: Array) -> t
         return _State(basis, images, direction, residual, old.restarts + 1, going)
 
     empty, far = jnp.zeros((length, len(start)), start.dtype), jnp.full_like(start[0], jnp.inf)
-    first = _State(empty, empty, start, far, jnp.zeros((), jnp.int32), wanted)
-    end = control.while_loop(lambda state: state.going, restart, first)
+    first = _State(empty, empty, start, far, jnp.zeros_like(far, jnp.int32), wanted)
+    end = control.while_loop(
+        lambda state: state.going, restart, control.fori_loop(0, kept, extend, first)
+    )
     return end.basis[0], end.restarts

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.control import varying
 from .._core.modes import broadcasting
 from .._core.products import Multiplier
 from .iterative import solve_twice
@@ -50,4 +51,5 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Triple, Triple]:
 
 
 def _directly(product: Callable[[Array], Array], b: Array) -> Array:
-    return jnp.linalg.solve(jax.vmap(product, 1, 1)(jnp.eye(len(b), dtype=b.dtype)), b)
+    eye = varying(jnp.eye(len(b), dtype=b.dtype), b)
+    return jnp.linalg.solve(jax.vmap(product, 1, 1)(eye), b)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core import is_concrete
 from .._core.batching import over_leading_axes
 from .._core.host import is_eager, on_device, with_namespace
 from .._core.labels import order_of
@@ -70,7 +71,8 @@ def _taken(x: Any, order: np.ndarray) -> Any:
 
 def _alike(F: Matrix, V: Matrix, order: np.ndarray) -> tuple[Matrix, Matrix]:
     """`order` takes the states of V to those of F."""
-    if len(set(map(jax.tree.structure, (F, V)))) == 1 and (np.diff(order) > 0).all():
+    same = len(set(map(jax.tree.structure, (F, V)))) == 1 and (np.diff(order) > 0).all()
+    if same and type(F) is not Dense:
         return F, V
     if not ((of_F := _listed(F)) and (of_V := _listed(V))):
         first, second = (x.array if type(x) is Dense else x.to_dense() for x in (F, V))
@@ -97,8 +99,15 @@ def _added(values: Any, places: np.ndarray, size: int) -> Any:
 
 def _listed(matrix: Matrix) -> tuple[Any, np.ndarray, np.ndarray] | None:
     """Its values with their rows and columns, but for known zeros; None if it is better dense."""
-    if matrix.n <= SMALL or isinstance(matrix, Dense):
+    if matrix.n <= SMALL:
         return None
+    if isinstance(matrix, Dense):
+        # Many patches are often written as an array, but solve far sooner by their pattern.
+        if not is_concrete(matrix) or matrix.array.ndim > 2:
+            return None
+        array = np.asarray(matrix.array)
+        few = np.count_nonzero(array) <= 16 * matrix.n
+        return (array[array != 0], *np.nonzero(array)) if few else None
     (leaves, structure), batch = jax.tree.flatten(matrix), matrix.shape[:-2]
     ranks = jax.tree.leaves(matrix._member_ranks())
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]

@@ -40,8 +40,8 @@ def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
     sizes = abs(minus_V.diagonal), pencil.row_sums, K.factors.solve(pencil.ones)
     limit, stage = pencil.rounding.safe_min**-0.25, squaring if _is_small(pencil) else noda
     found = _solved(stage, K, solution, options, lambda x: x.rounded())
-    in_range = pencil.all(jnp.stack(sizes).max(0) < limit) & (found.value > 1 / limit)
-    return where(found.ok & in_range, found, solution)
+    in_range = pencil.all(jnp.stack(sizes).max(0) < limit) & (found.upper > 1 / limit)
+    return where((found.ok | found.pending) & in_range, found, solution)
 
 
 def _is_small(pencil: Pencil) -> bool:

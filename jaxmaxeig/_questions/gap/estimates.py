@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
     error: Array
     condition: Array
     triples: Triple
-    vouched: Any = False
+    vouched: Array
 
     def total(self, error: Error) -> Array:
         total = self.error + self.condition * error.at(self.gap)
@@ -49,7 +49,11 @@ def of_symmetric(T: Any, probe: Array, wanted: Array) -> tuple[Estimate, Array, 
     gap, other = T.gap(unit * value), T.gap(unit * jnp.maximum(value - spread, 0))
     error = jnp.where(wanted & symmetric & (other >= gap), other - gap, jnp.inf)
     triples = Triple(*(jnp.stack([part] * 2) for part in (unit * value, x, x)))
-    return Estimate(gap, error, jnp.ones_like(gap), triples), symmetric, steps
+    return (
+        Estimate(gap, error, jnp.ones_like(gap), triples, jnp.zeros_like(wanted)),
+        symmetric,
+        steps,
+    )
 
 
 def of_inverse(T: GroupInverse) -> Estimate:
@@ -62,7 +66,7 @@ def of_inverse(T: GroupInverse) -> Estimate:
     # A generator's eigenvalues lie in a sector (Dmitriev and Dynkin), which bounds the fast ones.
     least = jnp.fmax(rates - moved(reach), float(np.sin(np.pi / len(values))) / (moduli + reach))
     k = least.argmin()
-    return Estimate(rates[k], moved(errors)[k], condition[k], triple(k, k))
+    return Estimate(rates[k], moved(errors)[k], condition[k], triple(k, k), jnp.zeros_like(k, bool))
 
 
 def of_matrix(A: Array) -> Estimate:
@@ -73,7 +77,9 @@ def of_matrix(A: Array) -> Estimate:
     value, x, y = take(triples := triple(k, top), 0)
     eps, eye = jnp.finfo(A.dtype).eps, jnp.eye(len(A), dtype=A.dtype)
     residual = abs(matvec(A, x) - value * x) + 4 * eps * matvec(abs(A), abs(x))
-    reduced = jnp.linalg.inv(value * eye - A + jnp.outer(x, y) * (gap / (x * y).sum()))
+    deflated = value * eye - A + jnp.outer(x, y) * (gap / (x * y).sum())
+    # Under vmap over a sharded axis, JAX solves only for a right-hand side that has the batch.
+    reduced = jnp.linalg.solve(deflated, eye + 0 * deflated)
     vouched = matvec(abs(reduced), residual).max() < eps**0.5
     # Where rounding against the largest entry rivals the gap, the first order is not enough.
     error = errors[top] + errors[k] + gap * (eps * abs(A).sum(1).max() / gap) ** 2
@@ -95,7 +101,7 @@ def polished(
         moved = abs(weights * (new - x)).max() / abs(weights * new).max()
         return new, moved, count + 1, (moved > eps**0.75) & (count < POWER_STEPS)
 
-    start = triple.right.real, jnp.ones_like(value), jnp.array(0), wanted
+    start = triple.right.real, jnp.ones_like(value), jnp.zeros_like(value, int), wanted
     new, moved, *_ = control.while_loop(lambda carry: carry[-1], step, start)
     rounding = noise * (weights * T.matvec(abs(new), 1)).max() / abs(weights * new).max() / value
     accurate = (moved < eps**0.55) & (rounding < eps**0.35)
@@ -128,7 +134,7 @@ def _spectrum(M: Array, size: Array) -> tuple[Any, ...]:
 
 def _eig(M: Array) -> Any:
     """A TPU has no such routine."""
-    unknown = jnp.full(M.shape, jnp.nan, jnp.result_type(M, 1j))
+    unknown = M * complex("nan")
     return lax.platform_dependent(
         tpu=lambda: (unknown[0], unknown, unknown), default=lambda: tuple(lax.linalg.eig(M))
     )

@@ -71,7 +71,7 @@ def gap(A: Problem, perron: Eigenpair, error: Error) -> Eigenpair:
     T, finite = known.operator(known.positive).deflated(), jnp.isfinite(known.A.row_sums).all()
     # No entry is small, so that the probe sees every state.
     draws = np.random.default_rng(0).uniform(-1, 1, A.n)
-    probe = jnp.asarray(draws + np.sign(draws), A.stored.dtype)
+    probe = known.A.ones * (draws + np.sign(draws)).astype(A.stored.dtype)
     found, reversible, steps = of_symmetric(T, probe, known.positive)
     direct = jnp.zeros_like(finite)
     if known.small:
@@ -81,11 +81,11 @@ def gap(A: Problem, perron: Eigenpair, error: Error) -> Eigenpair:
 
     apart = _falls_apart(known.A, perron)
     value, width = where(~apart, (found.gap, found.total(error)))
-    causes = ~finite, apart | known.small, ~is_solved(perron), ~(known.positive & reversible)
-    statuses = Status.NOT_FINITE.value, 0, perron.status, Status.NOT_REVERSIBLE.value
-    status, given = jnp.select(causes, statuses), error.given * jnp.fmax(found.condition, 1)
+    status = jnp.where(known.positive & reversible, Status.OK, Status.NOT_REVERSIBLE)
+    status = jnp.where(apart | known.small, 0, jnp.where(is_solved(perron), status, perron.status))
+    status = jnp.where(finite, status, Status.NOT_FINITE)
     result = Eigenpair(value, probe, probe, None, value, value, steps, status, None)
-    result = judged(result, width, given, A.n)
+    result = judged(result, width, error.given * jnp.fmax(found.condition, 1), A.n)
     # An estimate that is not small is no estimate.
     lower, upper = where(result.ok, (result.lower, result.upper), (0, jnp.inf))
     result = replace(result, lower=lower, upper=upper)
