@@ -248,6 +248,21 @@ def gaps() -> Workload:
     return Workload(jax.vmap(ours), up, lambda: peers, lambda: band_elimination(1000, 1, 512))
 
 
+def dense_gaps() -> Workload:
+    matrices = np.random.default_rng(0).random((2000, 16, 16))
+
+    def ours(a: jax.Array) -> Any:
+        result = jme.spectral_gap(a)
+        return result.value, (result.vector, result.lower, result.upper)
+
+    def peer() -> Any:
+        values, vectors = np.linalg.eig(matrices)
+        return np.diff(np.sort(values.real))[:, -1], vectors
+
+    peers = {"numpy.linalg.eig": peer}
+    return Workload(jax.vmap(ours), matrices, lambda: peers, lambda: dense_elimination(16, 2000))
+
+
 def reproduction_numbers() -> Workload:
     """Each age group passes through an exposed and an infectious stage."""
     F = np.kron(_contacts()[:, :4, :4], [[0, 1], [0, 0]])
@@ -300,6 +315,7 @@ WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "wells": ("double well, 300 x 300 grid", lambda: wells(300, 2, 4)),
     "wells_3d": ("double well, 30 x 30 x 30 grid", lambda: wells(30, 3, 10)),
     "gaps": ("the gaps of 512 queues, n = 1000", gaps),
+    "dense_gaps": ("the gaps of 2000 random matrices, 16 x 16", dense_gaps),
     "r0": ("R0 of 10000 models, 8 x 8", reproduction_numbers),
     "lifetimes": ("lifetimes in 100000 five-state chains", lifetimes),
 }

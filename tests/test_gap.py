@@ -166,8 +166,9 @@ def test_complex_multiple_reducible_and_failed_members():
     assert_allclose(stages @ result.vector[2], -2 * result.vector[2], atol=1e-14)
 
 
-@pytest.mark.parametrize("form", [chain, pytest.param(Generator, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("killed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [chain, Generator])
+@pytest.mark.parametrize("killed", [0, 1])
 def test_two_derivatives_across_a_weak_link(form, killed):
     rng = np.random.default_rng(2)
     rates = np.triu(np.tril(rng.uniform(1, 2, (N, N)), 1), -1) * (1 - np.eye(N))
@@ -189,6 +190,18 @@ def test_two_derivatives_across_a_weak_link(form, killed):
         expected = at, (after - before) / (2 * h), (after - 2 * at + before) / h**2
     (value, slope), (_, curvature) = jax.jvp(lambda t: jax.jvp(ours, (t,), (1.0,)), (0.0,), (1.0,))
     assert_allclose([value, slope, curvature], np.array(expected, float), atol=1e-10)
+
+
+def test_one_unkilled_class_is_no_reason_for_a_gap_of_zero():
+    rates, killing = np.zeros((N, N)), np.arange(N) / 4
+    assert_solved(spectral_gap(Generator(rates, killing)), 0.25)
+
+
+def test_a_weak_way_into_an_absorbing_state():
+    """The other states form a cycle."""
+    rates = np.pad(np.roll(np.eye(N - 1), 1, 1), (0, 1))
+    rates[0, -1] = 1e-30
+    assert_solved(spectral_gap(Generator(rates)), 1e-30 / (N - 1))
 
 
 def test_a_graph_keeps_its_labels():

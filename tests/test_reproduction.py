@@ -98,6 +98,8 @@ def test_many_patches(move):
     result = reproduction_number(F, V)
     assert_solved(result, symmetric_r0(F, V), rtol=1e-13)
     assert np.isfinite(result.log_vector).all()
+    assert result.steps < 16
+    assert reproduction_number(F.toarray(), V.toarray()).value == result.value
 
 
 @pytest.mark.slow

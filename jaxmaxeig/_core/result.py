@@ -38,6 +38,8 @@ class History:
 class Eigenpair:
     """An eigenvalue with its vector and its bracket; a pytree. Batch axes lead in every field.
 
+    `spectral_gap` returns one too, and says what its fields then mean.
+
     Attributes:
         value: The eigenvalue; NaN unless `ok`.
         vector: The right eigenvector, of Euclidean length 1 and nonnegative for real input.

@@ -76,10 +76,10 @@ def gap(A: Problem, perron: Eigenpair, error: Error) -> Eigenpair:
     direct = jnp.zeros_like(finite)
     if known.small:
         found = found._replace(triples=jax.tree.map(lambda x: x + 0j, found.triples))
-        found, _ = _improved(found, error, known.positive & ~reversible, lambda: of_inverse(T))
-        found, direct = _improved(found, error, finite, lambda: of_matrix(known.dense()))
+        found, _ = _improved(found, error, known.positive & ~reversible, of_inverse, T)
+        found, direct = _improved(found, error, finite, of_matrix, known.dense())
 
-    apart = _falls_apart(known.A, perron)
+    apart = _falls_apart(known.A, perron, ~(found.total(error) < found.gap))
     value, width = where(~apart, (found.gap, found.total(error)))
     status = jnp.where(known.positive & reversible, Status.OK, Status.NOT_REVERSIBLE)
     status = jnp.where(apart | known.small, 0, jnp.where(is_solved(perron), status, perron.status))
@@ -100,29 +100,35 @@ def gap(A: Problem, perron: Eigenpair, error: Error) -> Eigenpair:
 
 
 def _improved(
-    old: Estimate, error: Error, usable: Array, other: Callable[[], Estimate]
+    old: Estimate, error: Error, usable: Array, other: Callable[[Any], Estimate], given: Any
 ) -> tuple[Estimate, Array]:
     """Unless the old one is sharp, the better of two, and whether that is the other."""
     wanted = usable & ~(old.total(error) < jnp.finfo(old.gap.dtype).eps ** 0.7 * old.gap)
-    new = _if_wanted(wanted, other, old)
+    new = _if_wanted(wanted, other, given, old)
     better = wanted & (new.total(error) < old.total(error))
     return where(better, new, old), better
 
 
-def _falls_apart(A: Problem, perron: Any) -> Array:
+def _falls_apart(A: Problem, perron: Any, unsolved: Array) -> Array:
     """Whether two closed classes have no killing: that of the likeliest state, and another."""
 
-    def singular() -> Array:
+    def singular(A: Problem) -> Array:
         killing = killing_of(A)[0] + grounding(A.rates, perron.left_vector)
         return (A.rates.factor(PivotRule.of_slack(killing)).pivots == 0).any()
 
     no = jnp.zeros_like(perron.ok)
-    return _if_wanted(perron.ok & (perron.lower == 0), singular, no) if A.rates.factorises else no
+    unkilled = perron.ok & (perron.lower == 0)
+    return _if_wanted(unkilled & unsolved, singular, A, no) if A.rates.factorises else no
 
 
-def _if_wanted(wanted: Array, compute: Callable[[], Any], default: Any) -> Any:
+def _if_wanted(wanted: Array, f: Callable[[Any], Any], given: Any, default: Any) -> Any:
     """Under `vmap` a branch would always run, but a loop runs only if some member needs it."""
-    return control.while_loop(lambda c: c[0], lambda c: (~c[0], compute()), (wanted, default))[1]
+
+    def once(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        # Without the barrier, XLA would move f out of the loop.
+        return ~carry[0], f(lax.optimization_barrier((carry[0], given))[1])
+
+    return control.while_loop(lambda carry: carry[0], once, (wanted, default))[1]
 
 
 def _models(chain: _Chain, triples: Triple, inverse: Array, direct: Array) -> tuple[Array, Array]:
