@@ -109,7 +109,8 @@ def test_labels_align_the_mask():
 
 
 def test_what_cannot_be_eliminated_is_refused():
+    assert absorption_time(jme.Operator(lambda v: -2 * v, 3)).tolist() == [0.5] * 3
     with pytest.raises(TypeError, match="Operator"):
-        absorption_time(jme.Operator(lambda v: -v, 3))
+        absorption_time(jme.Operator(lambda v: -v, 300))
     with pytest.raises(ValueError, match="fill in"):
         absorption_time(Generator(permutations(100_000, 4), 1.0))

@@ -85,6 +85,7 @@ def test_every_method_differentiates(method):
 
 
 @pytest.mark.floor
+@pytest.mark.slow
 def test_the_gradient_of_a_bands_vectors():
     def total(a):
         return sum(x.sum() for x in outputs(BUILDERS["tridiagonal"](a), method=jme.Auto(False)))
@@ -142,6 +143,7 @@ def test_gradient_under_drift():
         pytest.param(jax.hessian, 600, 8, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_jacobians_of_a_long_band(transform, n, width):
     """The band is symmetric, so perturbation theory on LAPACK's eigenvectors gives them."""
     slopes, offsets = np.cos(np.arange(n) * [[1], [2]] * np.pi / n), range(-width, width + 1)

@@ -43,6 +43,7 @@ def test_four_devices(program):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_idle_devices_cost_no_memory():
     one, eight = (int(run([*PROGRAM, "workspace", devices]).stdout) for devices in "18")
     assert eight == one

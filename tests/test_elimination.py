@@ -35,6 +35,7 @@ def test_every_entry_of_a_metastable_law(wells):
     np.testing.assert_allclose(jme.quasi_stationary(jme.Generator(wells[0])), wells[2], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_slope_by_a_killing_rate_is_that_states_share(wells):
     slopes = jax.grad(lambda k: jme.decay_rate(jme.Generator(wells[0], k)).value)(np.zeros(10_000))
     np.testing.assert_allclose(slopes, wells[2], rtol=1e-10)

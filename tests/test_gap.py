@@ -204,6 +204,13 @@ def test_a_weak_way_into_an_absorbing_state():
     assert_solved(spectral_gap(Generator(rates)), 1e-30 / (N - 1))
 
 
+def test_a_gap_below_the_float_range_does_not_pass_for_zero():
+    up, down = [1e-200, 1e-200, 1, 1, 1], [1, 1, 1, 1e-200, 1e-200]
+    for form in chain, Generator:
+        with pytest.warns(jme.SolveWarning, match="UNDERFLOW|ILL_CONDITIONED"):
+            assert not spectral_gap(form(np.diag(up, 1) + np.diag(down, -1), np.zeros(N))).ok
+
+
 def test_a_graph_keeps_its_labels():
     result = spectral_gap(nx.path_graph(["b", "a", "c"]))
     assert_solved(result, np.sqrt(2))

@@ -63,6 +63,7 @@ def test_round_off_in_large_input(form):
     assert_solved(jme.max_eig(matrix), 4 * np.cos(np.pi / 21), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_round_off_by_the_papers_methods_and_under_grad():
     transition = scipy.linalg.expm(0.01 * (CHAIN - np.diag(CHAIN.sum(1))))
     for a in LESLIE, np.where(transition < 1e-6, -1e-17, transition):

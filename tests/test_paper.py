@@ -58,6 +58,7 @@ def test_table_9():
     assert abs(result.value - (2.99996765 - 0.0000294j)) < 1e-7
 
 
+@pytest.mark.slow
 def test_general_initials_match_chens_r_package():
     a = np.zeros((3, 4, 4))
     a[0, :3, :3] = [[1, 2, 3], [1, 2, 1], [3, 2, 1]]

@@ -131,6 +131,7 @@ def test_a_river_under_jit_and_grad():
     assert_solved(reproduction_number(tri(n, 0, 1, 0), tri(n, -9, 10, -1)), true)
 
 
+@pytest.mark.slow
 def test_vectors_and_two_derivatives_against_mpmath():
     rng = np.random.default_rng(1)
     F, moves, dF, dV = rng.random((4, 4, 4))

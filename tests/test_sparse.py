@@ -74,6 +74,7 @@ UNION = np.nonzero(sum(abs(a) for a, _ in GRAPHS.values()))
 @pytest.mark.parametrize("name", GRAPHS)
 @pytest.mark.floor
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_graphs_by_products_alone(name, form):
     a, root = GRAPHS[name]
     matrix = jme.Sparse(a[UNION], *UNION, N) if form == "sparse" else jme.Operator(product, N, a)
@@ -156,6 +157,7 @@ def test_one_huge_negative_diagonal_entry(huge, form):
 
 
 @pytest.mark.parametrize("n", [4, 300])
+@pytest.mark.slow
 def test_an_operator_sees_the_present_values_of_its_free_variables(n):
     weights, factor = np.full(n, 2.0), 1.0
 
@@ -244,6 +246,7 @@ def test_half_precision_is_solved_in_single(dtype):
     np.testing.assert_allclose(result.value, M_ROOT, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sparse_batch():
     batch = np.stack([M, 2 * M.T, np.tril(M)])
     true = [M_ROOT, 2 * M_ROOT, 14]

@@ -15,6 +15,7 @@ from .._core.labels import Labels, aligned
 from .._core.status import LOST_VECTOR, SolveWarning, describe_failures
 from .._forms.conventions import check_digits
 from .._forms.convert import wrapped
+from .._forms.dense import SMALL
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
 from .._methods.auto.route import Auto
@@ -125,7 +126,9 @@ def real_entries(A: Any, name: str) -> Matrix:
     """A, for a question that needs to see its entries."""
     matrix = wrapped(A)
     if isinstance(matrix, Operator):
-        raise TypeError(f"{name} cannot be an Operator, as its entries are hidden; use Sparse")
+        if matrix.n > SMALL:
+            raise TypeError(f"{name} is an Operator too large to show its entries; use Sparse")
+        matrix = wrapped(matrix.to_dense())
     if matrix.dtype.kind == "c":
         raise TypeError(f"{name} must be real, got dtype {matrix.dtype}")
     return matrix

@@ -82,7 +82,8 @@ def _alike(F: Matrix, V: Matrix, order: np.ndarray) -> tuple[Matrix, Matrix]:
     keys = f_at[0] * n + f_at[1], place[v_at[0]] * n + place[v_at[1]]
     union = np.unique(np.concatenate(keys))
     # The best form for both patterns, with the number of each entry as its value.
-    numbered = from_entries(np.arange(1.0, len(union) + 1), np.divmod(union, n), (n, n))
+    with jax.enable_x64(True):
+        numbered = from_entries(np.arange(1.0, len(union) + 1), np.divmod(union, n), (n, n))
 
     def filled(values: Any, keys: np.ndarray) -> Matrix:
         sums = _added(values, np.searchsorted(union, keys) + 1, len(union) + 1)

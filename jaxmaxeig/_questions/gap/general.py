@@ -68,6 +68,8 @@ def gap(A: Problem, perron: Eigenpair, error: Error) -> Eigenpair:
     """`perron` has the logarithm of its left vector, and the order of states that A has."""
     chain = _Chain.of(A, perron)
     known, perron = lax.stop_gradient((chain, perron))
+    underflow = A.rounding.tiny * A.n * jnp.maximum(abs(known.A.diagonal).max(), 1)
+    error = error._replace(width=error.width + underflow)
     T, finite = known.operator(known.positive).deflated(), jnp.isfinite(known.A.row_sums).all()
     # No entry is small, so that the probe sees every state.
     draws = np.random.default_rng(0).uniform(-1, 1, A.n)
@@ -113,8 +115,9 @@ def _falls_apart(A: Problem, perron: Any, unsolved: Array) -> Array:
     """Whether two closed classes have no killing: that of the likeliest state, and another."""
 
     def singular(A: Problem) -> Array:
-        killing = killing_of(A)[0] + grounding(A.rates, perron.left_vector)
-        return (A.rates.factor(PivotRule.of_slack(killing)).pivots == 0).any()
+        # By the pattern alone, so that a gap below the float range does not pass for 0.
+        killing = jnp.sign(killing_of(A)[0] + grounding(A.rates, perron.left_vector))
+        return (A.rates.apply(jnp.sign).factor(PivotRule.of_slack(killing)).pivots == 0).any()
 
     no = jnp.zeros_like(perron.ok)
     unkilled = perron.ok & (perron.lower == 0)
