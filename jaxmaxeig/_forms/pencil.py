@@ -107,8 +107,10 @@ def _listed(matrix: Matrix) -> tuple[Any, np.ndarray, np.ndarray] | None:
         if not is_concrete(matrix) or matrix.array.ndim > 2:
             return None
         array = np.asarray(matrix.array)
-        few = np.count_nonzero(array) <= 16 * matrix.n
-        return (array[array != 0], *np.nonzero(array)) if few else None
+        if np.count_nonzero(array) > 16 * matrix.n:
+            return None
+        rows, columns = np.nonzero(array)
+        return array[rows, columns], rows, columns
     (leaves, structure), batch = jax.tree.flatten(matrix), matrix.shape[:-2]
     ranks = jax.tree.leaves(matrix._member_ranks())
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
