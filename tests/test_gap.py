@@ -205,7 +205,7 @@ def test_a_weak_way_into_an_absorbing_state():
 
 
 def test_a_gap_below_the_float_range_does_not_pass_for_zero():
-    up, down = [1e-200, 1e-200, 1, 1, 1], [1, 1, 1, 1e-200, 1e-200]
+    up, down = [1e-200, 1e-200, 2, 2, 2], [2, 2, 2, 1e-200, 1e-200]
     for form in chain, Generator:
         with pytest.warns(jme.SolveWarning, match="UNDERFLOW|ILL_CONDITIONED"):
             assert not spectral_gap(form(np.diag(up, 1) + np.diag(down, -1), np.zeros(N))).ok

@@ -14,7 +14,7 @@ from ..._core.arrays import largest_of, take, where
 from ..._core.products import Multiplier, over
 from ..._derivatives.rule import harmless
 from ..._derivatives.simple import Triple, simple
-from ..._problem import PivotRule, Problem
+from ..._problem import Problem
 from .chain import Error, is_solved, killing_of
 from .estimates import Estimate, of_inverse, of_matrix, of_symmetric, polished
 from .operators import GroupInverse, Lazy, grounding
@@ -22,6 +22,8 @@ from .report import judged, reported, signed_unit
 
 # A whole spectrum is computed up to so many states.
 DENSE = 512
+# A search of the graph gives up after so many steps.
+FARTHEST = 10_000
 
 
 class _Chain(NamedTuple):
@@ -114,14 +116,17 @@ def _improved(
 def _falls_apart(A: Problem, perron: Any, unsolved: Array) -> Array:
     """Whether two closed classes have no killing: that of the likeliest state, and another."""
 
-    def singular(A: Problem) -> Array:
-        # By the pattern alone, so that a gap below the float range does not pass for 0.
-        killing = jnp.sign(killing_of(A)[0] + grounding(A.rates, perron.left_vector))
-        return (A.rates.apply(jnp.sign).factor(PivotRule.of_slack(killing)).pivots == 0).any()
+    def spread(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        old, count, _ = carry
+        new = old | (A.rates.matvec(old.astype(A.stored.dtype)) > 0)
+        return new, count + 1, (new != old).any() & (count < FARTHEST)
 
-    no = jnp.zeros_like(perron.ok)
-    unkilled = perron.ok & (perron.lower == 0)
-    return _if_wanted(unkilled & unsolved, singular, A, no) if A.rates.factorises else no
+    # These lead to that state or to killing. Unlike a pivot, this cannot underflow.
+    leading = killing_of(A)[0] + grounding(A.rates, perron.left_vector) > 0
+    wanted = unsolved & perron.ok & (perron.lower == 0)
+    start = leading, jnp.zeros_like(wanted, int), wanted
+    leading, count, _ = control.while_loop(lambda carry: carry[-1], spread, start)
+    return wanted & (count < FARTHEST) & ~leading.all()
 
 
 def _if_wanted(wanted: Array, f: Callable[[Any], Any], given: Any, default: Any) -> Any:
