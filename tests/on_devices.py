@@ -127,7 +127,7 @@ def within_shard_map():
     assert_rates(mapped(jax.vmap(rate))(B4[::126]), B4[::126])
 
 
-def other_questions():
+def other_questions(kind):
     jax.config.update("jax_num_cpu_devices", 4)
     speeds, split = np.arange(1.0, 9), PartitionSpec("x")
 
@@ -137,12 +137,11 @@ def other_questions():
         return jme.spectral_gap(Q).value + r0 + jme.absorption_time(Q)[0]
 
     slopes = jax.vmap(jax.grad(answers))
-    for kind in AxisType.Explicit, AxisType.Auto:
-        mesh = jax.make_mesh((4,), ("x",), (kind,))
-        manual = jax.shard_map(slopes, mesh=mesh, in_specs=split, out_specs=split)
-        f = jax.jit(slopes if kind == AxisType.Explicit else manual)
-        found = f(jax.device_put(speeds, NamedSharding(mesh, split)))
-        np.testing.assert_allclose(found, 2 - 2 / speeds**2, atol=1e-12)
+    mesh = jax.make_mesh((4,), ("x",), (AxisType[kind],))
+    if kind == "Auto":
+        slopes = jax.shard_map(slopes, mesh=mesh, in_specs=split, out_specs=split)
+    found = jax.jit(slopes)(jax.device_put(speeds, NamedSharding(mesh, split)))
+    np.testing.assert_allclose(found, 2 - 2 / speeds**2, atol=1e-12)
 
 
 def under_set_mesh():

@@ -82,6 +82,7 @@ def test_births_count_the_time_of_all_descendants_unless_they_nearly_cancel():
 
 
 @pytest.mark.floor
+@pytest.mark.slow
 def test_derivatives_of_a_time_of_1e18_keep_their_digits():
     def log_time(down):
         return jnp.log(first_passage(40, 38, down)[38])

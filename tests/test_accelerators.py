@@ -29,6 +29,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.floor
+@pytest.mark.slow
 def test_value_and_gradient_lower_with_no_host_and_no_lapack(form):
     gradient = jax.jit(jax.value_and_grad(lambda a: jme.max_eig(FORMS[form](a)).value))
     traced = gradient.trace(A)
@@ -59,6 +60,7 @@ def test_the_bits_by_arithmetic_are_the_true_ones():
     "name",
     [pytest.param(x, marks=[pytest.mark.slow] * ("long" in x or "localised" in x)) for x in BANDS],
 )
+@pytest.mark.slow
 def test_cyclic_reduction_on_the_hard_cases(name):
     build, root, steps = BANDS[name]
     result = jme.max_eig(build())

@@ -137,11 +137,7 @@ def test_gradient_under_drift():
 
 @pytest.mark.parametrize(
     ("transform", "n", "width"),
-    [
-        (jax.jacfwd, 300, 16),
-        pytest.param(jax.jacrev, 2100, 2, marks=pytest.mark.slow),
-        pytest.param(jax.hessian, 600, 8, marks=pytest.mark.slow),
-    ],
+    [(jax.jacfwd, 300, 16), (jax.jacrev, 2100, 2), (jax.hessian, 600, 8)],
 )
 @pytest.mark.slow
 def test_jacobians_of_a_long_band(transform, n, width):

@@ -16,6 +16,9 @@ LOOPBACK_UP = (
     "import fcntl, socket, struct; socket.sethostname('localhost'); "
     "fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 1))"
 )
+RECENT_JAX = pytest.mark.skipif(
+    jax.__version_info__ < (0, 10, 2), reason="an older JAX refuses to trace it"
+)
 
 
 def run(command):
@@ -30,14 +33,16 @@ def run(command):
         "placed",
         "sharded Auto",
         "sharded Explicit",
-        pytest.param("sharded_states", marks=pytest.mark.slow),
-        pytest.param("sharded_sparse", marks=pytest.mark.slow),
-        pytest.param("other_questions", marks=pytest.mark.slow),
+        "sharded_states",
+        "sharded_sparse",
+        "other_questions Auto",
+        pytest.param("other_questions Explicit", marks=RECENT_JAX),
         "within_shard_map",
         "under_set_mesh",
     ],
 )
 @pytest.mark.floor
+@pytest.mark.slow
 def test_four_devices(program):
     done = run(PROGRAM + program.split())
     assert done.returncode == 0, done.stderr
@@ -49,12 +54,13 @@ def test_idle_devices_cost_no_memory():
     assert eight == one
 
 
-@pytest.mark.skipif(jax.__version_info__ < (0, 10, 2), reason="an older JAX refuses to trace it")
+@RECENT_JAX
 def test_vmap_keeps_explicit_shardings():
     done = run([*PROGRAM, "shardings_trace"])
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_two_processes():
     up, host = shlex.join([sys.executable, "-c", LOOPBACK_UP]), shlex.join([*PROGRAM, "host"])
     if run(["sh", "-c", shlex.join([*ISOLATED, up])]).returncode:

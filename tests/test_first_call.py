@@ -191,6 +191,7 @@ def test_traced_values_that_a_form_holds_beside_its_leaves():
     np.testing.assert_allclose(jax.vmap(jme.max_eig)(patterns).value, M_ROOT, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_python_floats_take_the_precision_of_the_arrays():
     def root(up):
         return jme.max_eig(jme.Tridiagonal(1.0, np.ones(5, np.float32), up)).value

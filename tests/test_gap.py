@@ -132,6 +132,7 @@ def test_random_chains_against_mpmath(kind):
 
 
 @pytest.mark.floor
+@pytest.mark.slow
 def test_the_five_state_model_and_its_gradient():
     def log_gap(b4):
         return jnp.log(spectral_gap(models.five_state(b4)).value)

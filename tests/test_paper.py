@@ -80,6 +80,7 @@ def test_general_initials_match_chens_r_package():
 
 
 @pytest.mark.floor
+@pytest.mark.slow
 def test_algorithm_17b_matches_chens_r_package():
     k = np.arange(1.0, 10_001)
     q = jme.models.birth_death(k[:-1] ** 2, k[:-1] ** 2, np.where(k == 10_000, k**2, 0))

@@ -155,6 +155,7 @@ def test_vectors_and_two_derivatives_against_mpmath():
 
 
 @pytest.mark.floor
+@pytest.mark.slow
 def test_a_sweep_of_gradients_survives_a_failed_member():
     def masked(scale, b):
         result = seir(scale * b)
