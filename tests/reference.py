@@ -129,6 +129,16 @@ def expansion(a, e, upper):
     return np.array([slope, curvature], float), *sides
 
 
+def two_derivatives(ours, true, h):
+    """The value, slope and curvature at 0: of `ours` by JAX, and of `true` by differences."""
+    with mpmath.workprec(600):
+        h = mpmath.mpf(h)
+        before, at, after = true(-h), true(0), true(h)
+        expected = at, (after - before) / (2 * h), (after - 2 * at + before) / h**2
+    (value, slope), (_, curvature) = jax.jvp(lambda t: jax.jvp(ours, (t,), (1.0,)), (0.0,), (1.0,))
+    return [value, slope, curvature], np.array(expected, float)
+
+
 def _inverse(rows):
     """Of an M-matrix, which needs no pivoting, and may be as nearly singular as it likes."""
     for k, top in enumerate(rows):

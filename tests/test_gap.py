@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from graphs import bowl, grid, permutations, shuffled, well
 from numpy.testing import assert_allclose
-from reference import assert_solved, exact, member, tri
+from reference import assert_solved, exact, member, tri, two_derivatives
 from scipy.sparse.linalg import eigsh
 
 import jaxmaxeig as jme
@@ -185,12 +185,7 @@ def test_two_derivatives_across_a_weak_link(form, killed):
         gap, vector = second_pair(a)
         return np.array([mpmath.log(gap), *vector])
 
-    with mpmath.workprec(600):
-        h = mpmath.mpf(2) ** -60
-        before, at, after = true(-h), true(0), true(h)
-        expected = at, (after - before) / (2 * h), (after - 2 * at + before) / h**2
-    (value, slope), (_, curvature) = jax.jvp(lambda t: jax.jvp(ours, (t,), (1.0,)), (0.0,), (1.0,))
-    assert_allclose([value, slope, curvature], np.array(expected, float), atol=1e-10)
+    assert_allclose(*two_derivatives(ours, true, 2.0**-60), atol=1e-10)
 
 
 def test_one_unkilled_class_is_no_reason_for_a_gap_of_zero():

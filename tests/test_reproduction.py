@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from graphs import shuffled
 from numpy.testing import assert_allclose
-from reference import assert_solved, eigentriple, exact, holds, member, tri
+from reference import assert_solved, eigentriple, exact, holds, member, tri, two_derivatives
 from test_random import FORMS, N, forms
 
 import jaxmaxeig as jme
@@ -146,12 +146,7 @@ def test_vectors_and_two_derivatives_against_mpmath():
         root, right, left = eigentriple(((f + t * df) * (v + t * dv) ** -1).tolist(), 1000)
         return np.array([root, *right, *map(mpmath.log, right), *left])
 
-    with mpmath.workprec(600):
-        h = mpmath.mpf(2) ** -50
-        before, at, after = true(-h), true(0), true(h)
-        expected = at, (after - before) / (2 * h), (after - 2 * at + before) / h**2
-    (value, slope), (_, curvature) = jax.jvp(lambda t: jax.jvp(ours, (t,), (1.0,)), (0.0,), (1.0,))
-    assert_allclose([value, slope, curvature], np.array(expected, float), rtol=1e-10)
+    assert_allclose(*two_derivatives(ours, true, 2.0**-50), rtol=1e-10)
 
 
 @pytest.mark.floor

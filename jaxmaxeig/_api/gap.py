@@ -16,7 +16,7 @@ from .._core.host import is_eager
 from .._core.modes import with_placeholders
 from .._derivatives.rule import harmless
 from .._forms.band.tridiagonal import Tridiagonal
-from .._forms.generator import Generator
+from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
 from .._methods.auto.route import Auto
 from .._programs.compiler import compiled
@@ -26,7 +26,7 @@ from .._questions.gap import birth_death, general
 from .._questions.gap.chain import Error, is_solved, killing_of
 from .._questions.gap.report import judged, reported, signed_unit
 from .._questions.question import Question
-from .solve import real_entries, warn_of_failures
+from .solve import labelled, real_entries, warn_of_failures
 
 
 def spectral_gap(A: Any) -> Eigenpair:
@@ -48,14 +48,13 @@ def spectral_gap(A: Any) -> Eigenpair:
     with with_placeholders():
         result = _gap(matrix._bare())
     warn_of_failures(result.status, stacklevel=3)
-    return result if matrix._labels is None else replace(result, labels=tuple(matrix._labels))
+    return labelled(result, matrix)
 
 
 def _gap(matrix: Matrix) -> Eigenpair:
     killing, error, chain = _each(_shifted, matrix)
     if chain is None:
-        rates = matrix.rates if isinstance(matrix, Generator) else matrix
-        pair = _solved(Generator._of(rates, killing), left=True, log_left=True)
+        pair = _solved(Generator._of(rates_of(matrix), killing), left=True, log_left=True)
         return _each(_general, matrix, pair, error)
     # Killing that is seen to be even needs no H-transform.
     seen = matrix.killing if isinstance(matrix, Generator) else killing

@@ -1,6 +1,5 @@
 """The basic reproduction number."""
 
-from dataclasses import replace
 from typing import Any
 
 from .._core import Eigenpair, Options
@@ -9,7 +8,7 @@ from .._forms.pencil import PencilForm
 from .._programs.eigenpair import eigenpair
 from .._programs.inputs import Inputs
 from .._questions.reproduction import REPRODUCTION
-from .solve import real_entries, warn_of_failures
+from .solve import labelled, real_entries, warn_of_failures
 
 
 def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
@@ -36,4 +35,4 @@ def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
     pencil = PencilForm(real_entries(F, "F"), real_entries(V, "V"))
     result = eigenpair(REPRODUCTION, Inputs(pencil._bare(), None, Options(left=bool(left))))
     warn_of_failures(result.status, stacklevel=3)
-    return result if pencil._labels is None else replace(result, labels=tuple(pencil._labels))
+    return labelled(result, pencil)

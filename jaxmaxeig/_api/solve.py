@@ -119,6 +119,10 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
     warn_of_lost_vectors(result.status, (result.vector, result.left_vector), stacklevel=4)
     if options.decay:
         check_digits(matrix, mask, options, result)
+    return labelled(result, matrix)
+
+
+def labelled(result: Eigenpair, matrix: Matrix) -> Eigenpair:
     return result if matrix._labels is None else replace(result, labels=tuple(matrix._labels))
 
 

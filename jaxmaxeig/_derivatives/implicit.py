@@ -22,6 +22,7 @@ from .._core import Wide
 from .._core.arrays import where
 from .._core.modes import broadcasting
 from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
+from .._problem.rates import transposable
 
 Linear = Callable[[Array], Array]
 
@@ -82,11 +83,7 @@ def _solve(inverse: Linear, steep: Linear, b: Array) -> Array:
     def same(_: Linear, z: Array) -> Array:
         return z
 
-    @jax.jit
-    def linear(z: Array) -> Array:
-        # An older JAX can transpose a loop only if that is a derivative.
-        return jax.jvp(inverse, (jnp.zeros_like(z),), (z,))[1]
-
+    linear = jax.jit(partial(transposable, inverse))
     return lax.custom_linear_solve(lambda z: z - linear(steep(z)), linear(b), same, same)
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._core.control import varying
 from .._core.modes import broadcasting
 from .._core.products import Multiplier
+from .._problem.rates import transposable
 from .iterative import solve_twice
 
 
@@ -38,8 +39,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Triple, Triple]:
 
     def correction(product: Any, side: Array, other: Array, image: Array, h: Array) -> Array:
         def deflated(z: Array) -> Array:
-            # An older JAX can transpose a loop only if that is a derivative.
-            linear = jax.jvp(product, (jnp.zeros_like(z),), (z,))[1]
+            linear = transposable(product, z)
             return (value * z - linear) / size + side * ((other * z).sum() / overlap)
 
         solves: Any = partial(solve_twice, h), partial(solve_twice, 1 / h)

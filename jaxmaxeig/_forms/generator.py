@@ -105,6 +105,11 @@ class Generator(Matrix):
         return self._replace(rates=scaled, killing=self.killing + self._outward(lost))
 
 
+def rates_of(matrix: Matrix) -> Matrix:
+    """The form that holds the off-diagonal entries."""
+    return wrapped(matrix.rates) if isinstance(matrix, Generator) else matrix
+
+
 def _as_rates(x: Any) -> Matrix:
     if isinstance(x, Operator):
         raise TypeError(

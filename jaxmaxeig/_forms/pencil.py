@@ -15,10 +15,10 @@ from .._core.host import is_eager, on_device, with_namespace
 from .._core.labels import order_of
 from .._problem import Problem
 from .._problem.pencil import Pencil
-from .convert import from_entries, wrapped
+from .convert import from_entries
 from .dense import SMALL, Dense
 from .entries import summed
-from .generator import Generator
+from .generator import Generator, rates_of
 from .matrix import Matrix
 
 
@@ -32,7 +32,7 @@ class PencilForm(Matrix):
             raise ValueError(f"F has {F.n} states, but V has {V.n}")
         order, self._labels = order_of(V._labels, F._labels, "V", "F")
         order = np.arange(F.n)[order]
-        F, rates = _alike(F._labelled(None), _rates_of(V)._labelled(None), order)
+        F, rates = _alike(F._labelled(None), rates_of(V)._labelled(None), order)
         if isinstance(V, Generator):
             rates = V._replace(rates=rates, killing=_taken(V.killing, order))
         self.F, self.V = F._bare(), rates._bare()
@@ -59,10 +59,6 @@ class PencilForm(Matrix):
         if not isinstance(self.V, Generator):
             V = replace(V, rates=V.rates.apply(jnp.negative), stored=-V.stored)
         return Pencil(F.rates, F.stored, transitions=V)
-
-
-def _rates_of(matrix: Matrix) -> Matrix:
-    return wrapped(matrix.rates) if isinstance(matrix, Generator) else matrix
 
 
 def _taken(x: Any, order: np.ndarray) -> Any:

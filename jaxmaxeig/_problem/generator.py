@@ -78,8 +78,8 @@ class GeneratorProblem(Problem):
     def stored_for(self, other: Problem) -> Number:
         return other.row_sums
 
-    def pivot_rule(self) -> PivotRule:
-        return PivotRule.of_slack(self.only(-self.stored, 1))
+    def factors(self) -> Factors:
+        return self.rates.factor(PivotRule.of_slack(self.only(-self.stored, 1)))
 
     def solve_error(self, factors: Factors, b: Number, y: Number) -> Number:
         """Only births subtract."""

@@ -53,8 +53,7 @@ class NextGeneration(Rates):
 
     @classmethod
     def of(cls, pencil: Pencil) -> Self:
-        factors = pencil.transitions.rates.factor(pencil.transitions.pivot_rule())
-        rates = cls(pencil, factors)
+        rates = cls(pencil, pencil.transitions.factors())
         return replace(rates, error=rates.error_of(pencil.only(full_like(pencil.stored, 1))))
 
     def error_of(self, b: Number) -> Array:
@@ -88,8 +87,7 @@ class NextGeneration(Rates):
 
     def factor(self, rule: PivotRule) -> Factors:
         """For a diagonal that is one shift."""
-        shifted = self.pencil.at(z := rule.diagonal[0])
-        factors = shifted.rates.factor(shifted.pivot_rule())
+        factors = self.pencil.at(z := rule.diagonal[0]).factors()
         return _Shifted(factors.pivots, factors, self.pencil, z)
 
     def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:

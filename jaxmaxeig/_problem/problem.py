@@ -72,7 +72,7 @@ class Problem(States):
         return self.rates.product(self.diagonal, v)
 
     def widened(self) -> Self:
-        """The same entries in wide numbers, for `plus`, `pivot_rule` and `solve_error`."""
+        """The same entries in wide numbers, for `plus`, `factors` and `solve_error`."""
         stored: Number = Wide.exact(self.stored)
         return replace(self, rates=self.rates.widened(), stored=stored)
 
@@ -147,9 +147,9 @@ class Problem(States):
         """What `stored` would be for that matrix."""
         return other.diagonal
 
-    def pivot_rule(self) -> PivotRule:
-        """For the factors of -A."""
-        return PivotRule.of_diagonal(self.only(-self.stored, 1))
+    def factors(self) -> Factors:
+        """Those of -A."""
+        return self.rates.factor(PivotRule.of_diagonal(self.only(-self.stored, 1)))
 
     def solve_error(self, factors: Factors, b: Number, y: Number) -> Number:
         """A bound on the error in each entry of y, as solved from -A y = b >= 0."""

@@ -15,7 +15,7 @@ from .question import Question, eliminable
 
 
 def _solve(Q: Problem) -> tuple[Factors, Number]:
-    factors = Q.rates.factor(Q.pivot_rule())
+    factors = Q.factors()
     return factors, factors.solve(Q.only(full_like(Q.stored, 1)))
 
 

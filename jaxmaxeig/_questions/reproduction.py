@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import PENDING, Eigenpair, Options, Solution, Status, Wide
+from .._core import PENDING, Eigenpair, Options, Solution, Status, Wide, if_any
 from .._core.arrays import full_like, stack, where
 from .._core.modes import broadcasting
 from .._derivatives import implicit
@@ -22,6 +22,7 @@ from .._methods.auto.bisection import bisection
 from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
 from .._methods.auto.noda import noda
 from .._methods.auto.powers import squaring
+from .._methods.auto.route import is_small
 from .._methods.method import Stage
 from .._methods.pipeline import prepared, result_of
 from .._problem import Eigentriple, Problem, transposed
@@ -38,14 +39,10 @@ def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
     solution = replace(solution, status=status.astype(solution.status.dtype))
     # With these and the root far inside the float range, underflow is harmless.
     sizes = abs(minus_V.diagonal), pencil.row_sums, K.factors.solve(pencil.ones)
-    limit, stage = pencil.rounding.safe_min**-0.25, squaring if _is_small(pencil) else noda
+    limit, stage = pencil.rounding.safe_min**-0.25, squaring if is_small(pencil) else noda
     found = _solved(stage, K, solution, options, lambda x: x.rounded())
     in_range = pencil.all(jnp.stack(sizes).max(0) < limit) & (found.upper > 1 / limit)
     return where((found.ok | found.pending) & in_range, found, solution)
-
-
-def _is_small(pencil: Pencil) -> bool:
-    return pencil.rates.full and pencil.n <= 64
 
 
 def _in_wide(pencil: Any, solution: Solution, options: Options) -> Solution:
@@ -81,11 +78,14 @@ def _left(stage: Stage, pencil: Any, solution: Solution, options: Options) -> So
 
 
 def _result(pencil: Any, solution: Solution, options: Options) -> Eigenpair:
-    # If R0 is 0, then F x may be 0 too. The states that lead to no infection serve instead.
-    ones, factors = pencil.ones, pencil.transitions.rates.factor(pencil.transitions.pivot_rule())
-    harm = factors.solve_transposed(transposed(pencil.infections, ones))
-    v = pencil.widened().infections(solution.vector)
-    v = where(solution.value == 0, Wide.of(where(harm == 0, ones)), v)
+    ones, zero = pencil.ones, solution.value == 0
+
+    def sterile(v: Wide) -> Wide:
+        """If R0 is 0, then F x may be 0 too. The states that lead to no infection serve instead."""
+        harm = pencil.transitions.factors().solve_transposed(transposed(pencil.infections, ones))
+        return where(zero, Wide.of(where(harm == 0, ones)), v)
+
+    v = if_any(zero, sterile, pencil.widened().infections(solution.vector))
     left = solution.left and where(solution.value > 0, solution.left, Wide.of(ones * jnp.nan))
     return result_of(pencil, replace(solution, vector=v, left=left), options)
 

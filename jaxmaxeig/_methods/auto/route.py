@@ -17,12 +17,12 @@ from .round_off import despite_round_off
 from .signed import is_signed, signed
 
 
-def _small(A: Problem) -> bool:
+def is_small(A: Problem) -> bool:
     return A.rates.full and A.n <= 64
 
 
 def _large(A: Problem) -> bool:
-    return A.rates.full and A.exact_products and not _small(A)
+    return A.rates.full and A.exact_products and not is_small(A)
 
 
 def _after_products(A: Problem) -> bool:
@@ -34,14 +34,14 @@ def _factorises(A: Problem) -> bool:
 
 
 QUICK = (
-    Stage(squaring, lambda A: _factorises(A) and _small(A), always=True),
+    Stage(squaring, lambda A: _factorises(A) and is_small(A), always=True),
     Stage(power_steps, lambda A: _factorises(A) and _large(A), always=True),
     Stage(by_products_if_good, lambda A: _factorises(A) and A.rates.fills, always=True),
     Stage(noda, lambda A: _factorises(A) and _after_products(A)),
-    Stage(noda, lambda A: _factorises(A) and not (_small(A) or _after_products(A)), always=True),
+    Stage(noda, lambda A: _factorises(A) and not (is_small(A) or _after_products(A)), always=True),
 )
 # Squaring has solved with the caller's own matrix already.
-PROOF = BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A))
+PROOF = BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not is_small(A))
 RESCUE = (
     # Sparse elimination in wide numbers is slow, and a reducible graph seldom needs it.
     Stage(by_products_if_good, lambda A: _factorises(A) and A.rates.sparse and not A.rates.fills),

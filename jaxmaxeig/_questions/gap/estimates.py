@@ -63,7 +63,7 @@ def of_inverse(T: GroupInverse) -> Estimate:
     def moved(error: Array) -> Array:
         return jnp.where(error < moduli, error / moduli / (moduli - error), jnp.inf)
 
-    # A generator's eigenvalues lie in a sector (Dmitriev and Dynkin), which bounds the fast ones.
+    # Eigenvalues of -Q have Re >= sin(pi / n) times their modulus, which bounds the fast ones.
     least = jnp.fmax(rates - moved(reach), float(np.sin(np.pi / len(values))) / (moduli + reach))
     k = least.argmin()
     return Estimate(rates[k], moved(errors)[k], condition[k], triple(k, k), jnp.zeros_like(k, bool))
