@@ -14,11 +14,13 @@ if "JAX_ENABLE_X64" not in _os.environ:
 
 from . import models, plot
 from ._api.absorption import absorption_time
-from ._api.analysis import elasticity, h_transform, quasi_stationary, sensitivity
 from ._api.gap import spectral_gap
 from ._api.grid import Grid
+from ._api.h_transform import h_transform
 from ._api.positivity import is_eventually_positive
+from ._api.quasi_stationary import quasi_stationary
 from ._api.reproduction import reproduction_number
+from ._api.sensitivity import elasticity, sensitivity
 from ._api.solve import decay_rate, max_eig
 from ._api.sweep import SweepInterrupted, sweep
 from ._core.result import Eigenpair, History

@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from reference import M_ROOT, M, assert_solved, compilations, lapack_root, row_errors
 
 import jaxmaxeig as jme
-from jaxmaxeig._forms.sparse.rates import Pattern
+from jaxmaxeig._forms.sparse.pattern import Pattern
 
 N = 600
 RNG = np.random.default_rng(0)

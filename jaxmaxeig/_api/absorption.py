@@ -9,7 +9,8 @@ from .._forms.generator import Generator
 from .._programs.eigenpair import eigenpair
 from .._programs.inputs import Inputs
 from .._questions.absorption import ABSORPTION
-from .solve import as_mask, real_entries, warn_of_failures
+from .arguments import as_mask, real_entries
+from .reporting import warn_of_failures
 
 
 def absorption_time(Q: Any, mask: Any = None) -> Array:

@@ -8,7 +8,8 @@ from .._forms.pencil import PencilForm
 from .._programs.eigenpair import eigenpair
 from .._programs.inputs import Inputs
 from .._questions.reproduction import REPRODUCTION
-from .solve import labelled, real_entries, warn_of_failures
+from .arguments import real_entries
+from .reporting import labelled, warn_of_failures
 
 
 def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:

@@ -22,8 +22,7 @@ S = TypeVar("S")
 
 @pytree
 class Options:
-    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called. With
-    `log_left`, the left vector is reported by its logarithm, whose derivative must not be used."""
+    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called."""
 
     rtol: Array | None = None
     atol: Array | None = None
@@ -33,7 +32,6 @@ class Options:
     left: bool = static(default=False)
     history: bool = static(default=False)
     decay: bool = static(default=False)
-    log_left: bool = static(default=False)
 
     def satisfied(self, lower: Array, upper: Array) -> Array:
         """Whether the bracket is as narrow as the caller asked. By default none is."""
@@ -99,6 +97,20 @@ def if_any(needed: Array | bool, stage: Callable[[Any], Any], carry: Any) -> Any
     if isinstance(needed, bool):
         return stage(carry) if needed else carry
     return control.cond(any_member(needed), stage, lambda unchanged: unchanged, carry)
+
+
+def twice(
+    solve: Callable[[Array], Solution], wanted: Array, default: Solution
+) -> tuple[Solution, Solution]:
+    """solve(True), or the `default` if no member `wanted` that, and solve(False).
+
+    As a loop, the solve is compiled once.
+    """
+
+    def step(k: Array, found: tuple[Solution, Solution]) -> tuple[Solution, Solution]:
+        return found[1], solve(k == 0)
+
+    return control.fori_loop(jnp.where(any_member(wanted), 0, 1), 2, step, (default, default))
 
 
 def iterate(

@@ -8,7 +8,6 @@ Each solve is H-transformed by the known vector, which stays fixed. Near a reduc
 entry of 1e-20 may move by 1, and a transform that moved with it would cancel that many digits.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -22,9 +21,7 @@ from .._core import Wide
 from .._core.arrays import where
 from .._core.modes import broadcasting
 from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
-from .._problem.rates import transposable
-
-Linear = Callable[[Array], Array]
+from .._problem.rates import Linear, transposable
 
 
 def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:

@@ -1,6 +1,5 @@
 """Any simple eigenvalue that is known, as a differentiable function of its operator."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.control import varying
 from .._core.modes import broadcasting
 from .._core.products import Multiplier
-from .._problem.rates import transposable
-from .iterative import solve_twice
+from .._problem.rates import Linear, transposable
+from .deflation import by_krylov, directly, vector_change
 
 
 class Triple(NamedTuple):
@@ -33,23 +31,13 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Triple, Triple]:
     T, _, weights = primals
     value, x, y = moved = simple(*primals)
     _, (dx, dy) = jax.jvp(lambda T: (T.matvec(x), T.vecmat(y)), (T,), tangents[:1])
-    overlap = (y * x).sum()
-    d_value = (y * dx).sum() / overlap
+    d_value = (y * dx).sum() / (y * x).sum()
     size = lax.stop_gradient(abs(value) + (value == 0))
 
-    def correction(product: Any, side: Array, other: Array, image: Array, h: Array) -> Array:
-        def deflated(z: Array) -> Array:
-            linear = transposable(product, z)
-            return (value * z - linear) / size + side * ((other * z).sum() / overlap)
+    def change(product: Linear, side: Array, other: Array, image: Array, h: Array) -> Array:
+        solves = (directly, directly) if isinstance(T, Multiplier) else by_krylov(h)
+        linear, b = partial(transposable, product), image - d_value * side
+        return vector_change(linear, value, size, side, other, b, solves)
 
-        solves: Any = partial(solve_twice, h), partial(solve_twice, 1 / h)
-        solves = (_directly, _directly) if isinstance(T, Multiplier) else solves
-        return lax.custom_linear_solve(deflated, (image - d_value * side) / size, *solves)
-
-    dx = correction(T.matvec, x, y, dx, weights)
-    return moved, Triple(d_value, dx, correction(T.vecmat, y, x, dy, jnp.ones_like(weights)))
-
-
-def _directly(product: Callable[[Array], Array], b: Array) -> Array:
-    eye = varying(jnp.eye(len(b), dtype=b.dtype), b)
-    return jnp.linalg.solve(jax.vmap(product, 1, 1)(eye), b)
+    dx = change(T.matvec, x, y, dx, weights)
+    return moved, Triple(d_value, dx, change(T.vecmat, y, x, dy, jnp.ones_like(weights)))

@@ -1,26 +1,26 @@
-"""Dense matrices: Gauss-Jordan elimination, which only ever adds, in blocks when large."""
+"""Dense matrices."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._core import Number, Wide, control, pytree, static
-from .._core.arrays import concatenate, cut, full_like, index, pad, paste, take, transpose, where
+from .._core.arrays import concatenate, cut, full_like, index, take, where
 from .._core.checks import as_square
 from .._core.host import grown
 from .._core.labels import aligned
-from .._core.products import LEADING, fold, matmul, matvec, over
+from .._core.products import LEADING, fold, matvec
 from .._problem import Factors, PivotRule, Problem, Rates
 from .._problem.rates import negative_part
 from .entries import DenseEntries, Entries
+from .gauss_jordan import BLOCK, by_parts
 from .matrix import Matrix
 
-BLOCK, ROWS = 64, 32
+# The caller's large array is read so many rows at a time, so that it is not copied.
+ROWS = 32
 # A large matrix is eliminated in up to so many parts, of at least so many states.
 PARTS, PART = 4, 128
 # Up to this size a dense solve is both faster and surer than one by products.
@@ -104,7 +104,7 @@ class DenseRates(Rates):
     def factor(self, rule: PivotRule) -> Factors:
         # Each part is compiled for itself, which the rare solves in wide numbers would not repay.
         parts = 1 if isinstance(self.array, Wide) else min(self.terms // PART, PARTS)
-        return _by_parts(self.dense(), rule, parts)
+        return by_parts(self.dense(), rule, parts)
 
     def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:
         # XLA would store a matrix of quotients, where it forms products as it needs them.
@@ -130,104 +130,3 @@ class DenseRates(Rates):
     def members_in_cache(self, entries: int) -> int:
         room = 2**13 if self.terms < LEADING else 2**15
         return 1 if self.terms > BLOCK // 2 else min(max(room // entries // 8 * 8, 16), 256)
-
-
-@pytree
-class Inverse(Factors):
-    """The inverse itself. Its entries are nonnegative, and each is relatively accurate."""
-
-    inverse: Number
-
-    def dense(self) -> Number:
-        return self.inverse
-
-    def _solve(self, b: Number) -> Number:
-        return matmul(self.inverse, b)
-
-    def _solve_transposed(self, b: Number) -> Number:
-        return transpose(matmul(transpose(b), self.inverse))
-
-
-def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
-    """Eliminate one state after another; the inverse grows in the columns that are done.
-
-    The diagonal of `rates` holds the loops so far.
-    """
-    n = rates.shape[0]
-
-    def eliminate(rows: Number, k: Array) -> tuple[Number, Number]:
-        row = rows[k]
-        j = index(row.shape[0], row)
-        out = where(j > k, row)[:n].sum(0)
-        pivot = rule.pivot(row[n:], take(rule.diagonal, k), out, row[k])
-        row = over(where(j == k, full_like(row, 1), row), pivot)[None]
-        others = where(j[None] != k, rows) + rows[:, k, None] * row
-        return where(index(n, rows) == k, row, others), pivot
-
-    rows, pivots = control.scan(eliminate, concatenate([rates, rule.slack], 1), jnp.arange(n))
-    return Inverse(pivots, rows[:, :n])
-
-
-def _blocked(rates: Number, rule: PivotRule) -> Inverse:
-    """The same elimination, a block of states at a time, so that the work is matrix products."""
-    n = rates.shape[0]
-    count = -(-n // BLOCK)
-    width = -(-n // count)
-    size = count * width
-    rule = rule.padded(0, size - n)
-
-    def eliminate(rows: Number, start: Array) -> tuple[Number, Number]:
-        block = cut(rows, start, width)
-        i, j = start + index(width, block), index(block.shape[1], block, 1)
-        inside = (j >= start) & (j < start + width)
-        out = where(j >= start + width, block)[:, :size].sum(1)
-        local = replace(cut(rule, start, width), slack=block[:, size:]).leaking(out)
-        factors = gauss_jordan(cut(block, start, width, 1), local)
-        block = factors.solve(where(inside, where(i == j, full_like(block, 1)), block))
-        rows = where(~inside, rows) + matmul(cut(rows, start, width, 1), block)
-        return paste(rows, block, start), factors.pivots
-
-    rows = concatenate([pad(pad(rates, 0, size - n), 0, size - n, 1), rule.slack], 1)
-    rows, pivots = control.scan(eliminate, rows, width * jnp.arange(count))
-    return Inverse(jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:n], pivots), rows[:n, :n])
-
-
-@pytree
-class Schur(Factors):
-    """The `first` states, and the `rest` once those are eliminated. `lower` has the rates from
-    the rest to the first, and `upper` the weights of the passages back."""
-
-    first: Factors
-    lower: Array
-    upper: Array
-    rest: Factors
-
-    def _solve(self, b: Array) -> Array:
-        y = self.first.solve(b[: len(self.upper)])
-        x = self.rest.solve(b[len(y) :] + matmul(self.lower, y))
-        return concatenate([y + matmul(self.upper, x), x])
-
-    def _solve_transposed(self, b: Array) -> Array:
-        y = b[: len(self.upper)]
-        x = self.rest.solve_transposed(b[len(y) :] + transpose(matmul(transpose(y), self.upper)))
-        inflow = transpose(matmul(transpose(x), self.lower))
-        return concatenate([self.first.solve_transposed(y + inflow), x])
-
-
-def _by_parts(rates: Number, rule: PivotRule, parts: int) -> Factors:
-    """Block LU. Only the diagonal blocks are inverted, which saves over half the arithmetic."""
-    n = rates.shape[0]
-    if parts <= 1:
-        return (gauss_jordan if n <= BLOCK else _blocked)(rates, rule)
-    head, tail = slice(n // parts), slice(n // parts, n)
-    leaving, lower, early, late = (
-        rates[head, tail],
-        rates[tail, head],
-        *(take(rule, part) for part in (head, tail)),
-    )
-    first = _blocked(rates[head, head], early.leaking(leaving.sum(1)))
-    upper = first.solve(leaving)
-    if rule.slack.shape[1]:
-        late = replace(late, slack=late.slack + matmul(lower, first.solve(early.slack)))
-    rest = _by_parts(rates[tail, tail] + matmul(lower, upper), late, parts - 1)
-    return Schur(concatenate([first.pivots, rest.pivots]), first, lower, upper, rest)

@@ -21,7 +21,8 @@ from .._core.labels import aligned
 from .._core.products import matmul
 from .._problem import Factors, PivotRule, Problem, Rates
 from .band.pivoting import nonzero
-from .dense import Dense, DenseRates, Inverse, gauss_jordan
+from .dense import Dense, DenseRates
+from .gauss_jordan import Inverse, gauss_jordan
 
 
 class Hessenberg(Dense):

@@ -15,11 +15,11 @@ from .._core.host import is_eager, on_device, with_namespace
 from .._core.labels import order_of
 from .._problem import Problem
 from .._problem.pencil import Pencil
-from .convert import from_entries
 from .dense import SMALL, Dense
 from .entries import summed
 from .generator import Generator, rates_of
 from .matrix import Matrix
+from .structure import from_entries
 
 
 class PencilForm(Matrix):

@@ -79,7 +79,7 @@ def result_of(problem: Problem, solution: Solution, options: Options) -> Eigenpa
         value=jnp.where(solution.ok, solution.value, jnp.nan),
         vector=vector,
         log_vector=log_vector,
-        left_vector=floats(solution.left, solution.ok)[options.log_left] if options.left else None,
+        left_vector=floats(solution.left, solution.ok)[0] if options.left else None,
         lower=solution.lower,
         upper=solution.upper,
         steps=solution.steps,

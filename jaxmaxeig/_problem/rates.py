@@ -17,6 +17,8 @@ from .._core import Number, Wide, pytree
 from .._core.arrays import where
 from .factors import Factors, PivotRule
 
+Linear = Callable[[Array], Array]
+
 
 class Rates:
     """The off-diagonal part R of an n x n matrix. A form defines the first four members."""
@@ -130,12 +132,12 @@ def negative_part(x: Array) -> Array:
     return x.real - abs(x.real) + abs(x - x)
 
 
-def transposed(product: Callable[[Array], Array], u: Array) -> Array:
+def transposed(product: Linear, u: Array) -> Array:
     """A'u, given the product with A."""
     return jax.linear_transpose(product, u)(u)[0]
 
 
-def transposable(linear: Callable[[Array], Array], z: Array) -> Array:
+def transposable(linear: Linear, z: Array) -> Array:
     """linear(z). An older JAX can transpose a loop only if that is a derivative."""
     return jax.jvp(linear, (jnp.zeros_like(z),), (z,))[1]
 

@@ -1,4 +1,4 @@
-"""The allowances for rounding, which docs/accuracy.md derives, and the bounds that carry them."""
+"""The allowances for rounding, which docs/proofs.md derives, and the bounds that carry them."""
 
 import math
 from collections.abc import Callable
@@ -14,6 +14,11 @@ def at_least(x: Any, y: Any) -> Any:
     return jnp.maximum(x, y) if isinstance(x, Array) or isinstance(y, Array) else max(x, y)
 
 
+def widest(eps: float) -> float:
+    """The relative width that a bracket is promised to have at most: 1e-8 in float64."""
+    return eps**0.512
+
+
 class Rounding:
     """For n states, with at most `terms` entries in a row. Under a mask both are arrays.
 
@@ -25,6 +30,7 @@ class Rounding:
         self.eps, self.tiny = float(jnp.finfo(dtype).eps), float(jnp.finfo(dtype).tiny)
         # Numbers between this and its inverse can be multiplied without fear of underflow.
         self.safe_min = math.cbrt(self.tiny)
+        self.widest = widest(self.eps)
 
     @property
     def row(self) -> Any:
@@ -62,7 +68,7 @@ class Rounding:
     @property
     def solve_tolerance(self) -> Any:
         """The same for a bracket that has the allowance of a solve at both ends."""
-        return at_least(self.tolerance, -at_least(-(self.eps**0.512), -16 * self.solve))
+        return at_least(self.tolerance, -at_least(-self.widest, -16 * self.solve))
 
 
 class Bracket(NamedTuple):

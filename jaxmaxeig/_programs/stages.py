@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._core import Eigenpair, Options, Solution
-from .._core.batching import in_chunks
+from .._core.chunks import in_chunks
 from .._methods.method import follow, one_stage
 from .._methods.pipeline import chunk_size, prepared, unsolved
 from .._problem import Eigentriple, Problem

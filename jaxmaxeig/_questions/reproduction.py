@@ -4,7 +4,6 @@ x is also the vector of F / R0 - V, whose root is 0. That matrix has entries to 
 the left vector and the derivatives.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -40,18 +39,16 @@ def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
     # With these and the root far inside the float range, underflow is harmless.
     sizes = abs(minus_V.diagonal), pencil.row_sums, K.factors.solve(pencil.ones)
     limit, stage = pencil.rounding.safe_min**-0.25, squaring if is_small(pencil) else noda
-    found = _solved(stage, K, solution, options, lambda x: x.rounded())
+    found = _solved(stage, K, solution, options)
     in_range = pencil.all(jnp.stack(sizes).max(0) < limit) & (found.upper > 1 / limit)
     return where((found.ok | found.pending) & in_range, found, solution)
 
 
 def _in_wide(pencil: Any, solution: Solution, options: Options) -> Solution:
-    return _solved(bisection, NextGeneration.of(pencil.widened()), solution, options, lambda x: x)
+    return _solved(bisection, NextGeneration.of(pencil.widened()), solution, options)
 
 
-def _solved(
-    stage: Any, K: NextGeneration, solution: Solution, options: Options, held: Callable[[Wide], Any]
-) -> Solution:
+def _solved(stage: Any, K: NextGeneration, solution: Solution, options: Options) -> Solution:
     """Run a stage, and widen its bracket by the error of the solves with V."""
     pencil, pending = K.pencil, solution.pending
     most, zeros = pencil.rounding.eps ** (1 / 3), jnp.zeros(pencil.stored.shape, K.error.dtype)
@@ -60,7 +57,8 @@ def _solved(
     solution = solution.update(pending & ~regular, status=Status.NOT_M_MATRIX)
     problem = Problem(K, zeros, kept=pencil.kept, nonnegative=True, mask=pencil.mask)
     found = stage(problem, solution, replace(options, left=False))
-    error = 2 * K.error_of(pencil.infections(held(found.vector)))
+    x = found.vector if isinstance(pencil.stored, Wide) else found.vector.rounded()
+    error = 2 * K.error_of(pencil.infections(x))
     bounds = dict(lower=found.lower * (1 - error), upper=found.upper * (1 + error))
     status = jnp.where(found.ok & ~(error < 4 * most), Status.ILL_CONDITIONED, found.status)
     return found.update(solution.pending, status=status, **bounds)

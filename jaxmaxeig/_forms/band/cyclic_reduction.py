@@ -16,7 +16,7 @@ from ..._core import Number, control, pytree
 from ..._core.arrays import concatenate, full_like, index, pad, roll, transpose, where
 from ..._core.products import matmul
 from ..._problem import Factors, PivotRule
-from ..dense import gauss_jordan
+from ..gauss_jordan import gauss_jordan
 
 
 @pytree

@@ -16,7 +16,7 @@ from ..._core import Number, Wide, control, pytree
 from ..._core.arrays import add_at, fetch, full_like, gathered, set_at
 from ..._core.products import wide_matmul
 from ..._problem import Factors, PivotRule
-from ..dense import gauss_jordan
+from ..gauss_jordan import gauss_jordan
 from .plan import NONE, TILES, Plan, Steps
 
 # The pool is written in lines of this length, which divides every tile.

@@ -8,16 +8,14 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ..._core import Number, is_concrete, pytree, static
+from ..._core import Number, pytree, static
 from ..._core.arrays import add_at, gathered, take
-from ..._core.tree import Indices
 from ..._problem import Factors, PivotRule, Rates
 from ..dense import SMALL
 from .multifrontal import multifrontal
-from .plan import Plan, plan
+from .plan import Plan
 
 
 @pytree
@@ -104,56 +102,3 @@ class SparseRates(Rates):
 
     def members_in_cache(self, entries: int) -> int:
         return 1
-
-
-class Pattern(Indices):
-    """The rows, the columns, and the number of states."""
-
-    @functools.cached_property
-    def layout(self) -> tuple[Any, Any, Any, int]:
-        """The slot of each entry, each slot's column, the continued rows and the longest row.
-
-        Duplicates share a slot. The slots of the diagonal follow all the others.
-        """
-        rows, columns, (n,) = self.arrays
-        if not is_concrete(self.arrays):
-            # Nothing is known of a traced pattern, so every entry continues its row.
-            n, count = int(n), len(rows)
-            places = jnp.arange(n + count, dtype=rows.dtype)
-            slots = jnp.where(rows == columns, count + n + rows, places[n:])
-            return slots, jnp.concatenate([places[:n], columns])[None], rows, count
-        off = rows != columns
-        keys, entry = np.unique(rows[off].astype(np.int64) * n + columns[off], return_inverse=True)
-        row, column = np.divmod(keys, n)
-        lengths = np.bincount(row, minlength=n)
-
-        def continuations(width: int) -> np.ndarray:
-            return np.maximum(lengths - 1, 0) // width
-
-        # A continuation is added to its row by a scatter, which costs about as much as 3 slots.
-        width = min(range(1, 17), key=lambda w: n * w + continuations(w).sum() * (w + 3))
-        extra = continuations(width)
-        piece, lane = np.divmod(np.arange(len(keys)) - (np.cumsum(lengths) - lengths)[row], width)
-        segment = np.where(piece == 0, row, n + (np.cumsum(extra) - extra)[row] + piece - 1)
-        continued = np.repeat(np.arange(n, dtype=np.int32), extra)
-        # An empty slot points at its own row, whose entry is then in the cache.
-        slot_columns = np.tile(np.append(np.arange(n, dtype=np.int32), continued), (width, 1))
-        slot_columns[lane, segment] = column
-        slots = rows.astype(np.int32 if slot_columns.size + n < 2**31 else np.int64)
-        slots += slot_columns.size
-        slots[off] = (lane * slot_columns.shape[1] + segment)[entry]
-        return slots, slot_columns, continued, int(lengths.max())
-
-    @functools.cached_property
-    def plan(self) -> Plan | None:
-        return _plan(self) if is_concrete(self.arrays) else None
-
-
-# A loop over SciPy matrices brings the same pattern again and again.
-@functools.lru_cache(maxsize=1)
-def _plan(pattern: Pattern) -> Plan | None:
-    (rows, columns, (n,)), (slots, lanes, *_) = pattern.arrays, pattern.layout
-    entry = np.full(lanes.size + n, -1)
-    entry[slots] = np.arange(len(slots))
-    used = np.flatnonzero(entry[: lanes.size] >= 0)
-    return plan(rows[entry[used]], columns[entry[used]], used, int(n))

@@ -16,8 +16,9 @@ from ..._problem import Problem
 from ..dense import SMALL, Dense
 from ..entries import Entries, Part, summed
 from ..matrix import Matrix
+from .pattern import Pattern
 from .plan import Plan
-from .rates import Pattern, SparseRates
+from .rates import SparseRates
 
 
 class Sparse(Matrix):

@@ -62,7 +62,7 @@ def _in_wide(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
     return where(left.e > negligible.e, left), jnp.ones_like(solution.ok)
 
 
-def by_products(problem: Problem, solution: Solution, options: Options) -> Solution:
+def left_by_products(problem: Problem, solution: Solution, options: Options) -> Solution:
     """The left vector is the right one of the transpose, whose products JAX derives."""
     rates = Transposed(problem.rates, problem.ones)
     start = solution.restarted().update(solution.ok, status=PENDING, vector=Wide.of(problem.ones))

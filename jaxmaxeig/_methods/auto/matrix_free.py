@@ -10,16 +10,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import History, Options, Solution, Status, Wide, control, if_any, iterate, pytree
+from ..._core import History, Options, Solution, Status, Wide, if_any, iterate, pytree
 from ..._core.arrays import largest_of, where
 from ..._core.krylov import bicgstab
 from ..._problem import Problem
 from ..._problem.rounding import at_least
+from .reducible import acyclic, fill_in
 from .slow_modes import vouched
 from .unit import Scales, in_own_unit
 
 POWER_STEPS = 60
-SWEEPS = 2000
 # Noda steps in a row that may fail to narrow the bracket.
 PATIENCE = 12
 
@@ -132,7 +132,7 @@ def _by_products(
     state = measured(_State(v, v, problem.states, unknown, infinite, zero, zero > 0), v)
     state, solution = iterate(power_step, state, solution, options)
     state = replace(state, idle=zero, done=closed(state.report))
-    solution = if_any(solution.pending & ~state.done, lambda s: _acyclic(problem, s), solution)
+    solution = if_any(solution.pending & ~state.done, lambda s: acyclic(problem, s), solution)
     state, solution = iterate(noda_step, state, solution, options)
 
     lower, upper = state.report.lower, state.report.upper
@@ -143,7 +143,7 @@ def _by_products(
     allowed = at_least(rounding.eps**0.52, 4 * rounding.row)
     good = state.done & ((upper - lower <= allowed * scale) | options.satisfied(lower, upper))
     cut = solution.pending & good & ~problem.all(state.support)
-    v = if_any(cut, lambda v: _fill_in(problem, v, state.support | ~good, upper, diagonal), state.v)
+    v = if_any(cut, lambda v: fill_in(problem, v, state.support | ~good, upper, diagonal), state.v)
     found = dict(value=value, lower=lower, upper=upper, vector=Wide.of(v))
     status = jnp.where(good, Status.OK, solution.failure(options))
     return solution.update(solution.pending, status=status, **found)
@@ -183,50 +183,3 @@ def _inverse_step(
     w = jnp.maximum(abs(1 + t), problem.rounding.eps)
     # If the solve has failed, a damped power step at least changes the next one.
     return jnp.where(problem.all(w < jnp.inf), w, 1 + state.flow / pivot)
-
-
-def _acyclic(problem: Problem, solution: Solution) -> Solution:
-    """A graph with no cycle and a constant diagonal, where inverse iteration only crawls.
-
-    Peel off the states that lead nowhere. Nothing leads to the last to go.
-    """
-
-    def peel(alive: Array) -> Array:
-        return problem.rates.matvec(alive.astype(problem.stored.dtype)) > 0
-
-    def going(carry: tuple[Array, Array, Array]) -> Array:
-        last, alive, count = carry
-        return (alive.any(0) & (alive != last).any(0)).any() & (count < SWEEPS)
-
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return jnp.where(carry[1].any(0), carry[1], carry[0]), peel(carry[1]), carry[2] + 1
-
-    start = problem.states, peel(problem.states), jnp.array(0)
-    last, alive, _ = control.while_loop(going, step, start)
-    diagonal = problem.diagonal
-    top, error = (
-        problem.max(diagonal),
-        problem.rounding.row * problem.max(problem.summed + 0 * diagonal),
-    )
-    vector = Wide.of(last.astype(top.dtype))
-    found = dict(value=top, lower=top - error, upper=top + error, vector=vector)
-    return solution.answer(~alive.any(0) & (problem.min(diagonal) == top), **found)
-
-
-def _fill_in(problem: Problem, v: Array, support: Array, value: Array, diagonal: Array) -> Array:
-    """Recompute the entries outside the support from their own rows, upward from zero.
-
-    States that do not lead to the support stay exactly zero, and tails become accurate.
-    """
-
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, x, count = carry
-        return x, jnp.where(support, x, problem.rates.matvec(x) / (value - diagonal)), count + 1
-
-    def going(carry: tuple[Array, Array, Array]) -> Array:
-        old, new, count = carry
-        return (abs(new - old) > problem.rounding.eps**0.75 * new).any() & (count < SWEEPS)
-
-    _, x, count = control.while_loop(going, sweep, sweep((v, where(support, v), jnp.array(0))))
-    # v bounds the eigenvector from above, and is the better guess if the sweeps are slow.
-    return jnp.where((count < SWEEPS) | (jnp.maximum(x, v) < problem.rounding.eps), x, v)

@@ -9,7 +9,7 @@ from ..._problem import Problem
 from ..._problem.rates import Transposed
 from ..._problem.shortfall import outflow, shortfall
 from ..method import Stage, follow
-from .left import by_products, lacks_left
+from .left import lacks_left, left_by_products
 from .matrix_free import matrix_free
 
 
@@ -36,7 +36,7 @@ def _tiny_rate(problem: Problem, solution: Solution, options: Options) -> Soluti
     ratios, error = z - outflow(problem, d, killing) / v, error / v + rounding.eps * abs(z)
     lower, upper = problem.min(ratios - error), problem.max(ratios + error)
     value = jnp.clip(z - rate, lower, upper)
-    narrow = (upper - lower <= rounding.eps**0.512 * abs(value)) | options.satisfied(lower, upper)
+    narrow = (upper - lower <= rounding.widest * abs(value)) | options.satisfied(lower, upper)
     better = problem.all((v > 0.25) & (v < 4)) & (upper - lower < solution.upper - solution.lower)
     better &= _is_coarse(problem, solution)
     solution = solution.update(better, lower=lower, upper=upper)
@@ -48,13 +48,13 @@ def _tiny_rate(problem: Problem, solution: Solution, options: Options) -> Soluti
 BY_PRODUCTS = (
     Stage(matrix_free, lambda A: not A.rates.factorises),
     Stage(_tiny_rate, lambda A: not (A.rates.factorises or A.exact_products), _is_coarse),
-    Stage(by_products, lambda A: not A.rates.factorises, lacks_left),
+    Stage(left_by_products, lambda A: not A.rates.factorises, lacks_left),
 )
 
 
 def by_products_if_good(problem: Problem, solution: Solution, options: Options) -> Solution:
     """Where elimination is dear, keep an answer by products if it is as good."""
-    route = Stage(matrix_free, always=True), Stage(by_products, takes=lacks_left)
+    route = Stage(matrix_free, always=True), Stage(left_by_products, takes=lacks_left)
     found = follow(route, problem, solution, options)
     good = solution.pending & found.ok & _is_sharp(problem, found, options)
     sides = (found.vector, problem.rates), (found.left, Transposed(problem.rates, problem.ones))

@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import PENDING, Options, Solution, Wide, any_member, control, if_any
+from ..._core import PENDING, Options, Solution, Wide, if_any, twice
 from ..._core.arrays import where
 from ..._problem import Problem
 from ..method import Route, Stage, follow
@@ -56,15 +56,11 @@ def _both_ways(route: Route, problem: Problem, solution: Solution, options: Opti
         options, rtol=where(~suspects, options.rtol), atol=where(~suspects, options.atol)
     )
 
-    # As a loop, the route is compiled once. The first pass is skipped if there is no suspect.
-    def solve(k: Array, solutions: tuple[Solution, Solution]) -> tuple[Solution, Solution]:
-        rates = problem.rates.apply(lambda r: jnp.where(r < 0, jnp.where(k == 0, -r, 0), r))
-        return solutions[1], follow(route, replace(problem, rates=rates), start, fully)
+    def solve(flip: Array) -> Solution:
+        rates = problem.rates.apply(lambda r: jnp.where(r < 0, jnp.where(flip, -r, 0), r))
+        return follow(route, replace(problem, rates=rates), start, fully)
 
-    flipped, dropped = control.fori_loop(
-        jnp.where(any_member(suspects), 0, 1), 2, solve, (start,) * 2
-    )
-
+    flipped, dropped = twice(solve, suspects, start)
     change = flipped.value - dropped.value
     lower = jnp.minimum(dropped.lower - 2 * abs(change), flipped.lower)
     upper = jnp.maximum(dropped.upper + 2 * abs(change), flipped.upper)

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import Options, Solution, Wide, any_member, control, if_any
+from ..._core import Options, Solution, Wide, any_member, control, if_any, twice
 from ..._core.arrays import index, where
 from ..._problem import Problem
 
@@ -28,11 +28,7 @@ def vouched(
     first = solution.update(pending & mixed, vector=Wide.of(v))
     second = replace(solution, vector=other).update(pending & mixed, status=0)
 
-    # As a loop, the solve is compiled once.
-    def both(k: Array, found: tuple[Solution, Solution]) -> tuple[Solution, Solution]:
-        return found[1], solve(where(k == 0, second, first))
-
-    again, found = control.fori_loop(1 - any_member(second.pending), 2, both, (second, first))
+    again, found = twice(lambda extra: solve(where(extra, second, first)), second.pending, first)
 
     def differs(doubted: Array) -> Array:
         v, w = (problem.only(x.vector.rounded()) for x in (found, again))

@@ -8,6 +8,7 @@ from jax import Array, lax
 from ..._core import Eigenpair, Status
 from ..._core.arrays import where
 from ..._problem import Problem
+from ..._problem.rounding import widest
 
 
 class Error(NamedTuple):
@@ -30,7 +31,7 @@ class Error(NamedTuple):
         perron, eps = lax.stop_gradient(perron), float(jnp.finfo(perron.value.dtype).eps)
         width, rate = perron.upper - perron.lower, -perron.lower
         logs = abs(where(jnp.isfinite(perron.log_vector), perron.log_vector))
-        entries = jnp.fmin(where(width > 0, width / rate), eps**0.512)
+        entries = jnp.fmin(where(width > 0, width / rate), widest(eps))
         entries += eps * (len(logs) + 2 * logs.max())
         return self._replace(rate=rate, width=self.width + width, entries=entries)
 

@@ -1,4 +1,4 @@
-"""What is built on the solver."""
+"""The gradient of the root by every entry, as it is or on a log scale."""
 
 import warnings
 from typing import Any
@@ -8,18 +8,16 @@ import numpy as np
 from jax import Array
 
 from .._core.batching import batch_shape, over_leading_axes
-from .._core.checks import as_vector
 from .._core.control import varying
 from .._core.host import is_eager, on_device, with_namespace
-from .._core.labels import aligned
 from .._core.status import SolveWarning
-from .._forms.conventions import check_rows, check_uniqueness
 from .._forms.convert import unwrapped, wrapped
 from .._forms.dense import Dense
-from .._forms.generator import Generator
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
-from .solve import as_mask, max_eig, warn_of_failures, warn_of_lost_vectors
+from .arguments import as_mask
+from .reporting import warn_of_failures, warn_of_lost_vectors
+from .solve import max_eig
 
 
 def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> Any:
@@ -51,7 +49,7 @@ def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> An
             slopes, status = over_leading_axes(slopes_of, given, ranks)
     warn_of_failures(status, stacklevel=4)
     if not relative:
-        warn_of_lost_vectors(status, slopes, stacklevel=4)
+        warn_of_lost_vectors(matrix, status, slopes, stacklevel=4)
     return unwrapped(slopes)
 
 
@@ -77,42 +75,3 @@ def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
 def elasticity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
     """The derivative of log |value| by each log entry, like `sensitivity`; they sum to 1."""
     return _gradient(A, mask, keywords, relative=True)
-
-
-def quasi_stationary(Q: Any, **keywords: Any) -> Array:
-    """The law of a killed chain given that it has survived long; it sums to 1.
-
-    It is the stationary law if nothing is killed. For a `Generator`, every entry is relatively
-    accurate. A failed member is NaN. Outside a trace, it warns if the law is not unique, or if
-    the matrix looks transposed. Keywords go to `max_eig`.
-
-    >>> quasi_stationary([[-1, 1], [3, -3]]).round(12).tolist()
-    [0.75, 0.25]
-    """
-    matrix = wrapped(Q)
-    pair = max_eig(matrix, left=True, **keywords)
-    # A generator's rates were looked at when it was made.
-    if not isinstance(matrix, Generator):
-        check_rows(matrix)
-    check_uniqueness(matrix, as_mask(keywords.get("mask"), matrix)[0], pair)
-    _, law = with_namespace(pair.left_vector)
-    return on_device(law / law.sum(-1, keepdims=True))
-
-
-def h_transform(A: Any, h: Any) -> Any:
-    """diag(h)^-1 A diag(h), in the form of A: the same spectrum, with eigenvectors divided by h.
-
-    >>> h_transform([[1, 2], [3, 2]], [2, 3]).tolist()
-    [[1.0, 3.0], [2.0, 2.0]]
-    """
-    matrix = wrapped(A)
-    h = as_vector(aligned(h, "h", 1, matrix._labels)[0], "h", matrix.n)
-    if isinstance(matrix, Operator) and h.ndim > 1:
-        raise ValueError(f"an Operator takes one h, got shape {h.shape}; use vmap for a batch")
-    return unwrapped(_scaled(matrix._labelled(None), h)._labelled(matrix._labels))
-
-
-@jax.jit
-def _scaled(matrix: Matrix, h: Array) -> Matrix:
-    ranks = matrix._member_ranks(), 1
-    return over_leading_axes(lambda m: m[0]._scaled(m[1]), (matrix, h), ranks)

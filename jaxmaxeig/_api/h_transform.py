@@ -1,0 +1,32 @@
+"""The paper's H-transform."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from .._core.batching import over_leading_axes
+from .._core.checks import as_vector
+from .._core.labels import aligned
+from .._forms.convert import unwrapped, wrapped
+from .._forms.matrix import Matrix
+from .._forms.operator import Operator
+
+
+def h_transform(A: Any, h: Any) -> Any:
+    """diag(h)^-1 A diag(h), in the form of A: the same spectrum, with eigenvectors divided by h.
+
+    >>> h_transform([[1, 2], [3, 2]], [2, 3]).tolist()
+    [[1.0, 3.0], [2.0, 2.0]]
+    """
+    matrix = wrapped(A)
+    h = as_vector(aligned(h, "h", 1, matrix._labels)[0], "h", matrix.n)
+    if isinstance(matrix, Operator) and h.ndim > 1:
+        raise ValueError(f"an Operator takes one h, got shape {h.shape}; use vmap for a batch")
+    return unwrapped(_scaled(matrix._labelled(None), h)._labelled(matrix._labels))
+
+
+@jax.jit
+def _scaled(matrix: Matrix, h: Array) -> Matrix:
+    ranks = matrix._member_ranks(), 1
+    return over_leading_axes(lambda m: m[0]._scaled(m[1]), (matrix, h), ranks)

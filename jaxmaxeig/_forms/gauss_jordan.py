@@ -1,0 +1,115 @@
+"""Gauss-Jordan elimination, which only ever adds, in blocks when large."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core import Number, control, pytree
+from .._core.arrays import concatenate, cut, full_like, index, pad, paste, take, transpose, where
+from .._core.products import matmul, over
+from .._problem import Factors, PivotRule
+
+BLOCK = 64
+
+
+@pytree
+class Inverse(Factors):
+    """The inverse itself. Its entries are nonnegative, and each is relatively accurate."""
+
+    inverse: Number
+
+    def dense(self) -> Number:
+        return self.inverse
+
+    def _solve(self, b: Number) -> Number:
+        return matmul(self.inverse, b)
+
+    def _solve_transposed(self, b: Number) -> Number:
+        return transpose(matmul(transpose(b), self.inverse))
+
+
+def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
+    """Eliminate one state after another; the inverse grows in the columns that are done.
+
+    The diagonal of `rates` holds the loops so far.
+    """
+    n = rates.shape[0]
+
+    def eliminate(rows: Number, k: Array) -> tuple[Number, Number]:
+        row = rows[k]
+        j = index(row.shape[0], row)
+        out = where(j > k, row)[:n].sum(0)
+        pivot = rule.pivot(row[n:], take(rule.diagonal, k), out, row[k])
+        row = over(where(j == k, full_like(row, 1), row), pivot)[None]
+        others = where(j[None] != k, rows) + rows[:, k, None] * row
+        return where(index(n, rows) == k, row, others), pivot
+
+    rows, pivots = control.scan(eliminate, concatenate([rates, rule.slack], 1), jnp.arange(n))
+    return Inverse(pivots, rows[:, :n])
+
+
+def _blocked(rates: Number, rule: PivotRule) -> Inverse:
+    """The same elimination, a block of states at a time, so that the work is matrix products."""
+    n = rates.shape[0]
+    count = -(-n // BLOCK)
+    width = -(-n // count)
+    size = count * width
+    rule = rule.padded(0, size - n)
+
+    def eliminate(rows: Number, start: Array) -> tuple[Number, Number]:
+        block = cut(rows, start, width)
+        i, j = start + index(width, block), index(block.shape[1], block, 1)
+        inside = (j >= start) & (j < start + width)
+        out = where(j >= start + width, block)[:, :size].sum(1)
+        local = replace(cut(rule, start, width), slack=block[:, size:]).leaking(out)
+        factors = gauss_jordan(cut(block, start, width, 1), local)
+        block = factors.solve(where(inside, where(i == j, full_like(block, 1)), block))
+        rows = where(~inside, rows) + matmul(cut(rows, start, width, 1), block)
+        return paste(rows, block, start), factors.pivots
+
+    rows = concatenate([pad(pad(rates, 0, size - n), 0, size - n, 1), rule.slack], 1)
+    rows, pivots = control.scan(eliminate, rows, width * jnp.arange(count))
+    return Inverse(jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:n], pivots), rows[:n, :n])
+
+
+@pytree
+class Schur(Factors):
+    """The `first` states, and the `rest` once those are eliminated. `lower` has the rates from
+    the rest to the first, and `upper` the weights of the passages back."""
+
+    first: Factors
+    lower: Array
+    upper: Array
+    rest: Factors
+
+    def _solve(self, b: Array) -> Array:
+        y = self.first.solve(b[: len(self.upper)])
+        x = self.rest.solve(b[len(y) :] + matmul(self.lower, y))
+        return concatenate([y + matmul(self.upper, x), x])
+
+    def _solve_transposed(self, b: Array) -> Array:
+        y = b[: len(self.upper)]
+        x = self.rest.solve_transposed(b[len(y) :] + transpose(matmul(transpose(y), self.upper)))
+        inflow = transpose(matmul(transpose(x), self.lower))
+        return concatenate([self.first.solve_transposed(y + inflow), x])
+
+
+def by_parts(rates: Number, rule: PivotRule, parts: int) -> Factors:
+    """Block LU. Only the diagonal blocks are inverted, which saves over half the arithmetic."""
+    n = rates.shape[0]
+    if parts <= 1:
+        return (gauss_jordan if n <= BLOCK else _blocked)(rates, rule)
+    head, tail = slice(n // parts), slice(n // parts, n)
+    leaving, lower, early, late = (
+        rates[head, tail],
+        rates[tail, head],
+        *(take(rule, part) for part in (head, tail)),
+    )
+    first = _blocked(rates[head, head], early.leaking(leaving.sum(1)))
+    upper = first.solve(leaving)
+    if rule.slack.shape[1]:
+        late = replace(late, slack=late.slack + matmul(lower, first.solve(early.slack)))
+    rest = by_parts(rates[tail, tail] + matmul(lower, upper), late, parts - 1)
+    return Schur(concatenate([first.pivots, rest.pivots]), first, lower, upper, rest)

@@ -1,0 +1,125 @@
+"""The band or border that a list of entries has, if need be in another order of the states."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import is_concrete
+from .._core.checks import as_numbers, check_allocation
+from .band.banded import Banded
+from .band.bordered import Bordered
+from .band.tridiagonal import Tridiagonal
+from .matrix import Matrix
+from .reordered import Reordered
+from .sparse.sparse import Sparse
+
+# A band is worth its fill-in up to this half-width, and up to this many numbers for each nonzero.
+WIDEST = 64
+
+
+FILL = 32
+
+
+def from_entries(values: Any, indices: Any, shape: tuple[int, ...]) -> Matrix:
+    if len(shape) > 2:
+        return _with_shared_pattern(as_numbers(values, "the matrix"), indices, shape)
+    (rows, columns), n = indices, shape[-1]
+    if not is_concrete((values, rows, columns)):
+        return Sparse(values, rows, columns, n)
+    from scipy.sparse import coo_array
+
+    values = np.asarray(values)
+    # Booleans add up as SciPy adds them, and small integers without wrapping around.
+    values = values.astype(float) if values.dtype.kind in "iu" else values
+    merged = coo_array((values, (rows, columns)), shape=(n, n)).tocsr()
+    merged.eliminate_zeros()
+    entries = merged.tocoo()
+    values, rows, columns = entries.data, entries.row, entries.col
+    form = structured(values, rows, columns, n)
+    if form is None or isinstance(form, Banded) or isinstance(getattr(form, "core", None), Banded):
+        for order in _orders(rows, columns, n):
+            place = np.argsort(order)
+            other = structured(values, place[rows], place[columns], n)
+            if other is not None and (form is None or _width(other) < _width(form)):
+                form = Reordered(other, order)
+    return Sparse(values, rows, columns, n) if form is None else form
+
+
+def _with_shared_pattern(values: Any, indices: Any, shape: tuple[int, ...]) -> Sparse:
+    """A batch, on the union of its members' patterns."""
+    if not is_concrete(indices):
+        raise TypeError(
+            "a batched sparse matrix needs a concrete pattern; call as_matrix on it outside jit, "
+            "or vmap over its members"
+        )
+    (*members, rows, columns), n = indices, shape[-1]
+    pattern, slots = np.unique(rows.astype(np.int64) * n + columns, return_inverse=True)
+    shape = *shape[:-2], len(pattern)
+    check_allocation("the union of the batch's patterns", shape, values.dtype)
+    values = jnp.zeros(shape, values.dtype).at[*members, slots].add(values)
+    return Sparse(values, pattern // n, pattern % n, n)
+
+
+def _width(form: Any) -> float:
+    if isinstance(form, Reordered | Bordered):
+        return _width(form.core) + 0.5 * isinstance(form, Bordered)
+    return form.lower + form.upper if isinstance(form, Banded) else 2
+
+
+def _orders(rows: np.ndarray, columns: np.ndarray, n: int) -> list[np.ndarray]:
+    """Reverse Cuthill-McKee, with and without the busiest state set apart as a border."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    def graph(keep: Any) -> Any:
+        edges = rows[keep], columns[keep]
+        return coo_array((np.ones(len(edges[0]), bool), edges), (n, n)).tocsr()
+
+    hub = np.argmax(np.bincount(rows, minlength=n) + np.bincount(columns, minlength=n))
+    apart = (rows != hub) & (columns != hub)
+    # A graph that fans out fast has no narrow band, and a few levels of a search show that.
+    if n > 10_000 and _fans_out(graph(apart), int(rows[apart][0]) if apart.any() else 0):
+        return []
+    whole = reverse_cuthill_mckee(graph(rows != columns))
+    rest = reverse_cuthill_mckee(graph(apart & (rows != columns)))
+    return [whole, np.concatenate([[hub], rest[rest != hub]])]
+
+
+def _fans_out(graph: Any, start: int) -> bool:
+    """Within k steps, a band of half-width w reaches at most 2 k w + 1 states."""
+    reached = np.array([start])
+    for k in range(1, 9):
+        reached = np.union1d(reached, graph[reached].indices)
+        if len(reached) > 2 * k * WIDEST + 1:
+            return True
+    return False
+
+
+def structured(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, n: int) -> Matrix | None:
+    """The tridiagonal, banded or bordered form of these entries in this order, if there is one."""
+    offsets, inner = rows.astype(np.int64) - columns, (rows > 0) & (columns > 0)
+
+    def widths(offsets: np.ndarray) -> tuple[int, int]:
+        return int(offsets.max(initial=0)), -int(offsets.min(initial=0))
+
+    bordered = sum(widths(offsets[inner])) + 2 < sum(widths(offsets))
+    core = inner if bordered else np.ones_like(inner)
+    lower, upper = widths(offsets[core])
+    diagonals = lower + upper + 1
+    narrow = max(lower, upper) <= WIDEST and diagonals <= min(n / 2, FILL * (len(values) / n + 1))
+    if max(lower, upper) <= 1:
+        lower = upper = 1
+    elif not narrow:
+        return None
+    bands = np.zeros((lower + upper + 1, n), values.dtype)
+    bands[upper + offsets[core], columns[core]] = values[core]
+    form: Tridiagonal | Banded = Banded(bands, lower, upper)
+    if lower == upper == 1:
+        form = Tridiagonal(bands[2, :-1], bands[1], bands[0, 1:])
+    if not bordered:
+        return form
+    row, column = np.zeros((2, n), values.dtype)
+    row[columns[rows == 0]] = values[rows == 0]
+    column[rows[(rows > 0) & ~inner]] = values[(rows > 0) & ~inner]
+    return Bordered(form, row, column)
