@@ -1,19 +1,23 @@
 """Timing, and the matrices that several benchmarks use."""
 
 import multiprocessing
+import os
 import platform
 import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse as sp
 
 import jaxmaxeig as jme
+
+# By default the first process would take most of a GPU's memory, and leave none to the others.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def timed(f: Callable[[], Any]) -> tuple[float, Any]:
@@ -32,6 +36,34 @@ def race(*runners: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]
         for k, f in enumerate(runners):
             best[k] = min(best[k], timed(f), timed(f), key=lambda x: x[0])
     return best
+
+
+class Contest(NamedTuple):
+    """Our time, the fastest peer with its time, and the relative difference of the answers."""
+
+    seconds: float
+    peer: str
+    peer_seconds: float
+    difference: float
+
+    @property
+    def ratio(self) -> float:
+        return self.peer_seconds / self.seconds
+
+    def cells(self) -> list[str]:
+        times = (f"{1e3 * t:.{int(t < 0.1)}f} ms" for t in (self.peer_seconds, self.seconds))
+        return [f"`{self.peer}`", *times, f"**{self.ratio:.1f}x**"]
+
+
+def contest(ours: Callable[[], Any], peers: dict[str, Callable[[], Any]]) -> Contest:
+    """Each call gives its answer and whatever else it has computed."""
+    (seconds, (found, _)), *others = race(ours, *peers.values())
+    peer, (best, (expected, _)) = min(zip(peers, others, strict=True), key=lambda x: x[1][0])
+    return Contest(seconds, peer, best, relative_error(found, expected))
+
+
+def relative_error(found: Any, true: Any) -> float:
+    return float(np.max(abs(np.asarray(found) / np.asarray(true) - 1)))
 
 
 def compiled(f: Callable[..., Any], *args: Any) -> tuple[float, Callable[[], Any]]:
@@ -58,7 +90,7 @@ def peak_gib() -> float:
 def hardware() -> str:
     device, name = jax.devices()[0], platform.processor()
     if device.platform != "cpu":
-        name = device.device_kind
+        name = f"{jax.device_count()} x {device.device_kind}"
     elif (info := Path("/proc/cpuinfo")).exists():
         names = [x.split(": ")[1] for x in info.read_text().splitlines() if "model name" in x]
         name = f"{len(names)} x {names[0]}" if names else name

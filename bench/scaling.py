@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 import workloads
-from common import compiled, hardware, print_table, race
+from common import contest, hardware, print_table
 from workloads import Workload, eig_peers, eigs_peers, pair
 
 Family = Iterator[tuple[str, Workload]]
@@ -41,14 +41,8 @@ FAMILIES: dict[str, Callable[[], Family]] = {
 
 
 def row(title: str, workload: Workload) -> list[str]:
-    peers = workload.peers()
-    (seconds, (found, _)), *others = race(
-        compiled(workload.ours, workload.argument)[1], *peers.values()
-    )
-    peer, (best, (expected, _)) = min(zip(peers, others, strict=True), key=lambda x: x[1][0])
-    difference = np.max(abs(np.asarray(found) / np.asarray(expected) - 1))
-    times = f"{1e3 * best:.1f} ms", f"{1e3 * seconds:.1f} ms", f"**{best / seconds:.1f}x**"
-    return [title, f"`{peer}`", *times, f"{difference:.0e}"]
+    result = contest(workload.ready()[1], workload.peers())
+    return [title, *result.cells(), f"{result.difference:.0e}"]
 
 
 if __name__ == "__main__":

@@ -1,56 +1,48 @@
 """Our time against the fastest peer's, on whatever device JAX finds."""
 
 import argparse
-import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from common import compiled, hardware, isolated, peak_gib, print_table, race, timed
+from common import (
+    Contest,
+    contest,
+    hardware,
+    isolated,
+    peak_gib,
+    print_table,
+)
 from workloads import WORKLOADS
 
 
 class Row(NamedTuple):
     title: str
-    peer: str
-    peer_seconds: float
-    seconds: float
+    contest: Contest
     limit: float
     compile_seconds: float
     gib: float
-    difference: float
 
     def cells(self) -> list[str]:
-        times = f"{1e3 * self.peer_seconds:.0f} ms", f"{1e3 * self.seconds:.0f} ms"
-        ratio, limit = f"**{self.peer_seconds / self.seconds:.1f}x**", f"{1e3 * self.limit:.1f} ms"
-        costs = f"{self.compile_seconds:.1f} s", f"{self.gib:.2f} GiB", f"{self.difference:.0e}"
-        return [self.title, f"`{self.peer}`", *times, ratio, limit, *costs]
+        costs = f"{1e3 * self.limit:.1f} ms", f"{self.compile_seconds:.1f} s", f"{self.gib:.2f} GiB"
+        return [self.title, *self.contest.cells(), *costs, f"{self.contest.difference:.0e}"]
 
 
 def measure(name: str) -> Row:
     title, build = WORKLOADS[name]
     workload = build()
-    if workload.eager:
-        ours = functools.partial(workload.ours, workload.argument)
-        compile_seconds, _ = timed(ours)
-    else:
-        compile_seconds, ours = compiled(workload.ours, workload.argument)
+    compile_seconds, ours = workload.ready()
     jax.block_until_ready(ours())
-    gib, peers = peak_gib(), workload.peers()
-    (seconds, (found, _)), *others = race(ours, *peers.values())
-    peer, (peer_seconds, (expected, _)) = min(
-        zip(peers, others, strict=True), key=lambda x: x[1][0]
-    )
-    difference = np.max(abs(np.asarray(found) / np.asarray(expected) - 1))
-    limit = workload.least().seconds()
-    return Row(title, peer, peer_seconds, seconds, limit, compile_seconds, gib, difference)
+    gib = peak_gib()
+    result = contest(ours, workload.peers())
+    return Row(title, result, workload.least().seconds(), compile_seconds, gib)
 
 
 def draw(rows: list[Row], path: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((7.5, 1.3 + 0.3 * len(rows)), layout="constrained")
-    ax, ratios = figure.subplots(), np.array([row.peer_seconds / row.seconds for row in rows])
+    ax, ratios = figure.subplots(), np.array([row.contest.ratio for row in rows])
     bars = ax.barh([row.title.replace("`", "") for row in rows], ratios - 1, left=1)
     ax.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)

@@ -1,5 +1,6 @@
 """Each workload gives our function, its argument, and the peers that compute the same."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from common import digraph, double_well, path, power_chain
+from common import compiled, digraph, double_well, path, power_chain, timed
 from limits import (
     Work,
     band_elimination,
@@ -28,7 +29,7 @@ Peers = dict[str, Callable[[], Any]]
 class Workload(NamedTuple):
     """`peers` is called after our own run, so that their memory is not counted as ours.
 
-    `ours` goes under `jit`, unless it is `eager`.
+    `ours` goes under `jit`, unless it is `eager`. The peers' relative error is below `agreement`.
     """
 
     ours: Callable[[Any], Any]
@@ -36,6 +37,14 @@ class Workload(NamedTuple):
     peers: Callable[[], Peers]
     least: Callable[[], Work] | None = None
     eager: bool = False
+    agreement: float = 1e-6
+
+    def ready(self) -> tuple[float, Callable[[], Any]]:
+        """The seconds that our call takes to compile, and that call."""
+        if not self.eager:
+            return compiled(self.ours, self.argument)
+        call = functools.partial(self.ours, self.argument)
+        return timed(call)[0], call
 
 
 def pair(matrix: Any) -> tuple[jax.Array, Any]:
@@ -152,7 +161,9 @@ def contact_gradients() -> Workload:
 
 def long_chain(n: int = 10**6) -> Workload:
     chain = power_chain(n, 2.0)
-    return Workload(pair, chain, lambda: _eigh_tridiagonal(chain), lambda: band_elimination(n, 1))
+    peers, least = lambda: _eigh_tridiagonal(chain), lambda: band_elimination(n, 1)
+    # The peer gets a rounded diagonal, with entries up to n^2.
+    return Workload(pair, chain, peers, least, agreement=1e-15 * n**2)
 
 
 def many_chains() -> Workload:

@@ -40,7 +40,7 @@ from ._methods.paper.rayleigh import Rayleigh
 from ._methods.paper.shifted_inverse import ShiftedInverse
 from ._methods.paper.tridiagonal_initials import TridiagonalInitials
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [  # noqa: RUF022
     "max_eig", "decay_rate", "Eigenpair", "History", "Status", "SolveError", "SolveWarning",

@@ -16,16 +16,17 @@ from .reporting import warn_of_failures
 def absorption_time(Q: Any, mask: Any = None) -> Array:
     """From each state, the mean time until the chain is killed or leaves the mask.
 
-    The time is 0 outside the mask, and infinite where that may never happen. Each entry is
-    relatively accurate, however large. A failed member is NaN and, outside a trace, warns.
+    The time is 0 outside the mask, and infinite where that may never happen. Each time keeps
+    its digits, however large. A member of a batch that fails is NaN and, outside `jit`, warns.
 
     Args:
         Q: A `Generator`, or a matrix that `Generator.from_matrix` takes: entry (i, j) is the rate
             from state i to state j. For transition probabilities P, pass P - I to count steps.
         mask: Booleans, which may be traced. For the time to reach some states, leave those out.
 
-    >>> absorption_time([[-1, 1, 0], [3, -4, 1], [0, 3, -3]], mask=[True, True, False]).tolist()
-    [5.0, 4.0, 0.0]
+    Examples:
+        >>> absorption_time([[-1, 1, 0], [3, -4, 1], [0, 3, -3]], mask=[True, True, False]).tolist()
+        [5.0, 4.0, 0.0]
     """
     chain = Generator.from_matrix(real_entries(Q, "Q"))
     given = Inputs(chain._bare(), as_mask(mask, chain)[0], Options(max_steps=0))

@@ -11,15 +11,21 @@ from .reporting import labelled, warn_of_failures
 def spectral_gap(A: Any) -> Eigenpair:
     """The maximal eigenvalue minus the next largest real part: how fast a chain forgets its start.
 
-    For tridiagonal input it takes O(n), and the bracket holds the gap. Reversible input may have
-    any form and size, and other input up to 512 states; their brackets are estimates. Pass a
-    `Generator` to get a tiny gap to full relative accuracy. It is `ok` with six certain digits.
+    For a tridiagonal matrix the bracket holds the gap; for any other it is an estimate. The result
+    is `ok` if about six digits are certain.
 
-    `vector` is the second eigenvector, with its largest entry positive, and `log_vector` has the
-    logarithms of its magnitudes. Both are NaN if that vector is complex or cannot be vouched for.
+    Args:
+        A: A real matrix. If it is tridiagonal or reversible it may have any size, and otherwise up
+            to 512 states. Pass a `Generator` to keep the digits of a tiny gap.
 
-    >>> round(float(spectral_gap([[-1, 1], [3, -3]]).value), 12)
-    4.0
+    Returns:
+        An `Eigenpair` whose `value` is the gap. `vector` is the second eigenvector, with its
+        largest entry positive, and `log_vector` has the logarithms of its magnitudes. Both are NaN
+        if that vector is complex or fails its check.
+
+    Examples:
+        >>> round(float(spectral_gap([[-1, 1], [3, -3]]).value), 12)
+        4.0
     """
     matrix = real_entries(A, "the matrix")
     if matrix.n < 2:

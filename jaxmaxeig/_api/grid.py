@@ -19,9 +19,10 @@ class Grid:
     The swept function gets a dict with one value for each name, and its results come back with
     the grid's shape in front.
 
-    >>> grid = Grid(a=[1.0, 2.0], b=[10.0, 20.0, 30.0])
-    >>> sweep(lambda p: p["a"] + p["b"], grid).tolist()
-    [[11.0, 21.0, 31.0], [12.0, 22.0, 32.0]]
+    Examples:
+        >>> grid = Grid(a=[1.0, 2.0], b=[10.0, 20.0, 30.0])
+        >>> sweep(lambda p: p["a"] + p["b"], grid).tolist()
+        [[11.0, 21.0, 31.0], [12.0, 22.0, 32.0]]
     """
 
     def __init__(self, /, **axes: Any) -> None:

@@ -16,8 +16,9 @@ from .._forms.operator import Operator
 def h_transform(A: Any, h: Any) -> Any:
     """diag(h)^-1 A diag(h), in the form of A: the same spectrum, with eigenvectors divided by h.
 
-    >>> h_transform([[1, 2], [3, 2]], [2, 3]).tolist()
-    [[1.0, 3.0], [2.0, 2.0]]
+    Examples:
+        >>> h_transform([[1, 2], [3, 2]], [2, 3]).tolist()
+        [[1.0, 3.0], [2.0, 2.0]]
     """
     matrix = wrapped(A)
     h = as_vector(aligned(h, "h", 1, matrix._labels)[0], "h", matrix.n)

@@ -28,8 +28,9 @@ def is_eventually_positive(A: Any) -> Array:
     until its powers settle; False then means that positivity could not be established. Every
     form is made dense for this.
 
-    >>> bool(is_eventually_positive([[-1, 8, -1], [8, 8, 8], [-1, 8, 8]]))
-    True
+    Examples:
+        >>> bool(is_eventually_positive([[-1, 8, -1], [8, 8, 8], [-1, 8, 8]]))
+        True
     """
     matrix = wrapped(A)
     check_allocation("the dense matrix", matrix.shape, matrix.dtype)

@@ -13,14 +13,19 @@ from .solve import max_eig
 
 
 def quasi_stationary(Q: Any, **keywords: Any) -> Array:
-    """The law of a killed chain given that it has survived long; it sums to 1.
+    """The probability of each state of a killed chain, given that it has survived for long.
 
-    It is the stationary law if nothing is killed. For a `Generator`, every entry is relatively
-    accurate. A failed member is NaN. Outside a trace, it warns if the law is not unique, or if
-    the matrix looks transposed. Keywords go to `max_eig`.
+    If nothing is killed, this is the stationary law. For a `Generator`, even the smallest entries
+    keep their digits. A member of a batch that fails is NaN. Outside `jit`, it warns if the law is
+    not unique, or if the matrix looks transposed.
 
-    >>> quasi_stationary([[-1, 1], [3, -3]]).round(12).tolist()
-    [0.75, 0.25]
+    Args:
+        Q: Rates or transition probabilities; entry (i, j) leads from state i to state j.
+        **keywords: Those of `max_eig`, such as `mask`.
+
+    Examples:
+        >>> quasi_stationary([[-1, 1], [3, -3]]).round(12).tolist()
+        [0.75, 0.25]
     """
     matrix = wrapped(Q)
     pair = max_eig(matrix, left=True, **keywords)

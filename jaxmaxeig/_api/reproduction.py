@@ -28,8 +28,10 @@ def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
             for V = -Q, so its rows lead to its columns, and those of F must do the same.
         left: Also compute `left_vector`, the reproductive values.
 
-    >>> round(float(reproduction_number([[0, 0.33], [0, 0]], [[0.2, 0], [-0.2, 0.11]]).value), 12)
-    3.0
+    Examples:
+        >>> F, V = [[0, 0.33], [0, 0]], [[0.2, 0], [-0.2, 0.11]]
+        >>> round(float(reproduction_number(F, V).value), 12)
+        3.0
     """
     if isinstance(F, Generator):
         raise TypeError("F must be nonnegative, so it cannot be a Generator")

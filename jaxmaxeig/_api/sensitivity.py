@@ -60,18 +60,36 @@ def _repeated(tree: Any, ranks: Any) -> Any:
 
 
 def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
-    """The derivative of `max_eig(A).value` by each number that A holds, in the form of A.
+    """How much the maximal eigenvalue changes with each entry of A.
 
-    For an array that is u_i v_j / u'v, with the left and right vectors u and v. For a
-    `Generator` it is by each rate and each killing rate. Other keywords go to `max_eig`.
+    For an array, entry (i, j) is u_i v_j / u'v, with the left and right vectors u and v.
 
-    >>> print(sensitivity([[1, 2], [3, 2]]))
-    [[0.4 0.6]
-     [0.4 0.6]]
+    Args:
+        A: An array or one of the package's forms. Pass sparse input through `as_matrix` first.
+        mask: As for `max_eig`.
+        **keywords: The others of `max_eig`.
+
+    Returns:
+        The derivative by each number that A holds, in the form of A. For a `Generator`, these are
+        its rates and its killing rates.
+
+    Examples:
+        >>> print(sensitivity([[1, 2], [3, 2]]))
+        [[0.4 0.6]
+         [0.4 0.6]]
     """
     return _gradient(A, mask, keywords, relative=False)
 
 
 def elasticity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
-    """The derivative of log |value| by each log entry, like `sensitivity`; they sum to 1."""
+    """The relative change in the maximal eigenvalue for a relative change in each entry of A.
+
+    It is `sensitivity` times the entry, over the eigenvalue, and has the same arguments. The
+    elasticities sum to 1.
+
+    Examples:
+        >>> print(elasticity([[1, 2], [3, 2]]))
+        [[0.1 0.3]
+         [0.3 0.3]]
+    """
     return _gradient(A, mask, keywords, relative=True)

@@ -33,26 +33,29 @@ def max_eig(
 ) -> Eigenpair:
     """The eigenvalue of largest real part, with its nonnegative eigenvector and a bracket.
 
-    It works under `jit`, `vmap` and `grad`, and takes leading batch axes. A wrong shape or type
-    raises at once. A fault in the values sets that member's `status` and, outside a trace, warns.
+    This is the growth rate of a population matrix, or the spectral radius of any nonnegative
+    matrix. It works under `jit`, `vmap` and `grad`, and leading axes of `A` are a batch. A wrong
+    shape or type raises at once. A fault in the values, such as a NaN, sets that member's `status`
+    and, outside `jit`, warns.
 
     Args:
-        A: An array, a sparse matrix, a networkx graph, or one of the package's forms. Labels of
-            pandas and xarray are aligned with its rows, also those of `v0` and `mask`.
-        method: `Auto()` by default.
+        A: An array, a DataFrame, a sparse matrix, a networkx graph, or one of the package's forms.
+            The labels of pandas and xarray are matched with its rows, also in `v0` and `mask`.
+        method: `Auto()` by default. The others follow the paper step by step.
         rtol: Stop once the bracket is at most `atol + rtol * |value|` wide. By default the
             result is as accurate as the dtype allows.
         atol: See `rtol`.
-        max_steps: The most passes of the loop; static, and 500 by default (10000 for `Power`).
-        v0: A start vector, such as a neighbouring matrix's eigenvector.
+        max_steps: The most iterations: a Python integer, 500 by default (10000 for `Power`).
+        v0: A start vector, such as the eigenvector of a similar matrix.
         z0: The first shift of the paper's methods.
-        mask: Booleans, which may be traced: solve the principal submatrix on these states. The
-            vector is 0 elsewhere.
+        mask: A boolean for each state, which may be traced. Only the rows and columns where it is
+            true are used, and the vector is 0 elsewhere.
         left: Also compute `left_vector`.
         history: Also record every iterate.
 
-    >>> round(float(max_eig([[1, 2], [3, 2]]).value), 12)
-    4.0
+    Examples:
+        >>> round(float(max_eig([[1, 2], [3, 2]]).value), 12)
+        4.0
     """
     return _solve(A, method, mask, Options(rtol, atol, v0, z0, max_steps, left, history))
 
@@ -70,13 +73,14 @@ def decay_rate(
     left: bool = False,
     history: bool = False,
 ) -> Eigenpair:
-    """The minimal eigenvalue of -Q for a Q-matrix: `max_eig` with the opposite sign.
+    """The rate at which a killed Markov chain dies out: the minimal eigenvalue of -Q.
 
-    The keywords are those of `max_eig`; `z0`, the bracket and the history are in the sign of the
-    rate. Pass a `Generator` to get a tiny rate to full relative accuracy.
+    This is `max_eig` with the opposite sign, and has the same keywords. `z0`, the bracket and the
+    history have the sign of the rate. Pass a `Generator` to keep all the digits of a tiny rate.
 
-    >>> round(float(decay_rate([[-2, 1], [1, -2]]).value), 12)
-    1.0
+    Examples:
+        >>> round(float(decay_rate([[-2, 1], [1, -2]]).value), 12)
+        1.0
     """
     given = Options(rtol, atol, v0, z0, max_steps, left, history, decay=True)
     return _solve(Q, method, mask, given)

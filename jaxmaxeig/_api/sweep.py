@@ -49,13 +49,13 @@ def sweep(
 ) -> Any:
     """`vmap(fn)(params)`, in chunks on every core or device, with NumPy arrays as its leaves.
 
-    It sees the present values of the free variables of `fn`, and compiles again only if what `fn`
-    computes has changed.
+    Use it for a family that is too large for `vmap`, or to use all cores. It sees the present
+    values of the variables that `fn` closes over, and compiles again only if what `fn` computes
+    has changed.
 
-    Failed members are reported in one `SolveWarning`, with their causes if `fn`
-    returns the `Eigenpair`. An interrupt raises `SweepInterrupted`, which keeps the finished
-    chunks. After `jax.distributed.initialize`, every process makes the same call and gets all
-    the results.
+    Failed members are reported in one `SolveWarning`, with their causes if `fn` returns the
+    `Eigenpair`. An interrupt raises `SweepInterrupted`, which keeps the finished chunks. After
+    `jax.distributed.initialize`, every process makes the same call and gets all the results.
 
     Args:
         fn: Maps one member's parameters to any pytree of arrays.
@@ -66,8 +66,10 @@ def sweep(
         cores: The most chunks that a CPU runs at once, with the same results however many. By
             default it is `JAXMAXEIG_CORES`, or else the cores that the process may use.
 
-    >>> sweep(lambda b4: decay_rate(models.five_state(b4)).value, np.array([1.0, 100.0])).round(6)
-    array([0.024518, 0.182819])
+    Examples:
+        >>> b4 = np.array([1.0, 100.0])
+        >>> sweep(lambda b4: decay_rate(models.five_state(b4)).value, b4).round(6)
+        array([0.024518, 0.182819])
     """
     cores = None if cores is None else as_count(cores, "cores", 1)
     if is_staging() or _is_traced(params):

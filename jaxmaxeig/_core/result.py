@@ -41,7 +41,7 @@ class Eigenpair:
     `spectral_gap` returns one too, and says what its fields then mean.
 
     Attributes:
-        value: The eigenvalue; NaN unless `ok`.
+        value: The eigenvalue. It is NaN unless `ok`.
         vector: The right eigenvector, of Euclidean length 1 and nonnegative for real input.
             With the status `MAX_STEPS` or `STALLED` it is the last iterate.
         log_vector: The logarithm of `vector`, accurate also where that underflows.
@@ -49,7 +49,7 @@ class Eigenpair:
         lower: With `upper`, a bracket that holds the true eigenvalue (its real part, for complex
             input), rounding included; infinite where none is known.
         upper: See `lower`.
-        steps: The passes of the loop.
+        steps: The number of iterations.
         status: Why it stopped: a `Status`.
         history: A `History`, if `history=True`.
         labels: The states' labels, if the input had any.
@@ -68,7 +68,7 @@ class Eigenpair:
 
     @property
     def ok(self) -> Array:
-        """Whether the answer stands."""
+        """Whether the status is `OK`, so that the value can be used."""
         return self.status == Status.OK.value
 
     def check(self) -> Self:

@@ -89,11 +89,11 @@ class SolveError(RuntimeError):
 
 
 class SolveWarning(RuntimeWarning):
-    """Issued outside a trace when a member has failed."""
+    """Issued outside `jit` when a solve has failed, or a vector has failed its check."""
 
 
 class ConventionWarning(UserWarning):
-    """Issued when concrete input is very likely not what the caller means. It names the remedy."""
+    """Issued outside `jit` when the input is very likely not what you mean. It names a remedy."""
 
 
 def describe_failures(status: np.ndarray) -> str:

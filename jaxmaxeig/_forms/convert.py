@@ -26,8 +26,9 @@ def as_matrix(x: Any) -> Any:
     with its states reordered inside, and otherwise `Sparse`. Dense input takes such a form, or
     `Hessenberg`, only in its own order. Results always come back in the caller's order.
 
-    >>> type(as_matrix(np.eye(9) + np.eye(9, k=1))).__name__
-    'Tridiagonal'
+    Examples:
+        >>> type(as_matrix(np.eye(9) + np.eye(9, k=1))).__name__
+        'Tridiagonal'
     """
     matrix = wrapped(x)
     if isinstance(x, Matrix) or type(matrix) is not Dense:

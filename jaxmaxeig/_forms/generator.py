@@ -21,13 +21,19 @@ from .operator import Operator
 
 
 class Generator(Matrix):
-    """A Q-matrix: the off-diagonal entries of `rates`, with row i summing to exactly -killing[i].
+    """A Markov chain in continuous time, held as its rates.
 
-    `rates` is an array or any form but `Operator`; its diagonal is ignored. A decay rate keeps
-    its relative accuracy however small it is, which no rounded diagonal would allow.
+    It stands for the Q-matrix whose row i sums to exactly -killing[i]. As no diagonal is ever
+    rounded, a decay rate keeps its digits however small it is.
 
-    >>> Generator([[0, 2], [1, 0]], killing=[0, 0.5]).to_dense().tolist()
-    [[-2.0, 2.0], [1.0, -1.5]]
+    Args:
+        rates: Entry (i, j) is the rate from state i to state j, and the diagonal is ignored. It
+            may be an array, a sparse matrix, or any form but `Operator`.
+        killing: The rate of leaving each state for good. A negative one stands for births.
+
+    Examples:
+        >>> Generator([[0, 2], [1, 0]], killing=[0, 0.5]).to_dense().tolist()
+        [[-2.0, 2.0], [1.0, -1.5]]
     """
 
     _ranks: ClassVar[dict[str, int]] = {"rates": 2, "killing": 1}
@@ -43,8 +49,9 @@ class Generator(Matrix):
         A sum within rounding of 0 is exactly 0. So a killing rate that the diagonal of Q was too
         coarse to hold is lost, and only `Generator(rates, killing)` keeps it.
 
-        >>> Generator.from_matrix([[-0.3, 0.1, 0.2], [1, -2, 0], [0, 4, -4]]).killing.tolist()
-        [0.0, 1.0, 0.0]
+        Examples:
+            >>> Generator.from_matrix([[-0.3, 0.1, 0.2], [1, -2, 0], [0, 4, -4]]).killing.tolist()
+            [0.0, 1.0, 0.0]
         """
         if isinstance(Q, cls):
             return Q

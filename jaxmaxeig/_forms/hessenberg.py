@@ -26,9 +26,11 @@ from .gauss_jordan import Inverse, gauss_jordan
 
 
 class Hessenberg(Dense):
-    """An upper Hessenberg matrix, from a square array. O(n^2) a step.
+    """A matrix with nothing below its subdiagonal, as of a branching process. A step costs O(n^2).
 
-    Entries below the subdiagonal raise an error or, under a trace, count as zero.
+    Args:
+        array: The square array. Entries below the subdiagonal raise an error or, under `jit`,
+            count as zero.
     """
 
     def __init__(self, array: Any) -> None:

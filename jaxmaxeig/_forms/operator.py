@@ -22,16 +22,21 @@ from .matrix import Matrix
 
 
 class Operator(Matrix):
-    """The real n x n matrix A with `matvec(v, params)` = Av, or `matvec(v)` if `params` is None.
+    """A real matrix A that is known only by its product with a vector.
 
-    You promise that `matvec` is linear in v, traceable, and accurate to rounding, and that the
-    off-diagonal entries of A are nonnegative. The bracket holds on that promise. `params` is any
-    pytree of arrays; put there whatever you differentiate or `vmap` over. A function written as
-    `matvec(params, v)`, under those names, is called that way. Each solve sees the present values
-    of its free variables.
+    You promise that `matvec` is linear in v, written in JAX, and accurate to rounding, and that A
+    has no negative entry off its diagonal. The bracket holds on that promise.
 
-    >>> Operator(lambda v, rate: rate * jnp.roll(v, 1), 2, 3.0).to_dense().tolist()
-    [[0.0, 3.0], [3.0, 0.0]]
+    Args:
+        matvec: `matvec(v, params)` gives Av, or `matvec(v)` if `params` is None. A function written
+            as `matvec(params, v)`, under those names, is called that way. Each solve sees the
+            present values of the variables that it closes over.
+        n: The number of states.
+        params: Any pytree of arrays. Put here whatever you differentiate or `vmap` over.
+
+    Examples:
+        >>> Operator(lambda v, rate: rate * jnp.roll(v, 1), 2, 3.0).to_dense().tolist()
+        [[0.0, 3.0], [3.0, 0.0]]
     """
 
     _ranks: ClassVar[dict[str, int]] = {"params": 0}

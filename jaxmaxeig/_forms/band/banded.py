@@ -22,10 +22,16 @@ from .tridiagonal import TridiagonalRates
 
 
 class Banded(Matrix):
-    """A banded matrix in the layout of `scipy.linalg.solve_banded`. O(n * width^2) a step.
+    """A banded matrix in the layout of `scipy.linalg.solve_banded`. A step costs O(n * width^2).
 
-    `bands[upper + i - j, j]` is the entry (i, j), and the unused corners are ignored. The
-    widths `lower` and `upper` are static.
+    Args:
+        bands: `bands[upper + i - j, j]` is the entry (i, j). The unused corners are ignored.
+        lower: The number of diagonals below the main one, as a Python integer.
+        upper: The number above it.
+
+    Examples:
+        >>> Banded([[0, 4], [2, 3]], lower=0, upper=1).to_dense().tolist()
+        [[2.0, 4.0], [0.0, 3.0]]
     """
 
     _ranks: ClassVar[dict[str, int]] = {"bands": 2}

@@ -21,9 +21,12 @@ from .tridiagonal import Tridiagonal
 
 
 class Bordered(Matrix):
-    """A `Tridiagonal` or `Banded` core, plus entries added to the first row and column.
+    """A band plus a full first row and column, as in a Leslie matrix. It costs what the band does.
 
-    `row` and `column` have length n, and both add to the corner. It costs what its core does.
+    Args:
+        core: A `Tridiagonal` or `Banded` matrix.
+        row: n numbers that are added to its first row.
+        column: n numbers that are added to its first column. Both add to the corner.
     """
 
     _ranks: ClassVar[dict[str, int]] = {"core": 0, "row": 1, "column": 1}

@@ -21,10 +21,16 @@ from .pivoting import solve_band
 
 
 class Tridiagonal(Matrix):
-    """A tridiagonal matrix, from diagonals of lengths n - 1, n and n - 1. O(n) a step.
+    """A tridiagonal matrix, as of a queue or a birth-death chain. A step costs O(n).
 
-    >>> Tridiagonal([1.0], [2.0, 3.0], [4.0]).to_dense().tolist()
-    [[2.0, 4.0], [1.0, 3.0]]
+    Args:
+        lower: The n - 1 entries (i + 1, i), or one number for all.
+        diagonal: The n entries (i, i).
+        upper: The n - 1 entries (i, i + 1), or one number for all.
+
+    Examples:
+        >>> Tridiagonal([1.0], [2.0, 3.0], [4.0]).to_dense().tolist()
+        [[2.0, 4.0], [1.0, 3.0]]
     """
 
     _ranks: ClassVar[dict[str, int]] = {"lower": 1, "diagonal": 1, "upper": 1}

@@ -28,8 +28,9 @@ class Sparse(Matrix):
     pattern. The first solve orders the pattern for elimination, on the host. `as_matrix` builds
     one from SciPy's or JAX's types.
 
-    >>> Sparse([2.0, 3.0], rows=[0, 1], columns=[1, 0], n=2).to_dense().tolist()
-    [[0.0, 2.0], [3.0, 0.0]]
+    Examples:
+        >>> Sparse([2.0, 3.0], rows=[0, 1], columns=[1, 0], n=2).to_dense().tolist()
+        [[0.0, 2.0], [3.0, 0.0]]
     """
 
     _ranks: ClassVar[dict[str, int]] = {"values": 1}

@@ -55,10 +55,12 @@ RESCUE = (
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """The fastest route that is safe for the matrix. It chooses its shifts, and ignores `z0`.
+    """The default: the fastest method that is safe for the matrix. It ignores `z0`.
 
-    With `rescue=False` it has the quick stage alone, which compiles sooner under `jit`. A member
-    that needs more, as a reducible or a signed one may, gets the status `NEEDS_RESCUE`.
+    Attributes:
+        rescue: Whether to include the slow methods for hard input, such as a reducible matrix or
+            one with negative entries. Without them it compiles sooner under `jit`, and a member
+            that needs them gets the status `NEEDS_RESCUE`.
     """
 
     rescue: bool = True

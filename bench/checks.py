@@ -1,0 +1,118 @@
+"""Answers that are known, for every form and transformation. Each check gives a relative error."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from accuracy import CASES, QUESTIONS
+from common import relative_error
+
+import jaxmaxeig as jme
+from jaxmaxeig import models
+
+
+class Check(NamedTuple):
+    title: str
+    error: Callable[[], float]
+    tolerance: float = 1e-11
+
+
+def bracketed(result: jme.Eigenpair, root: Any) -> float:
+    """The error of the value, or infinity if the bracket misses the root."""
+    lower, upper = (np.asarray(x, float) for x in (result.check().lower, result.upper))
+    return (
+        relative_error(result.value, root) if np.all((lower <= root) & (root <= upper)) else np.inf
+    )
+
+
+def _root(name: str) -> float:
+    matrix, root = CASES[name]()
+    return bracketed(jme.max_eig(matrix), root)
+
+
+def _question(name: str) -> float:
+    true, answers = QUESTIONS[name]
+    # The warnings are SciPy's, about its own answer.
+    with warnings.catch_warnings(action="ignore"):
+        return relative_error(answers()[0], true)
+
+
+def _five_state() -> float:
+    rate = jax.jit(jax.vmap(lambda b4: jme.decay_rate(models.five_state(b4)).value))
+    printed = [0.000278686, 0.0245175, 0.182819, 0.195015]
+    return relative_error(rate(np.array([0.01, 1, 100, 10_000])), printed)
+
+
+def _single_birth() -> float:
+    def rate(size: jax.Array) -> jax.Array:
+        chain, mask = models.single_birth(10_000), np.arange(10_000) < size
+        return jme.decay_rate(chain, mask=mask, method=jme.ShiftedInverse()).value
+
+    found = jax.jit(jax.vmap(rate))(np.array([8, 100, 10_000]))
+    return relative_error(found, [0.452339, 0.349197, 0.332188])
+
+
+def _life_cycle(fertility: Any) -> jax.Array:
+    """Its root is the square root of half the fertility."""
+    return jnp.array([[0, fertility], [0.5, 0]])
+
+
+def _sweep() -> float:
+    fertility = np.geomspace(1e-3, 1e3, 300_000)
+    found = jme.sweep(lambda f: jme.max_eig(_life_cycle(f)), fertility, progress=False)
+    return bracketed(found, np.sqrt(fertility / 2))
+
+
+def _derivatives() -> float:
+    def root(up: jax.Array) -> jax.Array:
+        return jme.max_eig(jme.Tridiagonal(1.0, np.zeros(1000), up)).value
+
+    up, cosine = np.array([0.5, 2.0, 8.0]), np.cos(np.pi / 1001)
+    found = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(root))))(up)
+    return relative_error(found, [cosine * up**-0.5, -cosine / 2 * up**-1.5])
+
+
+def _law() -> float:
+    law = jme.quasi_stationary(models.birth_death(1.0, 2.0, np.zeros(500)))
+    return relative_error(law, 0.5 ** np.arange(1, 501))
+
+
+def _operator() -> float:
+    ring = jme.Operator(lambda v, weights: weights * jnp.roll(v, 1), 300, np.tile([1.0, 4.0], 150))
+    return bracketed(jme.max_eig(ring), 2.0)
+
+
+def _negative_entries() -> float:
+    # Its eigenvalues are 2.75, 1.25 twice and -1.25, and the similarity is exact in binary.
+    h, symmetric = 2.0 ** np.arange(4), 1 - 1.25 * np.eye(4)[::-1]
+    return bracketed(jme.max_eig(symmetric * h / h[:, None]), 2.75)
+
+
+def _float32() -> float:
+    weights = np.arange(1, 301, dtype=np.float32)
+    return bracketed(jme.max_eig(np.outer(weights, np.ones(300, np.float32))), 300 * 301 / 2)
+
+
+def _bad_member() -> float:
+    result = jax.jit(jax.vmap(lambda f: jme.max_eig(_life_cycle(f))))(np.array([8.0, np.nan, 18.0]))
+    refused = result.status[1] == jme.Status.NOT_FINITE
+    return relative_error(result.value[::2], [2, 3]) if refused else np.inf
+
+
+CHECKS = [
+    *(Check(name, functools.partial(_root, name)) for name in CASES),
+    *(Check(name, functools.partial(_question, name)) for name in QUESTIONS),
+    Check("the paper's Table 2, to its six digits", _five_state, 3e-6),
+    Check("the paper's Table 4, to its six digits", _single_birth, 3e-6),
+    Check("`sweep` on every device", _sweep),
+    Check("first and second derivatives under drift", _derivatives, 1e-9),
+    Check("a stationary law down to 1e-151", _law),
+    Check("an `Operator`", _operator),
+    Check("negative entries", _negative_entries),
+    Check("float32", _float32, 1e-5),
+    Check("a NaN in one member of a batch", _bad_member),
+]
