@@ -147,7 +147,7 @@ def question_row(name: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    header = ["input", "root", "our error", "our bracket", "`numpy.linalg.eig`", "`eigs`"]
+    header = ["input", "eigenvalue", "our error", "our bracket", "`numpy.linalg.eig`", "`eigs`"]
     print_table(header, map(row, CASES))
     print()
     print_table(["question", "answer", "our error", "SciPy's"], map(question_row, QUESTIONS))

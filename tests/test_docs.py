@@ -1,39 +1,74 @@
-"""Every example in the README, the docs and the docstrings, and every notebook."""
+"""Every example in the README, the docs and the docstrings, the site, and every notebook."""
 
 import doctest
 import re
-import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from recipes import CROSS_CHECKS
 
 import jaxmaxeig as jme
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def run(text, name, names):
+    """The variables that the examples leave."""
+    test = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    assert not runner.run(test, clear_globs=False).failed
+    return test.globs
 
 
 @pytest.mark.parametrize(
     "page",
     [pytest.param(p, marks=[pytest.mark.docs] * (p.parent != ROOT), id=p.name) for p in PAGES],
 )
-def test_examples(page):
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
     assert "```python" not in text, "write examples as pycon blocks, so that they run"
-    # The API reference has the docstrings' examples, and says what they assume.
+    variables = run(text.replace("```", ""), page.name, {})
+    if page.parent.name == "recipes":
+        CROSS_CHECKS[page.stem](**variables)
+
+
+@pytest.mark.docs
+def test_the_examples_in_docstrings():
     assumed = {"np": np, "jnp": jnp} | {name: getattr(jme, name) for name in jme.__all__}
-    names = assumed if page.name == "api.md" else {}
-    test = doctest.DocTestParser().get_doctest(text.replace("```", ""), names, page.name, None, 0)
-    assert not doctest.DocTestRunner().run(test).failed
+    source = "".join(p.read_text(encoding="utf-8") for p in ROOT.glob("jaxmaxeig/**/*.py"))
+    examples = re.findall(r'Examples:\n(.*?)"""', source, re.DOTALL)
+    assert "".join(examples).count(">>> ") == source.count(">>> ") > 0
+    for example in examples:
+        run(example, "a docstring", assumed)
 
 
-def test_the_api_reference_is_current():
-    maker = runpy.run_path(str(ROOT / "docs/make_api.py"))
-    assert maker["PATH"].read_text(encoding="utf-8") == maker["text"]()
-    in_source = sum(p.read_text().count(">>> ") for p in ROOT.glob("jaxmaxeig/**/*.py"))
-    assert maker["text"]().count(">>> ") == in_source
+def test_the_api_reference_has_every_public_name():
+    listed = re.findall(r":: jaxmaxeig\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))
+    assert sorted(listed) == sorted(jme.__all__)
+
+
+def test_every_status_has_its_cause_and_remedy():
+    rows = re.findall(r"^\| `([A-Z_]+)` \|", (ROOT / "docs/promises.md").read_text("utf-8"), re.M)
+    assert sorted(rows) == sorted(jme.Status.__members__)
+
+
+def test_the_release_is_the_one_that_is_cited_and_described():
+    assert f"\nversion: {jme.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {jme.__version__}\n" in (ROOT / "docs/releases.md").read_text("utf-8")
+
+
+@pytest.mark.docs
+def test_the_site_has_its_formulas_and_docstrings(tmp_path):
+    subprocess.run([sys.executable, "-m", "sphinx", "-Wq", ROOT / "docs", tmp_path], check=True)
+    proofs, api = ((tmp_path / f"{name}.html").read_text("utf-8") for name in ("proofs", "api"))
+    assert r"\[\min_i \frac" in proofs and "mathjax" in proofs
+    assert 'id="jaxmaxeig.models.leslie"' in api and "A Leslie matrix" in api
 
 
 def test_links_lead_somewhere():
@@ -43,7 +78,8 @@ def test_links_lead_somewhere():
             assert target.exists(), (page.name, path)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-                assert anchor in [t.lower().replace("`", "").replace(" ", "-") for t in titles]
+                slugs = [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+                assert anchor in slugs, (page.name, anchor)
 
 
 @pytest.mark.docs

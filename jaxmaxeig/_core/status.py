@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """The cause, and what to do about it."""
         return _MESSAGES[self]
 
 

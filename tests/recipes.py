@@ -1,0 +1,82 @@
+"""Each recipe's numbers, found again by other means from the variables that it leaves."""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import jaxmaxeig as jme
+
+
+def top(a):
+    """The two largest eigenvalues, and the first's vector with sum 1."""
+    values, vectors = np.linalg.eig(np.asarray(a))
+    first, second = np.argsort(-values.real)[:2]
+    return (
+        values[first].real,
+        values[second].real,
+        (vectors[:, first] / vectors[:, first].sum()).real,
+    )
+
+
+def population(A, result, **_):
+    (root, _, w), v = top(A), top(A.T)[2]
+    assert_allclose(result.value, root, rtol=1e-12)
+    assert_allclose(jme.elasticity(A), A * np.outer(v, w) / (v @ w * root), atol=1e-12)
+
+
+def r0(contacts, result, slopes, **_):
+    (radius, _, w), v = top(contacts.T), top(contacts)[2]
+    r0 = radius * 0.05 * (0.25 / 0.3) / 0.2
+    assert_allclose([result.value, slopes["tracing"]], [r0, -r0 / 0.3], rtol=1e-12)
+    assert_allclose(slopes["immune"], -r0 * v * w / (v @ w), rtol=1e-11)
+
+
+def markov_chain(chain, rate, gap, law, **_):
+    q = np.array([[-0.21, 0.2, 0], [0.5, -0.82, 0.3], [0, 0.4, -0.75]])
+    first, second, left = top(q.T)
+    assert_allclose([rate, gap, *law], [-first, first - second, *left], rtol=1e-11)
+    assert_allclose(jme.absorption_time(chain), np.linalg.solve(-q, np.ones(3)), rtol=1e-12)
+
+
+def metastable(escape, energy, source, target, x, boltzmann, **_):
+    """The rate is the capacity between the wells over the left one's weight. That solve has no
+    small eigenvalue, so SciPy's is accurate."""
+    links = sp.csr_array((np.exp(-(energy[source] + energy[target]) / 2), (source, target)))
+    out, between = x.ravel() > 0.8, abs(x.ravel()) <= 0.8
+    jumps = sp.diags_array(1 / links.sum(1)) @ links
+    system = sp.eye_array(between.sum()) - jumps[between][:, between]
+    committor = 1.0 * out
+    committor[between] = sp.linalg.spsolve(system.tocsc(), jumps[between] @ committor)
+    flux = (links @ committor)[x.ravel() < -0.8].sum()
+    assert_allclose(escape.value, flux / np.exp(-energy[x.ravel() < 0]).sum(), rtol=1e-8)
+
+
+def sweep(A, grid, rates, **_):
+    j, a = (1 - harvest[::50] for harvest in grid.axes.values())
+    expected = [[top(A * [1, x, y])[0] for y in a] for x in j]
+    assert_allclose(rates[::50, ::50], expected, rtol=1e-12)
+
+
+def likelihood(herds, k, fit, covariance, draws, **_):
+    def log_likelihood(at):
+        up = (np.exp(at[0]) * k / 12 + np.exp(at[1])) * (12 - k)
+        return herds @ np.log(top(np.diag(up[:-1], -1) + np.diag(k[1:], 1) - np.diag(up + k))[2])
+
+    def gradient(f, at, h=1e-4):
+        return np.array([f(at + step) - f(at - step) for step in h * np.eye(2)]) / (2 * h)
+
+    assert_allclose(gradient(log_likelihood, fit.x), 0, atol=1e-3)
+    hessian = gradient(lambda at: gradient(log_likelihood, at), fit.x)
+    assert_allclose(covariance, np.linalg.inv(-hessian), rtol=1e-2)
+    points = np.stack(np.meshgrid(np.linspace(0, 0.8, 60), np.linspace(-7, -1, 60)), -1).reshape(
+        -1, 2
+    )
+    logs = [log_likelihood(at) - np.sum((at - np.log([1, 0.1])) ** 2) / 2 for at in points]
+    mean = np.average(points, 0, np.exp(logs - np.max(logs)))
+    assert_allclose(draws[200:].mean((0, 1)), mean, rtol=0.02)
+
+
+CROSS_CHECKS = {
+    check.__name__.replace("_", "-"): check
+    for check in (population, r0, markov_chain, metastable, sweep, likelihood)
+}
