@@ -1,5 +1,10 @@
 """Sphinx's settings for the site."""
 
+from typing import Any
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
 import jaxmaxeig
 
 project, release = "jaxmaxeig", jaxmaxeig.__version__
@@ -19,3 +24,18 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 # Other projects' types have no page here. Links to theirs would make the build need a network.
 nitpick_ignore_regex = [("py:class", r"(jax|collections)\..*")]
+
+# Browsers draw MathML themselves, so the formulas need no script and no network.
+html_math_renderer = "mathml"
+
+
+def write_formula(writer: Any, formula: nodes.Element) -> None:
+    if isinstance(formula, nodes.math_block):
+        writer.body.append(f"<p>{convert(formula.astext(), display='block')}</p>")
+    else:
+        writer.body.append(convert(formula.astext()))
+    raise nodes.SkipNode
+
+
+def setup(app: Any) -> None:
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))

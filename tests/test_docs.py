@@ -66,9 +66,10 @@ def test_the_release_is_the_one_that_is_cited_and_described():
 @pytest.mark.docs
 def test_the_site_has_its_formulas_and_docstrings(tmp_path):
     subprocess.run([sys.executable, "-m", "sphinx", "-Wq", ROOT / "docs", tmp_path], check=True)
-    proofs, api = ((tmp_path / f"{name}.html").read_text("utf-8") for name in ("proofs", "api"))
-    assert r"\[\min_i \frac" in proofs and "mathjax" in proofs
-    assert 'id="jaxmaxeig.models.leslie"' in api and "A Leslie matrix" in api
+    pages = {p.stem: p.read_text("utf-8") for p in tmp_path.glob("**/*.html")}
+    assert "<mfrac>" in pages["proofs"] and "A Leslie matrix" in pages["api"]
+    # A command that the converter does not know is left as it was written.
+    assert not [name for name, page in pages.items() if "<mi>\\" in page]
 
 
 def test_links_lead_somewhere():

@@ -57,7 +57,7 @@ RESCUE = (
 class Auto(Method):
     """The default: the fastest method that is safe for the matrix. It ignores `z0`.
 
-    Attributes:
+    Args:
         rescue: Whether to include the slow methods for hard input, such as a reducible matrix or
             one with negative entries. Without them it compiles sooner under `jit`, and a member
             that needs them gets the status `NEEDS_RESCUE`.
