@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -55,6 +56,12 @@ CALLS = {
         "the same with `Auto(rescue=False)`",
         "jax.jit(jax.vmap(jax.grad(quick_root)))(rng.random((1000, 7, 7)))",
     ),
+    "times": ("`absorption_time` of five states", "jme.absorption_time(models.five_state(1.0))"),
+    "r0": (
+        "`reproduction_number` of 7 x 7 arrays",
+        "jme.reproduction_number(rng.random((7, 7)), np.eye(7))",
+    ),
+    "gap": ("`spectral_gap` of five states", "jme.spectral_gap(models.five_state(1.0))"),
 }
 
 
@@ -72,12 +79,18 @@ def extract(commit: str, folder: str) -> Path:
     return Path(folder)
 
 
+def has_functions(tree: Path, call: str) -> bool:
+    exports = (tree / "jaxmaxeig/__init__.py").read_text()
+    return all(name in exports for name in re.findall(r"jme\.(\w+)", call))
+
+
 def row(name: str, trees: list[Path], rounds: int) -> list[str]:
     title, call = CALLS[name]
-    turns = [[seconds(call, tree) for tree in trees] for _ in range(rounds)]
+    able = [tree for tree in trees if has_functions(tree, call)]
+    turns = [[seconds(call, tree) for tree in able] for _ in range(rounds)]
     ours, *others = map(min, zip(*turns, strict=True))
     compared = (cell for t in others for cell in (f"{t:.2f} s", f"**{t / ours:.1f}x**"))
-    return [title, f"{ours:.2f} s", *compared]
+    return [title, f"{ours:.2f} s", *compared, *["", ""] * (len(trees) - len(able))]
 
 
 def warm_calls() -> str:
