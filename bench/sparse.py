@@ -1,22 +1,16 @@
 """What the elimination of a sparse generator costs, and how that grows with the grid."""
 
-import argparse
 import functools
-import tempfile
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from common import double_well, hardware, isolated, peak_gib, print_table, race, timed
-from first_call import extract, seconds
 
 import jaxmaxeig as jme
 
 GRIDS = {2: (4, [100, 200, 300, 500, 1000]), 3: (10, [15, 20, 30, 40])}
-BANDED = (
-    "jme.decay_rate(jme.Generator(jme.Banded(np.ones((17, 20000)), 8, 8), np.eye(1, 20000)[0]))"
-)
 
 
 def well(side: int, dimensions: int) -> jme.Generator:
@@ -45,10 +39,8 @@ def measure(build: Callable[[int, int], Any], side: int, dimensions: int) -> dic
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", metavar="COMMIT", help="also time a band's first call there")
     header = ["grid", "ordering", "first call", "warm", "factors", "peak memory"]
-    commit, growth = parser.parse_args().against, []
+    growth = []
 
     def rows() -> Any:
         for dimensions, (_, sides) in GRIDS.items():
@@ -65,11 +57,6 @@ def main() -> None:
 
     print_table(header, rows())
     print("", *growth, sep="\n")
-    if commit:
-        with tempfile.TemporaryDirectory() as folder:
-            tree = extract(commit, folder)
-            first = min(seconds(BANDED, tree) for _ in range(3))
-        print(f"At {commit}, the first call for a band of half-width 8 takes {first:.2f} s.")
     print(hardware())
 
 
