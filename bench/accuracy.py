@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from common import double_well, hardware, path, power_chain, print_table
+from common import double_well, hardware, path, power_chain, print_table, relative_error
 from scipy.sparse.linalg import ArpackError, eigs
 
 import jaxmaxeig as jme
@@ -89,11 +89,11 @@ def row(name: str) -> list[str]:
             return "too large"
         array = np.asarray(matrix.to_dense()) if isinstance(matrix, jme.Generator) else matrix
         try:
-            return f"{abs(solver(array) / root - 1):.0e}"
+            return f"{relative_error(solver(array), root):.0e}"
         except ArpackError:
             return "raises"
 
-    ours = abs(result.value / root - 1), (result.upper - result.lower) / abs(root)
+    ours = relative_error(result.value, root), (result.upper - result.lower) / abs(root)
     peers = error(lapack, 2000), error(arpack, 10**5)
     return [name, f"{root:.6g}", *(f"{x:.0e}" for x in ours), *peers]
 
@@ -140,10 +140,15 @@ QUESTIONS: dict[str, tuple[float, Callable[[], tuple[Any, Any]]]] = {
 }
 
 
-def question_row(name: str) -> list[str]:
+def question_errors(name: str) -> list[float]:
+    """Ours and SciPy's."""
     true, answers = QUESTIONS[name]
     with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
-        return [name, f"{true:.6g}", *(f"{abs(x / true - 1):.0e}" for x in answers())]
+        return [relative_error(x, true) for x in answers()]
+
+
+def question_row(name: str) -> list[str]:
+    return [name, f"{QUESTIONS[name][0]:.6g}", *(f"{x:.0e}" for x in question_errors(name))]
 
 
 if __name__ == "__main__":

@@ -1,14 +1,13 @@
 """Answers that are known, for every form and transformation. Each check gives a relative error."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from accuracy import CASES, QUESTIONS
+from accuracy import CASES, QUESTIONS, question_errors
 from common import relative_error
 
 import jaxmaxeig as jme
@@ -35,10 +34,7 @@ def _root(name: str) -> float:
 
 
 def _question(name: str) -> float:
-    true, answers = QUESTIONS[name]
-    # The warnings are SciPy's, about its own answer.
-    with warnings.catch_warnings(action="ignore"):
-        return relative_error(answers()[0], true)
+    return question_errors(name)[0]
 
 
 def _five_state() -> float:

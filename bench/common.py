@@ -100,7 +100,8 @@ def hardware() -> str:
 def print_table(header: list[str], rows: Any) -> None:
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+        cells = [*map(str, row), *[""] * (len(header) - len(row))]
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def power_chain(n: int, p: Any) -> jme.Generator:

@@ -76,7 +76,7 @@ def main(arguments: list[str] | None = None) -> int:
     def row(title: str) -> list[str]:
         verdict, cells = attempt(tests[title])
         verdicts.append(verdict)
-        return [title, verdict, *cells, *[""] * (len(HEADER) - 2 - len(cells))]
+        return [title, verdict, *cells]
 
     # This process leaves the device to the others.
     print(isolated(machine), end="\n\n")

@@ -90,7 +90,7 @@ def row(name: str, trees: list[Path], rounds: int) -> list[str]:
     turns = [[seconds(call, tree) for tree in able] for _ in range(rounds)]
     ours, *others = map(min, zip(*turns, strict=True))
     compared = (cell for t in others for cell in (f"{t:.2f} s", f"**{t / ours:.1f}x**"))
-    return [title, f"{ours:.2f} s", *compared, *["", ""] * (len(trees) - len(able))]
+    return [title, f"{ours:.2f} s", *compared]
 
 
 def warm_calls() -> str:

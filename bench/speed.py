@@ -5,14 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from common import (
-    Contest,
-    contest,
-    hardware,
-    isolated,
-    peak_gib,
-    print_table,
-)
+from common import Contest, contest, hardware, isolated, peak_gib, print_table
 from workloads import WORKLOADS
 
 

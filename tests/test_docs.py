@@ -17,10 +17,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-def run(text, name, names):
+def run(text, name, names, flags=0):
     """The variables that the examples leave."""
     test = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
-    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    runner = doctest.DocTestRunner(optionflags=flags)
     assert not runner.run(test, clear_globs=False).failed
     return test.globs
 
@@ -33,9 +33,12 @@ def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
     assert "```python" not in text, "write examples as pycon blocks, so that they run"
-    variables = run(text.replace("```", ""), page.name, {})
+    examples = text.replace("```", "")
     if page.parent.name == "recipes":
-        CROSS_CHECKS[page.stem](**variables)
+        # pandas pads the lines of a table with spaces, which a page does not keep.
+        CROSS_CHECKS[page.stem](**run(examples, page.name, {}, doctest.NORMALIZE_WHITESPACE))
+    else:
+        run(examples, page.name, {})
 
 
 @pytest.mark.docs
