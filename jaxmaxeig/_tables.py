@@ -10,7 +10,6 @@ import numpy as np
 from . import models
 from ._api.solve import decay_rate, max_eig
 from ._core import Eigenpair
-from ._core.modes import broadcasting
 from ._forms.band.banded import Banded
 from ._forms.band.tridiagonal import Tridiagonal
 from ._forms.generator import Generator
@@ -19,6 +18,7 @@ from ._methods.paper.general_initials import GeneralInitials
 from ._methods.paper.rayleigh import Rayleigh
 from ._methods.paper.shifted_inverse import ShiftedInverse
 from ._methods.paper.tridiagonal_initials import TridiagonalInitials
+from ._plumbing.modes import broadcasting
 
 B4 = (0.01, 1, 100, 10_000)
 SIZES = (8, 16, 32, 50, 100, 500, 1000, 5000, 10_000)

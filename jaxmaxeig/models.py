@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._core import Wide
-from ._core.checks import as_array, as_count, as_vector, check_allocation
-from ._core.host import is_staging, on_device, with_namespace
-from ._core.modes import broadcasting
+from ._arithmetic import Wide
 from ._forms.band.banded import Banded
 from ._forms.band.bordered import Bordered
 from ._forms.band.tridiagonal import Tridiagonal
 from ._forms.generator import Generator
 from ._forms.hessenberg import Hessenberg
+from ._input.checks import as_array, as_count, as_vector, check_allocation
+from ._plumbing.host import is_staging, on_device, with_namespace
+from ._plumbing.modes import broadcasting
 
 __all__ = ["birth_death", "branching", "five_state", "leslie", "single_birth"]
 

@@ -4,11 +4,12 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxmaxeig._core import Number, pytree
-from jaxmaxeig._core.arrays import concatenate, full_like, take, transpose
-from jaxmaxeig._core.checks import as_array, as_vector
-from jaxmaxeig._core.products import over
+from jaxmaxeig._arithmetic import Number
+from jaxmaxeig._arithmetic.arrays import concatenate, full_like, take, transpose
+from jaxmaxeig._arithmetic.products import over
 from jaxmaxeig._forms.matrix import Matrix
+from jaxmaxeig._input.checks import as_array, as_vector
+from jaxmaxeig._plumbing import pytree
 from jaxmaxeig._problem import Factors, Problem, Rates
 
 HUB, REST = slice(1), slice(1, None)

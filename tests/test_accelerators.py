@@ -11,7 +11,7 @@ from reference import assert_solved
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
-from jaxmaxeig._core import bits
+from jaxmaxeig._arithmetic import bits
 
 N = 300
 A = np.ones((N, N), np.float32)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import is_concrete
-from .._core.checks import as_numbers
-from .._core.labels import Labels, aligned
 from .._forms.convert import wrapped
 from .._forms.dense import SMALL
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
+from .._input.checks import as_numbers
+from .._input.labels import Labels, aligned
+from .._plumbing import is_concrete
 
 
 def real_entries(A: Any, name: str) -> Matrix:

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._core.batching import over_leading_axes
-from .._core.checks import as_vector
-from .._core.labels import aligned
 from .._forms.convert import unwrapped, wrapped
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
+from .._input.checks import as_vector
+from .._input.labels import aligned
+from .._plumbing.batching import over_leading_axes
 
 
 def h_transform(A: Any, h: Any) -> Any:

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import PENDING, Options, control
-from .._core.batching import over_leading_axes
-from .._core.checks import check_allocation
-from .._core.host import is_eager, on_device
-from .._core.products import matmul
+from .._arithmetic.products import matmul
+from .._core import PENDING, Options
 from .._forms.convert import wrapped
 from .._forms.dense import Dense
+from .._input.checks import check_allocation
 from .._methods.auto.signed import limit_of_powers
 from .._methods.pipeline import prepared, unsolved
+from .._plumbing import control
+from .._plumbing.batching import over_leading_axes
+from .._plumbing.host import is_eager, on_device
 from .._programs.buckets import in_blocks, padded
 from .._programs.compiler import compiled
 from .._programs.inputs import Inputs, Ranks

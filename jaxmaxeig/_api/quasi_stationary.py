@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from .._core.host import on_device, with_namespace
 from .._forms.conventions import check_rows, check_uniqueness
 from .._forms.convert import wrapped
 from .._forms.generator import Generator
+from .._plumbing.host import on_device, with_namespace
 from .arguments import as_mask
 from .solve import max_eig
 

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core import Eigenpair, is_concrete
+from .._core import Eigenpair
 from .._core.status import LOST_VECTOR, SolveWarning, describe_failures
 from .._forms.dense import SMALL
 from .._forms.generator import rates_of
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
 from .._forms.sparse.sparse import Sparse
+from .._plumbing import is_concrete
 
 
 def labelled(result: Eigenpair, matrix: Matrix) -> Eigenpair:

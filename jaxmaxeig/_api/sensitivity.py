@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.batching import batch_shape, over_leading_axes
-from .._core.control import varying
-from .._core.host import is_eager, on_device, with_namespace
 from .._core.status import SolveWarning
 from .._forms.convert import unwrapped, wrapped
 from .._forms.dense import Dense
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
+from .._plumbing.batching import batch_shape, over_leading_axes
+from .._plumbing.control import varying
+from .._plumbing.host import is_eager, on_device, with_namespace
 from .arguments import as_mask
 from .reporting import warn_of_failures, warn_of_lost_vectors
 from .solve import max_eig

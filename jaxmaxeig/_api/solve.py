@@ -5,10 +5,10 @@ from typing import Any
 import jax
 
 from .._core import Eigenpair, Options
-from .._core.checks import as_count, as_numbers, check_allocation
-from .._core.labels import aligned
 from .._forms.conventions import check_digits
 from .._forms.convert import wrapped
+from .._input.checks import as_count, as_numbers, check_allocation
+from .._input.labels import aligned
 from .._methods.auto.route import Auto
 from .._methods.method import Method
 from .._programs.eigenpair import eigenpair

@@ -12,13 +12,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, get_mesh
 
 from .._core import Eigenpair
-from .._core.checks import as_count
-from .._core.cores import in_threads, threads_for
-from .._core.host import is_staging
-from .._core.labels import aligned
-from .._core.progress import progress_bar
 from .._core.status import SolveWarning, describe_failures
-from .._core.tracing import Traced, trace
+from .._input.checks import as_count
+from .._input.labels import aligned
+from .._plumbing.cores import in_threads, threads_for
+from .._plumbing.host import is_staging
+from .._plumbing.progress import progress_bar
+from .._plumbing.tracing import Traced, trace
 from .grid import Grid
 
 # By default a device takes up to so many members, whose largest array has up to so many entries.

@@ -1,7 +1,5 @@
-"""What everything rests on: numbers, the loop, batching, statuses and results."""
+"""What a solve is asked and what it gives: options, statuses, results, and the loop between."""
 
-from .iteration import Options, Solution, any_member, if_any, iterate, twice
+from .iteration import Options, Solution, iterate, twice
 from .result import Eigenpair, History
 from .status import PENDING, Status
-from .tree import is_concrete, pytree, static
-from .wide import Number, Wide

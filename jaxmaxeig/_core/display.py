@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._plumbing import is_concrete
 from .status import Status
-from .tree import is_concrete
 
 SHOWN = 6
 

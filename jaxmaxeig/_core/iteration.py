@@ -1,7 +1,6 @@
 """The one loop, with its options: it counts steps, stops each member, and records the history."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self, TypeVar
@@ -10,12 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import control
-from .arrays import where
+from .._arithmetic import Wide
+from .._arithmetic.arrays import where
+from .._plumbing import any_member, control, pytree, static
 from .result import History
 from .status import PENDING, Status
-from .tree import pytree, static
-from .wide import Wide
 
 S = TypeVar("S")
 
@@ -85,18 +83,6 @@ class Solution:
 
     def answer(self, condition: Array, **fields: Any) -> Self:
         return self.update(self.pending & condition, status=Status.OK, **fields)
-
-
-def any_member(members: Array) -> Array:
-    # XLA makes three kernels of a reduction along an axis of more than 32.
-    return members.reshape(math.gcd(members.size, 8), -1).any() if members.ndim else members
-
-
-def if_any(needed: Array | bool, stage: Callable[[Any], Any], carry: Any) -> Any:
-    """Run a stage only if a member needs it. This is a true branch, as no `vmap` gets here."""
-    if isinstance(needed, bool):
-        return stage(carry) if needed else carry
-    return control.cond(any_member(needed), stage, lambda unchanged: unchanged, carry)
 
 
 def twice(

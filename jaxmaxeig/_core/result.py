@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._plumbing import pytree, static
 from . import display
 from .status import SolveError, Status, describe_failures
-from .tree import pytree, static
 
 if TYPE_CHECKING:
     import pandas

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import if_any
-from .._core.control import varying
-from .._core.krylov import bicgstab
+from .._arithmetic.krylov import bicgstab
+from .._plumbing import if_any
+from .._plumbing.control import varying
 from .._problem.rates import Linear
 
 Solve = Callable[[Linear, Array], Array]

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.dtypes import float0
 
-from .._core import Wide
-from .._core.arrays import where
-from .._core.modes import broadcasting
+from .._arithmetic import Wide
+from .._arithmetic.arrays import where
+from .._plumbing.modes import broadcasting
 from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
 from .._problem.rates import Linear, transposable
 

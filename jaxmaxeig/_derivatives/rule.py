@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._arithmetic.arrays import where
+from .._arithmetic.products import length
 from .._core import Eigenpair, Solution
-from .._core.arrays import where
-from .._core.modes import broadcasting
-from .._core.products import length
+from .._plumbing.modes import broadcasting
 from .._problem import Eigentriple, Problem
 from . import implicit, iterative
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.modes import broadcasting
-from .._core.products import Multiplier
+from .._arithmetic.products import Multiplier
+from .._plumbing.modes import broadcasting
 from .._problem.rates import Linear, transposable
 from .deflation import by_krylov, directly, vector_change
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Eigenpair, Options, is_concrete
+from .._core import Eigenpair, Options
 from .._core.status import ConventionWarning
+from .._plumbing import is_concrete
 from .entries import Entries, Part, closed_classes, summed
 from .matrix import Matrix
 

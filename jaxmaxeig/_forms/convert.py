@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import is_concrete
-from .._core.checks import as_numbers
-from .._core.host import on_device
+from .._input.checks import as_numbers
+from .._plumbing import is_concrete
+from .._plumbing.host import on_device
 from .dense import Dense
 from .hessenberg import Hessenberg
 from .matrix import Matrix

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import Number, Wide, control, pytree, static
-from .._core.arrays import concatenate, cut, full_like, index, take, where
-from .._core.checks import as_square
-from .._core.host import grown
-from .._core.labels import aligned
-from .._core.products import LEADING, fold, matvec
+from .._arithmetic import Number, Wide
+from .._arithmetic.arrays import concatenate, cut, full_like, index, take, where
+from .._arithmetic.products import LEADING, fold, matvec
+from .._input.checks import as_square
+from .._input.labels import aligned
+from .._plumbing import control, pytree, static
+from .._plumbing.host import grown
 from .._problem import Factors, PivotRule, Problem, Rates
 from .._problem.rates import negative_part
 from .entries import DenseEntries, Entries

@@ -6,9 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import Number, control, pytree
-from .._core.arrays import concatenate, cut, full_like, index, pad, paste, take, transpose, where
-from .._core.products import matmul, over
+from .._arithmetic import Number
+from .._arithmetic.arrays import (
+    concatenate,
+    cut,
+    full_like,
+    index,
+    pad,
+    paste,
+    take,
+    transpose,
+    where,
+)
+from .._arithmetic.products import matmul, over
+from .._plumbing import control, pytree
 from .._problem import Factors, PivotRule
 
 BLOCK = 64

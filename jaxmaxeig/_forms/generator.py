@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._core.arrays import where
-from .._core.batching import over_leading_axes
-from .._core.checks import as_vector
-from .._core.host import grown
-from .._core.labels import aligned
+from .._arithmetic.arrays import where
+from .._input.checks import as_vector
+from .._input.labels import aligned
+from .._plumbing.batching import over_leading_axes
+from .._plumbing.host import grown
 from .._problem import GeneratorProblem, Problem
 from .conventions import check_rows
 from .convert import unwrapped, wrapped

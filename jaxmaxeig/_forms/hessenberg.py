@@ -13,12 +13,23 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._core import Number, Wide, control, is_concrete, pytree
-from .._core.arrays import concatenate, cut, full_like, index, pad, paste, roll, transpose, where
-from .._core.checks import as_square
-from .._core.host import is_staging, on_device
-from .._core.labels import aligned
-from .._core.products import matmul
+from .._arithmetic import Number, Wide
+from .._arithmetic.arrays import (
+    concatenate,
+    cut,
+    full_like,
+    index,
+    pad,
+    paste,
+    roll,
+    transpose,
+    where,
+)
+from .._arithmetic.products import matmul
+from .._input.checks import as_square
+from .._input.labels import aligned
+from .._plumbing import control, is_concrete, pytree
+from .._plumbing.host import is_staging, on_device
 from .._problem import Factors, PivotRule, Problem, Rates
 from .band.pivoting import nonzero
 from .dense import Dense, DenseRates

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import is_concrete
-from .._core.batching import batch_shape, over_leading_axes
-from .._core.checks import check_allocation
-from .._core.control import varying
-from .._core.labels import Labels
+from .._input.checks import check_allocation
+from .._input.labels import Labels
+from .._plumbing import is_concrete
+from .._plumbing.batching import batch_shape, over_leading_axes
+from .._plumbing.control import varying
 from .._problem import Problem
 from .entries import Entries
 

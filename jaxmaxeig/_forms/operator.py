@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import get_abstract_mesh
 
-from .._core import Wide, pytree, static
-from .._core.arrays import where
-from .._core.checks import as_count
-from .._core.products import typical
-from .._core.tracing import Traced, trace
+from .._arithmetic import Wide
+from .._arithmetic.arrays import where
+from .._arithmetic.products import typical
+from .._input.checks import as_count
+from .._plumbing import pytree, static
+from .._plumbing.tracing import Traced, trace
 from .._problem import Problem, Rates
 from .dense import SMALL, Dense
 from .entries import Entries

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import is_concrete
-from .._core.batching import over_leading_axes
-from .._core.host import is_eager, on_device, with_namespace
-from .._core.labels import order_of
+from .._input.labels import order_of
+from .._plumbing import is_concrete
+from .._plumbing.batching import over_leading_axes
+from .._plumbing.host import is_eager, on_device, with_namespace
 from .._problem import Problem
 from .._problem.pencil import Pencil
 from .dense import SMALL, Dense

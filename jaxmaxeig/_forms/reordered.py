@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._core.arrays import take
-from .._core.tree import Indices
+from .._arithmetic.arrays import take
+from .._plumbing.tree import Indices
 from .._problem import Problem
 from .entries import Entries, Part
 from .matrix import Matrix

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import is_concrete
-from .._core.checks import as_numbers, check_allocation
+from .._input.checks import as_numbers, check_allocation
+from .._plumbing import is_concrete
 from .band.banded import Banded
 from .band.bordered import Bordered
 from .band.tridiagonal import Tridiagonal

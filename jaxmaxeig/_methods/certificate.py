@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Options, Solution, Wide
-from .._core.arrays import where
+from .._arithmetic import Wide
+from .._arithmetic.arrays import where
+from .._core import Options, Solution
 from .._problem import Bounds, PivotRule, Problem
 from .._problem.rounding import Rounding
 from .method import Stage

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Options, Solution, if_any
+from .._core import Options, Solution
+from .._plumbing import if_any
 from .._problem import Problem
 
 

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import PENDING, Eigenpair, History, Options, Solution, Status, Wide
-from .._core.arrays import full_like, stack, where
-from .._core.host import PLATFORM
+from .._arithmetic import Wide
+from .._arithmetic.arrays import full_like, stack, where
+from .._core import PENDING, Eigenpair, History, Options, Solution, Status
+from .._plumbing.host import PLATFORM
 from .._problem import Problem
 
 

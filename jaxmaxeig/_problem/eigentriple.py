@@ -5,8 +5,10 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Solution, Wide, pytree
-from .._core.arrays import full_like, index, where
+from .._arithmetic import Wide
+from .._arithmetic.arrays import full_like, index, where
+from .._core import Solution
+from .._plumbing import pytree
 from .rates import Rates
 from .states import States
 

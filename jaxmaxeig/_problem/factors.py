@@ -6,8 +6,9 @@ from typing import Self
 
 from jax import Array
 
-from .._core import Number, pytree, static
-from .._core.arrays import concatenate, full_like, identity, index, pad, stack, where
+from .._arithmetic import Number
+from .._arithmetic.arrays import concatenate, full_like, identity, index, pad, stack, where
+from .._plumbing import pytree, static
 
 
 @pytree

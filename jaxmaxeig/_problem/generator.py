@@ -11,8 +11,9 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Number, Wide, if_any, pytree
-from .._core.arrays import where
+from .._arithmetic import Number, Wide
+from .._arithmetic.arrays import where
+from .._plumbing import if_any, pytree
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
 from .generator_resolvent import GeneratorResolvent

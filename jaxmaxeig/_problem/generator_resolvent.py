@@ -16,8 +16,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Wide
-from .._core.arrays import concatenate, full_like, largest_of, stack, where
+from .._arithmetic import Wide
+from .._arithmetic.arrays import concatenate, full_like, largest_of, stack, where
 from .factors import PivotRule
 from .resolvent import Interval, Iterates, Resolvent, Solved
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Wide
-from .._core.arrays import where
-from .._core.products import over
+from .._arithmetic import Wide
+from .._arithmetic.arrays import where
+from .._arithmetic.products import over
 from .eigentriple import Eigentriple
 from .factors import PivotRule
 from .problem import Problem

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Number, Wide, pytree
-from .._core.arrays import full_like, identity
-from .._core.products import matmul
+from .._arithmetic import Number, Wide
+from .._arithmetic.arrays import full_like, identity
+from .._arithmetic.products import matmul
+from .._plumbing import pytree
 from .factors import Factors, PivotRule
 from .problem import Problem
 from .rates import Rates

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Number, Wide, pytree, static
-from .._core.arrays import largest_of, stack, where
+from .._arithmetic import Number, Wide
+from .._arithmetic.arrays import largest_of, stack, where
+from .._plumbing import pytree, static
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
 from .rates import Rates

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import optimization_barrier as barrier
 
-from .._core import Number, Wide, pytree
-from .._core.arrays import where
+from .._arithmetic import Number, Wide
+from .._arithmetic.arrays import where
+from .._plumbing import pytree
 from .factors import Factors, PivotRule
 
 Linear = Callable[[Array], Array]

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import Wide
-from .._core.arrays import full_like, largest_of, stack, where
+from .._arithmetic import Wide
+from .._arithmetic.arrays import full_like, largest_of, stack, where
 from .factors import PivotRule
 from .rates import Rates
 from .rounding import Rounding

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import pytree
+from .._plumbing import pytree
 
 
 def at_least(x: Any, y: Any) -> Any:

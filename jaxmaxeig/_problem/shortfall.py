@@ -7,8 +7,8 @@ to exactly zero, so an equation for d has only small terms, and nothing large ca
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import any_member, control
-from .._core.krylov import bicgstab
+from .._arithmetic.krylov import bicgstab
+from .._plumbing import any_member, control
 from .problem import Problem
 
 REFINEMENTS = 12

@@ -4,9 +4,10 @@ from dataclasses import field
 
 from jax import Array, lax
 
-from .._core import Number, Wide, pytree
-from .._core.arrays import full_like, largest_of, where
-from .._core.products import length
+from .._arithmetic import Number, Wide
+from .._arithmetic.arrays import full_like, largest_of, where
+from .._arithmetic.products import length
+from .._plumbing import pytree
 
 
 @pytree

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import Eigenpair, is_concrete
-from .._core.batching import batch_shape
-from .._core.cores import in_threads, threads_for
-from .._core.host import grown, linearly
+from .._core import Eigenpair
+from .._plumbing import is_concrete
+from .._plumbing.batching import batch_shape
+from .._plumbing.cores import in_threads, threads_for
+from .._plumbing.host import grown, linearly
 from .inputs import VECTORS, Inputs, Ranks
 
 # Up to so many numbers, padding to a power of two is not noticed.

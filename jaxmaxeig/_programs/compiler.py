@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .._core.host import PLATFORM
+from .._plumbing.host import PLATFORM
 from .inputs import Inputs
 
 # Up to so many numbers, a solve takes about a millisecond even if it is not optimised.

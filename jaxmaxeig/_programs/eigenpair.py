@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 
 from .._core import Eigenpair
-from .._core.batching import over_leading_axes, vmap_as_leading_axis
-from .._core.host import is_eager, is_staging
-from .._core.modes import with_placeholders
 from .._derivatives.rule import attach
+from .._plumbing.batching import over_leading_axes, vmap_as_leading_axis
+from .._plumbing.host import is_eager, is_staging
+from .._plumbing.modes import with_placeholders
 from .._problem import Eigentriple
 from .._questions.question import Question
 from .buckets import in_blocks, padded, trimmed

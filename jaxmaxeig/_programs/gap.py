@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import Eigenpair, Options, Solution, is_concrete
-from .._core.batching import over_leading_axes
-from .._core.control import varying
-from .._core.host import is_eager
-from .._core.modes import with_placeholders
+from .._core import Eigenpair, Options, Solution
 from .._derivatives.rule import harmless
 from .._forms.band.tridiagonal import Tridiagonal
 from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
 from .._methods.auto.route import Auto
 from .._methods.pipeline import result_of
+from .._plumbing import is_concrete
+from .._plumbing.batching import over_leading_axes
+from .._plumbing.control import varying
+from .._plumbing.host import is_eager
+from .._plumbing.modes import with_placeholders
 from .._problem import Problem
 from .._questions.gap import birth_death, general
 from .._questions.gap.chain import Error, is_solved, killing_of

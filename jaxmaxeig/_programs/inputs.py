@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Eigenpair, History, Options, pytree, static
-from .._core.control import varying
-from .._core.host import platform_of
+from .._core import Eigenpair, History, Options
 from .._forms.matrix import Matrix
+from .._plumbing import pytree, static
+from .._plumbing.control import varying
+from .._plumbing.host import platform_of
 from .._problem import Problem
 
 # For each leaf of the inputs, its ndim in one member.

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from .._core import Eigenpair, Options, Solution
-from .._core.chunks import in_chunks
 from .._methods.method import follow, one_stage
 from .._methods.pipeline import chunk_size, prepared, unsolved
+from .._plumbing.chunks import in_chunks
 from .._problem import Eigentriple, Problem
 from .._questions.question import Question
 from .compiler import compiled

@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Eigenpair, Number, Options, Solution, Status, Wide
-from .._core.arrays import full_like, where
+from .._arithmetic import Number, Wide
+from .._arithmetic.arrays import full_like, where
+from .._core import Eigenpair, Options, Solution, Status
 from .._derivatives.rule import harmless
 from .._methods.method import Stage
 from .._problem import Eigentriple, Factors, Problem

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import PENDING, Eigenpair, Options, Solution, Status, Wide, if_any
-from .._core.arrays import full_like, stack, where
-from .._core.modes import broadcasting
+from .._arithmetic import Wide
+from .._arithmetic.arrays import full_like, stack, where
+from .._core import PENDING, Eigenpair, Options, Solution, Status
 from .._derivatives import implicit
 from .._derivatives.rule import fields_of, harmless
 from .._methods.auto.bisection import bisection
@@ -24,6 +24,8 @@ from .._methods.auto.powers import squaring
 from .._methods.auto.route import is_small
 from .._methods.method import Stage
 from .._methods.pipeline import prepared, result_of
+from .._plumbing import if_any
+from .._plumbing.modes import broadcasting
 from .._problem import Eigentriple, Problem, transposed
 from .._problem.pencil import NextGeneration, Pencil
 from .question import Question, eliminable

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core import Number, control, pytree, static
-from ..._core.arrays import concatenate, cut, full_like, index, pad, take, where, windows
-from ..._core.checks import as_array, as_count
-from ..._core.host import grown
-from ..._core.products import over
+from ..._arithmetic import Number
+from ..._arithmetic.arrays import concatenate, cut, full_like, index, pad, take, where, windows
+from ..._arithmetic.products import over
+from ..._input.checks import as_array, as_count
+from ..._plumbing import control, pytree, static
+from ..._plumbing.host import grown
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..entries import Entries, Part
 from ..matrix import Matrix

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core import Number, pytree
-from ..._core.arrays import full_like, index, pad, take, where
-from ..._core.checks import as_vector
-from ..._core.host import grown
-from ..._core.products import matmul, over
+from ..._arithmetic import Number
+from ..._arithmetic.arrays import full_like, index, pad, take, where
+from ..._arithmetic.products import matmul, over
+from ..._input.checks import as_vector
+from ..._plumbing import pytree
+from ..._plumbing.host import grown
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..entries import Entries, Part
 from ..matrix import Matrix

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import Number, control, pytree
-from ..._core.arrays import concatenate, full_like, index, pad, roll, transpose, where
-from ..._core.products import matmul
+from ..._arithmetic import Number
+from ..._arithmetic.arrays import concatenate, full_like, index, pad, roll, transpose, where
+from ..._arithmetic.products import matmul
+from ..._plumbing import control, pytree
 from ..._problem import Factors, PivotRule
 from ..gauss_jordan import gauss_jordan
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._core import Number, control, pytree
-from ..._core.arrays import concatenate, full_like, pad
-from ..._core.host import PLATFORM
-from ..._core.products import over
+from ..._arithmetic import Number
+from ..._arithmetic.arrays import concatenate, full_like, pad
+from ..._arithmetic.products import over
+from ..._plumbing import control, pytree
+from ..._plumbing.host import PLATFORM
 from ..._problem import Factors, PivotRule
 from .cyclic_reduction import cyclic_reduction
 

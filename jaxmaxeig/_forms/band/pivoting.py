@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import control
-from ..._core.arrays import pad
+from ..._arithmetic.arrays import pad
+from ..._plumbing import control
 
 
 def nonzero(pivot: Array, diagonal: Array) -> Array:

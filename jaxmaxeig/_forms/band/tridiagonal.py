@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core import Number, Wide, control, pytree, static
-from ..._core.arrays import full_like, index, pad, roll, stack, transpose, where
-from ..._core.checks import as_array, as_vector
-from ..._core.host import grown
-from ..._core.products import over
+from ..._arithmetic import Number, Wide
+from ..._arithmetic.arrays import full_like, index, pad, roll, stack, transpose, where
+from ..._arithmetic.products import over
+from ..._input.checks import as_array, as_vector
+from ..._plumbing import control, pytree, static
+from ..._plumbing.host import grown
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..entries import Entries, Part
 from ..matrix import Matrix

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import Number, Wide, control, pytree
-from ..._core.arrays import add_at, fetch, full_like, gathered, set_at
-from ..._core.products import wide_matmul
+from ..._arithmetic import Number, Wide
+from ..._arithmetic.arrays import add_at, fetch, full_like, gathered, set_at
+from ..._arithmetic.products import wide_matmul
+from ..._plumbing import control, pytree
 from ..._problem import Factors, PivotRule
 from ..gauss_jordan import gauss_jordan
 from .plan import NONE, TILES, Plan, Steps

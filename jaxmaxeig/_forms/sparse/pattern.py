@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core import is_concrete
-from ..._core.tree import Indices
+from ..._plumbing import is_concrete
+from ..._plumbing.tree import Indices
 from .plan import Plan, plan
 
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..._core import pytree, static
-from ..._core.checks import allocation_limit
+from ..._input.checks import allocation_limit
+from ..._plumbing import pytree, static
 from .dissection import dissect
 from .fronts import Fronts
 

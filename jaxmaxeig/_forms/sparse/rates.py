@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import Number, pytree, static
-from ..._core.arrays import add_at, gathered, take
+from ..._arithmetic import Number
+from ..._arithmetic.arrays import add_at, gathered, take
+from ..._plumbing import pytree, static
 from ..._problem import Factors, PivotRule, Rates
 from ..dense import SMALL
 from .multifrontal import multifrontal

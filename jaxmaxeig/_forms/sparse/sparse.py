@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core import is_concrete
-from ..._core.arrays import add_at
-from ..._core.checks import as_count, as_vector
-from ..._core.host import grown, is_eager
+from ..._arithmetic.arrays import add_at
+from ..._input.checks import as_count, as_vector
+from ..._plumbing import is_concrete
+from ..._plumbing.host import grown, is_eager
 from ..._problem import Problem
 from ..dense import SMALL, Dense
 from ..entries import Entries, Part, summed

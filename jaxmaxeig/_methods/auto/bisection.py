@@ -11,19 +11,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import (
-    PENDING,
-    History,
-    Options,
-    Solution,
-    Status,
-    Wide,
-    any_member,
-    control,
-    iterate,
-    pytree,
-)
-from ..._core.arrays import full_like, largest_of, pad, stack, where
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import full_like, largest_of, pad, stack, where
+from ..._core import PENDING, History, Options, Solution, Status, iterate
+from ..._plumbing import any_member, control, pytree
 from ..._problem import Problem
 from ..._problem.resolvent import Interval, Iterates, Resolvent
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import any_member, control
-from ..._core.arnoldi import arnoldi
-from ..._core.arrays import where
+from ..._arithmetic.arnoldi import arnoldi
+from ..._arithmetic.arrays import where
+from ..._plumbing import any_member, control
 from ..._problem import Bounds, Factors, Problem
 
 RESTARTS = 4

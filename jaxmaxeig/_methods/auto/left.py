@@ -11,8 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import PENDING, Options, Solution, Wide
-from ..._core.arrays import full_like, where
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import full_like, where
+from ..._core import PENDING, Options, Solution
 from ..._problem import PivotRule, Problem
 from ..._problem.rates import Transposed
 from ..method import Stage

@@ -10,9 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import History, Options, Solution, Status, Wide, if_any, iterate, pytree
-from ..._core.arrays import largest_of, where
-from ..._core.krylov import bicgstab
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import largest_of, where
+from ..._arithmetic.krylov import bicgstab
+from ..._core import History, Options, Solution, Status, iterate
+from ..._plumbing import if_any, pytree
 from ..._problem import Problem
 from ..._problem.rounding import at_least
 from .reducible import acyclic, fill_in

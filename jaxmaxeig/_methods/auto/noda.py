@@ -10,8 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import History, Options, Solution, Wide, if_any, iterate, pytree
-from ..._core.arrays import where
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import where
+from ..._core import History, Options, Solution, iterate
+from ..._plumbing import if_any, pytree
 from ..._problem import Bounds, PivotRule, Problem, Rates
 from ..certificate import Candidate, certify, is_trusted
 from .inverse_iteration import inverse_iteration

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import History, Options, Solution, Wide, control, if_any, iterate, pytree
-from ..._core.arrays import identity, where
-from ..._core.products import LEADING, Multiplier, fold, matvec
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import identity, where
+from ..._arithmetic.products import LEADING, Multiplier, fold, matvec
+from ..._core import History, Options, Solution, iterate
+from ..._plumbing import control, if_any, pytree
 from ..._problem import Bounds, PivotRule, Problem, transposed
 from ..certificate import Candidate, certify
 

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import Options, Solution, Status, Wide
-from ..._core.arrays import where
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import where
+from ..._core import Options, Solution, Status
 from ..._problem import Problem
 from ..._problem.rates import Transposed
 from ..._problem.shortfall import outflow, shortfall

@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import Solution, Wide, control
-from ..._core.arrays import where
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import where
+from ..._core import Solution
+from ..._plumbing import control
 from ..._problem import Problem
 
 SWEEPS = 2000

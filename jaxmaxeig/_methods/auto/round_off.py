@@ -13,8 +13,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import PENDING, Options, Solution, Wide, if_any, twice
-from ..._core.arrays import where
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import where
+from ..._core import PENDING, Options, Solution, twice
+from ..._plumbing import if_any
 from ..._problem import Problem
 from ..method import Route, Stage, follow
 from .signed import is_signed

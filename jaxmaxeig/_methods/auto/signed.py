@@ -9,9 +9,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import PENDING, History, Options, Solution, Status, Wide, iterate, pytree
-from ..._core.arrays import identity, transpose
-from ..._core.products import matmul, matvec
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import identity, transpose
+from ..._arithmetic.products import matmul, matvec
+from ..._core import PENDING, History, Options, Solution, Status, iterate
+from ..._plumbing import pytree
 from ..._problem import Problem
 
 

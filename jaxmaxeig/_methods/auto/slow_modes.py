@@ -11,8 +11,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import Options, Solution, Wide, any_member, control, if_any, twice
-from ..._core.arrays import index, where
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import index, where
+from ..._core import Options, Solution, twice
+from ..._plumbing import any_member, control, if_any
 from ..._problem import Problem
 
 # A distance costs as much as a product, so it is taken only after each stride.

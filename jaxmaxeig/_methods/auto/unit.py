@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import Options, Solution, Status, Wide
-from ..._core.arrays import where
-from ..._core.products import typical
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import where
+from ..._arithmetic.products import typical
+from ..._core import Options, Solution, Status
 from ..._problem import Problem
 from ..._problem.rates import Rescaled
 

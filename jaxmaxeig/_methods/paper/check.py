@@ -6,8 +6,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from ..._arithmetic.arrays import where
 from ..._core import Options, Solution, Status
-from ..._core.arrays import where
 from ..._problem import Problem
 from ..auto.route import RESCUE, Auto
 from ..certificate import Candidate, certify

@@ -7,8 +7,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import PENDING, History, Options, Solution, Status, iterate, pytree
-from ..._core.arrays import where
+from ..._arithmetic.arrays import where
+from ..._core import PENDING, History, Options, Solution, Status, iterate
+from ..._plumbing import pytree
 from ..._problem import Problem
 from ..auto.left import LEFT_IN_FLOATS
 from ..auto.signed import is_signed

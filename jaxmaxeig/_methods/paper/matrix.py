@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import Wide, if_any
-from ..._core.arrays import full_like, where
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import full_like, where
+from ..._plumbing import if_any
 from ..._problem import Bounds, Factors, PivotRule, Problem
 from .vector import Ratios, Vector, kth
 

@@ -8,8 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import Wide, pytree
-from ..._core.arrays import largest_of, pad, where
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import largest_of, pad, where
+from ..._plumbing import pytree
 from ..._problem import Bounds
 
 

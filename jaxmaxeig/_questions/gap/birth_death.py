@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import Wide
-from ..._core.arrays import pad, where
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import pad, where
 from .chain import Error
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._arithmetic.arrays import where
 from ..._core import Eigenpair, Status
-from ..._core.arrays import where
 from ..._problem import Problem
 from ..._problem.rounding import widest
 

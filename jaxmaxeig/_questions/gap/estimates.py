@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core import control
-from ..._core.arrays import take
-from ..._core.krylov import dot
-from ..._core.lanczos import lanczos
-from ..._core.products import matmul, matvec
+from ..._arithmetic.arrays import take
+from ..._arithmetic.krylov import dot
+from ..._arithmetic.lanczos import lanczos
+from ..._arithmetic.products import matmul, matvec
 from ..._derivatives.simple import Triple
+from ..._plumbing import control
 from .chain import Error
 from .operators import GroupInverse
 

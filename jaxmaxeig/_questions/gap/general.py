@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core import Eigenpair, Status, Wide, control
-from ..._core.arrays import largest_of, take, where
-from ..._core.products import Multiplier, over
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import largest_of, take, where
+from ..._arithmetic.products import Multiplier, over
+from ..._core import Eigenpair, Status
 from ..._derivatives.rule import harmless
 from ..._derivatives.simple import Triple, simple
+from ..._plumbing import control
 from ..._problem import Problem
 from .chain import Error, is_solved, killing_of
 from .estimates import Estimate, of_inverse, of_matrix, of_symmetric, polished

@@ -10,10 +10,11 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import Wide, pytree
-from ..._core.arrays import where
-from ..._core.krylov import dot
-from ..._core.products import matmul, over
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import where
+from ..._arithmetic.krylov import dot
+from ..._arithmetic.products import matmul, over
+from ..._plumbing import pytree
 from ..._problem import Factors, PivotRule, Rates, transposed
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from . import control
+from .._plumbing import control
 from .arrays import paste
 from .products import matmul, matvec, vecmat
 

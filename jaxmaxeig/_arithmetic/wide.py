@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._plumbing import pytree
 from .bits import bitcast
-from .tree import pytree
 
 # A float array or a Wide one.
 Number = Any

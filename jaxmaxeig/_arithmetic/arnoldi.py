@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from . import control
+from .._plumbing import any_member, control
 from .arrays import index, paste, where
-from .iteration import any_member
 from .products import matmul, matvec, vecmat
 
 LENGTH = 14

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import control
-from .modes import broadcasting
-from .tree import pytree, static
+from .._plumbing import control, pytree, static
+from .._plumbing.modes import broadcasting
 from .wide import Number, Wide
 
 # XLA vectorises a short chain of elementwise operations far better than a short reduction.

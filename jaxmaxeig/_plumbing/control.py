@@ -3,11 +3,12 @@
 There a value that starts as a constant must be declared to vary by device, as it later will.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.sharding import get_abstract_mesh
 
 
@@ -56,3 +57,15 @@ def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any
         return lambda *given: varying(f(*given), (test, given))
 
     return lax.cond(test, branch(yes), branch(no), *given)
+
+
+def any_member(members: Array) -> Array:
+    # XLA makes three kernels of a reduction along an axis of more than 32.
+    return members.reshape(math.gcd(members.size, 8), -1).any() if members.ndim else members
+
+
+def if_any(needed: Array | bool, stage: Callable[[Any], Any], carry: Any) -> Any:
+    """Run a stage only if a member needs it. This is a true branch, as no `vmap` gets here."""
+    if isinstance(needed, bool):
+        return stage(carry) if needed else carry
+    return cond(any_member(needed), stage, lambda unchanged: unchanged, carry)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .host import on_device, with_namespace
-from .tree import is_concrete
+from .._plumbing import is_concrete
+from .._plumbing.host import on_device, with_namespace
 
 
 class TooLargeError(MemoryError, ValueError):

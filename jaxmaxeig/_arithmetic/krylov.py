@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from . import control
+from .._plumbing import control
 from .arrays import index
 
 

@@ -1,0 +1,1 @@
+"""Reading the caller's arrays: their shapes, types and labels."""

@@ -1,0 +1,4 @@
+"""What JAX needs: pytrees, control flow, batching, and work outside a trace."""
+
+from .control import any_member, if_any
+from .tree import is_concrete, pytree, static
