@@ -20,6 +20,11 @@ def bitcast(x: Array, dtype: Any) -> Array:
     return _bitcast.bind(jnp.asarray(x), dtype=jnp.dtype(dtype))
 
 
+def is_nonzero(x: Array) -> Array:
+    """x != 0, also for a subnormal number, which a comparison may take for zero."""
+    return bitcast(x, f"int{8 * x.dtype.itemsize}") << 1 != 0
+
+
 def _natively(x: Array, dtype: Any) -> Array:
     return lax.bitcast_convert_type(x, dtype)
 

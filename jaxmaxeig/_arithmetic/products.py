@@ -1,12 +1,14 @@
 """Products and reductions of float or `Wide` arrays whose batch axes come last."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import optimization_barrier as barrier
 
 from .._plumbing import control, pytree, static
 from .._plumbing.modes import broadcasting
@@ -14,7 +16,7 @@ from .wide import Number, Wide
 
 # XLA vectorises a short chain of elementwise operations far better than a short reduction.
 UNROLLED = 16
-LEADING = 14
+LEADING = 17
 
 
 def fold(operation: Any, x: Array, axis: int = 0) -> Array:
@@ -22,6 +24,10 @@ def fold(operation: Any, x: Array, axis: int = 0) -> Array:
     if x.ndim > axis + 1 and x.shape[axis] <= UNROLLED:
         return functools.reduce(operation, jnp.unstack(x, axis=axis))
     return operation.reduce(x, axis)
+
+
+def total(x: Number, axis: int = 0) -> Number:
+    return x.sum(axis) if isinstance(x, Wide) else fold(jnp.add, x, axis)
 
 
 def matmul(x: Number, y: Number) -> Number:
@@ -59,23 +65,27 @@ class Multiplier:
         leading = matrix.ndim == 3 and len(matrix) >= LEADING
         return cls(jnp.moveaxis(matrix, 2, 0) if leading else matrix, leading)
 
-    def scaled(self, factor: Array) -> Self:
-        return replace(self, array=self.array * (factor[:, None, None] if self.leading else factor))
-
-    def squared(self) -> Self:
-        product: Any = (
-            functools.partial(jnp.matmul, precision="highest") if self.leading else matmul
-        )
-        return replace(self, array=product(self.array, self.array))
+    def squared(self, factor: Array) -> Self:
+        """The square of the matrix whose rows are these times the `factor`."""
+        if self.leading:
+            scaled = self.array * factor.T[:, :, None]
+            return replace(self, array=jnp.matmul(scaled, scaled, precision="highest"))
+        scaled = barrier(self.array * factor[:, None])
+        return replace(self, array=barrier(matmul(scaled, scaled)))
 
     def matvec(self, v: Array) -> Array:
-        return self._einsum("bij,jb->ib", v) if self.leading else matvec(self.array, v)
+        return self._einsum("bij,jb->ib", v) if self.leading else _apart(matvec, self.array, v)
 
     def vecmat(self, u: Array) -> Array:
-        return self._einsum("bij,ib->jb", u) if self.leading else vecmat(u, self.array)
+        return self._einsum("bij,ib->jb", u) if self.leading else _apart(vecmat, u, self.array)
 
     def _einsum(self, subscripts: str, x: Array) -> Array:
         return jnp.einsum(subscripts, self.array, x, precision="highest")
+
+
+def _apart(f: Callable[..., Array], *operands: Array) -> Array:
+    """In a kernel of its own, which XLA then vectorises, and compiles once for all its uses."""
+    return barrier(f(*map(barrier, operands)))
 
 
 def length(v: Array) -> Array:
@@ -110,7 +120,9 @@ def wide_matmul(x: Wide, y: Wide) -> Wide:
 @jax.custom_jvp
 def over(x: Number, y: Number) -> Number:
     """x / y. JAX's own derivative squares y, which overflows for a pivot below 1e-154."""
-    return x / y
+    if isinstance(y, Wide) or y.size >= x.size:
+        return x / y
+    return x * barrier(1 / y)
 
 
 @over.defjvp

@@ -11,16 +11,22 @@ from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import where
-from .._plumbing import any_member, control, pytree, static
+from .._plumbing import any_member, control, if_any, pytree, static
+from .._plumbing.queue import Room
 from .result import History
-from .status import PENDING, Status
+from .status import PENDING, POSTPONED, Status
 
 S = TypeVar("S")
+# Slow members start again, so only 1 / SLOW of the room is theirs.
+SLOW = 8
 
 
 @pytree
 class Options:
-    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called."""
+    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called.
+
+    `room` is not the caller's: it says how many members the chunk may postpone.
+    """
 
     rtol: Array | None = None
     atol: Array | None = None
@@ -30,6 +36,7 @@ class Options:
     left: bool = static(default=False)
     history: bool = static(default=False)
     decay: bool = static(default=False)
+    room: Room | None = None
 
     def satisfied(self, lower: Array, upper: Array) -> Array:
         """Whether the bracket is as narrow as the caller asked. By default none is."""
@@ -47,6 +54,7 @@ class Solution:
 
     `vector` is the best iterate, and `left`, if wanted, is zero until known. `downstream` is what
     the left vector needs of the states where the right one is zero: see `Resolvent.downstream`.
+    While a matrix is split into its classes, `slack` is that of `Candidate`.
     """
 
     status: Array
@@ -58,6 +66,7 @@ class Solution:
     downstream: Wide | None
     steps: Array
     history: History | None
+    slack: Array | None = None
 
     @property
     def pending(self) -> Array:
@@ -66,6 +75,10 @@ class Solution:
     @property
     def ok(self) -> Array:
         return self.status == Status.OK
+
+    @property
+    def postponed(self) -> Array:
+        return self.status == POSTPONED
 
     def failure(self, options: Options, cause: Status = Status.STALLED) -> Array:
         """The status of a member that was not answered."""
@@ -85,6 +98,19 @@ class Solution:
         return self.update(self.pending & condition, status=Status.OK, **fields)
 
 
+def if_many(
+    needed: Array | bool,
+    stage: Callable[[Solution], Solution],
+    solution: Solution,
+    room: Room | None,
+) -> Solution:
+    """Run a costly stage if any member needs it, unless there is room to postpone all that do."""
+    if room is None or isinstance(needed, bool):
+        return if_any(needed, stage, solution)
+    few = room.holds(needed)
+    return if_any(~few, stage, solution.update(needed & few, status=POSTPONED))
+
+
 def twice(
     solve: Callable[[Array], Solution], wanted: Array, default: Solution
 ) -> tuple[Solution, Solution]:
@@ -100,12 +126,18 @@ def twice(
 
 
 def iterate(
-    step: Callable[[S], S], start: S, solution: Solution, options: Options, *scratch: str
+    step: Callable[[S], S],
+    start: S,
+    solution: Solution,
+    options: Options,
+    *scratch: str,
+    room: Room | None = None,
 ) -> tuple[S, Solution]:
     """Step the pending members until each is done or out of steps.
 
     A state is a pytree with `done`, and its `report` for the history. A member that has stopped
-    keeps its state, but for the fields named in `scratch`.
+    keeps its state, but for the fields named in `scratch`. If there is `room`, the last few to
+    go on are postponed.
     """
 
     def record(history: Any, state: Any, steps: Array, condition: Array) -> Any:
@@ -129,7 +161,13 @@ def iterate(
             )
         return new, steps + going, record(history, new, steps + going, going)
 
+    def goes_on(carry: Any) -> Array:
+        going = active(*carry[:2])
+        return any_member(going) if room is None else ~room.holds(going, SLOW)
+
     steps, fresh = solution.steps, solution.pending & (solution.steps == 0)
     carry = start, steps, record(solution.history, start, steps, fresh)
-    state, steps, history = control.while_loop(lambda c: any_member(active(*c[:2])), advance, carry)
+    state, steps, history = control.while_loop(goes_on, advance, carry)
+    if room is not None:
+        solution = solution.update(active(state, steps), status=POSTPONED)
     return state, replace(solution, steps=steps, history=history)

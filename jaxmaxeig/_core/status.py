@@ -83,6 +83,10 @@ LOST_VECTOR = (
 
 # Internal: no stage has answered yet.
 PENDING = -1
+# Internal: the member has left its chunk, and will start again in another.
+POSTPONED = -2
+# Internal: it waits for the stage that finds its classes.
+REDUCIBLE = -3
 
 
 class SolveError(RuntimeError):

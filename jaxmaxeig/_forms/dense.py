@@ -9,13 +9,15 @@ from jax import Array, lax
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import concatenate, cut, full_like, index, take, where
-from .._arithmetic.products import LEADING, fold, matvec
+from .._arithmetic.bits import is_nonzero
+from .._arithmetic.products import LEADING, fold, matvec, total
 from .._input.checks import as_square
 from .._input.labels import aligned
 from .._plumbing import control, pytree, static
 from .._plumbing.host import grown
 from .._problem import Factors, PivotRule, Problem, Rates
 from .._problem.rates import negative_part
+from .closure import classes_of
 from .entries import DenseEntries, Entries
 from .gauss_jordan import BLOCK, by_parts
 from .matrix import Matrix
@@ -59,6 +61,7 @@ class DenseRates(Rates):
 
     full: ClassVar[bool] = True
     dense_limit: ClassVar[float] = jnp.inf
+    finds_classes: ClassVar[bool] = True
     reuses_factors = True
 
     array: Number
@@ -95,12 +98,14 @@ class DenseRates(Rates):
     def row_sums(self) -> Number:
         if self._is_costly_to_copy:
             return self.matvec(full_like(self.array[0], 1))
-        entries = self.dense()
-        return entries.sum(1) if isinstance(entries, Wide) else fold(jnp.add, entries, 1)
+        return total(self.dense(), 1)
 
     def dense(self) -> Number:
         n = self.terms
         return where(self.pattern(index(n, self.array), index(n, self.array, 1)), self.array)
+
+    def classes(self) -> Array:
+        return classes_of(is_nonzero(self.array))
 
     def factor(self, rule: PivotRule) -> Factors:
         # Each part is compiled for itself, which the rare solves in wide numbers would not repay.
@@ -129,5 +134,7 @@ class DenseRates(Rates):
         return matvec(self.array, v) + (diagonal - held) * v
 
     def members_in_cache(self, entries: int) -> int:
-        room = 2**13 if self.terms < LEADING else 2**15
-        return 1 if self.terms > BLOCK // 2 else min(max(room // entries // 8 * 8, 16), 256)
+        if self.terms >= LEADING:
+            return 1 if self.terms > BLOCK // 2 else 2**15 // entries // 8 * 8
+        # An odd number of cache lines keeps the rows from evicting each other.
+        return min(2**13 // entries // 16 * 16 + 8, 248)

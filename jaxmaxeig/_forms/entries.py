@@ -62,6 +62,13 @@ class Entries:
         up = slice(-1), slice(1, None)
         return any(isinstance(p.rows, slice) and p[1:] == up and p.values.all() for p in self.parts)
 
+    def is_irreducible(self) -> bool:
+        """Whether the edges that all members share lead from the first state to all, and back."""
+        values, rows, columns = self.edges()
+        shared = values.all(tuple(range(values.ndim - 1)))
+        rows, columns = rows[shared], columns[shared]
+        return _reaches_all(rows, columns, self.n) and _reaches_all(columns, rows, self.n)
+
     def edges(self) -> Part:
         """All the parts as one, with index vectors."""
         states = np.arange(self.n)
@@ -104,6 +111,19 @@ def summed(values: np.ndarray, places: Any, n: int) -> np.ndarray:
     count = math.prod(batch)
     flat = n * np.arange(count)[:, None] + places
     return np.bincount(flat.ravel(), values.ravel(), count * n).reshape(*batch, n)
+
+
+def _reaches_all(rows: np.ndarray, columns: np.ndarray, n: int) -> bool:
+    """SciPy would take longer to import than this saves."""
+    following: list[list[int]] = [[] for _ in range(n)]
+    for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
+        following[i].append(j)
+    reached, waiting = {0}, [0]
+    while waiting:
+        new = set(following[waiting.pop()]) - reached
+        reached |= new
+        waiting += new
+    return len(reached) == n
 
 
 def closed_classes(linked: np.ndarray, rows: Any, columns: Any, kept: np.ndarray) -> np.ndarray:

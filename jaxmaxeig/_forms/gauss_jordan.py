@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.lax import optimization_barrier as barrier
 
 from .._arithmetic import Number
 from .._arithmetic.arrays import (
@@ -18,7 +19,7 @@ from .._arithmetic.arrays import (
     transpose,
     where,
 )
-from .._arithmetic.products import matmul, over
+from .._arithmetic.products import matmul, over, total
 from .._plumbing import control, pytree
 from .._problem import Factors, PivotRule
 
@@ -49,13 +50,14 @@ def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
     n = rates.shape[0]
 
     def eliminate(rows: Number, k: Array) -> tuple[Number, Number]:
-        row = rows[k]
+        row = barrier(rows[k])
         j = index(row.shape[0], row)
-        out = where(j > k, row)[:n].sum(0)
+        out = total(where(j > k, row)[:n])
         pivot = rule.pivot(row[n:], take(rule.diagonal, k), out, row[k])
-        row = over(where(j == k, full_like(row, 1), row), pivot)[None]
-        others = where(j[None] != k, rows) + rows[:, k, None] * row
-        return where(index(n, rows) == k, row, others), pivot
+        row = barrier(over(where(j == k, full_like(row, 1), row), pivot))
+        i = index(n, row)
+        column = barrier(where(i == k, full_like(row[:n], 1), rows[:, k]))
+        return where((j[None] != k) & (i[:, None] != k), rows) + column[:, None] * row[None], pivot
 
     rows, pivots = control.scan(eliminate, concatenate([rates, rule.slack], 1), jnp.arange(n))
     return Inverse(pivots, rows[:, :n])

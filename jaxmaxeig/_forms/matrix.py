@@ -105,6 +105,12 @@ class Matrix:
         arrays = map(np.asarray, numbers)
         return all(x.dtype.kind == "f" and 0 <= x.min() <= x.max() < 1e30 for x in arrays)
 
+    def _is_irreducible(self) -> bool:
+        """Whether a glance shows that all states reach each other, in every member."""
+        small = sum(x.size for x in jax.tree.leaves(self)) <= GLANCE
+        entries = self._on_host() if small else None
+        return entries is not None and entries.is_irreducible()
+
     def _on_host(self) -> Entries | None:
         """Its entries in NumPy, if they are concrete and real, and the form can list them."""
         leaves = jax.tree.leaves(self)

@@ -16,7 +16,10 @@ from .method import Stage
 class Candidate(NamedTuple):
     """An iterate v with flow = Rv / v. `cancellation` is at most the mean of the problem's own,
     with the weights that the root gives it. The bounds are `direct` if they come from one solve
-    with the caller's matrix, and from no H-transform of it."""
+    with the caller's matrix, and from no H-transform of it.
+
+    If the matrix is split, `slack` is the root minus the ratios of v, and 0 in the basic classes.
+    """
 
     v: Wide
     flow: Array
@@ -24,6 +27,7 @@ class Candidate(NamedTuple):
     cancellation: Array | float
     converged: Array
     direct: Array | bool = False
+    slack: Array | None = None
 
 
 def is_trusted(bounds: Bounds, scale: Array, rounding: Rounding) -> Array:
@@ -31,20 +35,26 @@ def is_trusted(bounds: Bounds, scale: Array, rounding: Rounding) -> Array:
     return bounds.drop + bounds.error / rounding.row <= 256 * scale
 
 
+def is_close(problem: Problem, options: Options, bounds: Bounds) -> Array:
+    """Whether an iteration may stop early. That would not tell which classes are basic."""
+    return options.satisfied(bounds.lower, bounds.upper) & (problem.classes is None)
+
+
 def certify(problem: Problem, solution: Solution, options: Options, found: Candidate) -> Solution:
     """Answer the members whose rounding was harmless.
 
     The others keep v as a start, and their value if all that it lacks is a narrow bracket.
     """
-    v, flow, bounds, cancellation, converged, direct = found
+    v, flow, bounds, cancellation, converged, direct, slack = found
+    basic = None if slack is None else slack == 0
     scale, pending = jnp.maximum(abs(bounds.middle), cancellation), solution.pending
     trusted = is_trusted(bounds, scale, problem.rounding) & (scale < jnp.inf)
-    bracket = problem.bracket(flow, None if direct is False else bounds)
+    bracket = problem.bracket(flow, None if direct is False else bounds, basic)
     if not (isinstance(direct, bool) or problem.exact_products):
-        bracket = where(direct, bracket, problem.bracket(flow))
+        bracket = where(direct, bracket, problem.bracket(flow, basic=basic))
     lower, upper, tolerance = bracket
     asked, value = options.satisfied(lower, upper), jnp.clip(bounds.middle, lower, upper)
-    solution = solution.update(pending, vector=v)
+    solution = solution.update(pending, vector=v, slack=slack)
     solution = solution.update(pending & (lower <= upper), lower=lower, upper=upper)
     solution = solution.update(pending & converged & (trusted | asked), value=value)
     return solution.answer(converged & (trusted & (upper - lower <= tolerance * scale) | asked))
@@ -60,8 +70,9 @@ def _by_a_solve(problem: Problem, solution: Solution, options: Options) -> Solut
     v = problem.only(problem.relative(solution.vector), 1)
     factors = problem.rates.factor(PivotRule.of_slack(problem.only(z - problem.stored, 1)))
     below = v / factors.solve(v)
-    bounds = Bounds.of(z, z).after(problem.min(below), problem.max(below))
-    lower, upper, tolerance = problem.bracket(below, bounds)
+    basic = None if solution.slack is None else solution.slack == 0
+    bounds = Bounds.of(z, z).after(problem.min(below), problem.among(basic).max(below))
+    lower, upper, tolerance = problem.bracket(below, bounds, basic)
     value, scale = solution.value, abs(solution.value)
     in_range = (problem.min(v) > rounding.safe_min) & problem.all((below > 0) & (below < jnp.inf))
     agrees = abs(value - bounds.middle) + bounds.width <= rounding.tolerance * scale

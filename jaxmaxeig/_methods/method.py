@@ -7,8 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Options, Solution
-from .._plumbing import if_any
+from .._core import Options, Solution, if_many
 from .._problem import Problem
 
 
@@ -20,17 +19,22 @@ def pending(problem: Problem, solution: Solution) -> Array:
     return solution.pending
 
 
+Run = Callable[..., Solution]
+
+
 class Stage(NamedTuple):
     """`run(problem, solution, options)` is compiled for a matrix that it `fits`, and called if it
     `takes` any member. If nearly all need it, it is `always` called: a branch copies the solution.
+    If it is `costly`, a chunk in which few need it postpones those.
 
     Equal stages share their programs, so the functions must not be made anew for each call.
     """
 
-    run: Callable[..., Solution]
+    run: Run
     fits: Callable[[Problem], bool] = anything
     takes: Callable[[Problem, Solution], Any] = pending
     always: bool = False
+    costly: bool = False
 
 
 Route = tuple[Stage, ...]
@@ -45,9 +49,13 @@ class Method:
 
 
 def follow(route: Route, problem: Problem, solution: Solution, options: Options) -> Solution:
-    for run, _, takes, always in (stage for stage in route if stage.fits(problem)):
-        stage = functools.partial(run, problem, options=options)
-        solution = stage(solution) if always else if_any(takes(problem, solution), stage, solution)
+    for stage in (stage for stage in route if stage.fits(problem)):
+        run = functools.partial(stage.run, problem, options=options)
+        if stage.always:
+            solution = run(solution)
+        else:
+            room = options.room if stage.costly else None
+            solution = if_many(stage.takes(problem, solution), run, solution, room)
     return solution
 
 
@@ -56,7 +64,7 @@ def one_stage(
 ) -> tuple[Solution, Array]:
     """Run the first stage that fits. Also give each member's next one, or the route's length."""
     first, *later = (k for k, stage in enumerate(route) if stage.fits(problem))
-    solution = follow(route[: first + 1], problem, solution, options)
+    solution = follow(route[first : first + 1], problem, solution, options)
     following = jnp.full_like(solution.status, len(route))
     for k in reversed(later):
         following = jnp.where(route[k].takes(problem, solution), k, following)

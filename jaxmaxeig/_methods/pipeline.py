@@ -36,16 +36,20 @@ def prepared(problem: Problem) -> Problem:
     return replace(problem, signed=signed, finite=finite, negative=negative)
 
 
+def start_of(problem: Problem, options: Options) -> Array:
+    """All ones, or the caller's v0. A neighbour's vector may have zeros, or another solver's sign."""
+    if options.v0 is None:
+        return problem.ones
+    v, least = options.v0 / problem.max(abs(options.v0)), 2 * problem.rounding.safe_min
+    return problem.only(v if problem.complex else jnp.maximum(abs(v), least), 1)
+
+
 def unsolved(problem: Problem, options: Options) -> Solution:
     """The start. Members with negative or complex entries wait as NO_PERRON."""
-    v = problem.ones
+    v = start_of(problem, options)
     usable = jnp.ones(v.shape[1:], bool)
     if options.v0 is not None:
-        largest = problem.max(abs(options.v0))
-        usable = (largest > 0) & problem.all(jnp.isfinite(options.v0))
-        # A neighbour's vector may have zeros, or the sign that another solver gave it.
-        v, least = options.v0 / largest, 2 * problem.rounding.safe_min
-        v = problem.only(v if problem.complex else jnp.maximum(abs(v), least), 1)
+        usable = (problem.max(abs(options.v0)) > 0) & problem.all(jnp.isfinite(options.v0))
     unknown, infinite = jnp.full_like(v[0], jnp.nan), jnp.full_like(v[0].real, jnp.inf)
     history = None
     if options.history:

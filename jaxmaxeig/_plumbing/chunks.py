@@ -8,23 +8,24 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from .batching import batch_shapes, with_whole_batch
+from .queue import Room, in_turn
 
 
 def in_chunks(
     enter: Callable[[Any], Any],
-    solve: Callable[[Any], Any],
+    solve: Callable[[Any, Room | None], tuple[Any, Array]],
     leave: Callable[[Any, Any], Any],
     chunk_size: Callable[[Any], int],
     tree: Any,
     ranks: Any,
 ) -> Any:
-    """leave(member, solve(enter(member))) for each member.
+    """leave(member, what `solve` finds for enter(member)), for each member.
 
-    `solve` gets one member or, along a last axis, up to `chunk_size(enter(member))` of them.
+    `solve` gets one member or, along a last axis, up to `chunk_size(enter(member))` of them. It
+    also gets the room that there is to postpone some, and says which it has.
     """
     structure, shapes = jax.tree.structure(tree), batch_shapes(tree, ranks)
     batched, axes = list(map(bool, shapes)), max(map(len, shapes), default=0)
@@ -37,11 +38,12 @@ def in_chunks(
         return leave(jax.tree.unflatten(structure, leaves), solved)
 
     def one(leaves: list[Array]) -> Any:
-        return left(leaves, solve(entered(leaves)))
+        return left(leaves, solve(entered(leaves), None)[0])
 
-    def several(leaves: list[Array]) -> Any:
-        solved = solve(jax.tree.map(_laid_out, jax.vmap(entered, (in_axes,), -1)(leaves)))
-        return jax.vmap(left, (in_axes, -1))(leaves, solved)
+    def several(leaves: list[Array], room: Room | None) -> tuple[Any, Array]:
+        chunk = jax.tree.map(_laid_out, jax.vmap(entered, (in_axes,), -1)(leaves))
+        solved, postponed = solve(chunk, room)
+        return jax.vmap(left, (in_axes, -1))(leaves, solved), postponed
 
     def flat(leaves: list[Array]) -> Any:
         local = leaves[batched.index(True)].shape[:axes]
@@ -64,7 +66,7 @@ def _laid_out(x: Array) -> Array:
 
 def _map_chunks(
     one: Callable[[Any], Any],
-    several: Callable[[Any], Any],
+    several: Callable[[Any, Room | None], tuple[Any, Array]],
     chunk: int,
     batched: Sequence[bool],
     leaves: list[Array],
@@ -76,36 +78,18 @@ def _map_chunks(
         remaining, pairs = iter(parts), zip(leaves, batched, strict=True)
         return [next(remaining) if b else x for x, b in pairs]
 
+    def queued(devices: int, size: int) -> Any:
+        shares = [x.reshape(devices, count // devices, *x.shape[1:]) for x in members]
+        out = in_turn(lambda parts, room: several(with_shared(parts), room), shares, size)
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), out)
+
     if jax.export.is_symbolic_dim(count):
-        # The last chunk repeats the last member.
-        places = jnp.arange((count + chunk - 1) // chunk)[:, None] * chunk + jnp.arange(chunk)
-        out = lax.map(
-            lambda k: several(with_shared([x.at[k].get(mode="clip") for x in members])), places
-        )
-        return jax.tree.map(lambda x: x[jnp.divmod(jnp.arange(count), chunk)], out)
+        return queued(1, chunk)
     # Each chunk takes as many members from every device, so a sharded batch stays where it is.
     devices = math.gcd(count, max(map(_automatic_devices, members)))
     if count == 0 or (chunk == 1 and devices == 1):
         return lax.map(lambda parts: one(with_shared(parts)), members)
-    share = count // devices
-    chunks, size = -(-share // chunk), min(chunk, share)
-    if chunks == 1:
-        return several(leaves)
-
-    def part(x: Array, start: Array) -> Array:
-        x = lax.dynamic_slice_in_dim(x.reshape(devices, share, *x.shape[1:]), start, size, 1)
-        return lax.collapse(x, 0, 2)
-
-    def solve(start: Array) -> Any:
-        out = several(with_shared([part(x, start) for x in members]))
-        return jax.tree.map(lambda x: x.reshape(devices, size, *x.shape[1:]), out)
-
-    def join(x: Array) -> Array:
-        # The last chunk ends at the last member, and so overlaps the one before it.
-        whole = lax.collapse(x[:-1].swapaxes(0, 1), 1, 3)
-        return lax.collapse(jnp.concatenate([whole, x[-1, :, chunks * size - share :]], 1), 0, 2)
-
-    return jax.tree.map(join, lax.map(solve, size * jnp.arange(chunks)))
+    return queued(devices, chunk) if count > devices * chunk else several(leaves, None)[0]
 
 
 def _automatic_devices(x: Array) -> int:

@@ -64,6 +64,18 @@ def any_member(members: Array) -> Array:
     return members.reshape(math.gcd(members.size, 8), -1).any() if members.ndim else members
 
 
+def fused(stage: Callable[[Any], Any], needed: Array, carry: Any) -> Any:
+    """The same as `if_any`, for a stage that is nearly always needed, as a loop that runs once.
+
+    On a CPU, XLA makes one kernel of a loop over small arrays. It would otherwise hand the many
+    small kernels back and forth between threads.
+    """
+    if not needed.ndim:
+        return stage(carry)
+    start = any_member(needed), carry
+    return while_loop(lambda x: x[0], lambda x: (x[0] & False, stage(x[1])), start)[1]
+
+
 def if_any(needed: Array | bool, stage: Callable[[Any], Any], carry: Any) -> Any:
     """Run a stage only if a member needs it. This is a true branch, as no `vmap` gets here."""
     if isinstance(needed, bool):

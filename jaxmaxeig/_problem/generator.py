@@ -13,6 +13,7 @@ from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import where
+from .._arithmetic.bits import is_nonzero
 from .._plumbing import if_any, pytree
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
@@ -27,6 +28,11 @@ from .rounding import Bounds, Bracket
 @pytree
 class GeneratorProblem(Problem):
     exact_products: ClassVar[bool] = False
+
+    def within(self, joins: Callable[[Array, Array], Array], labels: Array) -> Self:
+        """A rate that is dropped kills."""
+        lost = self.rates.map(lambda i, j, r: where(~joins(i, j), r), labels, labels).row_sums()
+        return Problem.within(replace(self, stored=self.stored - lost), joins, labels)
 
     def restricted(self) -> Self:
         """A jump to a masked state kills."""
@@ -48,7 +54,7 @@ class GeneratorProblem(Problem):
         return jnp.zeros_like(self.stored)
 
     def with_cancellation(self, f: Callable[[Array], Array], b: Array) -> tuple[Array, Array]:
-        return f(b[:, None])[:, 0], self.cancellation[0]
+        return f(b[:, None])[:, 0], self.cancellation
 
     def exact_bounds(self) -> tuple[Array, Array]:
         return self.min(self.stored), self.max(self.stored)
@@ -60,10 +66,10 @@ class GeneratorProblem(Problem):
     def sharper(self, by_product: T, by_solve: T) -> T:
         return by_solve
 
-    def bracket(self, flow: Array, solved: Bounds | None = None) -> Bracket:
-        rounding, killed = self.rounding, ~self.all(Wide.exact(self.stored).m == 0)
+    def bracket(self, flow: Array, solved: Bounds | None = None, basic: Any = None) -> Bracket:
+        rounding = self.rounding
         if solved is None:
-            lower, upper, tolerance = Problem.bracket(self, flow)
+            lower, upper, tolerance = Problem.bracket(self, flow, basic=basic)
         else:
             error = rounding.solve * (solved.drop + solved.width) + rounding.row * abs(solved.upper)
             # Underflow in the solve is then negligible.
@@ -72,8 +78,10 @@ class GeneratorProblem(Problem):
             lower, upper = solved.lower - error, solved.upper + error
             tolerance = rounding.solve_tolerance
         # A mask has rounded the row sums, and a subnormal one passes for zero.
-        error = rounding.row * abs(self.stored) + jnp.where(killed, rounding.tiny, 0)
-        least, most = self.min(self.stored - error), self.max(self.stored + error)
+        error = rounding.row * abs(self.stored) + jnp.where(
+            is_nonzero(self.stored), rounding.tiny, 0
+        )
+        least, most = self.among(basic).min(self.stored - error), self.max(self.stored + error)
         return Bracket(jnp.fmax(lower, least), jnp.fmin(upper, most), tolerance)
 
     def stored_for(self, other: Problem) -> Number:

@@ -5,6 +5,7 @@ elimination of that matrix, in the form that F and V share.
 """
 
 from dataclasses import field, replace
+from functools import partial, reduce
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import full_like, identity
-from .._arithmetic.products import matmul
+from .._arithmetic.arrays import full_like, identity, where
+from .._arithmetic.bits import is_nonzero
+from .._arithmetic.products import matmul, total
 from .._plumbing import pytree
 from .factors import Factors, PivotRule
 from .problem import Problem
@@ -81,10 +83,30 @@ class NextGeneration(Rates):
     def row_sums(self) -> Number:
         return self.matvec(full_like(self.pencil.stored, 1))
 
-    def dense(self) -> Array:
-        rates = self.pencil.rates.dense()
-        F = rates + identity(len(rates), rates) * self.pencil.stored[:, None]
-        return matmul(self.factors.dense(), F)
+    def written_out(self) -> tuple[Problem, Array]:
+        """The same as a plain matrix, if F is dense, and the relative error of its entries.
+
+        Where underflow may have hidden an entry, all get a negligible one, so that no class is
+        taken for closed that is not.
+        """
+        pencil, minus_V, rounding = self.pencil, self.pencil.transitions, self.pencil.rounding
+        eye = identity(pencil.n, inverse := self.factors.dense())
+        F = pencil.rates.dense() + eye * pencil.stored[:, None]
+        errors = jax.vmap(partial(minus_V.solve_error, self.factors), 1, 1)(eye, inverse)
+        error = where(inverse > rounding.tiny**0.7, errors / inverse).max((0, 1))
+        faint = (
+            is_nonzero(x) & (x < rounding.safe_min) for x in (F, minus_V.rates.dense(), inverse)
+        )
+        unsure = reduce(jnp.logical_or, faint).any((0, 1)) & pencil.states & pencil.states[:, None]
+        K = matmul(inverse, F) + where(unsure, full_like(F, rounding.tiny**0.9))
+        plain = Problem(
+            pencil.rates.apply(lambda _: K),
+            total(K * eye, 1),
+            kept=pencil.kept,
+            nonnegative=True,
+            mask=pencil.mask,
+        )
+        return plain, error + rounding.row
 
     def factor(self, rule: PivotRule) -> Factors:
         """For a diagonal that is one shift."""

@@ -9,7 +9,9 @@ from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import largest_of, stack, where
+from .._arithmetic.bits import is_nonzero
 from .._plumbing import pytree, static
+from .classes import Classes
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
 from .rates import Rates
@@ -29,7 +31,8 @@ class Problem(States):
     `kept` counts the states of the mask.
 
     If it is `nonnegative`, the rates and a plain diagonal were seen to be so, and finite, before
-    the trace. What deals with other entries is then left out of the program.
+    the trace. What deals with other entries is then left out of the program. So is what
+    deals with classes, if it was seen to be `irreducible`.
     """
 
     rates: Rates
@@ -39,6 +42,7 @@ class Problem(States):
     negative: Any = None
     kept: Any = None
     nonnegative: bool = static(default=False)
+    irreducible: bool = static(default=False)
 
     @property
     def n(self) -> int:
@@ -69,6 +73,42 @@ class Problem(States):
             terms = terms - full * (self.n - self.size)
         return Rounding(self.stored.dtype, self.size, terms, self.rates.roundings)
 
+    @property
+    def may_split(self) -> bool:
+        return self.rates.finds_classes and not (self.irreducible or self.complex or self.classes)
+
+    def split(self, labels: Array) -> Self:
+        """Without the rates between classes."""
+        found = self.within(jnp.equal, labels)
+        edges = found.rates.apply(lambda r: is_nonzero(r).astype(r.dtype)).row_sums()
+        classes = Classes(labels, self.only(edges == 0), self.cancellation)
+        least = self.sharper(-classes.max(-self.cancellation), self.cancellation)
+        return replace(found, classes=replace(classes, cancellation=where(~classes.alone, least)))
+
+    def contending(self, least: Array, most: Array, bounds: Bounds) -> Array | None:
+        """The states of the classes that may hold the root, given the range of each one's ratios.
+
+        Roots that only rounding tells apart are tied. It is None if there are no `classes`.
+        """
+        if self.classes is None:
+            return None
+        alone = self.classes.alone
+        plain = abs(bounds.upper) + self.classes.cancellation
+        blur = 4 * self.rounding.noise * (bounds.drop + self.sharper(plain, 0))
+        beaten = alone & (self.stored < largest_of(self.stored, alone))
+        return self.only((most + blur >= self.max(least - blur)) & ~beaten)
+
+    def slack(self, below: Array, basic: Array | None) -> Array | None:
+        """How far the ratios lie `below` the root: not at all in just the `basic` classes."""
+        return None if basic is None else where(~basic, jnp.maximum(below, self.rounding.tiny))
+
+    def least_of(self, means: Array, slack: Array | None) -> Array:
+        """The least mean of `cancellation` in the basic classes. A state that is alone has none."""
+        if slack is None:
+            return self.min(means)
+        rounded = self.only(slack == 0) & ~self.alone
+        return jnp.where(rounded.any(0), self.among(rounded).min(means), 0)
+
     def product(self, v: Array) -> Array:
         return self.rates.product(self.diagonal, v)
 
@@ -87,6 +127,8 @@ class Problem(States):
         """
         rounding = self.rounding
         error = (flow + abs(diagonal) + self.summed) * rounding.row + rounding.underflow
+        if self.classes is not None and self.exact_products:
+            error = where(~self.classes.alone, error)
         ratios = flow + diagonal
         return -largest_of(error - ratios, keep), self.max(ratios + (error + lost))
 
@@ -94,6 +136,11 @@ class Problem(States):
 
     # Whether a product with A measures the root as sharply as a solve does.
     exact_products: ClassVar[bool] = True
+
+    def within(self, joins: Callable[[Array, Array], Array], labels: Array) -> Self:
+        """With the same diagonal, and only the rates between states whose labels it `joins`."""
+        rates = self.rates.map(lambda i, j, r: where(joins(i, j), r), labels, labels)
+        return replace(self, rates=rates)
 
     def restricted(self) -> Self:
         """The principal submatrix: masked states stand alone."""
@@ -116,9 +163,9 @@ class Problem(States):
         return abs(self.stored)
 
     def with_cancellation(self, f: Callable[[Array], Array], b: Array) -> tuple[Array, Array]:
-        """f(b), for a nonnegative map of columns, and the least mean of `cancellation` under it."""
+        """f(b), for a nonnegative map of columns, and the means of `cancellation` under it."""
         x = f(stack([b, self.cancellation * b], 1))
-        return x[:, 0], self.min(x[:, 1] / x[:, 0])
+        return x[:, 0], x[:, 1] / x[:, 0]
 
     def exact_bounds(self) -> tuple[Array, Array]:
         """Bounds on the root that are read from `stored`, with no rounding."""
@@ -133,10 +180,15 @@ class Problem(States):
         """Which to believe of two accounts of the ratios Av / v."""
         return by_product
 
-    def bracket(self, flow: Array, solved: Bounds | None = None) -> Bracket:
+    def bracket(self, flow: Array, solved: Bounds | None = None, basic: Any = None) -> Bracket:
         """The bracket of an iterate v: from flow = Rv / v or, if that is sharper, from the bounds
-        that were `solved` for with this very matrix, shifted by its largest row sum."""
-        lower, upper = self.collatz_wielandt(flow, self.diagonal, self.states)
+        that were `solved` for with this very matrix, shifted by its largest row sum.
+
+        If it is split, the lower bound is that of the `basic` classes.
+        """
+        lower, upper = self.collatz_wielandt(
+            flow, self.diagonal, self.states if basic is None else basic
+        )
         return Bracket(lower, upper, self.rounding.tolerance)
 
     def plus(self, other: "Problem", c: Number) -> Self:

@@ -54,6 +54,8 @@ class Rates:
     sparse: ClassVar[bool] = False
     # Whether it has `map`. Otherwise its entries cannot be seen.
     explicit: ClassVar[bool] = True
+    # Whether it has `classes`. Otherwise a reducible matrix is left to the rescue.
+    finds_classes: ClassVar[bool] = False
     # With negative entries it is made dense, up to this size.
     dense_limit: ClassVar[float] = 512
 
@@ -72,6 +74,10 @@ class Rates:
     def for_products(self) -> Self:
         """The same entries, without what only `factor` needs."""
         return self
+
+    def classes(self) -> Array:
+        """For each state, one state of its communicating class, the same for all of them."""
+        raise NotImplementedError
 
     def within(self, mask: Array) -> Self:
         return self.map(lambda i, j, r: where(i & j, r), mask, mask)

@@ -38,7 +38,7 @@ def padded(given: Inputs) -> Inputs:
     mask = np.arange(n + extra) < n if given.mask is None else grown(given.mask, extra)
     v0 = given.options.v0
     options = given.options if v0 is None else replace(given.options, v0=grown(v0, extra))
-    return Inputs(matrix, mask, options, given.nonnegative)
+    return replace(given, matrix=matrix, mask=mask, options=options)
 
 
 def _strongly_typed(given: Inputs) -> Inputs:
@@ -64,13 +64,17 @@ def trimmed(result: Eigenpair, n: int) -> Eigenpair:
     return replace(result, **{name: linearly(lambda x: x[..., :n], v) for name, v in vectors})
 
 
+def is_numeric(given: Inputs) -> bool:
+    """Random keys, which an `Operator` may hold, cannot pass through NumPy."""
+    return all(isinstance(x.dtype, np.dtype) for x in given.leaves)
+
+
 def in_blocks(solve: Callable[[Ranks, Inputs], Any], given: Inputs, ranks: Ranks) -> Any:
     """solve(ranks, given), in blocks of one of a few lengths. The last repeats its last member."""
     leaves = given.leaves
     batch = batch_shape(leaves, ranks)
     count = math.prod(batch)
-    # Random keys, which an `Operator` may hold, cannot pass through NumPy.
-    if not (batch and count and all(isinstance(x.dtype, np.dtype) for x in leaves)):
+    if not (batch and count and is_numeric(given)):
         return solve(ranks, given)
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
     entries = sum(map(math.prod, shapes))

@@ -10,6 +10,7 @@ from jax import lax
 
 from .._core import Eigenpair
 from .._derivatives.rule import attach
+from .._forms.generator import rates_of
 from .._plumbing.batching import over_leading_axes, vmap_as_leading_axis
 from .._plumbing.host import is_eager, is_staging
 from .._plumbing.modes import with_placeholders
@@ -31,7 +32,8 @@ def eigenpair(question: Question, given: Inputs) -> Eigenpair:
     known = given if eager or is_staging() else lax.stop_gradient(given)
     given = replace(given, nonnegative=known.matrix._is_nonnegative())
     if not (eager or is_eager(known)):
-        return _differentiable(question, given)
+        irreducible = given.mask is None and rates_of(known.matrix)._is_irreducible()
+        return _differentiable(question, replace(given, irreducible=irreducible))
     larger = padded(given)
     solve: Any = functools.partial(by_stages, question, False) if eager else differentiate
     result, _ = in_blocks(solve, larger, larger.ranks)

@@ -28,6 +28,7 @@ class Inputs:
     mask: Any
     options: Options
     nonnegative: bool = static(default=False)
+    irreducible: bool = static(default=False)
 
     @functools.cached_property
     def leaves(self) -> list[Any]:
@@ -56,7 +57,8 @@ class Inputs:
         v0 = v0.astype(dtype) if v0 is not None and problem.complex else real(v0)
         z0 = real(-given.z0 if given.z0 is not None and given.decay else given.z0)
         options = replace(given, rtol=real(given.rtol), atol=real(given.atol), v0=v0, z0=z0)
-        problem = replace(problem, mask=matrix._inward(self.mask), nonnegative=self.nonnegative)
+        seen: Any = dict(nonnegative=self.nonnegative, irreducible=self.irreducible)
+        problem = replace(problem, mask=matrix._inward(self.mask), **seen)
         return varying((problem, options))
 
     def outward(self, result: Eigenpair) -> Eigenpair:

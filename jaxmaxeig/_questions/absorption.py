@@ -8,6 +8,7 @@ from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import full_like, where
+from .._arithmetic.bits import is_nonzero
 from .._core import Eigenpair, Options, Solution, Status
 from .._derivatives.rule import harmless
 from .._methods.method import Stage
@@ -25,6 +26,28 @@ def _in_floats(Q: Problem, solution: Solution, options: Options) -> Solution:
     _, t = _solve(Q)
     solution = solution.update(solution.status == Status.NO_PERRON, status=Status.NEGATIVE_RATE)
     return solution.answer(Q.all(Q.stored <= 0) & _is_in_range(Q, t), vector=Wide.of(t))
+
+
+def _with_traps(Q: Problem, solution: Solution, options: Options) -> Solution:
+    """For a chain with traps, from which it is never killed. A faint killing everywhere makes the
+    solves possible. Which times are infinite is then checked against the pattern."""
+    rounding = Q.rounding
+    faint = rounding.eps * rounding.safe_min
+    factors = replace(Q, stored=Q.stored - faint).factors()
+    edges = Q.rates.apply(lambda r: is_nonzero(r).astype(r.dtype))
+
+    def upstream(states: Array) -> tuple[Array, Array]:
+        """The states that lead to these, and whether no other does that underflow has hidden."""
+        found = Q.only(factors.solve(Q.only(states.astype(Q.stored.dtype))) > 0)
+        return found, Q.all(found | ~states & (edges.matvec(found.astype(Q.stored.dtype)) == 0))
+
+    mortal, complete = upstream(is_nonzero(Q.stored))
+    endless, sure = upstream(~mortal)
+    t = where(~endless, factors.solve(Q.only(Q.ones)))
+    harmless = Q.all(Q.stored <= 0) & Q.all(t * faint < rounding.eps / 4) & _is_in_range(Q, t)
+    return solution.answer(
+        complete & sure & harmless, vector=Wide.of(jnp.where(endless, jnp.inf, t))
+    )
 
 
 def _in_wide(Q: Problem, solution: Solution, options: Options) -> Solution:
@@ -72,5 +95,12 @@ def _models(Q: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
 
 
 ABSORPTION = Question(
-    (Stage(_in_floats, eliminable, always=True), Stage(_in_wide)), _result, _triple, _models
+    (
+        Stage(_in_floats, eliminable, always=True),
+        Stage(_with_traps, costly=True),
+        Stage(_in_wide, costly=True),
+    ),
+    _result,
+    _triple,
+    _models,
 )

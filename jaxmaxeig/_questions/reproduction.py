@@ -20,15 +20,19 @@ from .._derivatives.rule import fields_of, harmless
 from .._methods.auto.bisection import bisection
 from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
 from .._methods.auto.noda import noda
-from .._methods.auto.powers import squaring
-from .._methods.auto.route import is_small
-from .._methods.method import Stage
+from .._methods.auto.route import QUICK
+from .._methods.method import Stage, follow
 from .._methods.pipeline import prepared, result_of
 from .._plumbing import if_any
 from .._plumbing.modes import broadcasting
 from .._problem import Eigentriple, Problem, transposed
 from .._problem.pencil import NextGeneration, Pencil
 from .question import Question, eliminable
+
+
+def _is_small(pencil: Problem) -> bool:
+    """Whether forming V^-1 F costs less than solving with V in every step."""
+    return pencil.rates.full and pencil.n <= 256
 
 
 def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
@@ -40,10 +44,25 @@ def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
     solution = replace(solution, status=status.astype(solution.status.dtype))
     # With these and the root far inside the float range, underflow is harmless.
     sizes = abs(minus_V.diagonal), pencil.row_sums, K.factors.solve(pencil.ones)
-    limit, stage = pencil.rounding.safe_min**-0.25, squaring if is_small(pencil) else noda
-    found = _solved(stage, K, solution, options)
-    in_range = pencil.all(jnp.stack(sizes).max(0) < limit) & (found.upper > 1 / limit)
-    return where((found.ok | found.pending) & in_range, found, solution)
+    limit = pencil.rounding.safe_min**-0.25
+    if _is_small(pencil):
+        found = _written_out(K, solution, options)
+    else:
+        found = _solved(noda, K, solution, options)
+    in_range = pencil.all(jnp.stack(sizes).max(0) < limit)
+    in_range &= (found.upper > 1 / limit) | (found.upper == 0)
+    return where((found.ok | found.pending) & in_range | found.postponed, found, solution)
+
+
+def _written_out(K: NextGeneration, solution: Solution, options: Options) -> Solution:
+    """With its entries in sight, V^-1 F can be split into its classes."""
+    pencil, (problem, error) = K.pencil, K.written_out()
+    usable = pencil.all(K.factors.pivots > 0) & (error < pencil.rounding.eps ** (1 / 3))
+    found = follow(QUICK, problem, solution.update(~usable, status=Status.ILL_CONDITIONED), options)
+    found = replace(found, lower=found.lower * (1 - 2 * error), upper=found.upper * (1 + 2 * error))
+    if not options.left:
+        return found
+    return replace(found, left=Wide.of(K.factors.solve_transposed(found.left.rounded())))
 
 
 def _in_wide(pencil: Any, solution: Solution, options: Options) -> Solution:
@@ -132,9 +151,9 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 REPRODUCTION = Question(
     (
         Stage(_in_floats, eliminable, always=True),
-        Stage(partial(_left, LEFT_IN_FLOATS), takes=lacks_left),
-        Stage(_in_wide),
-        Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left),
+        Stage(partial(_left, LEFT_IN_FLOATS), lambda A: not _is_small(A), lacks_left),
+        Stage(_in_wide, costly=True),
+        Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left, costly=True),
     ),
     _result,
     _triple,

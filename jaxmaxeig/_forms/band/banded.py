@@ -10,13 +10,15 @@ from jax import Array
 
 from ..._arithmetic import Number
 from ..._arithmetic.arrays import concatenate, cut, full_like, index, pad, take, where, windows
+from ..._arithmetic.bits import is_nonzero
 from ..._arithmetic.products import over
 from ..._input.checks import as_array, as_count
-from ..._plumbing import control, pytree, static
+from ..._plumbing import control, if_any, pytree, static
 from ..._plumbing.host import grown
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..entries import Entries, Part
 from ..matrix import Matrix
+from .closure import classes_of
 from .factors import BandFactors, Triangular
 from .pivoting import solve_band
 from .tridiagonal import TridiagonalRates
@@ -82,6 +84,8 @@ class Banded(Matrix):
 class BandRates(Rates):
     """rows[i, k] is the entry (i, i - lower + k); zero on the diagonal and outside the matrix."""
 
+    finds_classes: ClassVar[bool] = True
+
     rows: Number
     lower: int = static()
 
@@ -110,6 +114,20 @@ class BandRates(Rates):
 
     def row_sums(self) -> Number:
         return self.rows.sum(1)
+
+    def classes(self) -> Array:
+        w = max(self.lower, self.upper)
+        edges = pad(is_nonzero(self.rows), w - self.lower, w - self.upper, 1)
+
+        def searched(_: Array) -> Array:
+            n, above = len(edges), pad(edges[:, :w:-1], w, 0)
+            up = jax.vmap(lambda band, d: cut(band, d, n), (1, 0), 1)(
+                above, jnp.arange(w, dtype="u4")
+            )
+            return classes_of(edges[:, :w], up)
+
+        apart = ~(edges[1:, w - 1] & edges[:-1, w + 1]).all(0)
+        return if_any(apart, searched, jnp.zeros_like(edges[:, 0], jnp.int32))
 
     def factor(self, rule: PivotRule) -> Factors:
         return BandFactors.of(_eliminate, self, rule)

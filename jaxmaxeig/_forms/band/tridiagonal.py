@@ -10,6 +10,7 @@ from jax import Array
 
 from ..._arithmetic import Number, Wide
 from ..._arithmetic.arrays import full_like, index, pad, roll, stack, transpose, where
+from ..._arithmetic.bits import is_nonzero
 from ..._arithmetic.products import over
 from ..._input.checks import as_array, as_vector
 from ..._plumbing import control, pytree, static
@@ -17,7 +18,7 @@ from ..._plumbing.host import grown
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..entries import Entries, Part
 from ..matrix import Matrix
-from .factors import BandFactors, Triangular
+from .factors import BandFactors, Triangular, by_platform
 from .pivoting import solve_band
 
 
@@ -70,6 +71,7 @@ class TridiagonalRates(Rates):
     """
 
     tridiagonal: ClassVar[bool] = True
+    finds_classes: ClassVar[bool] = True
     # With a negative entry, no power of it is positive for good.
     dense_limit: ClassVar[float] = 0
     upper: ClassVar[int] = 1
@@ -96,6 +98,15 @@ class TridiagonalRates(Rates):
 
     def row_sums(self) -> Number:
         return self.down + self.up
+
+    def classes(self) -> Array:
+        joined = is_nonzero(self.down) & is_nonzero(roll(self.up, 1))
+        firsts = where(~joined, index(len(joined), joined).astype(jnp.int32))
+
+        def sweep() -> Array:
+            return control.scan(lambda x, y: (jnp.maximum(x, y),) * 2, firsts[0], firsts)[1]
+
+        return by_platform(sweep, lambda: jax.lax.cummax(firsts))
 
     def factor(self, rule: PivotRule) -> Factors:
         return BandFactors.of(_eliminate, self, rule)

@@ -15,7 +15,7 @@ RESTARTS = 4
 
 
 class Solve(NamedTuple):
-    """A right-hand side, its solution, and the mean of the problem's cancellation."""
+    """A right-hand side, its solution, and the means of the problem's cancellation."""
 
     b: Array
     w: Array
@@ -55,5 +55,5 @@ def inverse_iteration(
         promising = (count == 0) | (residual < eps**0.25) & (count < RESTARTS)
         return where(going, new, old), count + 1, going & promising & ~closed
 
-    start = Solve(b, b, unit), jnp.array(0), unit > 0
+    start = Solve(b, b, b), jnp.array(0), unit > 0
     return control.while_loop(lambda carry: any_member(carry[-1]), restart, start)[0]

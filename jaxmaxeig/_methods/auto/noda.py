@@ -5,7 +5,8 @@ z - (Av)_i / v_i >= 0. Solving (zI - A) w = v gives the ratios of w as z - v / w
 slack comes without a product with A, and without its cancellation.
 """
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +16,7 @@ from ..._arithmetic.arrays import where
 from ..._core import History, Options, Solution, iterate
 from ..._plumbing import if_any, pytree
 from ..._problem import Bounds, PivotRule, Problem, Rates
-from ..certificate import Candidate, certify, is_trusted
+from ..certificate import Candidate, certify, is_close, is_trusted
 from .inverse_iteration import inverse_iteration
 
 # From this step on, a member whose bracket closes from one side only is left to bisection.
@@ -24,10 +25,35 @@ LIMIT = 24
 
 
 @pytree
+class _Ratios:
+    """Each class is shifted by its own greatest ratio, which lies `offset` below the upper bound.
+    `slack` is measured from that, and `width` is its greatest in the class."""
+
+    slack: Array
+    offset: Array
+    width: Array
+    bounds: Bounds
+
+    @classmethod
+    def of(cls, problem: Problem, ratios: Array, error: Array) -> Self:
+        least, most = problem.class_min(ratios), problem.class_max(ratios)
+        bounds = Bounds.of(problem.max(least), problem.max(most), error)
+        return cls(most - ratios, bounds.upper - most, most - least, bounds)
+
+    def after(self, problem: Problem, below: Array, least: Array, most: Array) -> Self:
+        """The new ratios lie `below` the shifts, by between `least` and `most` in each class."""
+        fall = problem.min(self.offset + least)
+        bounds = self.bounds.after(fall, problem.min(self.offset + most))
+        return type(self)(below - least, self.offset + least - fall, most - least, bounds)
+
+    def basic(self, problem: Problem) -> Array | None:
+        return problem.contending(-self.offset - self.width, -self.offset, self.bounds)
+
+
+@pytree
 class _State:
     v: Array
-    slack: Array
-    bounds: Bounds
+    ratios: _Ratios
     cancellation: Array
     count: Array
     converged: Array
@@ -35,7 +61,8 @@ class _State:
 
     @property
     def report(self) -> History:
-        return History(self.bounds.upper, self.bounds.upper, self.bounds.lower, self.bounds.upper)
+        bounds = self.ratios.bounds
+        return History(bounds.upper, bounds.upper, bounds.lower, bounds.upper)
 
 
 def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
@@ -46,34 +73,59 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
             jnp.maximum(problem.relative(solution.vector / h), rounding.safe_min), 1
         )
 
-    def converged(bounds: Bounds) -> Array:
+    def enough(bounds: Bounds) -> Array:
         sharp = bounds.width <= 4 * rounding.noise * bounds.drop
-        return sharp | options.satisfied(bounds.lower, bounds.upper)
+        return sharp | is_close(problem, options, bounds)
+
+    def unfinished(ratios: _Ratios) -> Array | None:
+        """The classes that may hold the root and have not converged. Only they are stepped."""
+        basic = ratios.basic(problem)
+        return (
+            None if basic is None else basic & ~enough(replace(ratios.bounds, width=ratios.width))
+        )
+
+    def converged(ratios: _Ratios) -> Array:
+        states = unfinished(ratios)
+        return enough(ratios.bounds) if states is None else ~states.any(0)
 
     def step(old: _State) -> _State:
+        live = problem.among(stepped := unfinished(old.ratios))
+        factors = rates.factor_scaled(old.v, PivotRule.of_slack(live.only(old.ratios.slack, 1)))
         b = problem.ones if guess is None else jnp.where(old.count == 0, guess, 1)
-        factors = rates.factor_scaled(old.v, PivotRule.of_slack(problem.only(old.slack, 1)))
-        b, w, cancellation = inverse_iteration(problem, factors, b, old.bounds, converged)
-        below = b / w
-        least, most = problem.min(below), problem.max(below)
-        new = problem.only(old.v * (w * least), 1), old.bounds.after(least, most), cancellation
-        sound = (least > 0) & (most < jnp.inf) & (problem.min(new[0]) > rounding.safe_min)
-        closed = sound & converged(new[1])
-        crawls = (old.count >= PATIENCE) & (16 * least < most) | (old.count >= LIMIT)
-        # The last iterate that was in range still gives the next stage a bound.
-        v, bounds, cancellation = where(sound, new, (old.v, old.bounds, old.cancellation))
-        done = closed | crawls | ~sound
-        return _State(v, below - least, bounds, cancellation, old.count + 1, closed, done)
+        widest = replace(old.ratios.bounds, width=live.max(old.ratios.width))
+        b, w, means = inverse_iteration(live, factors, b, widest, enough)
+        below, cancellation = b / w, problem.class_min(means)
+        if stepped is not None:
+            kept = old.ratios.slack, old.cancellation
+            below, cancellation = where(stepped, (below, cancellation), kept)
+        least, most = problem.class_min(below), problem.class_max(below)
+        v, ratios = old.v * live.only(w * least, 1), old.ratios.after(problem, below, least, most)
 
-    first = Bounds.of(problem.min(ratios), problem.max(ratios), error)
-    count, closed = jnp.zeros_like(solution.steps), converged(first)
-    cancellation = problem.min(problem.cancellation)
-    start = _State(problem.ones, first.upper - ratios, first, cancellation, count, closed, closed)
-    end, solution = iterate(step, start, solution, options, "slack")
-    flow = rates.matvec(end.v) / end.v
-    # The first factorisation is that of the caller's own matrix, and may be all that it took.
-    direct = rates.reuses_factors and (end.count == 1) & (error == 0)
-    found = Candidate(h * Wide.of(end.v), flow, end.bounds, end.cancellation, end.converged, direct)
+        sound = live.all((least > 0) & (most < jnp.inf)) & (problem.min(v) > rounding.safe_min)
+        closed = sound & converged(ratios)
+        crawls = (old.count >= PATIENCE) & (16 * live.min(least) < live.max(most))
+        done = closed | crawls | ~sound | (old.count >= LIMIT)
+        # The last iterate that was in range still gives the next stage a bound.
+        v, bounds = where(sound, (v, ratios.bounds), (old.v, old.ratios.bounds))
+        return _State(v, replace(ratios, bounds=bounds), cancellation, old.count + 1, closed, done)
+
+    first, count = _Ratios.of(problem, ratios, error), jnp.zeros_like(solution.steps)
+    cancellation, closed = problem.class_min(problem.cancellation), converged(first)
+    start = _State(problem.ones, first, cancellation, count, closed, closed)
+    end, solution = iterate(step, start, solution, options, room=options.room)
+
+    last = end.ratios
+    slack = problem.slack(last.offset + last.slack - last.bounds.width / 2, last.basic(problem))
+    found = Candidate(
+        h * Wide.of(end.v),
+        rates.matvec(end.v) / end.v,
+        last.bounds,
+        problem.least_of(end.cancellation, slack),
+        end.converged,
+        # The first factorisation is that of the caller's own matrix, and may be all that it took.
+        direct=rates.reuses_factors and (end.count == 1) & (error == 0),
+        slack=slack,
+    )
     return certify(problem, solution, options, found)
 
 

@@ -32,7 +32,7 @@ def despite_round_off(*route: Stage) -> Stage:
         taken = (stage.takes(problem, solution) for stage in route if stage.fits(problem))
         return functools.reduce(operator.or_, taken, _suspects(problem, solution))
 
-    return Stage(functools.partial(_both_ways, route), fits, takes)
+    return Stage(functools.partial(_both_ways, route), fits, takes, costly=True)
 
 
 def _largest_row(problem: Problem) -> Array:

@@ -9,46 +9,64 @@ from ..._problem import Problem
 from ..certificate import BY_A_SOLVE
 from ..method import Method, Route, Stage
 from .bisection import bisection
+from .classes import by_classes, has_dead_end, is_reducible, unless
 from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
 from .noda import noda
-from .powers import power_steps, squaring
+from .powers import power_steps
 from .products import BY_PRODUCTS, by_products_if_good
 from .round_off import despite_round_off
 from .signed import is_signed, signed
+from .squaring import squaring
 
 
-def is_small(A: Problem) -> bool:
-    return A.rates.full and A.n <= 64
-
-
-def _large(A: Problem) -> bool:
-    return A.rates.full and A.exact_products and not is_small(A)
-
-
-def _after_products(A: Problem) -> bool:
-    return _large(A) or A.rates.fills
-
-
-def _factorises(A: Problem) -> bool:
+def _eliminates(A: Problem) -> bool:
     return A.rates.factorises and not A.complex
 
 
-QUICK = (
-    Stage(squaring, lambda A: _factorises(A) and is_small(A), always=True),
-    Stage(power_steps, lambda A: _factorises(A) and _large(A), always=True),
-    Stage(by_products_if_good, lambda A: _factorises(A) and A.rates.fills, always=True),
-    Stage(noda, lambda A: _factorises(A) and _after_products(A)),
-    Stage(noda, lambda A: _factorises(A) and not (is_small(A) or _after_products(A)), always=True),
+def _small(A: Problem) -> bool:
+    return _eliminates(A) and A.rates.full and A.n <= 64
+
+
+def _large(A: Problem) -> bool:
+    """A large plain array, for which a product costs far less than an elimination."""
+    return _eliminates(A) and A.rates.full and A.exact_products and not _small(A)
+
+
+def _fills(A: Problem) -> bool:
+    return _eliminates(A) and A.rates.fills
+
+
+def _narrow(A: Problem) -> bool:
+    """An elimination costs about as much as a solve, and hardly more than finding the classes."""
+    return _eliminates(A) and not (A.rates.reuses_factors or A.rates.fills)
+
+
+def _wide(A: Problem) -> bool:
+    return _eliminates(A) and not (_small(A) or _large(A) or _fills(A) or _narrow(A))
+
+
+IN_FLOATS = (
+    Stage(unless(has_dead_end, squaring), _small, always=True),
+    Stage(power_steps, _large, always=True),
+    Stage(by_products_if_good, _fills, always=True),
+    Stage(unless(is_reducible, noda), lambda A: _large(A) or _fills(A)),
+    Stage(unless(is_reducible, noda), _wide, always=True),
+    Stage(unless(has_dead_end, noda), _narrow, always=True),
+    # Squaring has solved with the caller's own matrix already.
+    BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A)),
+    LEFT_IN_FLOATS,
 )
-# Squaring has solved with the caller's own matrix already.
-PROOF = BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not is_small(A))
+QUICK = *IN_FLOATS, by_classes(IN_FLOATS)
 RESCUE = (
     # Sparse elimination in wide numbers is slow, and a reducible graph seldom needs it.
-    Stage(by_products_if_good, lambda A: _factorises(A) and A.rates.sparse and not A.rates.fills),
+    Stage(by_products_if_good, lambda A: _eliminates(A) and A.rates.sparse and not A.rates.fills),
     despite_round_off(*BY_PRODUCTS),
-    despite_round_off(Stage(bisection, _factorises), LEFT_IN_WIDE),
+    despite_round_off(Stage(bisection, _eliminates), LEFT_IN_WIDE),
     Stage(
-        signed, lambda A: not A.nonnegative and (A.complex or A.n <= A.rates.dense_limit), is_signed
+        signed,
+        lambda A: not A.nonnegative and (A.complex or A.n <= A.rates.dense_limit),
+        is_signed,
+        costly=True,
     ),
 )
 
@@ -58,15 +76,15 @@ class Auto(Method):
     """The default: the fastest method that is safe for the matrix. It ignores `z0`.
 
     Args:
-        rescue: Whether to include the slow methods for hard input, such as a reducible matrix or
-            one with negative entries. Without them it compiles sooner under `jit`, and a member
-            that needs them gets the status `NEEDS_RESCUE`.
+        rescue: Whether to include the slow methods for hard input, such as a vector beyond the
+            float range, or negative entries. Without them it compiles sooner under `jit`, and a
+            member that needs them gets the status `NEEDS_RESCUE`.
     """
 
     rescue: bool = True
 
     def _route(self) -> Route:
-        return *QUICK, PROOF, LEFT_IN_FLOATS, *(RESCUE if self.rescue else NO_RESCUE)
+        return *QUICK, *(RESCUE if self.rescue else NO_RESCUE)
 
 
 def _unanswered(problem: Problem, solution: Solution) -> Array:

@@ -1,0 +1,131 @@
+"""The vectors of a reducible matrix: the directions of (z - A)^-1 b as z falls to the root.
+
+Each basic class on a path adds a factor 1 / (z - root), so only the paths through the most of them
+count. Both functions get each class's own vector h and its `slack`, the root minus Ah / h within
+the class, which is zero in the basic ones. The left vector starts from 1 / v, where v is positive.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import full_like, identity, transpose, where
+from ..._arithmetic.bits import is_nonzero
+from ..._arithmetic.products import Multiplier, fold
+from ..._plumbing import any_member, control, if_any
+from ..._problem import PivotRule, Problem
+
+
+class Vectors(NamedTuple):
+    right: Wide
+    left: Wide | None
+    in_range: Array
+
+
+def by_infinitesimal(
+    problem: Problem, split: Problem, h: Wide, slack: Array, b: Array, wanted: Array, left: bool
+) -> Vectors:
+    """For bands, whose paths are long: one solve in wide numbers, at z = root + an infinitesimal."""
+    order, dtype = 1 / problem.n, slack.dtype
+    slack = Wide.of(problem.only(slack, 1)) + Wide.infinitesimal(dtype, order)
+    # The rates between classes close no loop, so they change no pivot.
+    pivots = split.rates.widened().scaled(h).factor(PivotRule.of_slack(slack)).pivots
+    factors = problem.rates.widened().factor(PivotRule.of_pivots(pivots))
+
+    def leading(x: Wide) -> tuple[Wide, Array]:
+        """Its terms of the highest order, and whether those stand out."""
+        edges = (
+            Wide.infinitesimal(dtype, k * order).scaled_by(problem.max(x.e)) for k in (0.25, 0.75)
+        )
+        kept, seen = (x.e > edge.e for edge in edges)
+        return problem.only(where(kept, x)), problem.all(kept == seen)
+
+    v, clear = leading(factors.solve(Wide.of(problem.only(b))))
+    if not left:
+        return Vectors(v, None, clear)
+    u, left_clear = leading(factors.solve_transposed(where(v > 0, 1 / v)))
+    return Vectors(v, u, clear & left_clear)
+
+
+def by_levels(
+    problem: Problem, split: Problem, h: Wide, slack: Array, b: Array, wanted: Array, left: bool
+) -> Vectors:
+    """For dense matrices, in floats, after the H-transform by h."""
+    assert split.classes is not None
+    scale, basic = problem.only(h.rounded(), 1), problem.only(slack == 0)
+    tied = (basic & split.classes.labelling).sum(0) > 1
+    rates, same = problem.rates.dense(), split.classes.same
+    links = where(~same, rates * (scale[None] * (1 / scale)[:, None]))
+
+    # A single state needs no elimination, and nor does the right vector's only basic class.
+    needed = tied | left | problem.only(~basic & ~split.classes.alone).any(0)
+    simple = (
+        identity(problem.n, rates) / problem.only(jnp.where(basic, 1, slack), 1)[:, None],
+        wanted,
+    )
+
+    def solved(simple: Any) -> Any:
+        return where(needed, _within_classes(split, scale, slack), simple)
+
+    within, in_range = if_any(wanted & needed, solved, simple)
+    entries = jnp.where(
+        same, jnp.where(within == 0, 1, within), jnp.where(is_nonzero(rates), links, 1)
+    )
+    in_range &= wanted & fold(
+        jnp.logical_and, fold(jnp.logical_and, _is_moderate(problem, entries), 1)
+    )
+
+    def limit(within: Array, links: Array, b: Array) -> tuple[Array, Array]:
+        start = jnp.where(tied, problem.only(b), basic.astype(b.dtype))
+        return _highest_level(problem, within, links, basic, start, in_range)
+
+    x, in_range = limit(within, links, b / scale)
+    if not left:
+        return Vectors(Wide.of(x * scale), None, in_range)
+    y, in_range = limit(transpose(within), transpose(links), where(x > 0, 1 / x))
+    return Vectors(Wide.of(x * scale), Wide.of(y / scale), in_range)
+
+
+def _within_classes(split: Problem, h: Array, slack: Array) -> tuple[Array, Array]:
+    """The inverse of root - A on each class or, on a basic one, its leading term: the projection
+    by its stationary law. That law is the time spent in each state until one of them kills."""
+    assert split.classes is not None
+    labels, chain, basic = split.classes.labels, split.rates.scaled(h), slack == 0
+    out = chain.row_sums()
+    killing = where(basic & split.classes.labelling, out + (out == 0))
+    green = chain.factor(PivotRule.of_slack(split.only(slack + killing, 1))).dense()
+    times = jnp.take_along_axis(green, labels[:, None], 0, mode="promise_in_bounds")
+    moderate = _is_moderate(split, green) | ~split.classes.same
+    within = jnp.where(basic[:, None], times / fold(jnp.add, times, 1)[:, None], green)
+    return within, moderate.all((0, 1))
+
+
+def _highest_level(
+    problem: Problem, within: Array, links: Array, basic: Array, b: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """Pass b upstream, a class at a time, while the basic classes hold what they have. Once that
+    has settled, what has reached them is of a higher order, and is passed on in its turn."""
+
+    def step(carry: Any) -> Any:
+        x, b, _, in_range = carry
+        y = Multiplier(within, False).matvec(b + Multiplier(links, False).matvec(x))
+        passed, reached = jnp.where(basic, x, y), where(basic, y)
+        settled, size = fold(jnp.logical_and, passed == x), fold(jnp.maximum, reached)
+        rises = settled & (size > 0)
+        x = jnp.where(rises, reached / size, passed)
+        in_range &= fold(
+            jnp.logical_and, (jnp.where(rises, reached, x) == 0) | _is_moderate(problem, x)
+        )
+        return x, where(~rises, b), in_range & (rises | ~settled), in_range
+
+    start = full_like(b, 0), b, wanted, wanted
+    x, _, _, in_range = control.while_loop(lambda carry: any_member(carry[2]), step, start)
+    return x, in_range
+
+
+def _is_moderate(problem: Problem, x: Array) -> Array:
+    """A product of four such numbers is in range, so a zero shows that there is no path."""
+    least = problem.rounding.tiny**0.25
+    return (x > least) & (x < 1 / least)
