@@ -63,7 +63,9 @@ def contest(ours: Callable[[], Any], peers: dict[str, Callable[[], Any]]) -> Con
 
 
 def relative_error(found: Any, true: Any) -> float:
-    return float(np.max(abs(np.asarray(found) / np.asarray(true) - 1)))
+    """Where the true value is 0, the error itself."""
+    found, true = np.asarray(found), np.asarray(true)
+    return float(np.max(abs(found - true) / np.where(true == 0, 1, abs(true))))
 
 
 def compiled(f: Callable[..., Any], *args: Any) -> tuple[float, Callable[[], Any]]:

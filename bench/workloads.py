@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import families
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,28 +135,36 @@ def five_state_arrays() -> Workload:
     return batch(matrices)
 
 
-def _contacts() -> np.ndarray:
-    """Made up: most contacts are within an age group, and some a generation apart."""
-    apart = abs(np.arange(16) - np.arange(16)[:, None])
-    contacts = 0.1 + 4 * np.exp(-apart) + np.exp(-((apart - 6) ** 2) / 2)
-    return np.random.default_rng(0).uniform(0.2, 1, (10_000, 16, 1)) * contacts
-
-
-def contacts() -> Workload:
-    return batch(_contacts())
-
-
-def contact_gradients() -> Workload:
-    def gradients(root: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def gradients(matrices: Any) -> Workload:
+    def of(root: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return lambda a: (jax.vmap(jax.grad(root))(a), None)
 
-    matrices = jnp.asarray(_contacts())
-    peer = jax.jit(gradients(lambda a: jnp.linalg.eigvals(a).real.max()))
+    matrices = jnp.asarray(matrices)
+    peer = jax.jit(of(lambda a: jnp.linalg.eigvals(a).real.max()))
     return Workload(
-        gradients(lambda a: jme.max_eig(a).value),
+        of(lambda a: jme.max_eig(a).value),
         matrices,
         lambda: {"grad of jnp.linalg.eigvals": lambda: peer(matrices)},
         lambda: dense_elimination(16, len(matrices))._replace(passes=2),
+    )
+
+
+def vaccination_sweep() -> Workload:
+    """The young and the old are each vaccinated to between 0 and 1, both included."""
+    contacts, young = families.contacts()[0, :8, :8], np.arange(8) < 4
+
+    def next_generation(coverage: dict[str, Any]) -> Any:
+        susceptible = 1 - jnp.where(young, coverage["young"], coverage["old"])
+        return jnp.kron(susceptible[:, None] * contacts, np.array([[1, 1], [0, 0]]) / 0.11)
+
+    young_and_old = np.reshape(np.meshgrid(*[np.linspace(0, 1, 101)] * 2), (2, -1))
+    coverage = dict(zip(("young", "old"), young_and_old, strict=True))
+    return Workload(
+        lambda coverage: jme.sweep(lambda c: pair(next_generation(c)), coverage),
+        coverage,
+        lambda: eig_peers(np.asarray(jax.vmap(next_generation)(coverage))),
+        lambda: dense_elimination(16, 101**2),
+        eager=True,
     )
 
 
@@ -276,7 +285,7 @@ def dense_gaps() -> Workload:
 
 def reproduction_numbers() -> Workload:
     """Each age group passes through an exposed and an infectious stage."""
-    F = np.kron(_contacts()[:, :4, :4], [[0, 1], [0, 0]])
+    F = np.kron(families.contacts()[:, :4, :4], [[0, 1], [0, 0]])
     V = np.kron(np.diag(np.linspace(1, 2, 4)), [[0.21, 0], [-0.2, 0.11]]) * np.ones_like(F)
 
     def ours(given: Any) -> Any:
@@ -312,8 +321,14 @@ WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "five_state": ("100000 five-state generators", five_state),
     "five_state_arrays": ("the same, as plain arrays", five_state_arrays),
     "sweep": ("`sweep` over the generators", five_state_sweep),
-    "contacts": ("10000 contact matrices, 16 x 16", contacts),
-    "contact_gradients": ("their gradients", contact_gradients),
+    "contacts": ("10000 contact matrices, 16 x 16", lambda: batch(families.contacts())),
+    "contact_gradients": ("their gradients", lambda: gradients(families.contacts())),
+    "vaccinated": ("the same, 1% with a zero row", lambda: batch(families.vaccinated())),
+    "vaccinated_gradients": ("the gradients of those", lambda: gradients(families.vaccinated())),
+    "next_generation": ("10000 SEIR matrices, 16 x 16", lambda: batch(families.next_generation())),
+    "vaccination": ("`sweep` of SEIR over 101 x 101 coverages", vaccination_sweep),
+    "populations": ("10000 life cycles, 12 x 12", lambda: batch(families.populations())),
+    "extreme": ("10000 bands, 0.5% beyond floats", lambda: batch(families.extreme())),
     "long_chain": ("tridiagonal, rates k^2, n = 10^6", long_chain),
     "many_chains": ("512 tridiagonals, n = 1000", many_chains),
     "single_birth": ("single_birth(100000)", single_birth),

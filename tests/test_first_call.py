@@ -17,6 +17,8 @@ from jaxmaxeig._programs import compiler
 
 RNG = np.random.default_rng(0)
 REDUCIBLE, SIGNED = np.tril(M), M + 1 - 1.5 * np.eye(4, k=3)
+# Its vector spans 2^-600.
+STEEP = np.ldexp(M, 200 * (np.arange(4) - np.arange(4)[:, None]))
 
 
 def uniform(*shape):
@@ -101,7 +103,8 @@ def test_nearby_batch_lengths_share_their_programs():
 @pytest.mark.floor
 def test_each_stage_is_compiled_when_a_member_first_needs_it():
     # The step limit makes these programs this test's own.
-    for hard, true in (M, M_ROOT), (REDUCIBLE, 14), (SIGNED, lapack_root(SIGNED)):
+    cases = (M, M_ROOT), (REDUCIBLE, 14), (SIGNED, lapack_root(SIGNED))
+    for hard, true in cases:
         batch = np.stack([M - np.eye(4) * 2] * 600)
         batch[555] = hard
         with programs() as compiled:
@@ -151,15 +154,16 @@ def test_the_quick_stage_alone_says_what_it_cannot_certify():
     def solve(a, rescue):
         return jme.max_eig(a, method=jme.Auto(rescue=rescue), left=True)
 
-    batch = np.stack([M, REDUCIBLE, SIGNED, np.eye(4)])
+    batch = np.stack([M, STEEP, SIGNED, REDUCIBLE])
     quick, whole = (jax.jit(solve, static_argnums=1).lower(batch, x) for x in (False, True))
-    assert quick.as_text().count("stablehlo.while") < whole.as_text().count("stablehlo.while") / 2
+    assert len(quick.as_text()) < len(whole.as_text()) * 0.6
     result = quick.compile()(batch)
-    assert result.status.tolist() == [Status.OK, *[Status.NEEDS_RESCUE] * 3]
+    assert result.status.tolist() == [Status.OK, *[Status.NEEDS_RESCUE] * 2, Status.OK]
     assert_solved(member(result, 0), M_ROOT)
-    assert np.isnan(result.value[1:]).all() and result.lower[1] <= 14 <= result.upper[1]
+    assert_solved(member(result, 3), 14)
+    assert np.isnan(result.value[1:3]).all() and result.lower[1] <= M_ROOT <= result.upper[1]
     with pytest.warns(jme.SolveWarning, match="NEEDS_RESCUE.*rescue"):
-        jme.max_eig(REDUCIBLE, method=jme.Auto(rescue=False))
+        jme.max_eig(STEEP, method=jme.Auto(rescue=False))
 
 
 @pytest.mark.floor

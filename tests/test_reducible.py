@@ -1,4 +1,4 @@
-"""Reducible matrices in floats. `Auto(rescue=False)` must answer them, with the documented vector."""
+"""Reducible matrices in floats: `Auto(rescue=False)` must give the documented vector."""
 
 import jax
 import mpmath
@@ -9,6 +9,10 @@ from scipy.sparse.csgraph import connected_components
 from test_random import EXAMPLES
 
 import jaxmaxeig as jme
+from jaxmaxeig import Status, models
+from jaxmaxeig._api import absorption as times_api
+from jaxmaxeig._api import reproduction as r0_api
+from jaxmaxeig._forms.convert import wrapped
 from jaxmaxeig._plumbing.modes import broadcasting
 
 QUICK, N = jme.Auto(rescue=False), 8
@@ -62,8 +66,7 @@ def random_case(seed, pattern, kind):
     if rng.random() < 0.4:
         a[4:, 4:], a[4:, :4] = a[:4, :4], 0
     mask = (rng.random(N) < rng.choice([0.7, 1, 1])) | (np.arange(N) == 3)
-    least = {"plain": 0, "generator": 0, "births": -2}[kind]
-    killing = rng.integers(least, 3, N) * (rng.random(N) < rng.choice([0, 0.4, 1])) * 1.0
+    killing = rng.integers(0, 3, N) * (rng.random(N) < rng.choice([0, 0.4, 1])) * 1.0
     return a * pattern, None if kind == "plain" else killing, mask, rng.integers(1, 4, N) * 1.0
 
 
@@ -107,10 +110,100 @@ def test_classes_are_the_strong_components(lower, upper):
     def classes(matrix):
         return matrix._problem(a.dtype).rates.classes()
 
-    form = jme.as_matrix(a) if lower == 39 else banded(a, lower, upper)
-    from jaxmaxeig._forms.convert import wrapped
-
+    form = a if lower == 39 else banded(a, lower, upper)
     for labels, edges in zip(np.asarray(classes(wrapped(form))), a != 0, strict=True):
         _, true = connected_components(edges, connection="strong")
         np.testing.assert_array_equal(labels == labels[:, None], true == true[:, None])
         np.testing.assert_array_equal(labels[labels], labels)
+
+
+def test_the_start_chooses_among_closed_classes():
+    a = [[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]]
+    for v0, true in (None, [1, 1, 1]), ([0, 0, 1], [0, 0.5, 1]), ([3, 9, 1], [3, 2, 1]):
+        result = jme.max_eig(a, v0=v0, method=QUICK)
+        assert result.lower == result.value == result.upper == 1 or v0 is None
+        np.testing.assert_allclose(result.vector, true / np.linalg.norm(true), atol=1e-15)
+
+
+def test_a_nilpotent_matrix_has_the_root_zero_exactly():
+    result = jme.max_eig(np.diag(np.linspace(0.1, 0.9, 15), 1), left=True, method=QUICK)
+    assert result.lower == result.value == result.upper == 0
+    np.testing.assert_array_equal(result.vector, np.eye(16)[0])
+    np.testing.assert_array_equal(result.left_vector, np.eye(16)[-1])
+
+
+def test_what_only_looks_tied_or_reducible():
+    up, faint, least = np.nextafter(1, 2), 1e-20, 5e-324
+    cases = [
+        (np.diag([1, up, 1]), up, [0, 1, 0]),
+        ([[1, faint, 0], [faint, 1, 0], [0, 0, 1]], 1, [1, 1, 0]),
+        ([[0, 1e300, 0], [least, 0, 0], [0, 0, 0]], (1e300 * least) ** 0.5, [1, 0, 0]),
+    ]
+    # The last state leads nowhere, and has a zero.
+    results = jme.max_eig(np.stack([np.pad(a, (0, 1)) for a, _, _ in cases]))
+    for k, (_, root, v) in enumerate(cases):
+        assert_solved(member(results, k), root, 1e-15)
+        np.testing.assert_allclose(results.vector[k, :3], v / np.linalg.norm(v), atol=1e-15)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+def test_a_generator_keeps_the_rates_that_its_killing_would_swallow():
+    rates, killing = np.zeros((3, 4, 4)), np.array([[1, 1, 9, 9], [-0.3, 9, 9, 9], [0, 9, 9, 9]])
+    rates[0, 0, 1], rates[1, 0, 1:3], rates[2, 0, 1] = 1e-30, (0.1, 0.2), 5e-324
+    results = jax.device_get(jme.max_eig(jme.Generator(rates, killing)))
+    np.testing.assert_allclose(results.vector[0], [0.5**0.5, 0.5**0.5, 0, 0], rtol=1e-12)
+    with mpmath.workprec(200):
+        assert float(results.lower[1]) <= mpmath.mpf(0.3) - 0.1 - 0.2 <= float(results.upper[1])
+    assert results.status[2] == Status.UNDERFLOW
+
+
+@pytest.mark.floor
+def test_long_chains_whose_rates_reach_zero():
+    n, k = 300, np.arange(1.0, 300)
+    # No births, with constant deaths, which all tie, or linear ones; and no deaths.
+    up, down = np.stack([0 * k, 0 * k, 2 + 0 * k]), np.stack([1 + 0 * k, 1 + k, 0 * k])
+    killing = np.stack([np.eye(n)[0], np.eye(n)[0], np.eye(n)[-1] * 1.999])
+    results = jme.decay_rate(models.birth_death(up, down, killing), left=True, method=QUICK)
+    for j, true in enumerate([1, 1, 1.999]):
+        assert_solved(member(results, j), true, 1e-15)
+    np.testing.assert_array_equal(results.vector[0], np.eye(n)[-1])
+    np.testing.assert_allclose(results.vector[1] / results.vector[1, 0], np.arange(1, n + 1))
+    np.testing.assert_allclose(np.diff(results.log_vector[2]), np.log((2 - 1.999) / 2), rtol=1e-11)
+    np.testing.assert_array_equal(results.left_vector, np.eye(n)[[0, 0, -1]])
+
+
+@pytest.mark.parametrize("generator", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_large_arrays_with_a_sink_and_a_source(generator):
+    rng, patch = np.random.default_rng(0), np.arange(90) // 30
+    a = rng.random((90, 90)) * (patch[:, None] <= patch) * np.array([1, 2, 1])[patch, None]
+    matrix = jme.Generator(a, np.array([80.0, 0, 90])[patch]) if generator else a
+    dense = np.asarray(matrix.to_dense()) if generator else a
+    result = jme.max_eig(matrix, left=True, method=QUICK)
+    assert_solved(result, root := np.linalg.eigvals(dense[30:60, 30:60]).real.max(), 1e-12)
+    np.testing.assert_allclose(dense @ result.vector, root * result.vector, rtol=1e-10)
+    np.testing.assert_allclose(result.left_vector @ dense, root * result.left_vector, rtol=1e-10)
+    np.testing.assert_array_equal(result.vector > 0, patch < 2)
+    np.testing.assert_array_equal(result.left_vector > 0, patch > 0)
+
+
+def test_gradients_see_the_basic_class_and_average_over_ties():
+    a = np.array([[[1.0, 1, 0], [0, 3, 2], [0, 0, 2]], np.diag([2, 2, 1])])
+    slopes = jax.grad(lambda a: jme.max_eig(a, method=QUICK).value.sum())(a)
+    np.testing.assert_allclose(slopes[0], np.outer([0, 1, 2], [0.5, 1, 0]), rtol=1e-14)
+    np.testing.assert_allclose(slopes[1], np.outer([1, 1, 0], [0.5, 0.5, 0]), rtol=1e-14)
+
+
+def test_r0_and_times_need_no_wide_numbers(monkeypatch):
+    for api, name in (r0_api, "REPRODUCTION"), (times_api, "ABSORPTION"):
+        question = getattr(api, name)
+        monkeypatch.setattr(api, name, question._replace(route=question.route[:2]))
+    susceptible = np.array([[1, 1], [1, 0], [0, 0]])[..., None]
+    F = np.stack([np.kron(s * [[2, 1], [1, 2]], [[0, 0.1], [0, 0]]) for s in susceptible])
+    result = jme.reproduction_number(F, np.kron(np.eye(2), [[0.2, 0], [-0.2, 0.1]]), left=True)
+    for k, true in enumerate([3, 2, 0]):
+        assert_solved(member(result, k), true, 1e-14)
+    np.testing.assert_allclose(result.left_vector[1], np.array([2, 2, 1, 1]) / 10**0.5)
+    # The last two states are a trap, which only the second leads to.
+    rates = [[0, 0, 0, 0, 0], [1, 0, 0, 1e-9, 0], [2, 0, 0, 0, 0], [0, 0, 0, 0, 1], [0, 0, 0, 1, 0]]
+    times = jme.absorption_time(jme.Generator(rates, [4, 0, 0, 0, 0]))
+    np.testing.assert_allclose(times, [0.25, np.inf, 0.75, np.inf, np.inf], rtol=1e-15)

@@ -120,9 +120,7 @@ def wide_matmul(x: Wide, y: Wide) -> Wide:
 @jax.custom_jvp
 def over(x: Number, y: Number) -> Number:
     """x / y. JAX's own derivative squares y, which overflows for a pivot below 1e-154."""
-    if isinstance(y, Wide) or y.size >= x.size:
-        return x / y
-    return x * barrier(1 / y)
+    return x / y
 
 
 @over.defjvp

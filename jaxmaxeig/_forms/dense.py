@@ -134,7 +134,5 @@ class DenseRates(Rates):
         return matvec(self.array, v) + (diagonal - held) * v
 
     def members_in_cache(self, entries: int) -> int:
-        if self.terms >= LEADING:
-            return 1 if self.terms > BLOCK // 2 else 2**15 // entries // 8 * 8
-        # An odd number of cache lines keeps the rows from evicting each other.
-        return min(2**13 // entries // 16 * 16 + 8, 248)
+        room = 2**13 if self.terms < LEADING else 2**15
+        return 1 if self.terms > BLOCK // 2 else min(room // entries // 32 * 32, 256) or 32

@@ -107,7 +107,7 @@ class Matrix:
 
     def _is_irreducible(self) -> bool:
         """Whether a glance shows that all states reach each other, in every member."""
-        small = sum(x.size for x in jax.tree.leaves(self)) <= GLANCE
+        small = is_concrete(self) and sum(x.size for x in jax.tree.leaves(self)) <= GLANCE
         entries = self._on_host() if small else None
         return entries is not None and entries.is_irreducible()
 

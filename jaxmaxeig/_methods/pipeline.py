@@ -37,7 +37,7 @@ def prepared(problem: Problem) -> Problem:
 
 
 def start_of(problem: Problem, options: Options) -> Array:
-    """All ones, or the caller's v0. A neighbour's vector may have zeros, or another solver's sign."""
+    """All ones, or v0. A neighbour's vector may have zeros, or another solver's sign."""
     if options.v0 is None:
         return problem.ones
     v, least = options.v0 / problem.max(abs(options.v0)), 2 * problem.rounding.safe_min

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import get_abstract_mesh
 
@@ -64,16 +65,19 @@ def any_member(members: Array) -> Array:
     return members.reshape(math.gcd(members.size, 8), -1).any() if members.ndim else members
 
 
-def fused(stage: Callable[[Any], Any], needed: Array, carry: Any) -> Any:
-    """The same as `if_any`, for a stage that is nearly always needed, as a loop that runs once.
+def fused(f: Callable[[], Any], members: Array) -> Any:
+    """f(), as a loop that runs once if there is a batch of these `members`.
 
     On a CPU, XLA makes one kernel of a loop over small arrays. It would otherwise hand the many
     small kernels back and forth between threads.
     """
-    if not needed.ndim:
-        return stage(carry)
-    start = any_member(needed), carry
-    return while_loop(lambda x: x[0], lambda x: (x[0] & False, stage(x[1])), start)[1]
+    if not members.ndim:
+        return f()
+    once = jax.jit(f)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(once))
+    # XLA unrolls a loop whose one turn it can foresee.
+    start = varying((lax.optimization_barrier(jnp.array(True)), blank), members)
+    return while_loop(lambda x: x[0], lambda x: (x[0] & False, once()), start)[1]
 
 
 def if_any(needed: Array | bool, stage: Callable[[Any], Any], carry: Any) -> Any:

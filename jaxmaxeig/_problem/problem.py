@@ -94,7 +94,7 @@ class Problem(States):
             return None
         alone = self.classes.alone
         plain = abs(bounds.upper) + self.classes.cancellation
-        blur = 4 * self.rounding.noise * (bounds.drop + self.sharper(plain, 0))
+        blur = 4 * self.rounding.noise * (bounds.drop + self.sharper(plain, 0 * bounds.drop))
         beaten = alone & (self.stored < largest_of(self.stored, alone))
         return self.only((most + blur >= self.max(least - blur)) & ~beaten)
 

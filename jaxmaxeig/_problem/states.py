@@ -49,7 +49,7 @@ class States:
         return self.min(x)[None] if self.classes is None else -self.classes.max(-x)
 
     def size_of(self, v: Array) -> Array:
-        """What to divide a positive v by: its greatest entry or, more cheaply, one of each class."""
+        """What to divide a positive v by: its greatest entry, or one entry of each class."""
         return self.max(v)[None] if self.classes is None else self.classes.at_label(v)
 
     def relative(self, x: Wide) -> Array:

@@ -52,6 +52,7 @@ def by_stages(
         stage = functools.partial(compiled(_stage, given, 2), question._replace(route=route), ranks)
         found = _advanced(stage, ranks, given, found, place)
         place = found.places.min(initial=len(question.route))
+    assert found is not None
     result, solution, _ = found
     question = question._replace(route=())
     if not with_triple:

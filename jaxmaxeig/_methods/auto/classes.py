@@ -65,42 +65,42 @@ def _is_open(problem: Problem, solution: Solution) -> Array:
     return solution.pending | (solution.status == REDUCIBLE) | lacks_left(problem, solution)
 
 
-def _by_classes(route: Route, problem: Problem, solution: Solution, options: Options) -> Solution:
-    labels = problem.rates.classes()
-    members = _is_open(problem, solution) & _has_several(problem, labels)
-    members |= solution.status == REDUCIBLE
-    apart = functools.partial(_apart, route, problem, labels, members, options)
-    return if_any(members, functools.partial(control.fused, apart, members), solution)
+def _by_classes(route: Route, problem: Problem, before: Solution, options: Options) -> Solution:
+    split = control.fused(lambda: problem.split(problem.rates.classes()), before.pending)
+    assert split.classes is not None
+    members = _is_open(problem, before) & _has_several(problem, split.classes.labels)
+    members |= before.status == REDUCIBLE
+
+    def apart(before: Solution) -> Solution:
+        b = start_of(problem, options)
+        # The other members stand aside.
+        start = before.update(members, status=PENDING).update(~members, status=REDUCIBLE)
+        start = replace(start, vector=Wide.of(b), left=None, downstream=None, slack=problem.ones)
+        found = follow(route, split, start, replace(options, left=False))
+        joined = control.fused(lambda: _joined(problem, split, found, b, options.left), members)
+        after = replace(before, steps=found.steps, history=found.history)
+        after = after.update(members, status=joined.status, lower=joined.lower, upper=joined.upper)
+        return after.update(
+            members & joined.ok, value=joined.value, vector=joined.vector, left=joined.left
+        )
+
+    return if_any(members, apart, before)
 
 
-def _apart(
-    route: Route,
-    problem: Problem,
-    labels: Array,
-    members: Array,
-    options: Options,
-    before: Solution,
-) -> Solution:
-    split, b = problem.split(labels), start_of(problem, options)
-    # The other members stand aside.
-    start = before.update(members, status=PENDING).update(~members, status=REDUCIBLE)
-    start = replace(start, vector=Wide.of(b), left=None, downstream=None, slack=problem.ones)
-    found = follow(route, split, start, replace(options, left=False))
-
+def _joined(problem: Problem, split: Problem, found: Solution, b: Array, left: bool) -> Solution:
+    """The solution for the whole matrix from the start b, given the one for its classes."""
     slack = _with_exact_ties(split, found)
     # A zero in v0 must not hide a class, but should weigh next to nothing.
     b = jnp.maximum(b, problem.rounding.safe_min**0.25)
     limit = by_levels if problem.rates.full else by_infinitesimal
-    right, left, in_range = limit(problem, split, found.vector, slack, b, found.ok, options.left)
+    vectors = limit(problem, split, found.vector, slack, b, found.ok, left)
 
     error = _error_of(problem, split)
     accurate = error <= 256 * problem.rounding.row * abs(found.value)
-    answered = found.ok & accurate & in_range & _has_clear_ties(problem, split, found.value, slack)
-    status = jnp.where(answered | found.postponed, found.status, PENDING)
-    bounds = dict(lower=found.lower - error, upper=found.upper + error)
-    after = replace(before, steps=found.steps, history=found.history)
-    after = after.update(members, status=status, **bounds)
-    return after.update(answered, value=found.value, vector=right, left=left)
+    sound = accurate & vectors.in_range & _has_clear_ties(problem, split, found.value, slack)
+    found = found.update(found.ok & ~sound, status=PENDING)
+    found = replace(found, lower=found.lower - error, upper=found.upper + error)
+    return replace(found, vector=vectors.right, left=vectors.left, history=None)
 
 
 def _with_exact_ties(split: Problem, found: Solution) -> Array:

@@ -27,26 +27,27 @@ class Vectors(NamedTuple):
 def by_infinitesimal(
     problem: Problem, split: Problem, h: Wide, slack: Array, b: Array, wanted: Array, left: bool
 ) -> Vectors:
-    """For bands, whose paths are long: one solve in wide numbers, at z = root + an infinitesimal."""
-    order, dtype = 1 / problem.n, slack.dtype
-    slack = Wide.of(problem.only(slack, 1)) + Wide.infinitesimal(dtype, order)
+    """For bands, whose paths are long: one solve in wide numbers, just above the root."""
+
+    def infinitesimal(order: float) -> Wide:
+        """Its nth power is still in range."""
+        return Wide.infinitesimal(slack.dtype, order / problem.n)
+
+    shifted = PivotRule.of_slack(Wide.of(problem.only(slack, 1)) + infinitesimal(1))
     # The rates between classes close no loop, so they change no pivot.
-    pivots = split.rates.widened().scaled(h).factor(PivotRule.of_slack(slack)).pivots
+    pivots = split.rates.widened().scaled(h).factor(shifted).pivots
     factors = problem.rates.widened().factor(PivotRule.of_pivots(pivots))
 
     def leading(x: Wide) -> tuple[Wide, Array]:
         """Its terms of the highest order, and whether those stand out."""
-        edges = (
-            Wide.infinitesimal(dtype, k * order).scaled_by(problem.max(x.e)) for k in (0.25, 0.75)
-        )
-        kept, seen = (x.e > edge.e for edge in edges)
+        kept, seen = (x.e > infinitesimal(k).scaled_by(problem.max(x.e)).e for k in (0.25, 0.75))
         return problem.only(where(kept, x)), problem.all(kept == seen)
 
     v, clear = leading(factors.solve(Wide.of(problem.only(b))))
     if not left:
-        return Vectors(v, None, clear)
+        return Vectors(v, None, clear & wanted)
     u, left_clear = leading(factors.solve_transposed(where(v > 0, 1 / v)))
-    return Vectors(v, u, clear & left_clear)
+    return Vectors(v, u, clear & left_clear & wanted)
 
 
 def by_levels(
@@ -60,31 +61,33 @@ def by_levels(
     links = where(~same, rates * (scale[None] * (1 / scale)[:, None]))
 
     # A single state needs no elimination, and nor does the right vector's only basic class.
-    needed = tied | left | problem.only(~basic & ~split.classes.alone).any(0)
-    simple = (
-        identity(problem.n, rates) / problem.only(jnp.where(basic, 1, slack), 1)[:, None],
-        wanted,
-    )
+    needed = tied | left | problem.only(~basic & ~split.alone).any(0)
+    diagonal = identity(problem.n, rates) / problem.only(jnp.where(basic, 1, slack), 1)[:, None]
 
     def solved(simple: Any) -> Any:
         return where(needed, _within_classes(split, scale, slack), simple)
 
-    within, in_range = if_any(wanted & needed, solved, simple)
-    entries = jnp.where(
-        same, jnp.where(within == 0, 1, within), jnp.where(is_nonzero(rates), links, 1)
-    )
-    in_range &= wanted & fold(
-        jnp.logical_and, fold(jnp.logical_and, _is_moderate(problem, entries), 1)
-    )
+    within, in_range = if_any(wanted & needed, solved, (diagonal, wanted))
+    entries, present = where(same, (within, within != 0), (links, is_nonzero(rates)))
+    moderate = ~present | _is_moderate(problem, entries)
+    in_range &= wanted & fold(jnp.logical_and, fold(jnp.logical_and, moderate, 1))
 
-    def limit(within: Array, links: Array, b: Array) -> tuple[Array, Array]:
+    def limit(within: Array, links: Array, b: Array, wanted: Array) -> tuple[Array, Array]:
         start = jnp.where(tied, problem.only(b), basic.astype(b.dtype))
-        return _highest_level(problem, within, links, basic, start, in_range)
+        return _highest_level(problem, within, links, basic, start, wanted)
 
-    x, in_range = limit(within, links, b / scale)
     if not left:
+        x, in_range = limit(within, links, b / scale, in_range)
         return Vectors(Wide.of(x * scale), None, in_range)
-    y, in_range = limit(transpose(within), transpose(links), where(x > 0, 1 / x))
+
+    def side(k: Array, carry: Any) -> Any:
+        """The right vector and then the left one. As a loop, this is compiled once."""
+        b, _, x, in_range = carry
+        first, second = where(k == 0, (within, links), transpose((within, links)))
+        y, in_range = limit(first, second, b, in_range)
+        return where(y > 0, 1 / y), x, y, in_range
+
+    _, x, y, in_range = control.fori_loop(0, 2, side, (b / scale, b, b, in_range))
     return Vectors(Wide.of(x * scale), Wide.of(y / scale), in_range)
 
 
@@ -115,9 +118,8 @@ def _highest_level(
         settled, size = fold(jnp.logical_and, passed == x), fold(jnp.maximum, reached)
         rises = settled & (size > 0)
         x = jnp.where(rises, reached / size, passed)
-        in_range &= fold(
-            jnp.logical_and, (jnp.where(rises, reached, x) == 0) | _is_moderate(problem, x)
-        )
+        zero = jnp.where(rises, reached, x) == 0
+        in_range &= fold(jnp.logical_and, zero | _is_moderate(problem, x))
         return x, where(~rises, b), in_range & (rises | ~settled), in_range
 
     start = full_like(b, 0), b, wanted, wanted

@@ -9,7 +9,6 @@ from jax import Array
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
-from ..._arithmetic.products import over
 from ..._core import History, Options, Solution, iterate
 from ..._plumbing import pytree
 from ..._problem import Bounds, Problem, transposed
@@ -30,7 +29,7 @@ class Iterate:
     def of(cls, problem: Problem, v: Array, product: Linear, known: Any = False) -> Self:
         """On the states where the eigenvector is `known`, it is 1."""
         size = problem.size_of(v)
-        v = problem.only(jnp.where(known | problem.alone, 1, over(v, size)))
+        v = problem.only(jnp.where(known | problem.alone, 1, v / size))
         return cls(v, product(v), size, problem.min(v) > problem.rounding.safe_min)
 
 
@@ -61,6 +60,7 @@ class Ratios:
             # One state speaks for each class. That stands if the others agree, or are all beaten.
             own = problem.classes.at_label(ratios)
             basic = problem.contending(own, own, bounds(top, top))
+            assert basic is not None
             floor = problem.among(basic).min(ratios)
             beaten = problem.alone | (ratios < floor - tolerance)
             converged = problem.all(jnp.where(basic, abs(ratios - own) <= tolerance, beaten))
@@ -79,7 +79,9 @@ class Ratios:
 class Left:
     """The left iterate, if one is wanted."""
 
-    iterate: Iterate
+    u: Array
+    image: Array
+    sound: Array
     converged: Array
 
     @classmethod
@@ -87,14 +89,19 @@ class Left:
         if u is None:
             return None
         found = Iterate.of(problem, u, product)
-        return cls(found, Ratios.of(problem, found.image / found.v, Bounds.of).converged)
+        return cls(
+            found.v,
+            found.image,
+            found.sound,
+            Ratios.of(problem, found.image / found.v, Bounds.of).converged,
+        )
 
 
 def with_left(solution: Solution, members: Array, left: Left | None) -> Solution:
     if left is None:
         return solution
-    known = members & solution.ok & left.iterate.sound & left.converged
-    return solution.update(known, left=Wide.of(left.iterate.v))
+    known = members & solution.ok & left.sound & left.converged
+    return solution.update(known, left=Wide.of(left.u))
 
 
 def cancels(problem: Problem) -> Any:
@@ -138,7 +145,7 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
         return _State(right, ratios, left, count, done)
 
     def step(old: _State) -> _State:
-        u = None if old.left is None else old.left.iterate.image
+        u = None if old.left is None else old.left.image
         return state(old.right.image, u, old.count + 1, old.ratios.bounds.width)
 
     u = problem.ones if options.left else None

@@ -4,7 +4,7 @@ B is A itself if that is nonnegative, and otherwise (zI - A)^-1 for the paper's 
 shifting A would bury a small eigenvalue under a large diagonal.
 """
 
-import functools
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,17 +31,18 @@ class _State:
     power: Multiplier
     growth: Array
     count: Array
-    v: Array
-    u: Array | None
+    right: Iterate
+    ratios: Ratios
+    left: Left | None
     report: History
     done: Array
 
 
 def squaring(problem: Problem, solution: Solution, options: Options) -> Solution:
-    return control.fused(functools.partial(_squaring, problem, options), solution.pending, solution)
+    return control.fused(lambda: _squaring(problem, solution, options), solution.pending)
 
 
-def _squaring(problem: Problem, options: Options, solution: Solution) -> Solution:
+def _squaring(problem: Problem, solution: Solution, options: Options) -> Solution:
     rates, pending, sums = problem.rates.dense(), solution.pending, problem.row_sums
     least, z = problem.class_min(sums), problem.max(sums)
     first = Bounds.of(problem.max(least), z)
@@ -63,61 +64,55 @@ def _squaring(problem: Problem, options: Options, solution: Solution) -> Solutio
     def bounds(floor: Array, top: Array) -> Bounds:
         return where(inverted, first.after(-top, -floor), Bounds.of(floor, top))
 
-    def ratios_of(right: Iterate) -> Ratios:
-        """Those of A at v or, less z, at its image."""
-        above, below = where(inverted, (-right.v, right.image), (right.image, right.v))
-        ratios = jnp.where(constant, jnp.where(inverted, 0, z), above / below - shift)
-        return Ratios.of(problem, ratios, bounds, shift)
-
     def step(old: _State) -> _State:
-        power = old.power.squared(problem.only(1 / old.growth))
+        power, count = old.power.squared(problem.only(1 / old.growth)), old.count + 1
 
         def multiply(_: Array, sides: Any) -> Any:
             v, u = sides
             return power.matvec(v), None if u is None else power.vecmat(u)
 
-        v, u = control.fori_loop(0, PRODUCTS, multiply, (old.v, old.u))
+        v, u = control.fori_loop(0, PRODUCTS, multiply, (old.right.v, old.left and old.left.u))
         right, left = (
             Iterate.of(problem, v, base.matvec, constant),
             Left.of(problem, u, base.vecmat),
         )
-        ratios, count = ratios_of(right), old.count + 1
-        stuck = ~(right.sound & (ratios.bounds.width < jnp.inf)) | (count >= SQUARINGS)
-        done = ratios.suffice(problem, options, left is None or left.converged) | stuck
+        # The ratios of A at v or, less z, at its image.
+        above, below = where(inverted, (-right.v, right.image), (right.image, right.v))
+        quotients = jnp.where(constant, jnp.where(inverted, 0, z), above / below - shift)
+        ratios = Ratios.of(problem, quotients, bounds, shift)
+        right = replace(right, sound=right.sound & (ratios.bounds.width < jnp.inf))
+        done = ratios.suffice(problem, options, left is None or left.converged)
+        done |= ~right.sound | (count >= SQUARINGS)
         growth = jnp.sqrt(jnp.sqrt(jnp.sqrt(right.size)))
-        return _State(
-            power, growth, count, right.v, left and left.iterate.v, ratios.report(z), done
-        )
+        return _State(power, growth, count, right, ratios, left, ratios.report(z), done)
 
-    v, u = solution.vector.rounded(), problem.ones if options.left else None
-    growth, known = problem.size_of(base.matvec(problem.ones)), problem.all(constant)
-    report = History(z, z, first.lower, z)
-    start = _State(base, growth, jnp.int32(0), v, u, report, known)
+    # Before the first step there are only the row sums. They may be all that it takes.
+    known, no = problem.all(constant), jnp.zeros_like(pending)
+    growth = problem.size_of(base.matvec(ones := problem.ones))
+    right = Iterate(solution.vector.rounded(), ones, growth, no)
+    ratios = Ratios(first, None if problem.classes is None else problem.only(0 * ones, 1), known)
+    left = Left(ones, ones, no, no) if options.left else None
+    start = _State(base, growth, jnp.int32(0), right, ratios, left, ratios.report(z), known)
     scratch = "power", "growth", "count"
     end, solution = iterate(step, start, solution, options, *scratch, room=options.room)
 
-    right = Iterate.of(problem, end.v, base.matvec, constant)
-    ratios, v, sound = ratios_of(right), right.v, right.sound
+    right, ratios = end.right, end.ratios
+    v, sound = right.v, right.sound
     # B is close to rank one where the root is small, so it weighs the diagonal as the root does.
     means = base.matvec(problem.cancellation * v) / right.image
+    means = jnp.where(inverted & sound & ~constant, means, problem.cancellation)
     if problem.classes is not None:
         # A class that was left unconverged has the ratios that were found only at the image.
         after = Iterate.of(problem, right.image, lambda v: v, constant)
         v, sound = where(inverted, (after.v, sound & after.sound), (v, sound))
-    sound &= ratios.bounds.width < jnp.inf
     v = jnp.where(sound, v, 1)
-    means = problem.sharper(
-        jnp.where(inverted & sound & ~constant, means, problem.cancellation), problem.cancellation
-    )
     found = Candidate(
         Wide.of(v),
         Multiplier(rates, False).matvec(v) / v,
         where(sound, ratios.bounds, first),
-        problem.least_of(means, ratios.slack),
-        sound & ratios.suffice(problem, options),
+        problem.least_of(problem.sharper(means, problem.cancellation), ratios.slack),
+        known | sound & ratios.suffice(problem, options),
         direct=True,
         slack=ratios.slack,
     )
-    # With constant sums nothing was squared, and a weak link would go unseen in the left ratios.
-    left = Left.of(problem, end.u, base.vecmat)
-    return with_left(certify(problem, solution, options, found), pending & ~known, left)
+    return with_left(certify(problem, solution, options, found), pending, end.left)
