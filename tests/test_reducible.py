@@ -207,3 +207,11 @@ def test_r0_and_times_need_no_wide_numbers(monkeypatch):
     rates = [[0, 0, 0, 0, 0], [1, 0, 0, 1e-9, 0], [2, 0, 0, 0, 0], [0, 0, 0, 0, 1], [0, 0, 0, 1, 0]]
     times = jme.absorption_time(jme.Generator(rates, [4, 0, 0, 0, 0]))
     np.testing.assert_allclose(times, [0.25, np.inf, 0.75, np.inf, np.inf], rtol=1e-15)
+
+
+def test_a_periodic_life_cycle_whose_seeds_seldom_survive():
+    survival = np.array([0.001, 0.8, 0.5, 0.8, 0.9])
+    a = np.diag(survival, -1) + 900 * np.eye(6, k=5)
+    results = jme.max_eig(np.stack([np.pad(a, (0, 2)), np.pad(a.T, (0, 2))]), method=QUICK)
+    for k in range(2):
+        assert_solved(member(results, k), (900 * survival.prod()) ** (1 / 6), 1e-14)

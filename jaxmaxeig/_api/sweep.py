@@ -23,8 +23,8 @@ from .grid import Grid
 
 # By default a device takes up to so many members, whose largest array has up to so many entries.
 MEMBERS, ENTRIES = 2**16, 2**22
-# One CPU takes this share of both, so that there are chunks for all its cores.
-CPU_SHARE = 8
+# One CPU takes fewer, so that there are chunks for all its cores.
+CPU_MEMBERS, CPU_ENTRIES = 2**14, 2**19
 
 
 class SweepInterrupted(KeyboardInterrupt):
@@ -100,7 +100,7 @@ def sweep(
         return chunk, *trace(mapped, types)
 
     one_cpu = mesh.size == 1 and mesh.devices.flat[0].platform == "cpu"
-    most, room = (x // (CPU_SHARE if one_cpu else 1) for x in (MEMBERS, ENTRIES))
+    most, room = (CPU_MEMBERS, CPU_ENTRIES) if one_cpu else (MEMBERS, ENTRIES)
     wanted = most * mesh.size if chunk_size is None else as_count(chunk_size, "chunk_size", 1)
     chunk, traced, constants = traced_for(wanted)
     if chunk_size is None and traced.largest > room and chunk > mesh.size:

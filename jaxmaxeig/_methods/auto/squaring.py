@@ -49,7 +49,9 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
     # A class whose rows all sum to z needs no iteration, only a matrix that does no harm.
     constant, inverted = least == z, cancels(problem)
     # A shift keeps the powers of a periodic matrix from cycling.
-    shift = jnp.where(inverted, 0, first.lower / 8)
+    direct = inverted is not True and jnp.logical_not(inverted) & pending
+    shift = if_any(direct, lambda _: _floor(problem, rates, first) / 4, jnp.zeros_like(z))
+    shift = jnp.where(inverted, 0, shift)
 
     def inverse() -> Array:
         slack = problem.only(z - sums + constant, 1)
@@ -116,3 +118,17 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
         slack=ratios.slack,
     )
     return with_left(certify(problem, solution, options, found), pending, end.left)
+
+
+def _floor(problem: Problem, rates: Array, first: Bounds) -> Array:
+    """A lower bound on the root of a nonnegative matrix, from the row sums of its fourth power.
+
+    Its own may be far too low, as in a life cycle whose seeds seldom survive.
+    """
+
+    def multiply(_: Array, v: Array) -> Array:
+        return (Multiplier(rates, False).matvec(v) + problem.diagonal * v) / first.upper
+
+    sums = control.fori_loop(0, 3, multiply, problem.row_sums / first.upper)
+    floor = jnp.sqrt(jnp.sqrt(problem.max(problem.class_min(sums))))
+    return jnp.fmax(floor * first.upper, first.lower)
