@@ -175,3 +175,9 @@ def test_a_stray_negative_entry_is_solved_or_refused(generator):
             abs(root), 0 if generator else -a[k].diagonal().min(), 1e-40 * a[k].max(), 1e-296
         )
         assert_solved(result, root, 1e-9, scale)
+
+
+@pytest.mark.parametrize("seed", [790, 979])
+def test_a_root_that_is_found_by_classes_but_whose_vector_is_beyond_floats(seed):
+    a, killing, mask = random_case(seed, FORMS["dense"][1], "plain")
+    check(jax.device_get(jme.max_eig(a, mask=mask, left=True)), a, killing, mask)

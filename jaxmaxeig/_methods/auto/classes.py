@@ -79,10 +79,12 @@ def _by_classes(route: Route, problem: Problem, before: Solution, options: Optio
         found = follow(route, split, start, replace(options, left=False))
         joined = control.fused(lambda: _joined(problem, split, found, b, options.left), members)
         after = replace(before, steps=found.steps, history=found.history)
-        after = after.update(members, status=joined.status, lower=joined.lower, upper=joined.upper)
-        return after.update(
-            members & joined.ok, value=joined.value, vector=joined.vector, left=joined.left
-        )
+        after = after.update(members, status=joined.status)
+        # The others keep their wider bounds: bisection needs its way down to find the vector.
+        answer = {
+            name: getattr(joined, name) for name in ("value", "lower", "upper", "vector", "left")
+        }
+        return after.update(members & joined.ok, **answer)
 
     return if_any(members, apart, before)
 
