@@ -24,6 +24,10 @@ def identity(n: int, model: Number) -> Number:
     return Wide.of(eye) if isinstance(model, Wide) else eye
 
 
+def diagonal_matrix(d: Array) -> Array:
+    return jnp.where(index(len(d), d[None]) == index(len(d), d[None], 1), d[:, None], 0)
+
+
 def full_like(x: Number, value: float) -> Number:
     scalar = x._like(value) if isinstance(x, Wide) else jnp.asarray(value, x.dtype)
     return jax.tree.map(jnp.full_like, x, scalar)

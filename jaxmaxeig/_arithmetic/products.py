@@ -74,16 +74,16 @@ class Multiplier:
         return replace(self, array=barrier(matmul(scaled, scaled)))
 
     def matvec(self, v: Array) -> Array:
-        return self._einsum("bij,jb->ib", v) if self.leading else _apart(matvec, self.array, v)
+        return self._einsum("bij,jb->ib", v) if self.leading else apart(matvec, self.array, v)
 
     def vecmat(self, u: Array) -> Array:
-        return self._einsum("bij,ib->jb", u) if self.leading else _apart(vecmat, u, self.array)
+        return self._einsum("bij,ib->jb", u) if self.leading else apart(vecmat, u, self.array)
 
     def _einsum(self, subscripts: str, x: Array) -> Array:
         return jnp.einsum(subscripts, self.array, x, precision="highest")
 
 
-def _apart(f: Callable[..., Array], *operands: Array) -> Array:
+def apart(f: Callable[..., Array], *operands: Array) -> Array:
     """In a kernel of its own, which XLA then vectorises, and compiles once for all its uses."""
     return barrier(f(*map(barrier, operands)))
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.lax import optimization_barrier as barrier
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import concatenate, cut, full_like, index, take, where
@@ -98,11 +99,11 @@ class DenseRates(Rates):
     def row_sums(self) -> Number:
         if self._is_costly_to_copy:
             return self.matvec(full_like(self.array[0], 1))
-        return total(self.dense(), 1)
+        return barrier(total(self.dense(), 1))
 
     def dense(self) -> Number:
-        n = self.terms
-        return where(self.pattern(index(n, self.array), index(n, self.array, 1)), self.array)
+        i, j = (index(self.terms, self.array, axis) for axis in range(2))
+        return where(self.pattern(i, j), self.array) if self.own else self.array
 
     def classes(self) -> Array:
         return classes_of(is_nonzero(self.array))

@@ -53,7 +53,7 @@ def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
         row = barrier(rows[k])
         j = index(row.shape[0], row)
         out = total(where(j > k, row)[:n])
-        pivot = rule.pivot(row[n:], take(rule.diagonal, k), out, row[k])
+        pivot = barrier(rule.pivot(row[n:], take(rule.diagonal, k), out, row[k]))
         row = barrier(over(where(j == k, full_like(row, 1), row), pivot))
         i = index(n, row)
         column = barrier(where(i == k, full_like(row[:n], 1), rows[:, k]))

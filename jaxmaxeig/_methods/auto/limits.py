@@ -5,15 +5,18 @@ count. Both functions get each class's own vector h and its `slack`, the root mi
 the class, which is zero in the basic ones. The left vector starts from 1 / v, where v is positive.
 """
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import optimization_barrier as barrier
 
 from ..._arithmetic import Wide
-from ..._arithmetic.arrays import full_like, identity, transpose, where
+from ..._arithmetic.arrays import diagonal_matrix, transpose, where
 from ..._arithmetic.bits import is_nonzero
-from ..._arithmetic.products import Multiplier, fold
+from ..._arithmetic.products import apart, fold, matvec
 from ..._plumbing import any_member, control, if_any
 from ..._problem import PivotRule, Problem
 
@@ -62,19 +65,23 @@ def by_levels(
 
     # A single state needs no elimination, and nor does the right vector's only basic class.
     needed = tied | left | problem.only(~basic & ~split.alone).any(0)
-    diagonal = identity(problem.n, rates) / problem.only(jnp.where(basic, 1, slack), 1)[:, None]
+    stays = barrier(1 / problem.only(jnp.where(basic, 1, slack), 1))
+    within = diagonal_matrix(stays)
 
     def solved(simple: Any) -> Any:
-        return where(needed, _within_classes(split, scale, slack), simple)
+        within, moderate = _within_classes(split, scale, slack)
+        return within, moderate | ~needed
 
-    within, in_range = if_any(wanted & needed, solved, (diagonal, wanted))
-    entries, present = where(same, (within, within != 0), (links, is_nonzero(rates)))
-    moderate = ~present | _is_moderate(problem, entries)
-    in_range &= wanted & fold(jnp.logical_and, fold(jnp.logical_and, moderate, 1))
+    within, in_range = if_any(wanted & needed, solved, (within, wanted))
+    sizes = jnp.where(is_nonzero(rates) & ~same, links, 1)
+    least, most = barrier((fold(jnp.minimum, sizes, 1), fold(jnp.maximum, sizes, 1)))
+    in_range &= wanted & _are_moderate(problem, least, most, stays)
 
     def limit(within: Array, links: Array, b: Array, wanted: Array) -> tuple[Array, Array]:
-        start = jnp.where(tied, problem.only(b), basic.astype(b.dtype))
-        return _highest_level(problem, within, links, basic, start, wanted)
+        # If just one class is basic, that is the highest level.
+        x = where(~tied, basic.astype(b.dtype))
+        x = apart(matvec, within, x) if left else x
+        return _highest_level(problem, within, links, basic, x, where(tied, problem.only(b)), wanted)
 
     if not left:
         x, in_range = limit(within, links, b / scale, in_range)
@@ -100,34 +107,41 @@ def _within_classes(split: Problem, h: Array, slack: Array) -> tuple[Array, Arra
     killing = where(basic & split.classes.labelling, out + (out == 0))
     green = chain.factor(PivotRule.of_slack(split.only(slack + killing, 1))).dense()
     times = jnp.take_along_axis(green, labels[:, None], 0, mode="promise_in_bounds")
-    moderate = _is_moderate(split, green) | ~split.classes.same
-    within = jnp.where(basic[:, None], times / fold(jnp.add, times, 1)[:, None], green)
-    return within, moderate.all((0, 1))
+    within = jnp.where(basic[:, None], times / barrier(fold(jnp.add, times, 1))[:, None], green)
+    sizes = (jnp.where(split.classes.same, x, 1) for x in (green, within))
+    return within, _are_moderate(split, *sizes)
 
 
 def _highest_level(
-    problem: Problem, within: Array, links: Array, basic: Array, b: Array, wanted: Array
+    problem: Problem, within: Array, links: Array, basic: Array, x: Array, b: Array, wanted: Array
 ) -> tuple[Array, Array]:
-    """Pass b upstream, a class at a time, while the basic classes hold what they have. Once that
-    has settled, what has reached them is of a higher order, and is passed on in its turn."""
+    """Pass x and b upstream, a class at a time, while the basic classes hold what they have. Once
+    that has settled, what has reached them is of a higher order, and is passed on in its turn."""
 
-    def step(carry: Any) -> Any:
-        x, b, _, in_range = carry
-        y = Multiplier(within, False).matvec(b + Multiplier(links, False).matvec(x))
-        passed, reached = jnp.where(basic, x, y), where(basic, y)
-        settled, size = fold(jnp.logical_and, passed == x), fold(jnp.maximum, reached)
-        rises = settled & (size > 0)
-        x = jnp.where(rises, reached / size, passed)
-        zero = jnp.where(rises, reached, x) == 0
-        in_range &= fold(jnp.logical_and, zero | _is_moderate(problem, x))
-        return x, where(~rises, b), in_range & (rises | ~settled), in_range
+    def level(carry: Any) -> Any:
+        x, b, going, in_range = carry
 
-    start = full_like(b, 0), b, wanted, wanted
-    x, _, _, in_range = control.while_loop(lambda carry: any_member(carry[2]), step, start)
+        def passed(carry: Any) -> Any:
+            x, _, _ = carry
+            y = apart(matvec, within, b + apart(matvec, links, x))
+            return jnp.where(basic, x, y), y, going & fold(jnp.logical_or, ~basic & (y > x))
+
+        x, y, _ = control.while_loop(lambda carry: any_member(carry[2]), passed, (x, x, going))
+        size = barrier(fold(jnp.maximum, reached := where(basic, y)))
+        sizes = (jnp.where(z == 0, 1, z) for z in (x, reached / jnp.where(size == 0, 1, size)))
+        in_range &= _are_moderate(problem, *sizes)
+        rises = in_range & (size > 0)
+        return jnp.where(rises, reached / size, x), where(~rises, b), rises, in_range
+
+    start = x, b, wanted, wanted
+    x, _, _, in_range = control.while_loop(lambda carry: any_member(carry[2]), level, start)
     return x, in_range
 
 
-def _is_moderate(problem: Problem, x: Array) -> Array:
+def _are_moderate(problem: Problem, *arrays: Array) -> Array:
     """A product of four such numbers is in range, so a zero shows that there is no path."""
     least = problem.rounding.tiny**0.25
-    return (x > least) & (x < 1 / least)
+    moderate = functools.reduce(operator.and_, ((x > least) & (x < 1 / least) for x in arrays))
+    while moderate.ndim >= problem.stored.ndim:
+        moderate = fold(jnp.logical_and, moderate)
+    return moderate

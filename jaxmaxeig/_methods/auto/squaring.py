@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arithmetic import Wide
-from ..._arithmetic.arrays import identity, where
-from ..._arithmetic.products import Multiplier
+from ..._arithmetic.arrays import diagonal_matrix, where
+from ..._arithmetic.products import Multiplier, apart, matvec
 from ..._core import History, Options, Solution, iterate
 from ..._plumbing import control, if_any, pytree
 from ..._problem import Bounds, PivotRule, Problem
@@ -57,8 +57,7 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
         slack = problem.only(z - sums + constant, 1)
         return problem.rates.factor(PivotRule.of_slack(slack)).dense()
 
-    eye = identity(problem.n, rates)
-    B = inverse() if inverted is True else rates + eye * (problem.diagonal + shift)[:, None]
+    B = inverse() if inverted is True else rates + diagonal_matrix(problem.diagonal + shift)
     if not isinstance(inverted, bool):
         B = if_any(inverted & pending, lambda B: where(inverted, inverse(), B), B)
     base = Multiplier.of(B)
@@ -110,7 +109,7 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
     v = jnp.where(sound, v, 1)
     found = Candidate(
         Wide.of(v),
-        Multiplier(rates, False).matvec(v) / v,
+        apart(matvec, rates, v) / v,
         where(sound, ratios.bounds, first),
         problem.least_of(problem.sharper(means, problem.cancellation), ratios.slack),
         known | sound & ratios.suffice(problem, options),
@@ -127,7 +126,7 @@ def _floor(problem: Problem, rates: Array, first: Bounds) -> Array:
     """
 
     def multiply(_: Array, v: Array) -> Array:
-        return (Multiplier(rates, False).matvec(v) + problem.diagonal * v) / first.upper
+        return (apart(matvec, rates, v) + problem.diagonal * v) / first.upper
 
     sums = control.fori_loop(0, 3, multiply, problem.row_sums / first.upper)
     floor = jnp.sqrt(jnp.sqrt(problem.max(problem.class_min(sums))))
