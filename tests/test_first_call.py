@@ -114,6 +114,15 @@ def test_each_stage_is_compiled_when_a_member_first_needs_it():
         np.testing.assert_allclose(np.delete(result.value, 555), M_ROOT - 2, rtol=1e-13)
 
 
+def test_r0_compiles_its_classes_only_for_a_reducible_model():
+    # The size makes these programs this test's own.
+    for F, true in (M, M_ROOT), (REDUCIBLE, 14):
+        with programs() as compiled:
+            result = jme.reproduction_number(np.kron(F, np.ones((9, 9))), 9 * np.eye(36))
+        assert len(compiled) == 1
+        assert_solved(result, true, rtol=1e-12)
+
+
 @pytest.mark.floor
 def test_vmap_without_jit_shares_its_programs():
     for length in 5, 9:

@@ -1,5 +1,7 @@
 """Reducible matrices in floats: `Auto(rescue=False)` must give the documented vector."""
 
+import functools
+
 import jax
 import mpmath
 import numpy as np
@@ -67,6 +69,8 @@ def random_case(seed, pattern, kind):
         a[4:, 4:], a[4:, :4] = a[:4, :4], 0
     mask = (rng.random(N) < rng.choice([0.7, 1, 1])) | (np.arange(N) == 3)
     killing = rng.integers(0, 3, N) * (rng.random(N) < rng.choice([0, 0.4, 1])) * 1.0
+    if kind == "births":
+        killing -= 0.75 * (rng.random(N) < 0.4)
     return a * pattern, None if kind == "plain" else killing, mask, rng.integers(1, 4, N) * 1.0
 
 
@@ -74,19 +78,27 @@ def random_case(seed, pattern, kind):
     ("form", "kind"),
     [
         pytest.param(form, kind, marks=[] if (form, kind) in quick else pytest.mark.slow)
-        for quick in [{("dense", "plain"), ("dense", "generator"), ("banded", "generator")}]
+        for quick in [{("dense", "plain"), ("dense", "births"), ("banded", "generator")}]
         for form in FORMS
-        for kind in ("plain", "generator")
+        for kind in ("plain", "generator", "births")
     ],
 )
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
 def test_random_patterns_give_the_limit_of_inverse_iteration(form, kind):
     build, pattern = FORMS[form]
     cases = [random_case(seed, pattern, kind) for seed in range(EXAMPLES // 2)]
     a, killing, mask, v0 = jax.tree.map(lambda *x: np.stack(x), *cases)
     matrix = build(a) if killing is None else jme.Generator(build(a), killing)
-    results = jax.device_get(jme.max_eig(matrix, mask=mask, v0=v0, left=True, method=QUICK))
+    solve = functools.partial(jme.max_eig, matrix, mask=mask, v0=v0, method=QUICK)
+    results = jax.device_get(solve(left=True))
+    if form == "dense":
+        # The right vector alone takes shortcuts.
+        np.testing.assert_allclose(solve().vector[results.ok], results.vector[results.ok], 1e-9)
     for k, case in enumerate(cases):
         result, (root, v, u) = member(results, k), limits(*case)
+        if kind == "births" and abs(root) < 1e-300 and result.status == Status.NEEDS_RESCUE:
+            # Floats cannot show that births and deaths cancel exactly.
+            continue
         assert result.ok, k
         assert_solved(result, root, 1e-12, scale=4)
         np.testing.assert_allclose(result.vector, v, rtol=1e-9, err_msg=str(k))
@@ -121,7 +133,7 @@ def test_the_start_chooses_among_closed_classes():
     a = [[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]]
     for v0, true in (None, [1, 1, 1]), ([0, 0, 1], [0, 0.5, 1]), ([3, 9, 1], [3, 2, 1]):
         result = jme.max_eig(a, v0=v0, method=QUICK)
-        assert result.lower == result.value == result.upper == 1 or v0 is None
+        assert_solved(result, 1)
         np.testing.assert_allclose(result.vector, true / np.linalg.norm(true), atol=1e-15)
 
 
@@ -194,9 +206,9 @@ def test_gradients_see_the_basic_class_and_average_over_ties():
 
 
 def test_r0_and_times_need_no_wide_numbers(monkeypatch):
-    for api, name in (r0_api, "REPRODUCTION"), (times_api, "ABSORPTION"):
+    for api, name, in_floats in (r0_api, "REPRODUCTION", 3), (times_api, "ABSORPTION", 2):
         question = getattr(api, name)
-        monkeypatch.setattr(api, name, question._replace(route=question.route[:2]))
+        monkeypatch.setattr(api, name, question._replace(route=question.route[:in_floats]))
     susceptible = np.array([[1, 1], [1, 0], [0, 0]])[..., None]
     F = np.stack([np.kron(s * [[2, 1], [1, 2]], [[0, 0.1], [0, 0]]) for s in susceptible])
     result = jme.reproduction_number(F, np.kron(np.eye(2), [[0.2, 0], [-0.2, 0.1]]), left=True)

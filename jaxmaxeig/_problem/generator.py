@@ -29,10 +29,10 @@ from .rounding import Bounds, Bracket
 class GeneratorProblem(Problem):
     exact_products: ClassVar[bool] = False
 
-    def within(self, joins: Callable[[Array, Array], Array], labels: Array) -> Self:
+    def within(self, labels: Array) -> Self:
         """A rate that is dropped kills."""
-        lost = self.rates.map(lambda i, j, r: where(~joins(i, j), r), labels, labels).row_sums()
-        return Problem.within(replace(self, stored=self.stored - lost), joins, labels)
+        lost = self.rates.map(lambda i, j, r: where(i != j, r), labels, labels).row_sums()
+        return Problem.within(replace(self, stored=self.stored - lost), labels)
 
     def restricted(self) -> Self:
         """A jump to a masked state kills."""

@@ -9,7 +9,6 @@ from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import largest_of, stack, where
-from .._arithmetic.bits import is_nonzero
 from .._plumbing import pytree, static
 from .classes import Classes
 from .eigentriple import Eigentriple
@@ -79,9 +78,8 @@ class Problem(States):
 
     def split(self, labels: Array) -> Self:
         """Without the rates between classes."""
-        found = self.within(jnp.equal, labels)
-        edges = found.rates.apply(lambda r: is_nonzero(r).astype(r.dtype)).row_sums()
-        classes = Classes(labels, self.only(edges == 0), self.cancellation)
+        found = self.within(labels)
+        classes = Classes(labels, self.only(found.rates.edges().row_sums() == 0), self.cancellation)
         least = self.sharper(-classes.max(-self.cancellation), self.cancellation)
         return replace(found, classes=replace(classes, cancellation=where(~classes.alone, least)))
 
@@ -137,10 +135,9 @@ class Problem(States):
     # Whether a product with A measures the root as sharply as a solve does.
     exact_products: ClassVar[bool] = True
 
-    def within(self, joins: Callable[[Array, Array], Array], labels: Array) -> Self:
-        """With the same diagonal, and only the rates between states whose labels it `joins`."""
-        rates = self.rates.map(lambda i, j, r: where(joins(i, j), r), labels, labels)
-        return replace(self, rates=rates)
+    def within(self, labels: Array) -> Self:
+        """With the same diagonal, and only the rates between states that have the same label."""
+        return replace(self, rates=self.rates.map(lambda i, j, r: where(i == j, r), labels, labels))
 
     def restricted(self) -> Self:
         """The principal submatrix: masked states stand alone."""

@@ -15,6 +15,7 @@ from jax.lax import optimization_barrier as barrier
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import where
+from .._arithmetic.bits import is_nonzero
 from .._plumbing import pytree
 from .factors import Factors, PivotRule
 
@@ -70,6 +71,10 @@ class Rates:
 
     def widened(self) -> Self:
         return self.apply(Wide.exact)
+
+    def edges(self) -> Self:
+        """1 where there is a rate, even a subnormal one."""
+        return self.apply(lambda r: is_nonzero(r).astype(r.dtype))
 
     def for_products(self) -> Self:
         """The same entries, without what only `factor` needs."""

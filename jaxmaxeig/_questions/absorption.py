@@ -34,7 +34,7 @@ def _with_traps(Q: Problem, solution: Solution, options: Options) -> Solution:
     rounding = Q.rounding
     faint = rounding.eps * rounding.safe_min
     factors = replace(Q, stored=Q.stored - faint).factors()
-    edges = Q.rates.apply(lambda r: is_nonzero(r).astype(r.dtype))
+    edges = Q.rates.edges()
 
     def upstream(states: Array) -> tuple[Array, Array]:
         """The states that lead to these, and whether no other does that underflow has hidden."""

@@ -20,8 +20,8 @@ from .._derivatives.rule import fields_of, harmless
 from .._methods.auto.bisection import bisection
 from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
 from .._methods.auto.noda import noda
-from .._methods.auto.route import QUICK
-from .._methods.method import Stage, follow
+from .._methods.auto.route import BY_CLASSES, IN_FLOATS
+from .._methods.method import Run, Stage, follow
 from .._methods.pipeline import prepared, result_of
 from .._plumbing import if_any
 from .._plumbing.modes import broadcasting
@@ -36,29 +36,38 @@ def _is_small(pencil: Problem) -> bool:
 
 
 def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
-    minus_V, K = prepared(pencil.transitions), NextGeneration.of(pencil)
+    minus_V = prepared(pencil.transitions)
     negative = pencil.signed | ~pencil.all(pencil.stored >= 0)
     faults = ~(pencil.finite & minus_V.finite), negative, minus_V.signed
     causes = Status.NOT_FINITE, Status.NEGATIVE_RATE, Status.NOT_M_MATRIX
     status = jnp.select(faults, list(map(int, causes)), PENDING)
     solution = replace(solution, status=status.astype(solution.status.dtype))
-    # With these and the root far inside the float range, underflow is harmless.
-    sizes = abs(minus_V.diagonal), pencil.row_sums, K.factors.solve(pencil.ones)
-    limit = pencil.rounding.safe_min**-0.25
-    if _is_small(pencil):
-        found = _written_out(K, solution, options)
-    else:
-        found = _solved(noda, K, solution, options)
+    whole = partial(_written_out, partial(follow, IN_FLOATS))
+    return _if_in_range(
+        whole if _is_small(pencil) else partial(_solved, noda), pencil, solution, options
+    )
+
+
+def _by_classes(pencil: Any, solution: Solution, options: Options) -> Solution:
+    found = _if_in_range(partial(_written_out, BY_CLASSES.run), pencil, solution, options)
+    return where(BY_CLASSES.takes(pencil, solution), found, solution)
+
+
+def _if_in_range(stage: Run, pencil: Pencil, solution: Solution, options: Options) -> Solution:
+    """With these sizes and the root far inside the float range, underflow is harmless."""
+    K, limit = NextGeneration.of(pencil), pencil.rounding.safe_min**-0.25
+    sizes = abs(pencil.transitions.diagonal), pencil.row_sums, K.factors.solve(pencil.ones)
+    found = stage(K, solution, options)
     in_range = pencil.all(jnp.stack(sizes).max(0) < limit)
     in_range &= (found.upper > 1 / limit) | (found.upper == 0)
     return where((found.ok | found.pending) & in_range | found.postponed, found, solution)
 
 
-def _written_out(K: NextGeneration, solution: Solution, options: Options) -> Solution:
+def _written_out(stage: Run, K: NextGeneration, solution: Solution, options: Options) -> Solution:
     """With its entries in sight, V^-1 F can be split into its classes."""
     pencil, (problem, error) = K.pencil, K.written_out()
     usable = pencil.all(K.factors.pivots > 0) & (error < pencil.rounding.eps ** (1 / 3))
-    found = follow(QUICK, problem, solution.update(~usable, status=Status.ILL_CONDITIONED), options)
+    found = stage(problem, solution.update(~usable, status=Status.ILL_CONDITIONED), options)
     found = replace(found, lower=found.lower * (1 - 2 * error), upper=found.upper * (1 + 2 * error))
     if not options.left:
         return found
@@ -69,7 +78,7 @@ def _in_wide(pencil: Any, solution: Solution, options: Options) -> Solution:
     return _solved(bisection, NextGeneration.of(pencil.widened()), solution, options)
 
 
-def _solved(stage: Any, K: NextGeneration, solution: Solution, options: Options) -> Solution:
+def _solved(stage: Run, K: NextGeneration, solution: Solution, options: Options) -> Solution:
     """Run a stage, and widen its bracket by the error of the solves with V."""
     pencil, pending = K.pencil, solution.pending
     most, zeros = pencil.rounding.eps ** (1 / 3), jnp.zeros(pencil.stored.shape, K.error.dtype)
@@ -152,6 +161,7 @@ REPRODUCTION = Question(
     (
         Stage(_in_floats, eliminable, always=True),
         Stage(partial(_left, LEFT_IN_FLOATS), lambda A: not _is_small(A), lacks_left),
+        Stage(_by_classes, _is_small, BY_CLASSES.takes, costly=True),
         Stage(_in_wide, costly=True),
         Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left, costly=True),
     ),

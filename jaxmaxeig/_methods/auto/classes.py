@@ -97,10 +97,11 @@ def _joined(problem: Problem, split: Problem, found: Solution, b: Array, left: b
     limit = by_levels if problem.rates.full else by_infinitesimal
     vectors = limit(problem, split, found.vector, slack, b, found.ok, left)
 
-    error = _error_of(problem, split)
+    dropped = problem.rates.apply(jnp.subtract, split.rates).row_sums()
+    error = _error_of(problem, dropped)
     accurate = error <= 256 * problem.rounding.row * abs(found.value)
-    sound = accurate & vectors.in_range & _has_clear_ties(problem, split, found.value, slack)
-    found = found.update(found.ok & ~sound, status=PENDING)
+    clear = _has_clear_ties(problem, split, dropped, found.value, slack)
+    found = found.update(found.ok & ~(accurate & clear & vectors.in_range), status=PENDING)
     found = replace(found, lower=found.lower - error, upper=found.upper + error)
     return replace(found, vector=vectors.right, left=vectors.left, history=None)
 
@@ -113,16 +114,18 @@ def _with_exact_ties(split: Problem, found: Solution) -> Array:
     return jnp.where(alone & (root > -jnp.inf), root - split.stored, found.slack)
 
 
-def _has_clear_ties(problem: Problem, split: Problem, root: Array, slack: Array) -> Array:
+def _has_clear_ties(
+    problem: Problem, split: Problem, dropped: Array, root: Array, slack: Array
+) -> Array:
     """Classes pass for tied where their diagonals have swallowed what tells them apart."""
     assert split.classes is not None
     basic, faint = split.only(slack == 0), split.rounding.eps**0.5 * abs(problem.stored)
-    apart = problem.sharper(abs(root - split.stored), _dropped(problem, split))
+    apart = problem.sharper(abs(root - split.stored), dropped)
     swallowed = problem.sharper(~split.alone, apart > 0) & (apart < faint)
     return ((basic & split.classes.labelling).sum(0) == 1) | ~(basic & swallowed).any(0)
 
 
-def _error_of(problem: Problem, split: Problem) -> Array:
+def _error_of(problem: Problem, dropped: Array) -> Array:
     """How far the split may have moved the root, beyond what the bracket allows for.
 
     A generator adds the dropped rates to its killing, where births may cancel them, and subnormal
@@ -136,9 +139,5 @@ def _error_of(problem: Problem, split: Problem) -> Array:
     error = where(is_subnormal(problem.stored), tiny * problem.ones)
     if not problem.exact_products:
         error += problem.rates.apply(lambda r: is_subnormal(r).astype(r.dtype) * tiny).row_sums()
-        error += where(problem.stored > 0, _dropped(problem, split)) * problem.rounding.row
+        error += where(problem.stored > 0, dropped) * problem.rounding.row
     return problem.max(error)
-
-
-def _dropped(problem: Problem, split: Problem) -> Array:
-    return problem.rates.apply(jnp.subtract, split.rates).row_sums()

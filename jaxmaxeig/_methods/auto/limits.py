@@ -81,7 +81,9 @@ def by_levels(
         # If just one class is basic, that is the highest level.
         x = where(~tied, basic.astype(b.dtype))
         x = apart(matvec, within, x) if left else x
-        return _highest_level(problem, within, links, basic, x, where(tied, problem.only(b)), wanted)
+        return _highest_level(
+            problem, within, links, basic, x, where(tied, problem.only(b)), wanted
+        )
 
     if not left:
         x, in_range = limit(within, links, b / scale, in_range)

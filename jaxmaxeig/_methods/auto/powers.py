@@ -18,19 +18,17 @@ from ..certificate import Candidate, certify, is_close
 
 @pytree
 class Iterate:
-    """A vector with an entry 1 in each class, its image, and its size before scaling."""
+    """A vector with an entry 1 in each class, and its image."""
 
     v: Array
     image: Array
-    size: Array
     sound: Array
 
     @classmethod
     def of(cls, problem: Problem, v: Array, product: Linear, known: Any = False) -> Self:
         """On the states where the eigenvector is `known`, it is 1."""
-        size = problem.size_of(v)
-        v = problem.only(jnp.where(known | problem.alone, 1, v / size))
-        return cls(v, product(v), size, problem.min(v) > problem.rounding.safe_min)
+        v = problem.only(jnp.where(known | problem.alone, 1, v / problem.size_of(v)))
+        return cls(v, product(v), problem.min(v) > problem.rounding.safe_min)
 
 
 @pytree
@@ -79,9 +77,7 @@ class Ratios:
 class Left:
     """The left iterate, if one is wanted."""
 
-    u: Array
-    image: Array
-    sound: Array
+    u: Iterate
     converged: Array
 
     @classmethod
@@ -89,19 +85,14 @@ class Left:
         if u is None:
             return None
         found = Iterate.of(problem, u, product)
-        return cls(
-            found.v,
-            found.image,
-            found.sound,
-            Ratios.of(problem, found.image / found.v, Bounds.of).converged,
-        )
+        return cls(found, Ratios.of(problem, found.image / found.v, Bounds.of).converged)
 
 
 def with_left(solution: Solution, members: Array, left: Left | None) -> Solution:
     if left is None:
         return solution
-    known = members & solution.ok & left.sound & left.converged
-    return solution.update(known, left=Wide.of(left.u))
+    known = members & solution.ok & left.u.sound & left.converged
+    return solution.update(known, left=Wide.of(left.u.v))
 
 
 def cancels(problem: Problem) -> Any:
@@ -145,7 +136,7 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
         return _State(right, ratios, left, count, done)
 
     def step(old: _State) -> _State:
-        u = None if old.left is None else old.left.image
+        u = None if old.left is None else old.left.u.image
         return state(old.right.image, u, old.count + 1, old.ratios.bounds.width)
 
     u = problem.ones if options.left else None

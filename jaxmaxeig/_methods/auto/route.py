@@ -41,22 +41,22 @@ def _narrow(A: Problem) -> bool:
     return _eliminates(A) and not (A.rates.reuses_factors or A.rates.fills)
 
 
-def _wide(A: Problem) -> bool:
-    return _eliminates(A) and not (_small(A) or _large(A) or _fills(A) or _narrow(A))
+def _costly(A: Problem) -> bool:
+    """An elimination costs far more than finding the classes."""
+    return _eliminates(A) and not (_small(A) or _narrow(A))
 
 
 IN_FLOATS = (
     Stage(unless(has_dead_end, squaring), _small, always=True),
     Stage(power_steps, _large, always=True),
     Stage(by_products_if_good, _fills, always=True),
-    Stage(unless(is_reducible, noda), lambda A: _large(A) or _fills(A)),
-    Stage(unless(is_reducible, noda), _wide, always=True),
+    Stage(unless(is_reducible, noda), _costly),
     Stage(unless(has_dead_end, noda), _narrow, always=True),
     # Squaring has solved with the caller's own matrix already.
     BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A)),
     LEFT_IN_FLOATS,
 )
-QUICK = *IN_FLOATS, by_classes(IN_FLOATS)
+BY_CLASSES = by_classes(IN_FLOATS)
 RESCUE = (
     # Sparse elimination in wide numbers is slow, and a reducible graph seldom needs it.
     Stage(by_products_if_good, lambda A: _eliminates(A) and A.rates.sparse and not A.rates.fills),
@@ -84,7 +84,7 @@ class Auto(Method):
     rescue: bool = True
 
     def _route(self) -> Route:
-        return *QUICK, *(RESCUE if self.rescue else NO_RESCUE)
+        return *IN_FLOATS, BY_CLASSES, *(RESCUE if self.rescue else NO_RESCUE)
 
 
 def _unanswered(problem: Problem, solution: Solution) -> Array:

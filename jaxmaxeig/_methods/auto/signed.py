@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arithmetic import Wide
-from ..._arithmetic.arrays import identity, transpose
+from ..._arithmetic.arrays import diagonal_matrix, transpose
 from ..._arithmetic.products import matmul, matvec
 from ..._core import PENDING, History, Options, Solution, Status, iterate
 from ..._plumbing import pytree
@@ -59,7 +59,7 @@ def limit_of_powers(
         exhausted = old.count > -0.75 * math.log2(problem.rounding.eps)
         return _Powers(matrix, power, old.count + 1, rank_one, rank_one | exhausted)
 
-    shifted = matrix + identity(problem.n, matrix) * problem.only(shift * problem.ones)[:, None]
+    shifted = matrix + diagonal_matrix(problem.only(shift * problem.ones))
     no = jnp.zeros_like(solution.pending)
     end, solution = iterate(square, _Powers(matrix, shifted, 0 * shift, no, no), solution, options)
     limit = end.power / _trace(end.power)
@@ -77,8 +77,7 @@ def is_signed(problem: Problem, solution: Solution) -> Array:
 def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     solution = solution.update(is_signed(problem, solution), status=PENDING)
     pending, diagonal = solution.pending, problem.diagonal
-    rates = problem.rates.dense()
-    matrix = rates + identity(problem.n, rates) * diagonal[:, None]
+    matrix = problem.rates.dense() + diagonal_matrix(diagonal)
     # A shift changes no eigenvector, and brings in the matrices with a negative diagonal.
     shift = 2 * jnp.maximum(-problem.min(diagonal.real), 0)
     limit, established, solution = limit_of_powers(problem, matrix, shift, solution, options)

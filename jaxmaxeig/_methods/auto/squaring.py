@@ -72,11 +72,10 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
             v, u = sides
             return power.matvec(v), None if u is None else power.vecmat(u)
 
-        v, u = control.fori_loop(0, PRODUCTS, multiply, (old.right.v, old.left and old.left.u))
-        right, left = (
-            Iterate.of(problem, v, base.matvec, constant),
-            Left.of(problem, u, base.vecmat),
-        )
+        sides = old.right.v, old.left and old.left.u.v
+        v, u = control.fori_loop(0, PRODUCTS, multiply, sides)
+        right = Iterate.of(problem, v, base.matvec, constant)
+        left = Left.of(problem, u, base.vecmat)
         # The ratios of A at v or, less z, at its image.
         above, below = where(inverted, (-right.v, right.image), (right.image, right.v))
         quotients = jnp.where(constant, jnp.where(inverted, 0, z), above / below - shift)
@@ -84,15 +83,15 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
         right = replace(right, sound=right.sound & (ratios.bounds.width < jnp.inf))
         done = ratios.suffice(problem, options, left is None or left.converged)
         done |= ~right.sound | (count >= SQUARINGS)
-        growth = jnp.sqrt(jnp.sqrt(jnp.sqrt(right.size)))
+        growth = jnp.sqrt(jnp.sqrt(jnp.sqrt(problem.size_of(v))))
         return _State(power, growth, count, right, ratios, left, ratios.report(z), done)
 
     # Before the first step there are only the row sums. They may be all that it takes.
     known, no = problem.all(constant), jnp.zeros_like(pending)
     growth = problem.size_of(base.matvec(ones := problem.ones))
-    right = Iterate(solution.vector.rounded(), ones, growth, no)
+    right = Iterate(solution.vector.rounded(), ones, no)
     ratios = Ratios(first, None if problem.classes is None else problem.only(0 * ones, 1), known)
-    left = Left(ones, ones, no, no) if options.left else None
+    left = Left(Iterate(ones, ones, no), no) if options.left else None
     start = _State(base, growth, jnp.int32(0), right, ratios, left, ratios.report(z), known)
     scratch = "power", "growth", "count"
     end, solution = iterate(step, start, solution, options, *scratch, room=options.room)
