@@ -135,5 +135,6 @@ class DenseRates(Rates):
         return matvec(self.array, v) + (diagonal - held) * v
 
     def members_in_cache(self, entries: int) -> int:
-        room = 2**13 if self.terms < LEADING else 2**15
-        return 1 if self.terms > BLOCK // 2 else min(room // entries // 32 * 32, 256) or 32
+        room = 3 * 2**12 if self.terms < LEADING else 2**15
+        # LLVM unrolls a loop over 32 members, and then cannot vectorise an update in place.
+        return 1 if self.terms > BLOCK // 2 else min(max(room // entries // 16 * 16, 48), 256)

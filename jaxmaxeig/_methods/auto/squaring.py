@@ -49,9 +49,9 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
     # A class whose rows all sum to z needs no iteration, only a matrix that does no harm.
     constant, inverted = least == z, cancels(problem)
     # A shift keeps the powers of a periodic matrix from cycling.
-    direct = inverted is not True and jnp.logical_not(inverted) & pending
-    shift = if_any(direct, lambda _: _floor(problem, rates, first) / 4, jnp.zeros_like(z))
-    shift = jnp.where(inverted, 0, shift)
+    uneven = inverted is not True and pending & jnp.logical_not(inverted) & (4 * first.lower < z)
+    floor = if_any(uneven, lambda x: where(uneven, _floor(problem, rates, first), x), first.lower)
+    shift = jnp.where(inverted, 0, floor / 4)
 
     def inverse() -> Array:
         slack = problem.only(z - sums + constant, 1)
