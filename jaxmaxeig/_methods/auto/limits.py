@@ -66,24 +66,20 @@ def by_levels(
     # A single state needs no elimination, and nor does the right vector's only basic class.
     needed = tied | left | problem.only(~basic & ~split.alone).any(0)
     stays = barrier(1 / problem.only(jnp.where(basic, 1, slack), 1))
-    within = diagonal_matrix(stays)
 
     def solved(simple: Any) -> Any:
-        within, moderate = _within_classes(split, scale, slack)
-        return within, moderate | ~needed
+        return where(needed, _within_classes(split, scale, slack), simple)
 
-    within, in_range = if_any(wanted & needed, solved, (within, wanted))
+    within, in_range = if_any(wanted & needed, solved, (diagonal_matrix(stays), wanted))
     sizes = jnp.where(is_nonzero(rates) & ~same, links, 1)
     least, most = barrier((fold(jnp.minimum, sizes, 1), fold(jnp.maximum, sizes, 1)))
     in_range &= wanted & _are_moderate(problem, least, most, stays)
 
     def limit(within: Array, links: Array, b: Array, wanted: Array) -> tuple[Array, Array]:
         # If just one class is basic, that is the highest level.
-        x = where(~tied, basic.astype(b.dtype))
+        x, b = where(~tied, basic.astype(b.dtype)), where(tied, problem.only(b))
         x = apart(matvec, within, x) if left else x
-        return _highest_level(
-            problem, within, links, basic, x, where(tied, problem.only(b)), wanted
-        )
+        return _highest_level(problem, within, links, basic, x, b, wanted)
 
     if not left:
         x, in_range = limit(within, links, b / scale, in_range)
@@ -141,7 +137,7 @@ def _highest_level(
 
 
 def _are_moderate(problem: Problem, *arrays: Array) -> Array:
-    """A product of four such numbers is in range, so a zero shows that there is no path."""
+    """By member. A product of four such numbers is in range, so a zero shows there is no path."""
     least = problem.rounding.tiny**0.25
     moderate = functools.reduce(operator.and_, ((x > least) & (x < 1 / least) for x in arrays))
     while moderate.ndim >= problem.stored.ndim:
