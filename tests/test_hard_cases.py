@@ -16,7 +16,12 @@ def solve_small(a, n=8):
     return jme.max_eig(a, mask=mask)
 
 
-@pytest.mark.parametrize("name", BANDS | FULL)
+SLOW = "banded drift", "localised"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=pytest.mark.slow if x in SLOW else []) for x in BANDS | FULL]
+)
 @pytest.mark.optimised
 def test_large(name):
     build, root, steps = (BANDS | FULL)[name]

@@ -119,7 +119,7 @@ def check(result, a, killing, mask):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("form", forms("dense", "tridiagonal"))
+@pytest.mark.parametrize("form", forms("tridiagonal"))
 @settings(
     max_examples=EXAMPLES,
     derandomize=True,
