@@ -42,10 +42,8 @@ def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
     causes = Status.NOT_FINITE, Status.NEGATIVE_RATE, Status.NOT_M_MATRIX
     status = jnp.select(faults, list(map(int, causes)), PENDING)
     solution = replace(solution, status=status.astype(solution.status.dtype))
-    whole = partial(_written_out, partial(follow, IN_FLOATS))
-    return _if_in_range(
-        whole if _is_small(pencil) else partial(_solved, noda), pencil, solution, options
-    )
+    small, large = partial(_written_out, partial(follow, IN_FLOATS)), partial(_solved, noda)
+    return _if_in_range(small if _is_small(pencil) else large, pencil, solution, options)
 
 
 def _by_classes(pencil: Any, solution: Solution, options: Options) -> Solution:

@@ -41,7 +41,7 @@ def _narrow(A: Problem) -> bool:
     return _eliminates(A) and not (A.rates.reuses_factors or A.rates.fills)
 
 
-def _costly(A: Problem) -> bool:
+def _wide(A: Problem) -> bool:
     """An elimination costs far more than finding the classes."""
     return _eliminates(A) and not (_small(A) or _narrow(A))
 
@@ -50,7 +50,7 @@ IN_FLOATS = (
     Stage(unless(has_dead_end, squaring), _small, always=True),
     Stage(power_steps, _large, always=True),
     Stage(by_products_if_good, _fills, always=True),
-    Stage(unless(is_reducible, noda), _costly),
+    Stage(unless(is_reducible, noda), _wide),
     Stage(unless(has_dead_end, noda), _narrow, always=True),
     # Squaring has solved with the caller's own matrix already.
     BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A)),

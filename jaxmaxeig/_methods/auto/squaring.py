@@ -49,8 +49,10 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
     # A class whose rows all sum to z needs no iteration, only a matrix that does no harm.
     constant, inverted = least == z, cancels(problem)
     # A shift keeps the powers of a periodic matrix from cycling.
-    uneven = inverted is not True and pending & jnp.logical_not(inverted) & (4 * first.lower < z)
-    floor = if_any(uneven, lambda x: where(uneven, _floor(problem, rates, first), x), first.lower)
+    floor = first.lower
+    if inverted is not True:
+        uneven = pending & jnp.logical_not(inverted) & (4 * floor < z)
+        floor = if_any(uneven, lambda x: where(uneven, _floor(problem, rates, first), x), floor)
     shift = jnp.where(inverted, 0, floor / 4)
 
     def inverse() -> Array:
