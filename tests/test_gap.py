@@ -72,6 +72,7 @@ def test_a_double_well(killing):
     assert plain.upper - plain.lower > 1e-16
 
 
+@pytest.mark.slow
 def test_a_double_well_as_a_dense_generator():
     rates = grid(well(100, 30))
     result, banded = spectral_gap(Generator(rates.toarray())), spectral_gap(Generator(rates))
@@ -112,6 +113,7 @@ def test_a_graph_that_would_fill_in():
 
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning", "ignore::jaxmaxeig.ConventionWarning")
 @pytest.mark.parametrize("kind", ["tridiagonal", "reversible", "general"])
+@pytest.mark.slow
 def test_random_chains_against_mpmath(kind):
     rng, solved = np.random.default_rng(0), []
     for spread, killed in [(1, 0), (1, 0.5), (8, 0), (8, 0.3)] * 8:

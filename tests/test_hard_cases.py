@@ -16,7 +16,7 @@ def solve_small(a, n=8):
     return jme.max_eig(a, mask=mask)
 
 
-SLOW = "banded drift", "localised"
+SLOW = "dense drift", "banded drift", "localised"
 
 
 @pytest.mark.parametrize(

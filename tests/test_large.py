@@ -59,6 +59,7 @@ def test_a_dense_generator_with_slow_modes(link):
     assert_triple(jme.decay_rate(jme.Generator(rates.toarray(), killing), left=True), *true)
 
 
+@pytest.mark.slow
 def test_a_multiple_root_keeps_the_limit_from_ones():
     rates, killing, rate, v, _ = kronecker_sum(clusters(9, 1e-8), queue(10, 2.0))
     result = jme.decay_rate(jme.Generator(np.kron(np.eye(6), rates.toarray()), np.tile(killing, 6)))

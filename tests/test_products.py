@@ -22,6 +22,7 @@ def q_matrix(rates):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("link", [1e-3, 1e-7, 1e-10, 1e-12, 1e-16])
+@pytest.mark.slow
 def test_a_weak_link_gives_the_right_law_or_none(link, recwarn):
     law = jme.quasi_stationary(operator(q_matrix(regular_pair(300, link))))
     if np.isnan(law).all():

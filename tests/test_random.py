@@ -164,6 +164,7 @@ def stray_case(seed, generator):
 
 @pytest.mark.parametrize("generator", [False, True], ids=["plain", "generator"])
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+@pytest.mark.slow
 def test_a_stray_negative_entry_is_solved_or_refused(generator):
     cases = [stray_case(seed, generator) for seed in range(EXAMPLES)]
     a, killing = jax.tree.map(lambda *x: np.stack(x), *cases)

@@ -92,6 +92,7 @@ def test_random_models_against_mpmath(form):
 
 
 @pytest.mark.parametrize("move", [1e-6, 10.0])
+@pytest.mark.slow
 def test_many_patches(move):
     """With slow movement the vector falls by thousands of orders of magnitude."""
     F, V = patches(600, move)

@@ -136,6 +136,7 @@ def test_operator_gradient_and_mask():
 @pytest.mark.parametrize("form", ["sparse", "operator"])
 @pytest.mark.parametrize("scale", [1e-300, 1e-200, 1e200, 1e300])
 @pytest.mark.parametrize("name", ["star", "grid"])
+@pytest.mark.slow
 def test_any_scale(name, scale, form):
     a, root = GRAPHS[name]
     a = a * scale
