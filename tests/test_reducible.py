@@ -134,6 +134,8 @@ def test_the_start_chooses_among_closed_classes():
     for v0, true in (None, [1, 1, 1]), ([0, 0, 1], [0, 0.5, 1]), ([3, 9, 1], [3, 2, 1]):
         result = jme.max_eig(a, v0=v0, method=QUICK)
         assert_solved(result, 1)
+        if v0 is not None:
+            assert result.lower == result.value == result.upper == 1
         np.testing.assert_allclose(result.vector, true / np.linalg.norm(true), atol=1e-15)
 
 
