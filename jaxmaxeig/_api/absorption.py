@@ -5,11 +5,12 @@ from typing import Any
 from jax import Array
 
 from .._core import Options
+from .._forms.convert import real_entries
 from .._forms.generator import Generator
+from .._input.arguments import as_mask
 from .._programs.eigenpair import eigenpair
 from .._programs.inputs import Inputs
 from .._questions.absorption import ABSORPTION
-from .arguments import as_mask, real_entries
 from .reporting import warn_of_failures
 
 
@@ -21,7 +22,8 @@ def absorption_time(Q: Any, mask: Any = None) -> Array:
 
     Args:
         Q: A `Generator`, or a matrix that `Generator.from_matrix` takes: entry (i, j) is the rate
-            from state i to state j. For transition probabilities P, pass P - I to count steps.
+            from state i to state j. To count the steps of a chain in discrete time, pass
+            `Generator.from_probabilities(P)`, or P - I.
         mask: Booleans, which may be traced. For the time to reach some states, leave those out.
 
     Examples:
@@ -29,7 +31,7 @@ def absorption_time(Q: Any, mask: Any = None) -> Array:
         [5.0, 4.0, 0.0]
     """
     chain = Generator.from_matrix(real_entries(Q, "Q"))
-    given = Inputs(chain._bare(), as_mask(mask, chain)[0], Options(max_steps=0))
+    given = Inputs(chain._bare(), as_mask(mask, chain.n, chain._labels)[0], Options(max_steps=0))
     result = eigenpair(ABSORPTION, given)
-    warn_of_failures(result.status, stacklevel=3)
+    warn_of_failures(result.status)
     return result.vector

@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._core import Eigenpair
+from .._forms.convert import real_entries
+from .._input.conventions import check_signs
+from .._plumbing import is_concrete
 from .._programs.gap import gap_of
-from .arguments import real_entries
 from .reporting import labelled, warn_of_failures
 
 
@@ -31,5 +35,7 @@ def spectral_gap(A: Any) -> Eigenpair:
     if matrix.n < 2:
         raise ValueError("a matrix with one state has no second eigenvalue, and so no gap")
     result = gap_of(matrix._bare())
-    warn_of_failures(result.status, stacklevel=3)
+    warn_of_failures(result.status)
+    if not is_concrete(result.status) or np.any(np.asarray(result.status) == 0):
+        check_signs(matrix)
     return labelled(result, matrix)

@@ -9,7 +9,7 @@ from .._forms.convert import unwrapped, wrapped
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
 from .._input.checks import as_vector
-from .._input.labels import aligned
+from .._input.labels import UNLABELLED, aligned
 from .._plumbing.batching import over_leading_axes
 
 
@@ -24,7 +24,7 @@ def h_transform(A: Any, h: Any) -> Any:
     h = as_vector(aligned(h, "h", 1, matrix._labels)[0], "h", matrix.n)
     if isinstance(matrix, Operator) and h.ndim > 1:
         raise ValueError(f"an Operator takes one h, got shape {h.shape}; use vmap for a batch")
-    return unwrapped(_scaled(matrix._labelled(None), h)._labelled(matrix._labels))
+    return unwrapped(_scaled(matrix._labelled(UNLABELLED), h)._labelled(matrix._labels))
 
 
 @jax.jit

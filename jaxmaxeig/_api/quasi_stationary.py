@@ -2,25 +2,33 @@
 
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 
-from .._forms.conventions import check_rows, check_uniqueness
-from .._forms.convert import wrapped
+from .._core import Eigenpair, Status
+from .._forms.convert import real_entries, shows_real_entries, wrapped
 from .._forms.generator import Generator
+from .._forms.matrix import Matrix
+from .._input.arguments import as_mask
+from .._input.conventions import check_orientation, check_uniqueness
+from .._methods.auto.route import Auto
+from .._plumbing import is_concrete
 from .._plumbing.host import on_device, with_namespace
-from .arguments import as_mask
-from .solve import max_eig
+from .reporting import lost_vectors, warn_of_failures
+from .solve import quietly
 
 
 def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     """The probability of each state of a killed chain, given that it has survived for long.
 
-    If nothing is killed, this is the stationary law. For a `Generator`, even the smallest entries
-    keep their digits. A member of a batch that fails is NaN. Outside `jit`, it warns if the law is
-    not unique, or if the matrix looks transposed.
+    If nothing is killed, this is the stationary law. Even the smallest entries keep their digits.
+    A member of a batch is NaN if it fails, or if fewer than six digits are certain. Outside `jit`
+    that warns, as does a law that is not unique, or a matrix that looks transposed.
 
     Args:
-        Q: Rates or transition probabilities; entry (i, j) leads from state i to state j.
+        Q: Rates or transition probabilities; entry (i, j) leads from state i to state j. A row
+            that sums to 0 or 1 but for rounding counts as doing so exactly.
         **keywords: Those of `max_eig`, such as `mask`.
 
     Examples:
@@ -28,10 +36,41 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
         [0.75, 0.25]
     """
     matrix = wrapped(Q)
-    pair = max_eig(matrix, left=True, **keywords)
     # A generator's rates were looked at when it was made.
-    if not isinstance(matrix, Generator):
-        check_rows(matrix)
-    check_uniqueness(matrix, as_mask(keywords.get("mask"), matrix)[0], pair)
+    plain = not isinstance(matrix, Generator)
+    if plain:
+        check_orientation(matrix, 0, 1)
+    if plain and shows_real_entries(matrix) and isinstance(keywords.get("method") or Auto(), Auto):
+        matrix, pair = _as_a_chain(real_entries(matrix, "Q"), keywords)
+    else:
+        pair = quietly(matrix, left=True, **keywords)
+    warn_of_failures(pair.status, pair.left_vector)
+    check_uniqueness(matrix, as_mask(keywords.get("mask"), matrix.n, matrix._labels)[0], pair)
     _, law = with_namespace(pair.left_vector)
     return on_device(law / law.sum(-1, keepdims=True))
+
+
+def _as_a_chain(matrix: Matrix, keywords: dict[str, Any]) -> tuple[Matrix, Eigenpair]:
+    """Subtracting the greatest row sum leaves a generator with the same vectors.
+
+    Where that buries the root, the matrix is no chain, and is better solved as it is. Only outside
+    `jit` is that second solve made.
+    """
+    chain, top = Generator._levelled(matrix)
+    pair = quietly(chain, left=True, **keywords)
+    known = (top, pair) if is_concrete((top, pair)) else jax.lax.stop_gradient((top, pair))
+    if not is_concrete(known):
+        return chain, pair
+    top, found = jax.device_get(known)
+    lost = np.isnan(found.left_vector[..., 0]) & (found.status != Status.NOT_FINITE)
+    buried = abs(found.value) > 64 * abs(found.value + top)
+    if not (lost | buried).any():
+        return chain, pair
+    other = quietly(matrix, left=True, **keywords)
+    better = lost | buried & ~lost_vectors(other.status, other.left_vector)
+
+    def chosen(x: Array, y: Array) -> Array:
+        xp, x, y = with_namespace(x, y)
+        return on_device(xp.where(better if x.ndim == better.ndim else better[..., None], x, y))
+
+    return (matrix, other) if better.all() else (chain, jax.tree.map(chosen, other, pair))

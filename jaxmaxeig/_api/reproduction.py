@@ -3,12 +3,13 @@
 from typing import Any
 
 from .._core import Eigenpair, Options
+from .._forms.convert import real_entries
 from .._forms.generator import Generator
 from .._forms.pencil import PencilForm
+from .._input.labels import aligned
 from .._programs.eigenpair import eigenpair
 from .._programs.inputs import Inputs
 from .._questions.reproduction import REPRODUCTION
-from .arguments import real_entries
 from .reporting import labelled, warn_of_failures
 
 
@@ -35,7 +36,9 @@ def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
     """
     if isinstance(F, Generator):
         raise TypeError("F must be nonnegative, so it cannot be a Generator")
-    pencil = PencilForm(real_entries(F, "F"), real_entries(V, "V"))
+    F = real_entries(F, "F")
+    V, labels = aligned(V, "V", 2, F._labels)
+    pencil = PencilForm(F._labelled(labels), real_entries(V, "V"))
     result = eigenpair(REPRODUCTION, Inputs(pencil._bare(), None, Options(left=bool(left))))
-    warn_of_failures(result.status, stacklevel=3)
+    warn_of_failures(result.status, result.vector)
     return labelled(result, pencil)

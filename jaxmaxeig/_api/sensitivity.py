@@ -1,30 +1,28 @@
 """The gradient of the root by every entry, as it is or on a log scale."""
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._core.status import SolveWarning
 from .._forms.convert import unwrapped, wrapped
 from .._forms.dense import Dense
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
+from .._input.arguments import as_mask
 from .._plumbing.batching import batch_shape, over_leading_axes
 from .._plumbing.control import varying
 from .._plumbing.host import is_eager, on_device, with_namespace
-from .arguments import as_mask
-from .reporting import warn_of_failures, warn_of_lost_vectors
-from .solve import max_eig
+from .reporting import warn_of_failures
+from .solve import quietly
 
 
 def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> Any:
-    def slopes_of(given: tuple[Matrix, Array | None]) -> tuple[Matrix, Array]:
-        def root(matrix: Matrix) -> tuple[Array, Array]:
-            result = max_eig(matrix, mask=given[1], **keywords)
-            return result.value, result.status
+    def slopes_of(given: tuple[Matrix, Array | None]) -> tuple[Matrix, Any]:
+        def root(matrix: Matrix) -> tuple[Array, Any]:
+            result = quietly(matrix, mask=given[1], **keywords)
+            return result.value, (result.status, result.vector)
 
         def elasticities(entries: Array, slopes: Array) -> Array:
             xp, a, s, root = with_namespace(entries, slopes, value)
@@ -32,24 +30,21 @@ def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> An
             with np.errstate(all="ignore"):
                 return on_device(xp.where(a == 0, 0, a * s) / root)
 
-        value, pull_back, status = jax.vjp(root, given[0], has_aux=True)
+        value, pull_back, outcome = jax.vjp(root, given[0], has_aux=True)
         (slopes,) = pull_back(varying(np.ones(value.shape, value.dtype), value))
-        return jax.tree.map(elasticities, given[0], slopes) if relative else slopes, status
+        return jax.tree.map(elasticities, given[0], slopes) if relative else slopes, outcome
 
     matrix = wrapped(A)
     if not (isinstance(A, Matrix) or type(matrix) is Dense):
         raise TypeError("pass sparse input through as_matrix or Sparse: the result has that form")
-    given = matrix, as_mask(mask, matrix)[0]
+    given = matrix, as_mask(mask, matrix.n, matrix._labels)[0]
     ranks = matrix._member_ranks(), None if mask is None else 1
-    with warnings.catch_warnings(action="ignore", category=SolveWarning):
-        if is_eager(given) and not isinstance(matrix, Operator):
-            # Without `vmap` the whole batch is in sight, and shares programs with its like.
-            slopes, status = slopes_of(_repeated(given, ranks))
-        else:
-            slopes, status = over_leading_axes(slopes_of, given, ranks)
-    warn_of_failures(status, stacklevel=4)
-    if not relative:
-        warn_of_lost_vectors(matrix, status, slopes, stacklevel=4)
+    if is_eager(given) and not isinstance(matrix, Operator):
+        # Without `vmap` the whole batch is in sight, and shares programs with its like.
+        slopes, (status, vector) = slopes_of(_repeated(given, ranks))
+    else:
+        slopes, (status, vector) = over_leading_axes(slopes_of, given, ranks)
+    warn_of_failures(status, vector, slopes if not relative else None)
     return unwrapped(slopes)
 
 

@@ -1,21 +1,22 @@
 """`max_eig` and `decay_rate`: check the input, have it solved, and warn of failures."""
 
+import inspect
 from typing import Any
 
 import jax
 
 from .._core import Eigenpair, Options
-from .._forms.conventions import check_digits
 from .._forms.convert import wrapped
+from .._forms.matrix import Matrix
+from .._input.arguments import as_mask, as_start, as_tolerance
 from .._input.checks import as_count, as_numbers, check_allocation
-from .._input.labels import aligned
+from .._input.conventions import check_digits
 from .._methods.auto.route import Auto
 from .._methods.method import Method
 from .._programs.eigenpair import eigenpair
 from .._programs.inputs import Inputs
 from .._questions.question import Question
-from .arguments import as_mask, as_tolerance, by_state
-from .reporting import labelled, warn_of_failures, warn_of_lost_vectors
+from .reporting import labelled, warn_of_failures
 
 
 def max_eig(
@@ -57,7 +58,8 @@ def max_eig(
         >>> round(float(max_eig([[1, 2], [3, 2]]).value), 12)
         4.0
     """
-    return _solve(A, method, mask, Options(rtol, atol, v0, z0, max_steps, left, history))
+    given = Options(rtol, atol, v0, z0, max_steps, left, history)
+    return _reported(_solve(wrapped(A), method, mask, given))
 
 
 def decay_rate(
@@ -83,23 +85,37 @@ def decay_rate(
         1.0
     """
     given = Options(rtol, atol, v0, z0, max_steps, left, history, decay=True)
-    return _solve(Q, method, mask, given)
+    return _reported(_solve(wrapped(Q), method, mask, given))
 
 
-def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
+def quietly(
+    matrix: Matrix, *, method: Method | None = None, mask: Any = None, **keywords: Any
+) -> Eigenpair:
+    """`max_eig`, for a caller that warns of failures itself."""
+    if unknown := keywords.keys() - inspect.signature(max_eig).parameters.keys():
+        raise TypeError(f"got an unexpected keyword argument {unknown.pop()!r}")
+    keywords.setdefault("max_steps", None)
+    return _solve(matrix, method, mask, Options(**keywords))
+
+
+def _reported(result: Eigenpair) -> Eigenpair:
+    warn_of_failures(result.status, result.vector, result.left_vector)
+    return result
+
+
+def _solve(matrix: Matrix, method: Method | None, mask: Any, given: Any) -> Eigenpair:
     """`given` is `Options` as the caller wrote them."""
-    matrix, method = wrapped(A), Auto() if method is None else method
+    method = Auto() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
             f"method must be an object such as Auto() or ShiftedInverse(), got {method!r}"
         )
     steps = method._max_steps if given.max_steps is None else given.max_steps
-    mask, states = as_mask(mask, matrix)
-    v0, _ = aligned(given.v0, "v0", 1, states)
+    mask, labels = as_mask(mask, matrix.n, matrix._labels)
     options = Options(
         rtol=as_tolerance(given.rtol, "rtol"),
         atol=as_tolerance(given.atol, "atol"),
-        v0=None if v0 is None else by_state(as_numbers(v0, "v0"), "v0", matrix.n),
+        v0=as_start(given.v0, matrix.n, labels),
         z0=None if given.z0 is None else as_numbers(given.z0, "z0"),
         max_steps=as_count(steps, "max_steps", 0),
         left=bool(given.left),
@@ -113,8 +129,6 @@ def _solve(A: Any, method: Method | None, mask: Any, given: Any) -> Eigenpair:
             "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
         )
     result = eigenpair(Question(method._route()), Inputs(matrix._bare(), mask, options))
-    warn_of_failures(result.status, stacklevel=4)
-    warn_of_lost_vectors(matrix, result.status, (result.vector, result.left_vector), stacklevel=4)
     if options.decay:
         check_digits(matrix, mask, options, result)
     return labelled(result, matrix)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any
@@ -13,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, 
 
 from .._core import Eigenpair
 from .._core.status import SolveWarning, describe_failures
+from .._core.warn import warn
 from .._input.checks import as_count
 from .._input.labels import aligned
 from .._plumbing.cores import in_threads, threads_for
@@ -36,6 +36,9 @@ class SweepInterrupted(KeyboardInterrupt):
             ".results (at a prompt, sys.last_value.results)"
         )
         self.results, self.completed = results, completed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.results, self.completed)
 
 
 def sweep(
@@ -133,7 +136,7 @@ def sweep(
         raise SweepInterrupted(jax.tree.map(lambda x: x[:done], results), done) from None
     results = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
     if failures := _failures(results, shape):
-        warnings.warn(failures, SolveWarning, stacklevel=2)
+        warn(failures, SolveWarning)
     return results
 
 

@@ -17,6 +17,14 @@ def index(n: int, model: Number, axis: int = 0) -> Array:
     return jnp.arange(n).reshape([n if i == axis else 1 for i in range(len(model.shape))])
 
 
+def scattered(n: int, columns: int, model: Array) -> Array:
+    """Fixed numbers in [0, 1] that look random, to broadcast against `model[:, None]`."""
+    k = (index(n, model[:, None]) * columns + index(columns, model[:, None], 1) + 1).astype("u4")
+    for multiplier in 0x7FEB352D, 0x846CA68B, 1:
+        k = (k ^ (k >> 16)) * jnp.uint32(multiplier)
+    return k.astype(model.dtype) * 2.0**-32
+
+
 def identity(n: int, model: Number) -> Number:
     """The n x n identity, with the arithmetic and the batch of the matrix `model`."""
     eye = index(n, model) == index(n, model, 1)

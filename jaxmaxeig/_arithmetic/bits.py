@@ -25,6 +25,10 @@ def is_nonzero(x: Array) -> Array:
     return bitcast(x, f"int{8 * x.dtype.itemsize}") << 1 != 0
 
 
+def is_subnormal(x: Array) -> Array:
+    return is_nonzero(x) & (abs(x) < jnp.finfo(x.dtype).tiny)
+
+
 def _natively(x: Array, dtype: Any) -> Array:
     return lax.bitcast_convert_type(x, dtype)
 

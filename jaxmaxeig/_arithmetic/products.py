@@ -65,6 +65,10 @@ class Multiplier:
         leading = matrix.ndim == 3 and len(matrix) >= LEADING
         return cls(jnp.moveaxis(matrix, 2, 0) if leading else matrix, leading)
 
+    @property
+    def matrix(self) -> Array:
+        return jnp.moveaxis(self.array, 0, 2) if self.leading else self.array
+
     def squared(self, factor: Array) -> Self:
         """The square of the matrix whose rows are these times the `factor`."""
         if self.leading:

@@ -55,6 +55,9 @@ class Solution:
     `vector` is the best iterate, and `left`, if wanted, is zero until known. `downstream` is what
     the left vector needs of the states where the right one is zero: see `Resolvent.downstream`.
     While a matrix is split into its classes, `slack` is that of `Candidate`.
+
+    The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur` and,
+    if it is plain, of each row's flow. `doubt` bounds the relative error that this gives it.
     """
 
     status: Array
@@ -66,6 +69,8 @@ class Solution:
     downstream: Wide | None
     steps: Array
     history: History | None
+    blur: Array
+    doubt: Array
     slack: Array | None = None
 
     @property

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     NOT_M_MATRIX = 12
     ILL_CONDITIONED = 13
     NOT_REVERSIBLE = 14
+    INFINITE = 15
 
     @property
     def message(self) -> str:
@@ -57,13 +58,13 @@ _MESSAGES = {
     ),
     Status.NEEDS_RESCUE: "the quick stage alone could not certify it; use Auto() with its rescue",
     Status.NEGATIVE_RATE: (
-        "F, or Q off its diagonal, has a negative entry; check the signs, or clip it to 0 if it is "
-        "round-off"
+        "F, or Q off its diagonal, has a negative entry that matters to the answer; check the "
+        "signs. A graph's Laplacian L needs its minus sign: Q is -L"
     ),
     Status.NOT_M_MATRIX: (
-        "V, or -Q, is not a nonsingular M-matrix: it has a positive entry off the diagonal, or "
-        "some individuals never leave, or they multiply. Check the signs; for a matrix P of "
-        "transition probabilities, V is I - P and Q is P - I"
+        "V, or -Q, is not an M-matrix: it has a positive entry off the diagonal, or individuals "
+        "multiply. Check the signs; for a matrix P of transition probabilities, V is I - P, and Q "
+        "is P - I or Generator.from_probabilities(P)"
     ),
     Status.ILL_CONDITIONED: (
         "the answer is so sensitive to rounding that too few digits are certain; pass the rates "
@@ -73,12 +74,17 @@ _MESSAGES = {
         "the gap of a matrix with more than 512 states needs an irreducible chain in detailed "
         "balance; reduce the model, or use a general eigensolver"
     ),
+    Status.INFINITE: (
+        "the next generation is infinite: some individuals never leave, and go on breeding or "
+        "infecting. Give them a rate of death or recovery; if they have one that is lost in the "
+        "rounding of V's diagonal, pass a Generator in its place"
+    ),
 }
 
 LOST_VECTOR = (
-    "the value stands, but a vector is NaN: parts of the graph are so weakly joined that products "
-    "cannot weigh them against each other. Elimination can: pass an array, or a Sparse with a "
-    "concrete pattern that does not fill in; or solve each part with mask="
+    "the value stands, but a vector is NaN, and so are the derivatives: parts of the graph nearly "
+    "tie, and are so weakly joined that rounding would decide their weights. Solve each part with "
+    "mask=. For a Markov chain, pass a Generator, of an array or a Sparse that does not fill in"
 )
 
 # Internal: no stage has answered yet.

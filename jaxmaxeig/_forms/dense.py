@@ -13,13 +13,13 @@ from .._arithmetic.arrays import concatenate, cut, full_like, index, take, where
 from .._arithmetic.bits import is_nonzero
 from .._arithmetic.products import LEADING, fold, matvec, total
 from .._input.checks import as_square
+from .._input.entries import DenseEntries, Entries
 from .._input.labels import aligned
 from .._plumbing import control, pytree, static
 from .._plumbing.host import grown
 from .._problem import Factors, PivotRule, Problem, Rates
 from .._problem.rates import negative_part
 from .closure import classes_of
-from .entries import DenseEntries, Entries
 from .gauss_jordan import BLOCK, by_parts
 from .matrix import Matrix
 

@@ -1,27 +1,32 @@
 """Markov generators, held as rates so that no diagonal is ever rounded."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arithmetic.arrays import where
+from .._input.arguments import as_tolerance
 from .._input.checks import as_vector
-from .._input.labels import aligned
+from .._input.conventions import check_orientation, check_rates
+from .._input.entries import Entries
+from .._input.labels import UNLABELLED, aligned
+from .._input.row_sums import RowSums
+from .._plumbing import is_concrete
 from .._plumbing.batching import over_leading_axes
 from .._plumbing.host import grown
 from .._problem import GeneratorProblem, Problem
-from .conventions import check_rows
 from .convert import unwrapped, wrapped
-from .entries import Entries, Sums
 from .matrix import Matrix
 from .operator import Operator
 
 
 class Generator(Matrix):
-    """A Markov chain in continuous time, held as its rates.
+    """A Markov chain, held as its rates.
 
     It stands for the Q-matrix whose row i sums to exactly -killing[i]. As no diagonal is ever
     rounded, a decay rate keeps its digits however small it is.
@@ -40,7 +45,7 @@ class Generator(Matrix):
 
     def __init__(self, rates: Any, killing: Any = 0.0) -> None:
         self._hold(_as_rates(rates), killing)
-        check_rows(self, leaks=True)
+        check_rates(self)
 
     @classmethod
     def from_matrix(cls, Q: Any) -> Self:
@@ -55,16 +60,48 @@ class Generator(Matrix):
         """
         if isinstance(Q, cls):
             return Q
-        matrix, generator = _as_rates(Q), object.__new__(cls)
-        if (entries := matrix._on_host()) is None:
-            generator._hold(matrix, _killing(matrix._bare()))
+        generator, _ = cls._read(_as_rates(Q), _below_zero)
+        check_orientation(generator, 0)
+        return generator
+
+    @classmethod
+    def from_probabilities(cls, P: Any, tol: Any = None) -> Self:
+        """P - I, for a chain in discrete time: P's off-diagonal entries, killed at 1 minus the
+        row's sum.
+
+        Its absorption times count steps, and its decay rate is 1 minus the maximal eigenvalue of P.
+
+        Args:
+            P: Entry (i, j) is the probability of a step from state i to state j.
+            tol: A row whose sum is within `tol` of 1 sums to exactly 1. By default that allows for
+                rounding alone. For a table printed to 8 decimals, pass 1e-7.
+
+        Examples:
+            >>> Generator.from_probabilities([[0.9, 0.1], [0.25, 0.5]]).killing.tolist()
+            [0.0, 0.25]
+        """
+        if isinstance(P, cls):
+            raise TypeError("P is a Generator already, which stands for P - I; use it as it is")
+        generator, _ = cls._read(_as_rates(P), _below_one, as_tolerance(tol, "tol"))
+        check_orientation(generator, 1)
+        return generator
+
+    @classmethod
+    def _levelled(cls, A: Matrix) -> tuple[Self, Array]:
+        """A less its greatest row sum, and that sum."""
+        return cls._read(A, _below_greatest)
+
+    @classmethod
+    def _read(cls, A: Matrix, rule: "Rule", tolerance: Any = None) -> tuple[Self, Any]:
+        if (entries := A._on_host()) is None or not is_concrete(tolerance):
+            killing, level = _read_in_a_trace(rule, A._bare(), tolerance)
         else:
             with np.errstate(all="ignore"):
-                sums = entries.row_sums()
-                killing = np.where(_is_zero(sums, matrix.dtype), 0, -sums.total)
-            generator._hold(matrix, killing.astype(matrix.dtype))
-        check_rows(generator)
-        return generator
+                killing, level = rule(entries.row_sums(A.dtype), jax.device_get(tolerance))
+            killing = killing.astype(A.dtype)
+        generator = object.__new__(cls)
+        generator._hold(A, killing)
+        return generator, level
 
     @classmethod
     def _of(cls, rates: Matrix, killing: Array) -> Self:
@@ -73,7 +110,7 @@ class Generator(Matrix):
 
     def _hold(self, rates: Matrix, killing: Any) -> None:
         killing, self._labels = aligned(killing, "killing", 1, rates._labels)
-        self.rates = unwrapped(rates._labelled(None))
+        self.rates = unwrapped(rates._labelled(UNLABELLED))
         self.killing = as_vector(killing, "killing", self.n)
 
     @property
@@ -81,7 +118,7 @@ class Generator(Matrix):
         return self.rates.n if isinstance(self.rates, Matrix) else self.rates.shape[-1]
 
     def _bare(self) -> Self:
-        return self._replace(rates=wrapped(self.rates)._bare(), _labels=None)
+        return self._replace(rates=wrapped(self.rates)._bare(), _labels=UNLABELLED)
 
     def _padded(self, extra: int) -> Matrix | None:
         rates = wrapped(self.rates)._padded(extra)
@@ -127,20 +164,32 @@ def _as_rates(x: Any) -> Matrix:
     return wrapped(x)
 
 
-def _is_zero(sums: Sums, dtype: Any) -> Any:
-    # Strictly, so that an infinite sum stays.
-    return (abs(sums.total) < sums.rounding(dtype)) | (sums.total == 0)
+# From the row sums and a tolerance to the killing, and the level that it is measured from.
+Rule = Callable[[RowSums, Any], tuple[Any, Any]]
 
 
-@jax.jit
-def _killing(matrix: Matrix) -> Array:
-    def one(member: Matrix) -> Array:
+def _below_zero(sums: RowSums, _: None) -> tuple[Any, int]:
+    return sums.below(0), 0
+
+
+def _below_one(sums: RowSums, tolerance: Any) -> tuple[Any, int]:
+    return sums.below(1, tolerance if tolerance is None else tolerance[..., None]), 1
+
+
+def _below_greatest(sums: RowSums, _: None) -> tuple[Any, Any]:
+    found = sums.levelled()
+    return found.killing, found.top
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _read_in_a_trace(rule: Rule, matrix: Matrix, tolerance: Any) -> tuple[Array, Array]:
+    def one(given: tuple[Matrix, Any]) -> tuple[Array, Array]:
+        member, tolerance = given
         A = member._problem(member.dtype)
-        size = A.rates.apply(abs).row_sums() + abs(A.diagonal)
-        terms = A.rates.apply(lambda r: (r != 0).astype(size.dtype)).row_sums() + 1
-        total = A.row_sums
-        # The derivatives remain those of Q.
-        noise = where(_is_zero(Sums(total, size, terms), size.dtype), lax.stop_gradient(total))
-        return member._outward(noise - total)
+        killing, level = rule(A.given_sums(), tolerance)
+        # The derivatives remain those of the matrix.
+        moved = jnp.where(jnp.isfinite(killing), lax.stop_gradient(A.row_sums) - A.row_sums, 0)
+        return member._outward(killing + moved), jnp.asarray(level, killing.dtype)
 
-    return over_leading_axes(one, matrix, matrix._member_ranks())
+    ranks = matrix._member_ranks(), None if tolerance is None else 0
+    return over_leading_axes(one, (matrix, tolerance), ranks)

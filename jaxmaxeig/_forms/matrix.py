@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from .._input.checks import check_allocation
-from .._input.labels import Labels
+from .._input.entries import Entries
+from .._input.labels import UNLABELLED, Labels
 from .._plumbing import is_concrete
 from .._plumbing.batching import batch_shape, over_leading_axes
 from .._plumbing.control import varying
 from .._problem import Problem
-from .entries import Entries
 
 # The most numbers that are looked at on the host.
 GLANCE = 2**15
@@ -25,7 +25,7 @@ class Matrix:
     # The fields that hold arrays, each with its ndim in one member, and those that are static.
     _ranks: ClassVar[dict[str, int]]
     _static: ClassVar[tuple[str, ...]] = ()
-    _labels: Labels = None
+    _labels: Labels = UNLABELLED
 
     def __init_subclass__(cls) -> None:
         statics = (*cls._static, "_labels")
@@ -90,7 +90,7 @@ class Matrix:
 
     def _bare(self) -> "Matrix":
         """With no labels, and its pattern in the leaves, so that no program depends on those."""
-        return self._labelled(None)
+        return self._labelled(UNLABELLED)
 
     def _padded(self, extra: int) -> "Matrix | None":
         """A bare matrix with so many more states, which have no entries; None if it cannot."""

@@ -14,11 +14,11 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._arithmetic.products import typical
 from .._input.checks import as_count
+from .._input.entries import Entries
 from .._plumbing import pytree, static
 from .._plumbing.tracing import Traced, trace
 from .._problem import Problem, Rates
 from .dense import SMALL, Dense
-from .entries import Entries
 from .matrix import Matrix
 
 
@@ -61,14 +61,14 @@ class Operator(Matrix):
 
     def _traced(self) -> "TracedOperator":
         call, v = _Call(self.matvec), jax.ShapeDtypeStruct((self.n,), self.dtype)
-        product, constants = trace(call, v, self.params, owner=self.matvec)
+        product, constants = trace(call, v, self.params, differentiated=True)
         image = product.result
         if getattr(image, "shape", None) != v.shape:
             raise ValueError(f"matvec must return a vector of shape {v.shape}, got {image}")
         # It will be given its own products.
         if image.dtype != v.dtype and jnp.issubdtype(image.dtype, jnp.inexact):
             v = jax.ShapeDtypeStruct(v.shape, image.dtype)
-            product, constants = trace(call, v, self.params, owner=self.matvec)
+            product, constants = trace(call, v, self.params, differentiated=True)
         if get_abstract_mesh().manual_axes:
             # Within `shard_map`, a jaxpr would fix which of its arguments vary by device.
             return TracedOperator(lambda v, params: call(v, params), self.params, v)

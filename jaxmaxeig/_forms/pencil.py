@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._input.labels import order_of
+from .._input.dimensions import check_alike
+from .._input.entries import summed
+from .._input.labels import UNLABELLED, Labels
+from .._input.matching import order_of
 from .._plumbing import is_concrete
 from .._plumbing.batching import over_leading_axes
 from .._plumbing.host import is_eager, on_device, with_namespace
 from .._problem import Problem
 from .._problem.pencil import Pencil
 from .dense import SMALL, Dense
-from .entries import summed
 from .generator import Generator, rates_of
 from .matrix import Matrix
 from .structure import from_entries
@@ -30,9 +32,10 @@ class PencilForm(Matrix):
     def __init__(self, F: Matrix, V: Matrix) -> None:
         if F.n != V.n:
             raise ValueError(f"F has {F.n} states, but V has {V.n}")
-        order, self._labels = order_of(V._labels, F._labels, "V", "F")
-        order = np.arange(F.n)[order]
-        F, rates = _alike(F._labelled(None), rates_of(V)._labelled(None), order)
+        check_alike(F._labels.dimensions, V._labels.dimensions, "F and V")
+        order, states = order_of(V._labels.states, F._labels.states, "V", "F")
+        order, self._labels = np.arange(F.n)[order], Labels(states)
+        F, rates = _alike(F._labelled(UNLABELLED), rates_of(V)._labelled(UNLABELLED), order)
         if isinstance(V, Generator):
             rates = V._replace(rates=rates, killing=_taken(V.killing, order))
         self.F, self.V = F._bare(), rates._bare()

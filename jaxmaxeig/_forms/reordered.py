@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._arithmetic.arrays import take
+from .._input.entries import Entries, Part
 from .._plumbing.tree import Indices
 from .._problem import Problem
-from .entries import Entries, Part
 from .matrix import Matrix
 
 

@@ -4,6 +4,7 @@ import math
 import numbers
 import operator
 import os
+import sys
 from typing import Any
 
 import jax
@@ -64,6 +65,11 @@ def as_array(x: Any, name: str) -> Array:
     return on_device(x if isinstance(x, float) else as_numbers(x, name))
 
 
+def is_missing(entry: Any) -> bool:
+    """Whether it is pandas' mark for an empty cell."""
+    return "pandas" in sys.modules and entry is sys.modules["pandas"].NA
+
+
 def _from_host(x: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(x):
         raise ValueError(f"{name} has masked entries; fill them, or pass mask= to leave states out")
@@ -72,6 +78,8 @@ def _from_host(x: Any, name: str) -> np.ndarray:
     except ValueError:
         raise ValueError(f"{name} is ragged: its rows differ in length") from None
     if array.dtype == object:
+        missing = np.array(list(map(is_missing, array.flat)), bool).reshape(array.shape)
+        array = np.where(missing, np.nan, array)
         for entry in array.flat:
             if not isinstance(entry, numbers.Number | np.bool_):
                 kind = "text" if isinstance(entry, str | bytes) else type(entry).__name__

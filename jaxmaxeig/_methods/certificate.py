@@ -19,6 +19,9 @@ class Candidate(NamedTuple):
     with the caller's matrix, and from no H-transform of it.
 
     If the matrix is split, `slack` is the root minus the ratios of v, and 0 in the basic classes.
+
+    The chain that v makes of the matrix forgets its start within the time `mixing`. On the way its
+    mean cancellation is at most `heaviest`.
     """
 
     v: Wide
@@ -28,6 +31,8 @@ class Candidate(NamedTuple):
     converged: Array
     direct: Array | bool = False
     slack: Array | None = None
+    mixing: Array | float = jnp.inf
+    heaviest: Array | float = 0
 
 
 def is_trusted(bounds: Bounds, scale: Array, rounding: Rounding) -> Array:
@@ -45,7 +50,7 @@ def certify(problem: Problem, solution: Solution, options: Options, found: Candi
 
     The others keep v as a start, and their value if all that it lacks is a narrow bracket.
     """
-    v, flow, bounds, cancellation, converged, direct, slack = found
+    v, flow, bounds, cancellation, converged, direct, slack, mixing, heaviest = found
     basic = None if slack is None else slack == 0
     scale, pending = jnp.maximum(abs(bounds.middle), cancellation), solution.pending
     trusted = is_trusted(bounds, scale, problem.rounding) & (scale < jnp.inf)
@@ -54,8 +59,12 @@ def certify(problem: Problem, solution: Solution, options: Options, found: Candi
         bracket = where(direct, bracket, problem.bracket(flow, basic=basic))
     lower, upper, tolerance = bracket
     asked, value = options.satisfied(lower, upper), jnp.clip(bounds.middle, lower, upper)
-    solution = solution.update(pending, vector=v, slack=slack)
+    blur = problem.blur(bounds)
+    size = blur + heaviest
+    doubt = jnp.where(problem.exact_products | (size > 0), mixing * size * problem.rounding.eps, 0)
+    solution = solution.update(pending, vector=v, slack=slack, blur=blur, doubt=doubt)
     solution = solution.update(pending & (lower <= upper), lower=lower, upper=upper)
+    converged &= lower <= upper
     solution = solution.update(pending & converged & (trusted | asked), value=value)
     return solution.answer(converged & (trusted & (upper - lower <= tolerance * scale) | asked))
 
@@ -77,6 +86,7 @@ def _by_a_solve(problem: Problem, solution: Solution, options: Options) -> Solut
     in_range = (problem.min(v) > rounding.safe_min) & problem.all((below > 0) & (below < jnp.inf))
     agrees = abs(value - bounds.middle) + bounds.width <= rounding.tolerance * scale
     good = agrees & (upper - lower <= tolerance * scale) | options.satisfied(lower, upper)
+    good &= lower <= upper
     found = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper)
     return solution.answer(wanted & in_range & good, **found)
 

@@ -71,6 +71,8 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         downstream=stack([abs(vector)] * 2, 1) if options.left else None,
         steps=jnp.zeros(usable.shape, jnp.int32),
         history=history,
+        blur=jnp.zeros_like(infinite),
+        doubt=infinite,
     )
 
 
@@ -79,14 +81,18 @@ def result_of(problem: Problem, solution: Solution, options: Options) -> Eigenpa
         v = problem.unit(v)
         return where(valid, (v.rounded(), v.log()), (solution.value * jnp.nan,) * 2)
 
+    # Bounds that cross would show a fault in a proof.
+    solution = solution.update(
+        solution.ok & (solution.lower > solution.upper), status=Status.STALLED
+    )
     vector, log_vector = floats(solution.vector, solution.status <= Status.OVERFLOW)
     return Eigenpair(
         value=jnp.where(solution.ok, solution.value, jnp.nan),
         vector=vector,
         log_vector=log_vector,
         left_vector=floats(solution.left, solution.ok)[0] if options.left else None,
-        lower=solution.lower,
-        upper=solution.upper,
+        lower=solution.lower - problem.error,
+        upper=solution.upper + problem.error,
         steps=solution.steps,
         status=solution.status,
         history=solution.history,

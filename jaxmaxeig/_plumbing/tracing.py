@@ -19,10 +19,10 @@ WITH_RULES = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
 class Traced:
     """f(*arguments) as a function of (constants, *arguments). Equal ones share their programs.
 
-    The rules of a `custom_jvp` cannot be compared. If they will be used, name their `owner`.
+    If it will be `differentiated`, the rules of a `custom_jvp` are part of what it computes.
     """
 
-    def __init__(self, closed: ClosedJaxpr, result: Any, owner: Any = None) -> None:
+    def __init__(self, closed: ClosedJaxpr, result: Any, differentiated: bool = False) -> None:
         # The constants become the first arguments, so that no cache holds on to their values.
         def opened(constants: list[Any], *leaves: Any) -> Any:
             return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*leaves)
@@ -32,7 +32,7 @@ class Traced:
         structure = _structure(self.closed)
         # The number of entries in the largest array that it holds on the way.
         self.largest = structure.largest
-        rules = _Identity(owner) if structure.has_rules else None
+        rules = _derivatives(self.closed) if differentiated and structure.has_rules else None
         self._key = structure, jax.tree.structure(result), rules
 
     def __call__(self, constants: list[Any], *arguments: Any) -> Any:
@@ -46,7 +46,9 @@ class Traced:
         return isinstance(other, Traced) and self._key == other._key
 
 
-def trace(f: Callable[..., Any], *arguments: Any, owner: Any = None) -> tuple[Traced, list[Any]]:
+def trace(
+    f: Callable[..., Any], *arguments: Any, differentiated: bool = False
+) -> tuple[Traced, list[Any]]:
     """f on arguments of these types, and its constants."""
 
     def eagerly(*arguments: Any) -> Any:
@@ -58,7 +60,27 @@ def trace(f: Callable[..., Any], *arguments: Any, owner: Any = None) -> tuple[Tr
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         # Under `vmap`, f could branch on whatever does not depend on its arguments.
         closed, result = jax.make_jaxpr(eagerly, return_shape=True)(*arguments)
-    return Traced(closed, result, owner), list(closed.consts)
+    return Traced(closed, result, differentiated), list(closed.consts)
+
+
+def _derivatives(closed: ClosedJaxpr) -> Hashable:
+    """Rules are Python functions, which cannot be compared. What they compute can."""
+    moving = [
+        k for k, x in enumerate(closed.in_avals) if jax.dtypes.issubdtype(x.dtype, np.inexact)
+    ]
+
+    def pulled_back(*given: Any) -> Any:
+        def f(floats: dict[int, Any]) -> Any:
+            return jaxpr_as_fun(closed)(*(floats.get(k, x) for k, x in enumerate(given)))
+
+        out, pull_back = jax.vjp(f, {k: given[k] for k in moving})
+        return pull_back(out)
+
+    try:
+        return _structure(jax.make_jaxpr(pulled_back)(*closed.in_avals))
+    except Exception:
+        # It has no such derivative, and may never be asked for one. It then equals no other.
+        return _Identity(closed)
 
 
 class _Identity:

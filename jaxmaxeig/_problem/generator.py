@@ -4,16 +4,17 @@ A product with it would cancel, so a small root is bracketed by a solve, which n
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import where
-from .._arithmetic.bits import is_nonzero
+from .._arithmetic.bits import is_nonzero, is_subnormal
+from .._input.row_sums import RowSums
 from .._plumbing import if_any, pytree
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
@@ -29,17 +30,53 @@ from .rounding import Bounds, Bracket
 class GeneratorProblem(Problem):
     exact_products: ClassVar[bool] = False
 
+    # Whether rates have been added to the killing, and the `error` of that.
+    rounded: Any = field(default=None, kw_only=True)
+    residue: Any = field(default=None, kw_only=True)
+
     def within(self, labels: Array) -> Self:
         """A rate that is dropped kills."""
-        lost = self.rates.map(lambda i, j, r: where(i != j, r), labels, labels).row_sums()
-        return Problem.within(replace(self, stored=self.stored - lost), labels)
+        lost = self.rates.map(lambda i, j, r: where(i != j, r), labels, labels)
+        return Problem.within(self._killed_by(lost), labels)
 
     def restricted(self) -> Self:
         """A jump to a masked state kills."""
         if self.mask is None:
             return self
-        lost = self.rates.map(lambda _, j, r: where(~j, r), None, self.mask).row_sums()
-        return Problem.restricted(replace(self, stored=self.stored - lost))
+        lost = self.rates.map(lambda i, j, r: where(i & ~j, r), self.mask, self.mask)
+        return Problem.restricted(self._killed_by(lost))
+
+    def _killed_by(self, lost: Rates) -> Self:
+        """Births may cancel these rates. So they are summed in two parts, of which the first lies
+        on a grid that makes its sum exact."""
+        rounding = self.rounding
+        births = lax.stop_gradient(jnp.maximum(self.stored.real, 0))
+        coarse = where(births < 0.1 / rounding.tiny, 4 * births)
+        high = lost.map(lambda c, _, r: (r + c) - c, coarse, None)
+        first, second = high.row_sums(), lost.apply(jnp.subtract, high).row_sums()
+        stored = (self.stored - first) - second
+
+        # The second part has rounded, which counts if nothing else is left. Subnormals are lost.
+        grain = 8 * rounding.row * jnp.where(coarse > 0, births, births / rounding.eps)
+        residue = where((abs(stored) < grain) & (first != 0), grain * rounding.row)
+        residue += (
+            lost.apply(lambda r: is_subnormal(r.real).astype(births.dtype)).row_sums()
+            * rounding.tiny
+        )
+        rounded = self.max(abs(first) + abs(second)) > 0
+        if self.rounded is not None:
+            rounded |= self.rounded
+        residue = lax.stop_gradient(self.max(residue)) + self.error
+        return replace(self, stored=stored, rounded=rounded, residue=residue)
+
+    @property
+    def error(self) -> Array | float:
+        return 0.0 if self.residue is None else self.residue
+
+    def blur(self, bounds: Bounds) -> Array:
+        """Killing that all states share is exact, and does not count."""
+        shared = 0.0 if self.rounded is None else where(self.rounded, abs(bounds.upper))
+        return self._blurred(bounds, shared)
 
     @property
     def diagonal(self) -> Array:
@@ -48,6 +85,10 @@ class GeneratorProblem(Problem):
     @property
     def row_sums(self) -> Array:
         return self.stored
+
+    def given_sums(self) -> RowSums:
+        zeros = jnp.zeros_like(self.stored)
+        return RowSums(lax.stop_gradient(self.stored), zeros, zeros)
 
     @property
     def cancellation(self) -> Array:
@@ -73,8 +114,10 @@ class GeneratorProblem(Problem):
         else:
             error = rounding.solve * (solved.drop + solved.width) + rounding.row * abs(solved.upper)
             # Underflow in the solve is then negligible.
-            least = rounding.safe_min * jnp.maximum(self.max(abs(self.diagonal)), 1)
-            error = jnp.where(abs(solved.middle) > least, error, jnp.inf)
+            fastest = jnp.maximum(self.max(abs(self.diagonal)) + abs(solved.upper) + solved.drop, 1)
+            in_range = abs(solved.middle) > rounding.safe_min * fastest
+            in_range &= fastest < 1 / rounding.safe_min
+            error = jnp.where(in_range, error, jnp.inf)
             lower, upper = solved.lower - error, solved.upper + error
             tolerance = rounding.solve_tolerance
         # A mask has rounded the row sums, and a subnormal one passes for zero.
@@ -89,6 +132,21 @@ class GeneratorProblem(Problem):
 
     def factors(self) -> Factors:
         return self.rates.factor(PivotRule.of_slack(self.only(-self.stored, 1)))
+
+    def factors_plus(self, other: Problem, c: Number) -> Factors:
+        """What is added is a deficit, which may be far larger than the pivots."""
+        killing = where(-self.stored > 0, -self.stored)
+        deficit = where(self.stored > 0, self.stored) + other.row_sums * c
+        diagonal = -self.diagonal - other.diagonal * c
+        rule = PivotRule.of_both(self.only(killing, 1), self.only(deficit), self.only(diagonal, 1))
+        return self.plus(other, c).rates.factor(rule)
+
+    def faint_killing(self) -> Array:
+        """Its slack is exact, so any will do that is far below its slowest rate."""
+        times = self.rates.apply(lambda r: where(r > 0, 1 / r)).row_sums()
+        slowest = self.max(times + where(self.stored != 0, 1 / abs(self.stored)))
+        faint = self.rounding.safe_min / jnp.where(slowest > 0, slowest, 1)
+        return jnp.maximum(faint, self.rounding.tiny) * self.ones
 
     def solve_error(self, factors: Factors, b: Number, y: Number) -> Number:
         """Only births subtract."""

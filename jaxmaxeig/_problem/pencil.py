@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import full_like, identity, where
+from .._arithmetic.arrays import diagonal_matrix, full_like, identity, where
 from .._arithmetic.bits import is_nonzero
 from .._arithmetic.products import matmul, total
+from .._input.round_off import may_be_round_off, mended
 from .._plumbing import pytree
 from .factors import Factors, PivotRule
 from .problem import Problem
@@ -35,6 +36,19 @@ class Pencil(Problem):
     def widened(self) -> Self:
         return replace(Problem.widened(self), transitions=self.transitions.widened())
 
+    def has_only_round_off(self) -> Array:
+        negative = self.max(-self.rates.negativity() / 2 - jnp.minimum(self.stored, 0))
+        return may_be_round_off(negative, self.largest_row) & self.transitions.has_only_round_off()
+
+    def without_round_off(self, flip: Array) -> Self:
+        F = replace(Problem.without_round_off(self, flip), stored=mended(self.stored, flip))
+        return replace(F, transitions=self.transitions.without_round_off(flip))
+
+    def killed_at(self, rates: Number) -> Self:
+        """With these added to the diagonal of V."""
+        minus_V = self.transitions
+        return replace(self, transitions=replace(minus_V, stored=minus_V.stored - self.only(rates)))
+
     def at(self, z: Number) -> Problem:
         """F / z - V."""
         return self.transitions.plus(self, 1 / z)
@@ -46,7 +60,7 @@ class Pencil(Problem):
 
 @pytree
 class NextGeneration(Rates):
-    """V^-1 F, its diagonal included. `error` is the relative error of a solve with `factors`."""
+    """V^-1 F, its diagonal included. `error` is about that of a product with it: see `error_of`."""
 
     explicit: ClassVar[bool] = False
 
@@ -59,12 +73,24 @@ class NextGeneration(Rates):
         rates = cls(pencil, pencil.transitions.factors())
         return replace(rates, error=rates.error_of(pencil.only(full_like(pencil.stored, 1))))
 
-    def error_of(self, b: Number) -> Array:
-        """A bound on the relative error in each entry of V^-1 b."""
-        y = self.factors.solve(b)
-        error = self.pencil.transitions.solve_error(self.factors, b, y) / y
-        error = error.rounded() if isinstance(error, Wide) else error
-        return self.pencil.max(jnp.where(y > 0, error, 0))
+    def error_of(self, x: Number) -> Array:
+        """A bound on the relative error in each entry of F V^-1 F x.
+
+        The states that no infection leads to, or that lead to none, play no part in that.
+        """
+        y = self.factors.solve(b := self.pencil.infections(x))
+        return self._relative(self.pencil.transitions.solve_error(self.factors, b, y), y)
+
+    def share_of(self, killing: Number, x: Number) -> Array:
+        """By how much of itself such a killing lowers an entry of F V^-1 F x, to first order."""
+        y = self.matvec(x)
+        return self._relative(self.factors.solve(killing * y), y)
+
+    def _relative(self, change: Number, y: Number) -> Array:
+        image = self.pencil.infections(y)
+        ratios = self.pencil.infections(change) / image
+        ratios = ratios.rounded() if isinstance(ratios, Wide) else ratios
+        return self.pencil.max(jnp.where(image > 0, ratios, 0))
 
     @property
     def terms(self) -> Any:
@@ -91,7 +117,7 @@ class NextGeneration(Rates):
         """
         pencil, minus_V, rounding = self.pencil, self.pencil.transitions, self.pencil.rounding
         eye = identity(pencil.n, inverse := self.factors.dense())
-        F = pencil.rates.dense() + eye * pencil.stored[:, None]
+        F = pencil.rates.dense() + diagonal_matrix(pencil.stored)
         errors = jax.vmap(partial(minus_V.solve_error, self.factors), 1, 1)(eye, inverse)
         error = where(inverse > rounding.tiny**0.7, errors / inverse).max((0, 1))
         faint = (
@@ -110,7 +136,7 @@ class NextGeneration(Rates):
 
     def factor(self, rule: PivotRule) -> Factors:
         """For a diagonal that is one shift."""
-        factors = self.pencil.at(z := rule.diagonal[0]).factors()
+        factors = self.pencil.transitions.factors_plus(self.pencil, 1 / (z := rule.diagonal[0]))
         return _Shifted(factors.pivots, factors, self.pencil, z)
 
     def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:

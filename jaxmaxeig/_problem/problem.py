@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import largest_of, stack, where
+from .._input.round_off import may_be_round_off, mended
+from .._input.row_sums import RowSums, is_on_the_grid_of_probabilities
 from .._plumbing import pytree, static
 from .classes import Classes
 from .eigentriple import Eigentriple
@@ -110,6 +112,17 @@ class Problem(States):
     def product(self, v: Array) -> Array:
         return self.rates.product(self.diagonal, v)
 
+    @property
+    def largest_row(self) -> Array:
+        return self.max(abs(self.stored) + abs(self.rates.row_sums()))
+
+    def has_only_round_off(self) -> Array:
+        """Whether its negative entries are all small enough for that."""
+        return may_be_round_off(self.max(-self.rates.negativity()) / 2, self.largest_row)
+
+    def without_round_off(self, flip: Array) -> Self:
+        return replace(self, rates=self.rates.apply(lambda r: mended(r, flip)))
+
     def widened(self) -> Self:
         """The same entries in wide numbers, for `plus`, `factors` and `solve_error`."""
         stored: Number = Wide.exact(self.stored)
@@ -154,6 +167,15 @@ class Problem(States):
     def row_sums(self) -> Array:
         return self.stored + self.rates.row_sums()
 
+    def given_sums(self) -> RowSums:
+        """The row sums of one member, as the caller meant them. They have no derivatives."""
+        rates, diagonal = lax.stop_gradient((self.rates, self.stored))
+
+        def total(f: Callable[[Array, Any], Array], x: Any) -> Array:
+            return rates.map(lambda x_i, _, r: f(r, x_i), x, None).row_sums() + f(diagonal, x)
+
+        return RowSums.of(total, diagonal)
+
     @property
     def cancellation(self) -> Array:
         """By state, the size of what the root may cancel against; errors are relative to that."""
@@ -172,6 +194,23 @@ class Problem(States):
     def summed(self) -> Array | float:
         """The size of the sum that went into `diagonal`, and was rounded there."""
         return 0.0
+
+    @property
+    def error(self) -> Array | float:
+        """How far leaving rates out has moved the root, beyond what a bracket allows for."""
+        return 0.0
+
+    def blur(self, bounds: Bounds) -> Array:
+        """That of `Solution`, for an iterate whose ratios have these bounds."""
+        return self._blurred(bounds, abs(bounds.upper))
+
+    def _blurred(self, bounds: Bounds, root: Array | float) -> Array:
+        rounding = self.rounding
+        size = root + bounds.drop + bounds.error / (2 * rounding.row)
+        # A width that the caller has asked for is no rounding.
+        return size + jnp.minimum(
+            bounds.width / rounding.eps, size * (4 * rounding.noise / rounding.eps)
+        )
 
     def sharper(self, by_product: T, by_solve: T) -> T:
         """Which to believe of two accounts of the ratios Av / v."""
@@ -200,6 +239,16 @@ class Problem(States):
     def factors(self) -> Factors:
         """Those of -A."""
         return self.rates.factor(PivotRule.of_diagonal(self.only(-self.stored, 1)))
+
+    def factors_plus(self, other: "Problem", c: Number) -> Factors:
+        """Those of -(A + c B), for a nonnegative B."""
+        return self.plus(other, c).factors()
+
+    def faint_killing(self) -> Array:
+        """By state, a rate that is lost in rounding, but lets a closed class be eliminated."""
+        rounding, size = self.rounding, abs(self.stored)
+        stepped = is_on_the_grid_of_probabilities(size) & (size < 1)
+        return 2 * rounding.row * size + where(stepped, 2 * rounding.eps * self.ones)
 
     def solve_error(self, factors: Factors, b: Number, y: Number) -> Number:
         """A bound on the error in each entry of y, as solved from -A y = b >= 0."""

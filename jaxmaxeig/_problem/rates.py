@@ -45,6 +45,8 @@ class Rates:
 
     # Whether it has `factor`. The other forms are solved by products alone.
     factorises: Any = True
+    # If not, why, and what the caller can do.
+    obstacle: Any = "the matrix can only be multiplied by; list its entries in a Sparse"
     # Whether elimination fills it in so much that products are tried first.
     fills: Any = False
     # Whether a new shift costs so many solves that a factorisation should serve while it can.

@@ -31,6 +31,8 @@ class Rounding:
         # Numbers between this and its inverse can be multiplied without fear of underflow.
         self.safe_min = math.cbrt(self.tiny)
         self.widest = widest(self.eps)
+        # The relative error that a vector's entries may have: six digits, or two in float32.
+        self.vector_tolerance = 1e-6 if self.eps < 1e-10 else 1e-2
 
     @property
     def row(self) -> Any:

@@ -24,7 +24,7 @@ from .._plumbing.modes import with_placeholders
 from .._problem import Problem
 from .._questions.gap import birth_death, general
 from .._questions.gap.chain import Error, is_solved, killing_of
-from .._questions.gap.report import judged, reported, signed_unit
+from .._questions.gap.report import judged, reported, signed_unit, with_cause
 from .._questions.question import Question
 from .compiler import compiled
 from .eigenpair import eigenpair
@@ -35,14 +35,15 @@ from .inputs import Inputs
 def gap_of(matrix: Matrix) -> Eigenpair:
     killing, error, chain = _each(_shifted, matrix)
     if chain is None:
-        pair = _solved(Generator._of(rates_of(matrix), killing), _with_log_left, left=True)
+        known = lax.stop_gradient(Generator._of(rates_of(matrix), killing))
+        pair = _solved(known, _with_log_left, left=True)
         return _each(_general, matrix, pair, error)
     # Killing that is seen to be even needs no H-transform.
     seen = matrix.killing if isinstance(matrix, Generator) else killing
     even = is_concrete(seen) and (np.ptp(np.asarray(seen), -1) == 0).all()
     perron = None if even else _solved(Generator._of(chain, killing))
     dual = _solved(Generator._of(*_each(_dual, matrix, chain, perron)), left=True, decay=True)
-    return _each(_birth_death, matrix, chain, perron, dual, error)
+    return _each(_birth_death, matrix, Generator._of(chain, killing), perron, dual, error)
 
 
 def _solved(Q: Generator, result: Any = result_of, **options: Any) -> Eigenpair:
@@ -50,7 +51,7 @@ def _solved(Q: Generator, result: Any = result_of, **options: Any) -> Eigenpair:
 
 
 def _with_log_left(problem: Problem, solution: Solution, options: Options) -> Eigenpair:
-    """The left vector by its logarithm, which cannot underflow. Its derivative must not be used."""
+    """The left vector by its logarithm, which cannot underflow."""
     logs = jnp.where(solution.ok, problem.unit(solution.left).log(), jnp.nan)
     return replace(result_of(problem, solution, options), left_vector=logs)
 
@@ -103,7 +104,7 @@ def _dual(_: Matrix, chain: Matrix, perron: Eigenpair | None) -> tuple[Tridiagon
 
 
 def _birth_death(
-    matrix: Matrix, chain: Matrix, perron: Eigenpair | None, dual: Eigenpair, error: Error
+    matrix: Matrix, chain: Generator, perron: Eigenpair | None, dual: Eigenpair, error: Error
 ) -> Eigenpair:
     gap, g, known = dual.value, dual.left_vector, lax.stop_gradient(dual)
     if perron is not None:
@@ -112,13 +113,21 @@ def _birth_death(
         error = error._replace(width=jnp.where(usable, error.width, jnp.inf))
         known = replace(known, status=jnp.where(is_solved(perron), known.status, perron.status))
     result = judged(known, error.at(known.upper), error.given, matrix.n)
-    real = result.ok & (gap > 0)
-    v, size = birth_death.eigenvector(*harmless((*_transform(chain, perron), gap, g), real))
+    sound = result.ok & jnp.isfinite(dual.vector[0])
+    real = sound & (gap > 0)
+    rates, log_v = _transform(chain, perron)
+    v, size = birth_death.eigenvector(*harmless((rates, log_v, gap, g), real))
     info, noise = jnp.finfo(v.dtype), error.at(known.upper) / known.upper
     real &= abs(v).max() > size.max() * (noise + info.eps) / info.eps**0.35 + info.tiny**0.9
-    return _outward(matrix, reported(result, gap, signed_unit(v, real), result.ok, real))
+    if perron is not None:
+        sound &= gap > 0
+        gap = birth_death.difference(rates, chain.killing, perron, gap, sound)
+    # The derivative of the H-transform cancels as many digits as v falls by in one step.
+    smooth = abs(jnp.diff(log_v)).max() < -0.6 * np.log(info.eps)
+    return _outward(matrix, reported(result, gap, signed_unit(v, real), sound, real, smooth))
 
 
 def _outward(matrix: Matrix, result: Eigenpair) -> Eigenpair:
+    result = with_cause(result, matrix._problem(matrix.dtype))
     vector, log_vector = matrix._outward((result.vector, result.log_vector))
     return replace(result, vector=vector, log_vector=log_vector)

@@ -11,6 +11,7 @@ from .._arithmetic.arrays import full_like, where
 from .._arithmetic.bits import is_nonzero
 from .._core import Eigenpair, Options, Solution, Status
 from .._derivatives.rule import harmless
+from .._methods.auto.round_off import despite_round_off
 from .._methods.method import Stage
 from .._problem import Eigentriple, Factors, Problem
 from .question import Question, eliminable
@@ -24,7 +25,6 @@ def _solve(Q: Problem) -> tuple[Factors, Number]:
 def _in_floats(Q: Problem, solution: Solution, options: Options) -> Solution:
     """For a chain that is killed from every state in the end, and has no births."""
     _, t = _solve(Q)
-    solution = solution.update(solution.status == Status.NO_PERRON, status=Status.NEGATIVE_RATE)
     return solution.answer(Q.all(Q.stored <= 0) & _is_in_range(Q, t), vector=Wide.of(t))
 
 
@@ -67,6 +67,16 @@ def _in_wide(Q: Problem, solution: Solution, options: Options) -> Solution:
     return solution.update(solution.pending, status=status, vector=t)
 
 
+def _as_times(
+    Q: Problem, options: Options, dropped: Solution, flipped: Solution
+) -> tuple[Solution, Array]:
+    """Round-off is harmless if no time depends on it."""
+    t, other = dropped.vector.rounded(), flipped.vector.rounded()
+    return dropped, Q.all(
+        (t == other) | (abs(t - other) <= Q.rounding.tolerance * jnp.fmin(t, other))
+    )
+
+
 def _is_in_range(Q: Problem, t: Array) -> Array:
     """Whether underflow is harmless. It changes each jump a little, and t bounds their number."""
     jumps = jnp.maximum(t, 1) * jnp.maximum(Q.max(abs(Q.diagonal)), 1)
@@ -76,6 +86,7 @@ def _is_in_range(Q: Problem, t: Array) -> Array:
 def _result(Q: Problem, solution: Solution, options: Options) -> Eigenpair:
     """The times are its `vector`."""
     status = jnp.where(solution.status == Status.EMPTY_MASK, Status.OK, solution.status)
+    status = jnp.where(status == Status.NO_PERRON, Status.NEGATIVE_RATE, status)
     t, unused = jnp.where(status == 0, Q.only(solution.vector.rounded()), jnp.nan), solution.value
     return Eigenpair(unused, t, t, None, unused, unused, solution.steps, status, None)
 
@@ -98,7 +109,7 @@ ABSORPTION = Question(
     (
         Stage(_in_floats, eliminable, always=True),
         Stage(_with_traps, costly=True),
-        Stage(_in_wide, costly=True),
+        despite_round_off(Stage(_in_wide), compare=_as_times),
     ),
     _result,
     _triple,

@@ -26,8 +26,5 @@ class Question(NamedTuple):
 def eliminable(problem: Problem) -> bool:
     """For a stage that products cannot stand in for."""
     if not problem.rates.factorises:
-        raise ValueError(
-            "this needs elimination, but the sparse pattern is traced or would fill in. Call "
-            "as_matrix outside jit, or pass a dense array if it fits in memory"
-        )
+        raise ValueError(f"this needs elimination, but {problem.rates.obstacle}")
     return True

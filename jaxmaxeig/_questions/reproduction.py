@@ -20,7 +20,9 @@ from .._derivatives.rule import fields_of, harmless
 from .._methods.auto.bisection import bisection
 from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
 from .._methods.auto.noda import noda
+from .._methods.auto.round_off import are_alike, between, despite_round_off
 from .._methods.auto.route import BY_CLASSES, IN_FLOATS
+from .._methods.condition import checked, is_doubtful, without_vectors
 from .._methods.method import Run, Stage, follow
 from .._methods.pipeline import prepared, result_of
 from .._plumbing import if_any
@@ -35,12 +37,14 @@ def _is_small(pencil: Problem) -> bool:
     return pencil.rates.full and pencil.n <= 256
 
 
+def _has_negative_F(pencil: Problem) -> Array:
+    return pencil.signed | ~pencil.all(pencil.stored >= 0)
+
+
 def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
     minus_V = prepared(pencil.transitions)
-    negative = pencil.signed | ~pencil.all(pencil.stored >= 0)
-    faults = ~(pencil.finite & minus_V.finite), negative, minus_V.signed
-    causes = Status.NOT_FINITE, Status.NEGATIVE_RATE, Status.NOT_M_MATRIX
-    status = jnp.select(faults, list(map(int, causes)), PENDING)
+    status = jnp.where(_has_negative_F(pencil) | minus_V.signed, Status.NO_PERRON, PENDING)
+    status = jnp.where(pencil.finite & minus_V.finite, status, Status.NOT_FINITE)
     solution = replace(solution, status=status.astype(solution.status.dtype))
     small, large = partial(_written_out, partial(follow, IN_FLOATS)), partial(_solved, noda)
     return _if_in_range(small if _is_small(pencil) else large, pencil, solution, options)
@@ -67,17 +71,40 @@ def _written_out(stage: Run, K: NextGeneration, solution: Solution, options: Opt
     usable = pencil.all(K.factors.pivots > 0) & (error < pencil.rounding.eps ** (1 / 3))
     found = stage(problem, solution.update(~usable, status=Status.ILL_CONDITIONED), options)
     found = replace(found, lower=found.lower * (1 - 2 * error), upper=found.upper * (1 + 2 * error))
+    # The bound on the error is some sixteen times what it is in practice.
+    found = replace(found, doubt=found.doubt * (1 + error / (16 * pencil.rounding.eps)))
     if not options.left:
         return found
     return replace(found, left=Wide.of(K.factors.solve_transposed(found.left.rounded())))
 
 
 def _in_wide(pencil: Any, solution: Solution, options: Options) -> Solution:
-    return _solved(bisection, NextGeneration.of(pencil.widened()), solution, options)
+    """Where V is singular, some never leave. A faint killing shows whether R0 depends on that."""
+    faint = pencil.transitions.faint_killing()
+    singular = ~pencil.all(pencil.transitions.factors().pivots > faint)
+    added = Wide.of(where(singular, faint))
+    K = NextGeneration.of(pencil.widened().killed_at(added))
+    share = K.share_of(Wide.of(faint), Wide.of(pencil.only(pencil.ones)))
+    endless = (
+        pencil.all(K.factors.pivots > 0)
+        & (share > 0.5)
+        & (singular | pencil.transitions.exact_products)
+    )
+    solution = solution.update(solution.pending & endless, status=Status.INFINITE)
+    return _solved(
+        bisection,
+        replace(K, error=K.error + where(singular, share)),
+        solution,
+        options,
+        where(singular, share),
+    )
 
 
-def _solved(stage: Run, K: NextGeneration, solution: Solution, options: Options) -> Solution:
-    """Run a stage, and widen its bracket by the error of the solves with V."""
+def _solved(
+    stage: Run, K: NextGeneration, solution: Solution, options: Options, moved: Array | float = 0
+) -> Solution:
+    """Run a stage, and widen its bracket by the error of the solves with V, and by how far V has
+    `moved`."""
     pencil, pending = K.pencil, solution.pending
     most, zeros = pencil.rounding.eps ** (1 / 3), jnp.zeros(pencil.stored.shape, K.error.dtype)
     solution = solution.update(pending & ~(K.error < most), status=Status.ILL_CONDITIONED)
@@ -86,10 +113,33 @@ def _solved(stage: Run, K: NextGeneration, solution: Solution, options: Options)
     problem = Problem(K, zeros, kept=pencil.kept, nonnegative=True, mask=pencil.mask)
     found = stage(problem, solution, replace(options, left=False))
     x = found.vector if isinstance(pencil.stored, Wide) else found.vector.rounded()
-    error = 2 * K.error_of(pencil.infections(x))
+    error = 2 * (K.error_of(x) + moved)
     bounds = dict(lower=found.lower * (1 - error), upper=found.upper * (1 + error))
     status = jnp.where(found.ok & ~(error < 4 * most), Status.ILL_CONDITIONED, found.status)
-    return found.update(solution.pending, status=status, **bounds)
+    doubt = found.doubt * (1 + error / (16 * pencil.rounding.eps))
+    return found.update(solution.pending, status=status, doubt=doubt, **bounds)
+
+
+def _as_r0(
+    pencil: Any, options: Options, dropped: Solution, flipped: Solution
+) -> tuple[Solution, Array]:
+    """Round-off is harmless if R0 does not depend on it. A vector that does is lost."""
+    found, agree = between(pencil, options, dropped, flipped, dropped.value)
+    F = pencil.without_round_off(False).widened()
+    alike = are_alike(pencil, F.infections(dropped.vector), F.infections(flipped.vector))
+    return without_vectors(found, ~alike & (found.value > 0)), agree
+
+
+def _condition(pencil: Any, solution: Solution, options: Options) -> Solution:
+    """x is the vector of F / R0 - V, whose diagonal has rounded as much as F x / R0 and V have."""
+    pencil, x = pencil.without_round_off(False), solution.vector
+    births = where(x > 0, pencil.widened().infections(x) / (x * solution.value)).rounded()
+    blur = births + abs(pencil.transitions.stored)
+    return checked(_at_root(pencil, solution.value), solution, blur)
+
+
+def _is_doubtful(pencil: Problem, solution: Solution) -> Array:
+    return is_doubtful(pencil, solution) & (solution.value > 0)
 
 
 def _at_root(pencil: Pencil, root: Array) -> Problem:
@@ -99,16 +149,24 @@ def _at_root(pencil: Pencil, root: Array) -> Problem:
 def _left(stage: Stage, pencil: Any, solution: Solution, options: Options) -> Solution:
     shifted = _at_root(pencil, solution.value)
     plain = Problem(shifted.rates, shifted.diagonal, kept=pencil.kept, mask=pencil.mask)
-    downstream = Wide.of(stack([plain.ones, -plain.diagonal], 1))
+    faint = pencil.transitions.faint_killing()
+    rows = -plain.diagonal + jnp.maximum(faint, 2 * plain.rounding.row * abs(plain.diagonal))
+    downstream = Wide.of(stack([plain.ones, rows], 1))
     return stage.run(plain, replace(solution, downstream=downstream), options)
 
 
 def _result(pencil: Any, solution: Solution, options: Options) -> Eigenpair:
-    ones, zero = pencil.ones, solution.value == 0
+    wrong_sign = jnp.where(_has_negative_F(pencil), Status.NEGATIVE_RATE, Status.NOT_M_MATRIX)
+    solution = solution.update(solution.status == Status.NO_PERRON, status=wrong_sign)
+    pencil, ones, zero = pencil.without_round_off(False), pencil.ones, solution.value == 0
 
     def sterile(v: Wide) -> Wide:
         """If R0 is 0, then F x may be 0 too. The states that lead to no infection serve instead."""
-        harm = pencil.transitions.factors().solve_transposed(transposed(pencil.infections, ones))
+        stay = abs(pencil.transitions.diagonal)
+        minus_V = pencil.killed_at(
+            jnp.where(stay > 0, stay * pencil.rounding.widest, 1)
+        ).transitions
+        harm = minus_V.factors().solve_transposed(transposed(pencil.infections, ones))
         return where(zero, Wide.of(where(harm == 0, ones)), v)
 
     v = if_any(zero, sterile, pencil.widened().infections(solution.vector))
@@ -160,8 +218,10 @@ REPRODUCTION = Question(
         Stage(_in_floats, eliminable, always=True),
         Stage(partial(_left, LEFT_IN_FLOATS), lambda A: not _is_small(A), lacks_left),
         Stage(_by_classes, _is_small, BY_CLASSES.takes, costly=True),
-        Stage(_in_wide, costly=True),
-        Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left, costly=True),
+        despite_round_off(
+            Stage(_in_wide), Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left), compare=_as_r0
+        ),
+        Stage(_condition, takes=_is_doubtful, costly=True),
     ),
     _result,
     _triple,

@@ -13,10 +13,10 @@ from ..._arithmetic.arrays import concatenate, cut, full_like, index, pad, take,
 from ..._arithmetic.bits import is_nonzero
 from ..._arithmetic.products import over
 from ..._input.checks import as_array, as_count
+from ..._input.entries import Entries, Part
 from ..._plumbing import control, if_any, pytree, static
 from ..._plumbing.host import grown
 from ..._problem import Factors, PivotRule, Problem, Rates
-from ..entries import Entries, Part
 from ..matrix import Matrix
 from .closure import classes_of
 from .factors import BandFactors, Triangular

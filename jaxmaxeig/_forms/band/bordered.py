@@ -11,10 +11,10 @@ from ..._arithmetic import Number
 from ..._arithmetic.arrays import full_like, index, pad, take, where
 from ..._arithmetic.products import matmul, over
 from ..._input.checks import as_vector
+from ..._input.entries import Entries, Part
 from ..._plumbing import pytree
 from ..._plumbing.host import grown
 from ..._problem import Factors, PivotRule, Problem, Rates
-from ..entries import Entries, Part
 from ..matrix import Matrix
 from .banded import Banded
 from .pivoting import solve_bordered_band

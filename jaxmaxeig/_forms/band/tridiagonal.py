@@ -13,10 +13,10 @@ from ..._arithmetic.arrays import full_like, index, pad, roll, stack, transpose,
 from ..._arithmetic.bits import is_nonzero
 from ..._arithmetic.products import over
 from ..._input.checks import as_array, as_vector
+from ..._input.entries import Entries, Part
 from ..._plumbing import control, pytree, static
 from ..._plumbing.host import grown
 from ..._problem import Factors, PivotRule, Problem, Rates
-from ..entries import Entries, Part
 from ..matrix import Matrix
 from .factors import BandFactors, Triangular, by_platform
 from .pivoting import solve_band

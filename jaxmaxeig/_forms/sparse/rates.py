@@ -51,6 +51,15 @@ class SparseRates(Rates):
         return self.plan is not None
 
     @property
+    def obstacle(self) -> str:
+        if self.traced:
+            return "the sparse pattern is traced; call as_matrix outside jit, and pass the result"
+        return (
+            "the graph is so well connected that it would fill in; reduce the model, or pass a "
+            "dense array if that fits in memory"
+        )
+
+    @property
     def fills(self) -> bool:
         return self.plan is not None and self.plan.fills
 

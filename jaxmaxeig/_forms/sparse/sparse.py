@@ -10,11 +10,11 @@ from jax import Array
 
 from ..._arithmetic.arrays import add_at
 from ..._input.checks import as_count, as_vector
+from ..._input.entries import Entries, Part, summed
 from ..._plumbing import is_concrete
 from ..._plumbing.host import grown, is_eager
 from ..._problem import Problem
 from ..dense import SMALL, Dense
-from ..entries import Entries, Part, summed
 from ..matrix import Matrix
 from .pattern import Pattern
 from .plan import Plan

@@ -14,15 +14,18 @@ from jax import Array
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import largest_of, where
-from ..._arithmetic.bits import is_nonzero
+from ..._arithmetic.bits import is_subnormal
 from ..._core import PENDING, Options, Solution
 from ..._core.status import REDUCIBLE
 from ..._plumbing import control, if_any
 from ..._problem import Problem
+from ..condition import has_closed_classes
 from ..method import Route, Run, Stage, follow
 from ..pipeline import start_of
 from .left import lacks_left
 from .limits import by_infinitesimal, by_levels
+
+ANSWER = "value", "lower", "upper", "vector", "left", "blur", "doubt"
 
 
 def by_classes(route: Route) -> Stage:
@@ -36,15 +39,28 @@ def unless(hopeless: Callable[[Problem], Array], stage: Run) -> Run:
 
     def run(problem: Problem, solution: Solution, options: Options) -> Solution:
         if not problem.may_split:
-            return stage(problem, solution, options)
+            return _unless_a_tie(stage, problem, solution, options)
         aside = hopeless(problem)
         if options.v0 is not None:
-            # A stage would answer with all ones, which need not be the limit from v0.
-            aside |= problem.min(problem.row_sums) == problem.max(problem.row_sums)
+            aside |= _has_equal_sums(problem)
         solution = solution.update(solution.pending & aside, status=REDUCIBLE)
         return if_any(solution.pending, lambda x: stage(problem, x, options), solution)
 
     return run
+
+
+def _has_equal_sums(problem: Problem) -> Array:
+    """A stage would then answer with all ones, which need not be the limit from v0."""
+    return problem.min(problem.row_sums) == problem.max(problem.row_sums)
+
+
+def _unless_a_tie(stage: Run, problem: Problem, solution: Solution, options: Options) -> Solution:
+    """A form that cannot find its classes leaves the limit from v0 to the rescue."""
+    if options.v0 is None or problem.rates.finds_classes:
+        return stage(problem, solution, options)
+    equal = solution.pending & _has_equal_sums(problem)
+    tied = if_any(equal, lambda equal: equal & has_closed_classes(problem), equal)
+    return where(tied, solution, stage(problem, solution, options))
 
 
 def has_dead_end(problem: Problem) -> Array:
@@ -81,9 +97,7 @@ def _by_classes(route: Route, problem: Problem, before: Solution, options: Optio
         after = replace(before, steps=found.steps, history=found.history)
         after = after.update(members, status=joined.status)
         # The others keep their wider bounds: bisection needs its way down to find the vector.
-        answer = {
-            name: getattr(joined, name) for name in ("value", "lower", "upper", "vector", "left")
-        }
+        answer = {name: getattr(joined, name) for name in ANSWER}
         return after.update(members & joined.ok, **answer)
 
     return if_any(members, apart, before)
@@ -98,12 +112,33 @@ def _joined(problem: Problem, split: Problem, found: Solution, b: Array, left: b
     vectors = limit(problem, split, found.vector, slack, b, found.ok, left)
 
     dropped = problem.rates.apply(jnp.subtract, split.rates).row_sums()
-    error = _error_of(problem, dropped)
+    # A subnormal diagonal entry is no exact root.
+    tiny = problem.rounding.tiny
+    error = split.error + problem.max(where(is_subnormal(problem.stored), tiny * problem.ones))
     accurate = error <= 256 * problem.rounding.row * abs(found.value)
     clear = _has_clear_ties(problem, split, dropped, found.value, slack)
+    found, close = _with_rivals(split, found, slack)
+    # The rescue does not round a generator's killing, and may tell them apart.
+    clear &= problem.exact_products | ~close.any(0)
     found = found.update(found.ok & ~(accurate & clear & vectors.in_range), status=PENDING)
     found = replace(found, lower=found.lower - error, upper=found.upper + error)
-    return replace(found, vector=vectors.right, left=vectors.left, history=None)
+    found = replace(found, vector=vectors.right, left=vectors.left, history=None)
+    if not left:
+        return found
+    unsure = (close & (found.left.m != 0)).any(0)
+    return found.update(unsure, left=Wide.of(problem.ones * jnp.nan))
+
+
+def _with_rivals(split: Problem, found: Solution, slack: Array) -> tuple[Solution, Array]:
+    """The vectors are divided by the slack of the other classes. These states have lost it."""
+    assert split.classes is not None
+    exact = split.exact_products & split.all(split.alone | (slack > 0))
+    blur = where(~exact, found.blur)
+    own = where(~(exact & split.alone), found.blur + split.classes.cancellation)
+    close = split.only(slack > 0) & (
+        slack * split.rounding.vector_tolerance < own * split.rounding.eps
+    )
+    return replace(found, blur=blur, doubt=jnp.where(close.any(0), jnp.inf, found.doubt)), close
 
 
 def _with_exact_ties(split: Problem, found: Solution) -> Array:
@@ -123,21 +158,3 @@ def _has_clear_ties(
     apart = problem.sharper(abs(root - split.stored), dropped)
     swallowed = problem.sharper(~split.alone, apart > 0) & (apart < faint)
     return ((basic & split.classes.labelling).sum(0) == 1) | ~(basic & swallowed).any(0)
-
-
-def _error_of(problem: Problem, dropped: Array) -> Array:
-    """How far the split may have moved the root, beyond what the bracket allows for.
-
-    A generator adds the dropped rates to its killing, where births may cancel them, and subnormal
-    ones are lost. Nor is a subnormal diagonal entry an exact root.
-    """
-
-    def is_subnormal(x: Array) -> Array:
-        return is_nonzero(x) & (abs(x) < tiny)
-
-    tiny = problem.rounding.tiny
-    error = where(is_subnormal(problem.stored), tiny * problem.ones)
-    if not problem.exact_products:
-        error += problem.rates.apply(lambda r: is_subnormal(r).astype(r.dtype) * tiny).row_sums()
-        error += where(problem.stored > 0, dropped) * problem.rounding.row
-    return problem.max(error)

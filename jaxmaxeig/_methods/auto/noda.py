@@ -17,6 +17,7 @@ from ..._core import History, Options, Solution, iterate
 from ..._plumbing import if_any, pytree
 from ..._problem import Bounds, PivotRule, Problem, Rates
 from ..certificate import Candidate, certify, is_close, is_trusted
+from ..condition import hitting_time
 from .inverse_iteration import inverse_iteration
 
 # From this step on, a member whose bracket closes from one side only is left to bisection.
@@ -55,6 +56,8 @@ class _State:
     v: Array
     ratios: _Ratios
     cancellation: Array
+    mixing: Array
+    heaviest: Array
     count: Array
     converged: Array
     done: Array
@@ -88,6 +91,11 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
         states = unfinished(ratios)
         return enough(ratios.bounds) if states is None else ~states.any(0)
 
+    def covers(states: Any, ratios: _Ratios) -> Array:
+        """Whether the other basic classes are single states, which need no time to mix."""
+        basic = ratios.basic(problem)
+        return problem.size == 1 if basic is None else problem.all(states | problem.alone | ~basic)
+
     def step(old: _State) -> _State:
         live = problem.among(stepped := unfinished(old.ratios))
         factors = rates.factor_scaled(old.v, PivotRule.of_slack(live.only(old.ratios.slack, 1)))
@@ -107,11 +115,21 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
         done = closed | crawls | ~sound | (old.count >= LIMIT)
         # The last iterate that was in range still gives the next stage a bound.
         v, bounds = where(sound, (v, ratios.bounds), (old.v, old.ratios.bounds))
-        return _State(v, replace(ratios, bounds=bounds), cancellation, old.count + 1, closed, done)
+
+        def timed(unknown: Array) -> Array:
+            time = hitting_time(live, factors, w, least)
+            return time if stepped is None else jnp.where(covers(stepped, ratios), time, unknown)
+
+        mixing = if_any(
+            closed & ~old.done & solution.pending, timed, jnp.full_like(old.mixing, jnp.inf)
+        )
+        ratios = replace(ratios, bounds=bounds)
+        return _State(v, ratios, cancellation, mixing, live.max(means), old.count + 1, closed, done)
 
     first, count = _Ratios.of(problem, ratios, error), jnp.zeros_like(solution.steps)
     cancellation, closed = problem.class_min(problem.cancellation), converged(first)
-    start = _State(problem.ones, first, cancellation, count, closed, closed)
+    mixing = jnp.where(covers(False, first), 0, jnp.full_like(error, jnp.inf))
+    start = _State(problem.ones, first, cancellation, mixing, 0 * error, count, closed, closed)
     end, solution = iterate(step, start, solution, options, room=options.room)
 
     last = end.ratios
@@ -125,6 +143,8 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
         # The first factorisation is that of the caller's own matrix, and may be all that it took.
         direct=rates.reuses_factors and (end.count == 1) & (error == 0),
         slack=slack,
+        mixing=end.mixing,
+        heaviest=end.heaviest,
     )
     return certify(problem, solution, options, found)
 

@@ -10,10 +10,11 @@ from jax import Array
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
 from ..._core import History, Options, Solution, iterate
-from ..._plumbing import pytree
+from ..._plumbing import any_member, control, pytree
 from ..._problem import Bounds, Problem, transposed
 from ..._problem.rates import Linear
 from ..certificate import Candidate, certify, is_close
+from ..condition import likeliest
 
 
 @pytree
@@ -146,9 +147,32 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
     flow = jnp.maximum(right.image / right.v - problem.diagonal, 0)
     cancellation = problem.least_of(problem.cancellation, ratios.slack)
     converged = ratios.suffice(problem, options)
+    mixing = _mixing_time(problem, right.v, ratios, pending & converged, end.count)
     found = Candidate(
-        Wide.of(right.v), flow, ratios.bounds, cancellation, converged, slack=ratios.slack
+        Wide.of(right.v),
+        flow,
+        ratios.bounds,
+        cancellation,
+        converged,
+        slack=ratios.slack,
+        mixing=mixing,
     )
     checked = certify(problem, solution, options, found)
     sound = usable & right.sound & (ratios.bounds.upper < jnp.inf)
     return with_left(where(sound, checked, solution), pending, end.left)
+
+
+def _mixing_time(problem: Problem, v: Array, ratios: Ratios, wanted: Array, steps: Array) -> Array:
+    """If k steps lead from every state to one with the chance p, it takes k / p (Doeblin)."""
+    root, enough = ratios.bounds.upper, problem.rounding.eps**0.4
+    basic = problem.among(None if ratios.slack is None else ratios.slack == 0)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, time, k, going = carry
+        x = problem.product(x) / root
+        p = basic.min(jnp.where(problem.alone, 1, x / v))
+        time = jnp.where(going, (k + 1) / (p * root), time)
+        return x, time, k + 1, going & (p < enough) & (k < steps + 8)
+
+    start = likeliest(problem, v) * v, jnp.full_like(root, jnp.inf), jnp.array(0), wanted
+    return control.while_loop(lambda carry: any_member(carry[-1]), step, start)[1]

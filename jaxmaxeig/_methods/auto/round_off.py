@@ -7,6 +7,7 @@ as far to one side of the first as the second lies to the other.
 
 import functools
 import operator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +22,12 @@ from ..._problem import Problem
 from ..method import Route, Stage, follow
 from .signed import is_signed
 
+# From the members' solutions with the entries dropped and flipped, to the one that stands for both
+# and whether it does.
+Compare = Callable[[Problem, Options, Solution, Solution], tuple[Solution, Array]]
 
-def despite_round_off(*route: Stage) -> Stage:
+
+def despite_round_off(*route: Stage, compare: Compare | None = None) -> Stage:
     """One stage that follows the route, also where negative entries may be round-off."""
 
     def fits(problem: Problem) -> bool:
@@ -32,11 +37,9 @@ def despite_round_off(*route: Stage) -> Stage:
         taken = (stage.takes(problem, solution) for stage in route if stage.fits(problem))
         return functools.reduce(operator.or_, taken, _suspects(problem, solution))
 
-    return Stage(functools.partial(_both_ways, route), fits, takes, costly=True)
-
-
-def _largest_row(problem: Problem) -> Array:
-    return problem.max(abs(problem.stored) + abs(problem.rates.row_sums()))
+    return Stage(
+        functools.partial(_both_ways, route, compare or _as_eigenpairs), fits, takes, costly=True
+    )
 
 
 def _suspects(problem: Problem, solution: Solution) -> Any:
@@ -44,12 +47,14 @@ def _suspects(problem: Problem, solution: Solution) -> Any:
         return False
 
     def small(signed: Array) -> Array:
-        return signed & (problem.negative <= problem.rounding.eps**0.6 * _largest_row(problem))
+        return signed & problem.has_only_round_off()
 
     return if_any(signed := is_signed(problem, solution), small, signed)
 
 
-def _both_ways(route: Route, problem: Problem, solution: Solution, options: Options) -> Solution:
+def _both_ways(
+    route: Route, compare: Compare, problem: Problem, solution: Solution, options: Options
+) -> Solution:
     if (suspects := _suspects(problem, solution)) is False:
         return follow(route, problem, solution, options)
     start = solution.update(suspects, status=PENDING)
@@ -59,27 +64,40 @@ def _both_ways(route: Route, problem: Problem, solution: Solution, options: Opti
     )
 
     def solve(flip: Array) -> Solution:
-        rates = problem.rates.apply(lambda r: jnp.where(r < 0, jnp.where(flip, -r, 0), r))
-        return follow(route, replace(problem, rates=rates), start, fully)
+        return follow(route, problem.without_round_off(flip), start, fully)
 
     flipped, dropped = twice(solve, suspects, start)
+    found, harmless = compare(problem, options, dropped, flipped)
+    mended = where(dropped.ok & flipped.ok & harmless, found, solution)
+    return where(suspects, mended, dropped)
+
+
+def between(
+    problem: Problem, options: Options, dropped: Solution, flipped: Solution, scale: Array
+) -> tuple[Solution, Array]:
+    """The root of the true matrix, and whether the two agree on it, relative to the `scale`."""
     change = flipped.value - dropped.value
     lower = jnp.minimum(dropped.lower - 2 * abs(change), flipped.lower)
     upper = jnp.maximum(dropped.upper + 2 * abs(change), flipped.upper)
-    rounding, scale = problem.rounding, abs(dropped.value) + problem.min(problem.cancellation)
-    roots_agree = abs(change) <= rounding.tolerance * scale + (dropped.upper - dropped.lower)
-    vectors_agree = _agree(problem, flipped.vector, dropped.vector)
+    agree = abs(change) <= problem.rounding.tolerance * scale + (dropped.upper - dropped.lower)
+    found = replace(dropped, value=dropped.value - change, lower=lower, upper=upper)
+    return found, agree | options.satisfied(lower, upper)
+
+
+def _as_eigenpairs(
+    problem: Problem, options: Options, dropped: Solution, flipped: Solution
+) -> tuple[Solution, Array]:
+    scale = abs(dropped.value) + problem.min(problem.cancellation)
+    found, roots_agree = between(problem, options, dropped, flipped, scale)
+    vectors_agree = are_alike(problem, flipped.vector, dropped.vector)
     if options.left:
-        vectors_agree &= _agree(problem, flipped.left, dropped.left)
+        vectors_agree &= are_alike(problem, flipped.left, dropped.left)
     # At a multiple root they need not. In a matrix of one scale, a small residual must do.
-    small_residual = problem.negative <= 64 * rounding.noise * scale
-    vectors_agree |= small_residual & (_largest_row(problem) <= 1024 * scale)
-    harmless = flipped.ok & (roots_agree | options.satisfied(lower, upper)) & vectors_agree
-    solved = suspects & dropped.ok
-    found = dropped.update(solved, value=dropped.value - change, lower=lower, upper=upper)
-    return where(suspects & ~(solved & harmless), solution, found)
+    small_residual = problem.negative <= 64 * problem.rounding.noise * scale
+    vectors_agree |= small_residual & (problem.largest_row <= 1024 * scale)
+    return found, roots_agree & vectors_agree
 
 
-def _agree(problem: Problem, v: Wide, w: Wide) -> Array:
+def are_alike(problem: Problem, v: Wide, w: Wide) -> Array:
     difference = problem.unit(v).rounded() - problem.unit(w).rounded()
     return problem.max(abs(difference)) <= 16 * problem.rounding.tolerance

@@ -7,6 +7,7 @@ from jax import Array
 from ..._core import Options, Solution, Status
 from ..._problem import Problem
 from ..certificate import BY_A_SOLVE
+from ..condition import CONDITION
 from ..method import Method, Route, Stage
 from .bisection import bisection
 from .classes import by_classes, has_dead_end, is_reducible, unless
@@ -84,7 +85,7 @@ class Auto(Method):
     rescue: bool = True
 
     def _route(self) -> Route:
-        return *IN_FLOATS, BY_CLASSES, *(RESCUE if self.rescue else NO_RESCUE)
+        return *IN_FLOATS, BY_CLASSES, *(RESCUE if self.rescue else NO_RESCUE), CONDITION
 
 
 def _unanswered(problem: Problem, solution: Solution) -> Array:

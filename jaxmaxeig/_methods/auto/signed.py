@@ -15,6 +15,7 @@ from ..._arithmetic.products import matmul, matvec
 from ..._core import PENDING, History, Options, Solution, Status, iterate
 from ..._plumbing import pytree
 from ..._problem import Problem
+from ..condition import without_vectors
 
 
 @pytree
@@ -80,6 +81,7 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     matrix = problem.rates.dense() + diagonal_matrix(diagonal)
     # A shift changes no eigenvector, and brings in the matrices with a negative diagonal.
     shift = 2 * jnp.maximum(-problem.min(diagonal.real), 0)
+    before = solution.steps
     limit, established, solution = limit_of_powers(problem, matrix, shift, solution, options)
 
     v, u = limit.sum(1), limit.sum(0)
@@ -107,4 +109,8 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     found = dict(value=value, lower=lower, upper=upper, vector=Wide.of(v))
     if options.left:
         found["left"] = Wide.of(u)
-    return solution.update(pending & established, **found).update(pending, status=status)
+    solution = solution.update(pending & established, doubt=0, **found)
+    solution = solution.update(pending, status=status)
+    # Each squaring doubles the error, and some sixteen powers have passed for each time constant.
+    doubt = rounding.eps * jnp.exp2((solution.steps - before - 4).astype(lower.dtype))
+    return without_vectors(solution, pending & solution.ok & (doubt > rounding.vector_tolerance))

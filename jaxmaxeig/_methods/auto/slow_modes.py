@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._arithmetic import Wide
-from ..._arithmetic.arrays import index, where
+from ..._arithmetic.arrays import scattered, where
 from ..._core import Options, Solution, twice
 from ..._plumbing import any_member, control, if_any
 from ..._problem import Problem
@@ -41,15 +41,13 @@ def vouched(
         return doubted & ~(agree | _are_apart(problem, v, w, tolerance))
 
     doubted = if_any(doubted := second.pending & found.ok, differs, doubted)
+    found = found.update(pending & found.ok, doubt=0)
     return found.update(doubted, vector=Wide.of(problem.ones * jnp.nan))
 
 
 def _random_weights(problem: Problem) -> Array:
     """With a heavy tail, so that their means over two large parts still differ."""
-    k = index(problem.n, problem.stored).astype(jnp.uint32) + 1
-    for multiplier in 0x7FEB352D, 0x846CA68B, 1:
-        k = (k ^ (k >> 16)) * jnp.uint32(multiplier)
-    return 1 / (1 + k.astype(problem.stored.dtype) * (1000 / 2**32))
+    return 1 / (1 + 1000 * scattered(problem.n, 1, problem.stored)[:, 0])
 
 
 def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:

@@ -9,10 +9,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import optimization_barrier as barrier
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import diagonal_matrix, where
-from ..._arithmetic.products import Multiplier, apart, matvec
+from ..._arithmetic.products import Multiplier, apart, fold, matvec
 from ..._core import History, Options, Solution, iterate
 from ..._plumbing import control, if_any, pytree
 from ..._problem import Bounds, PivotRule, Problem
@@ -64,7 +65,7 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
         B = if_any(inverted & pending, lambda B: where(inverted, inverse(), B), B)
     base = Multiplier.of(B)
 
-    def bounds(floor: Array, top: Array) -> Bounds:
+    def bounds_of(floor: Array, top: Array) -> Bounds:
         return where(inverted, first.after(-top, -floor), Bounds.of(floor, top))
 
     def step(old: _State) -> _State:
@@ -81,7 +82,7 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
         # The ratios of A at v or, less z, at its image.
         above, below = where(inverted, (-right.v, right.image), (right.image, right.v))
         quotients = jnp.where(constant, jnp.where(inverted, 0, z), above / below - shift)
-        ratios = Ratios.of(problem, quotients, bounds, shift)
+        ratios = Ratios.of(problem, quotients, bounds_of, shift)
         right = replace(right, sound=right.sound & (ratios.bounds.width < jnp.inf))
         done = ratios.suffice(problem, options, left is None or left.converged)
         done |= ~right.sound | (count >= SQUARINGS)
@@ -108,16 +109,33 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
         after = Iterate.of(problem, right.image, lambda v: v, constant)
         v, sound = where(inverted, (after.v, sound & after.sound), (v, sound))
     v = jnp.where(sound, v, 1)
+    bounds = where(sound, ratios.bounds, first)
+    # One product with B stands for the inverse of this time.
+    pace = jnp.where(inverted, jnp.where(known, 1, bounds.drop), bounds.upper + shift)
     found = Candidate(
         Wide.of(v),
         apart(matvec, rates, v) / v,
-        where(sound, ratios.bounds, first),
+        bounds,
         problem.least_of(problem.sharper(means, problem.cancellation), ratios.slack),
         known | sound & ratios.suffice(problem, options),
         direct=True,
         slack=ratios.slack,
+        mixing=_mixing_steps(problem, end, v) / pace,
+        heaviest=problem.max(means),
     )
     return with_left(certify(problem, solution, options, found), pending, end.left)
+
+
+def _mixing_steps(problem: Problem, end: _State, v: Array) -> Array:
+    """If k steps lead from every state to one with the chance p, it takes k / p (Doeblin)."""
+    others = ~problem.states[:, None] if problem.classes is None else ~problem.classes.same
+    least = fold(
+        jnp.minimum, jnp.where(others, jnp.inf, end.power.matrix * barrier(1 / v)[:, None])
+    )
+    p = problem.class_max(barrier(least * v)) / end.growth
+    if end.ratios.slack is not None:
+        p = jnp.where(problem.alone | (end.ratios.slack > 0), jnp.inf, p)
+    return jnp.exp2(end.count.astype(v.dtype)) / (p[0] if len(p) == 1 else problem.min(p))
 
 
 def _floor(problem: Problem, rates: Array, first: Bounds) -> Array:

@@ -14,6 +14,7 @@ from ..._problem import Problem
 from ..auto.left import LEFT_IN_FLOATS
 from ..auto.signed import is_signed
 from ..certificate import BY_A_SOLVE
+from ..condition import CONDITION
 from ..method import Method, Route, Stage
 from .check import CHECK, certified
 from .matrix import PaperMatrix
@@ -75,7 +76,7 @@ class PaperMethod(Method):
             )
 
     def _route(self) -> Route:
-        return Stage(_Iteration(self), always=True), BY_A_SOLVE, LEFT_IN_FLOATS, *CHECK
+        return Stage(_Iteration(self), always=True), BY_A_SOLVE, LEFT_IN_FLOATS, *CHECK, CONDITION
 
     def _iterate(self, problem: Problem, solution: Solution, options: Options) -> Solution:
         self._check(problem)

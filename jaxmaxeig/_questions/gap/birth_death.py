@@ -7,12 +7,16 @@ the gap is the dual's decay rate, with its relative accuracy and its bracket.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import pad, where
+from ..._core import Eigenpair
+from ..._derivatives.rule import harmless
 from .chain import Error
+from .determinant import eigenvalue
 
 
 def linked(rates: Any, killing: Array, error: Error) -> tuple[Any, Error]:
@@ -29,6 +33,16 @@ def dual(rates: Any, log_v: Array) -> tuple[Array, Array, Array]:
     chain = rates.scaled(Wide.exp(log_v))
     a, b, inner = chain.down[1:], chain.up[:-1], len(log_v) - 2
     return b[1:], a[:-1], pad(b[:1], 0, inner) + pad(a[-1:], inner, 0)
+
+
+def difference(rates: Any, killing: Array, perron: Eigenpair, gap: Array, sound: Array) -> Array:
+    """The gap as a function of the killed chain: its second decay rate less its first."""
+    first, gap = lax.stop_gradient((jnp.where(perron.ok, -perron.value, 0), gap))
+    # Any other member gets a chain that has no eigenvalue near these.
+    decays = jnp.where(sound, jnp.stack([first, first + gap]), -4)
+    chain, unit = harmless(((rates.down, rates.up, killing), gap), sound)
+    slow, fast = jax.vmap(eigenvalue, (None, 0, None))(chain, decays, unit)
+    return fast - slow
 
 
 def eigenvector(rates: Any, log_v: Array, gap: Array, g: Array) -> tuple[Array, Array]:

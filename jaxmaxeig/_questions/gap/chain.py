@@ -42,20 +42,10 @@ class Error(NamedTuple):
 
 def killing_of(A: Problem) -> tuple[Array, Error]:
     """How far each row sum lies below the greatest. Shifting a matrix does not change its gap."""
-    sums, known = A.row_sums, lax.stop_gradient(A)
-    terms = known.rates.apply(lambda r: (r != 0).astype(sums.dtype)).row_sums()
-    # Only a plain diagonal has been rounded.
-    size = A.sharper(known.cancellation + abs(known.rates.row_sums()), known.cancellation)
-    noise, fixed = (terms + 3) * size * (A.rounding.eps / 2), lax.stop_gradient(sums)
-    zero = abs(fixed) <= noise
-    rounded = where(~zero, fixed)
-    top, noise_left = rounded.argmax(), where(~zero, noise)
-    below = rounded[top] - rounded
-    level = below <= noise_left + noise_left[top]
-    lost = where(~level, noise_left + noise_left[top] + A.rounding.eps * below)
-    given = 2 * where(zero | level, noise + where(level, below)).max()
-    error = Error(2 * lost.max(), 2 * where(~level, lost / below).max(), given)
-    return where(~level, below) + (fixed - sums), error
+    _, killing, unsure, moved = A.given_sums().levelled()
+    lost = unsure + A.rounding.eps * killing
+    error = Error(2 * lost.max(), 2 * where(killing > 0, lost / killing).max(), 2 * moved.max())
+    return killing + (lax.stop_gradient(A.row_sums) - A.row_sums), error
 
 
 def is_solved(perron: Eigenpair) -> Array:

@@ -1,7 +1,9 @@
 """The gap from one eigenvalue of an operator, with an estimate of its error."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -87,25 +89,35 @@ def of_matrix(A: Array) -> Estimate:
 
 
 def polished(
-    T: Any, triple: Triple, weights: Array, noise: Array, wanted: Array
+    product: Callable[..., Array],
+    value: Array,
+    x: Array,
+    weights: Array,
+    noise: Array,
+    wanted: Array,
 ) -> tuple[Array, Array]:
-    """The vector, and whether it is accurate when weighted, given the relative `noise` of T.
+    """The vector x, and whether it is accurate when weighted, given the product's relative `noise`.
 
-    Where the law is tiny, rounding outweighs its entries. Products with T shrink that error.
+    Where the law is tiny, rounding outweighs its entries. Products shrink that error.
     """
-    value, eps = triple.value.real, jnp.finfo(weights.dtype).eps
+    eps = jnp.finfo(weights.dtype).eps
+
+    def image(x: Array) -> Array:
+        if not jnp.iscomplexobj(x):
+            return product(x)
+        return lax.complex(*jax.vmap(product)(jnp.stack([x.real, x.imag])))
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, _, count, _ = carry
-        new = T.matvec(x) / value
+        new = image(x) / value
         moved = abs(weights * (new - x)).max() / abs(weights * new).max()
         return new, moved, count + 1, (moved > eps**0.75) & (count < POWER_STEPS)
 
-    start = triple.right.real, jnp.ones_like(value), jnp.zeros_like(value, int), wanted
+    start = x, jnp.ones_like(noise), jnp.zeros_like(noise, int), wanted
     new, moved, *_ = control.while_loop(lambda carry: carry[-1], step, start)
-    rounding = noise * (weights * T.matvec(abs(new), 1)).max() / abs(weights * new).max() / value
-    accurate = (moved < eps**0.55) & (rounding < eps**0.35)
-    return jnp.where(accurate, new, triple.right), accurate
+    terms = (weights * product(abs(new), 1)).max() / abs(weights * new).max() / abs(value)
+    accurate = (moved < eps**0.55) & (noise * terms < eps**0.35)
+    return jnp.where(accurate, new, x), accurate
 
 
 def _spectrum(M: Array, size: Array) -> tuple[Any, ...]:

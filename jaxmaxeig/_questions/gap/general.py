@@ -19,7 +19,7 @@ from ..._plumbing import control
 from ..._problem import Problem
 from .chain import Error, is_solved, killing_of
 from .estimates import Estimate, of_inverse, of_matrix, of_symmetric, polished
-from .operators import GroupInverse, Lazy, grounding
+from .operators import GroupInverse, Lazy, Resolvent, grounding
 from .report import judged, reported, signed_unit
 
 # A whole spectrum is computed up to so many states.
@@ -52,10 +52,10 @@ class _Chain(NamedTuple):
         return self.A.n <= DENSE and self.A.rates.factorises
 
     @property
-    def weights(self) -> Array:
-        """They take a vector of the operator to one of A."""
+    def log_h(self) -> Array:
+        """h takes a vector of the operator to one of A."""
         logs = self.log_v - self.log_law / 2
-        return jnp.exp(logs - lax.stop_gradient(logs.max()))
+        return logs - logs.max()
 
     def operator(self, usable: Array) -> Any:
         rates = harmless(self.A.rates.scaled(Wide.exp(self.log_v)), usable)
@@ -98,11 +98,30 @@ def gap(A: Problem, perron: Eigenpair, error: Error) -> Eigenpair:
 
     sound = result.ok & ~apart
     real = sound & (found.triples.value[0].imag == 0)
-    x, accurate = polished(T, take(found.triples, 0), known.weights, width / value, real & ~direct)
-    triples = found.triples._replace(right=found.triples.right.at[0].set(x))
-    value, vector = _models(chain, harmless(triples, sound), sound & ~direct, sound & direct)
+    inverse, second, noise = sound & ~direct, take(found.triples, 0), width / value
+    log_h = known.log_h
+    x, accurate = polished(T.matvec, second.value, second.right, jnp.exp(log_h), noise, inverse)
+    # Only derivatives need the left vector.
+    weights = jnp.exp(log_h.min() - log_h)
+    y, left_accurate = polished(T.vecmat, second.value, second.left, weights, noise, inverse)
+    smooth = accurate | _is_sharp(known.A, x, log_h, noise)
+    smooth &= left_accurate | _is_sharp(known.A, y, -log_h, noise)
+    smooth |= direct
+
+    triples = _with_the_top(T, second._replace(right=x, left=y), value, -perron.value)
+    triples = harmless(where(direct, found.triples, triples), sound)
+    gap, vector = _models(
+        chain, T, triples, harmless((value, -perron.value), inverse), inverse, sound & direct
+    )
     real &= jnp.where(direct, found.vouched, accurate)
-    return reported(result, value, signed_unit(vector, real), sound, real)
+    return reported(result, gap, signed_unit(vector, real), sound & smooth, real, smooth)
+
+
+def _is_sharp(A: Problem, x: Array, log_h: Array, noise: Array) -> Array:
+    """Whether the gradient keeps its digits, although all entries of x have the same error."""
+    steps = A.rates.map(lambda i, j, _: jnp.exp(abs(i - j)), log_h, log_h).row_sums().max()
+    weighted = abs(x * jnp.exp(log_h - log_h.max())).max() / abs(x).max()
+    return jnp.fmin(steps, 1 / weighted) * noise < 16 * A.rounding.vector_tolerance
 
 
 def _improved(
@@ -141,14 +160,42 @@ def _if_wanted(wanted: Array, f: Callable[[Any], Any], given: Any, default: Any)
     return control.while_loop(lambda carry: carry[0], once, (wanted, default))[1]
 
 
-def _models(chain: _Chain, triples: Triple, inverse: Array, direct: Array) -> tuple[Array, Array]:
-    """The gap and its vector as functions of A, from triples of its `inverse`, or `direct` ones."""
-    T, weights = chain.operator(inverse), jnp.where(inverse, chain.weights, 1)
-    scales = jnp.maximum(lax.stop_gradient(weights), chain.A.rounding.safe_min)
-    if not chain.small:
-        value, x, _ = simple(T, take(triples, 0), scales)
-        return T.gap(value), weights * x
-    M = Multiplier.of(jnp.where(direct, harmless(chain.dense(), direct), T.dense()) + 0j)
-    (second, top), (x, _), _ = jax.vmap(simple, (None, 0, None))(M, triples, scales)
-    gap = jnp.where(direct, top - second, over(1 + 0j, jnp.where(direct, 1, second)))
-    return gap.real, weights * x.real
+def _with_the_top(T: Any, second: Triple, gap: Array, decay: Array) -> Triple:
+    """The triple of T and the maximal one, with the eigenvalues that they have in `_models`."""
+    if isinstance(T, Lazy):
+        values = second.value, T.shift
+    else:
+        unit = jnp.nan_to_num(decay) + gap
+        values = unit * second.value / (unit * second.value + 1), jnp.ones_like(gap)
+    pairs = values, (second.right, T.root), (second.left, T.left)
+    return Triple(*(jnp.stack(pair) for pair in pairs))
+
+
+def _models(
+    chain: _Chain,
+    T: Any,
+    triples: Triple,
+    known: tuple[Array, Array],
+    inverse: Array,
+    direct: Array,
+) -> tuple[Array, Array]:
+    """The gap and its vector as functions of A, from triples of its `inverse`, or `direct` ones.
+
+    The gap and the decay rate are `known`.
+    """
+    A, log_h, gap = chain.A, where(inverse, chain.log_h), known[0]
+    h, weights, unit = Wide.exp(log_h), jnp.exp(log_h), gap + jnp.nan_to_num(known[1])
+    rates, killing = harmless((A.rates, killing_of(A)[0]), inverse)
+    if isinstance(T, Lazy):
+        diagonal = harmless(T.diagonal, inverse) + (A.diagonal - lax.stop_gradient(A.diagonal))
+        M: Any = Lazy(rates.scaled(h), diagonal, *[0 * weights] * 3)
+        direct = jnp.ones_like(direct)
+    else:
+        M = Resolvent.of(rates, killing + gap, h, unit)
+    if chain.small:
+        M = Multiplier.of(jnp.where(direct, harmless(chain.dense(), direct), M.dense()) + 0j)
+    scales = jnp.maximum(weights, A.rounding.safe_min)
+    second, x, _ = simple(M, take(triples, 0), scales)
+    top, _, _ = simple(M, take(triples, 1), scales)
+    slow, fast = (over(unit + 0 * top, jnp.where(direct, 1, value)) for value in (top, second))
+    return jnp.where(direct, top - second, fast - slow).real, weights * x.real

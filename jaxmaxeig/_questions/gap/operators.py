@@ -5,6 +5,7 @@ become the unit vector `root`, the square root of the law.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
@@ -42,9 +43,9 @@ class GroupInverse:
         x = self.factors.solve(x + sign * self.root * dot(self.left, x))
         return x + sign * self.root * dot(self.left, x)
 
-    def vecmat(self, y: Array) -> Array:
-        y = self.factors.solve_transposed(y - self.left * dot(self.root, y))
-        return y - self.left * dot(self.root, y)
+    def vecmat(self, y: Array, sign: int = -1) -> Array:
+        y = self.factors.solve_transposed(y + sign * self.left * dot(self.root, y))
+        return y + sign * self.left * dot(self.root, y)
 
     def dense(self, sign: int = -1) -> Array:
         P = jnp.eye(len(self.root), dtype=self.root.dtype) + sign * jnp.outer(self.root, self.left)
@@ -78,14 +79,41 @@ class Lazy:
         along = sign * self.removed * dot(self.root, x)
         return self.rates.product(self.diagonal, x) + along * self.root
 
-    def vecmat(self, y: Array) -> Array:
-        return transposed(self.matvec, y)
+    def vecmat(self, y: Array, sign: int = -1) -> Array:
+        return transposed(partial(self.matvec, sign=sign), y)
+
+    @property
+    def left(self) -> Array:
+        return self.root
 
     def deflated(self) -> Self:
         return replace(self, removed=self.shift)
 
     def gap(self, value: Array) -> Array:
         return self.shift - value
+
+
+@pytree
+class Resolvent:
+    """`unit` times the inverse of shift - Q, for the killed chain itself. It has the same vectors,
+    but its H-transform is held fixed, so its derivatives are smooth where a rate is 0."""
+
+    factors: Factors
+    unit: Array
+
+    @classmethod
+    def of(cls, rates: Rates, slack: Array, h: Wide, unit: Array) -> Self:
+        pivots = rates.factor(PivotRule.of_slack(slack)).pivots
+        return cls(rates.scaled(h).factor(PivotRule.of_pivots(pivots)), unit)
+
+    def matvec(self, x: Array) -> Array:
+        return self.factors.solve(self.unit * x)
+
+    def vecmat(self, y: Array) -> Array:
+        return self.factors.solve_transposed(self.unit * y)
+
+    def dense(self) -> Array:
+        return self.factors.dense() * self.unit
 
 
 def grounding(chain: Rates, log_law: Array) -> Array:

@@ -1,29 +1,34 @@
 """Warnings about concrete input that is very likely not what the caller means.
 
-They read `Entries` on the host, and change no result.
+They read `Entries` on the host, compile nothing, and change no result.
 """
 
 import math
-import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._core import Eigenpair, Options
 from .._core.status import ConventionWarning
+from .._core.warn import warn
 from .._plumbing import is_concrete
 from .entries import Entries, Part, closed_classes, summed
-from .matrix import Matrix
 
 # A convention belongs to the source of a batch, so this many of its members show it.
 SAMPLE = 256
 # Published rates are rounded, so a sum this near to 0 or 1 counts as meant.
 NEAR = 1e-3
+TRANSPOSE = "Entry (i, j) must lead from state i to state j: transpose it"
 
 
-def _warn(message: str, stacklevel: int) -> None:
-    warnings.warn(message, ConventionWarning, stacklevel=stacklevel + 1)
+class Matrix(Protocol):
+    """What these checks need of a form."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def _on_host(self) -> Entries | None: ...
 
 
 def _picker(batch: tuple[int, ...], members: np.ndarray) -> Callable[[Any, int], np.ndarray]:
@@ -44,23 +49,51 @@ def _sample(matrix: Matrix) -> Entries | None:
 
 
 @np.errstate(all="ignore")
-def check_rows(matrix: Matrix, *, leaks: bool = False) -> None:
-    """Warn if the columns sum as rows should or, with `leaks`, if a generator ignores a loss."""
-    if (entries := _sample(matrix)) is None:
+def check_orientation(matrix: Matrix, *totals: int) -> None:
+    """Warn if the columns sum as the rows of a chain should: to one of these totals, or less."""
+    if (entries := _sample(matrix)) is None or _warns_of_columns(entries):
         return
-    # The levels of the stack include `errstate`.
-    if (total := _transposed(entries)) is not None:
-        _warn(
-            f"the matrix's columns sum to {total}, but its rows do not. Entry (i, j) must lead "
-            "from state i to state j: transpose it",
-            4,
-        )
-    elif leaks and _leaks(entries):
-        _warn(
+    for total in totals:
+        if _only_columns_lose(entries, total):
+            return warn(
+                f"the matrix's columns sum to at most {total}, but some of its rows to more. "
+                f"{TRANSPOSE}",
+                ConventionWarning,
+            )
+
+
+@np.errstate(all="ignore")
+def check_rates(generator: Matrix) -> None:
+    """Warn if its rates look like a transposed chain, or have a loss on their diagonal."""
+    if (entries := _sample(generator)) is None or _warns_of_columns(entries):
+        return
+    if _leaks(entries):
+        warn(
             "a Generator ignores the diagonal of its rates, but this one makes rows sum to less "
             "than 0. Use Generator.from_matrix(Q) to keep that loss as killing",
-            4,
+            ConventionWarning,
         )
+
+
+@np.errstate(all="ignore")
+def check_signs(matrix: Matrix) -> None:
+    """Warn of a Laplacian, whose greatest eigenvalues say nothing of how its graph mixes."""
+    if (entries := _sample(matrix)) is None or entries.killing is not None:
+        return
+    diagonal = entries.diagonal
+    if (diagonal < 0).any() or not (diagonal > 0).any():
+        return
+    opposed = (entries.sums(1, lambda x: np.maximum(x, 0)) == diagonal).all()
+    if opposed and (abs(entries.sums(1)) <= NEAR * diagonal).all():
+        message = "the matrix looks like a graph's Laplacian L. For the gap of its walk, pass -L"
+        warn(message, ConventionWarning)
+
+
+def _warns_of_columns(entries: Entries) -> bool:
+    if (total := _transposed(entries)) is not None:
+        message = f"the matrix's columns sum to {total}, but its rows do not. {TRANSPOSE}"
+        warn(message, ConventionWarning)
+    return total is not None
 
 
 def _transposed(entries: Entries) -> int | None:
@@ -82,6 +115,24 @@ def _transposed(entries: Entries) -> int | None:
     return None
 
 
+def _only_columns_lose(entries: Entries, total: int) -> bool:
+    """Whether rows would have births, where columns have none.
+
+    Rates may mean births. So they must also be probabilities less 1, or have a column that loses
+    nothing.
+    """
+    diagonal, columns = entries.diagonal, entries.sums(0) - total
+    near = NEAR * (total or abs(diagonal))
+    if not (columns <= near).all():
+        return False
+    births = (entries.sums(1) - total > 2 * near).any(-1)
+    # A little round-off beside an empty diagonal is no birth.
+    births &= (entries.sums(1) - total).max(-1) > NEAR * abs(columns).max(-1)
+    probabilities = (diagonal >= total - 1).all(-1)
+    conserving = ((abs(columns) <= near) & (diagonal < 0)).any(-1) & (total == 0)
+    return bool((births & (probabilities | conserving)).any())
+
+
 def _leaks(entries: Entries) -> bool:
     diagonal = entries.diagonal
     if not (diagonal < 0).any():
@@ -101,17 +152,17 @@ def check_digits(matrix: Matrix, mask: Any, options: Options, rate: Eigenpair) -
     if not vague.any() or (entries := matrix._on_host()) is None or entries.killing is not None:
         return
     pick = _picker(vague.shape, np.flatnonzero(vague))
-    entries, kept = entries.members(pick), pick(_kept(mask, matrix.n), 1)
+    entries, kept = entries.members(pick), pick(_kept(mask, entries.n), 1)
     edges, dtype = entries.edges(), entries.diagonal.dtype
     classes = closed_classes(edges.values != 0, *edges[1:], kept)
-    leaking = abs(_kept_sums(entries, edges, kept)) > entries.row_sums().rounding(dtype)
+    leaking = abs(_kept_sums(entries, edges, kept)) > entries.row_sums(dtype).rounding
     conservative = (classes >= 0) & ~np.isin(classes, classes[leaking])
     if lost := np.count_nonzero(~conservative.any(-1)):
-        _warn(
+        warn(
             f"no digit of the decay rate is certain{_among(lost, vague)}: it is below the "
             "rounding of the matrix's diagonal. Pass Generator(rates, killing), or "
             "Generator.from_matrix(Q), to keep its digits",
-            5,
+            ConventionWarning,
         )
 
 
@@ -120,7 +171,7 @@ def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
     """Warn if several closed classes have the root, so that each has a law of its own."""
     if not is_concrete(pair) or (entries := matrix._on_host()) is None:
         return
-    ok, kept = np.asarray(pair.status) == 0, _kept(mask, matrix.n)
+    ok, kept = np.asarray(pair.status) == 0, _kept(mask, entries.n)
     if not ok.any() or _has_one_closed_class(entries, kept):
         return
     pick = _picker(ok.shape, np.flatnonzero(ok))
@@ -141,10 +192,10 @@ def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
     tied = (by_class(law * below) < 0) & (by_class(law * above) < 0)
     tied |= by_class((below > 0) | (above > 0)) == 0
     if several := np.count_nonzero(np.bincount(member[first], tied) > 1):
-        _warn(
+        warn(
             f"the law is not unique{_among(several, ok)}: the chain has several closed classes, "
             "and any mixture of their laws would do. Use mask= to choose one",
-            4,
+            ConventionWarning,
         )
 
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .row_sums import RowSums
+
 
 class Part(NamedTuple):
     """Off-diagonal values (..., k), with their rows and columns as slices or index vectors."""
@@ -14,18 +16,6 @@ class Part(NamedTuple):
     values: np.ndarray
     rows: Any
     columns: Any
-
-
-class Sums(NamedTuple):
-    """By row: its sum, the sum of its magnitudes, and the number of nonzero entries."""
-
-    total: Any
-    size: Any
-    terms: Any
-
-    def rounding(self, dtype: Any) -> Any:
-        """How far the sum may lie from the one that the diagonal was made to give."""
-        return (self.terms + 2) * self.size * (np.finfo(dtype).eps / 2)
 
 
 @dataclass(frozen=True)
@@ -54,8 +44,16 @@ class Entries:
             total = total + summed(f(values), rows if axis else columns, self.n)
         return total
 
-    def row_sums(self) -> Sums:
-        return Sums(self.sums(1), self.sums(1, abs), self.sums(1, lambda x: x != 0))
+    def row_total(self, f: Callable[[Any, Any], Any], x: Any) -> np.ndarray:
+        """As `RowTotal` says."""
+        total = f(self.diagonal, x).astype(float)
+        for values, rows, _ in self.parts:
+            total = total + summed(f(values, x if x is None else x[..., rows]), rows, self.n)
+        return total
+
+    @np.errstate(all="ignore")
+    def row_sums(self, dtype: Any) -> RowSums:
+        return RowSums.of(self.row_total, self.diagonal.astype(dtype))
 
     def is_chain(self) -> bool:
         """Whether a glance shows that every state leads to the next, in every member."""
@@ -90,6 +88,14 @@ class DenseEntries(Entries):
 
     def sums(self, axis: int, f: Callable[[Any], Any] = lambda x: x) -> np.ndarray:
         return f(self.parts[0].values).sum(axis - 2, float)
+
+    def row_total(self, f: Callable[[Any, Any], Any], x: Any) -> np.ndarray:
+        """A few rows at a time, so that f works within the cache."""
+        array = self.parts[0].values
+        step = max(2**16 * self.n // max(array.size, 1), 1) if array.ndim == 2 else self.n
+        parts = (slice(k, k + step) for k in range(0, self.n, step))
+        found = (f(array[..., rows, :], x if x is None else x[..., rows, None]) for rows in parts)
+        return np.concatenate([np.einsum("...j->...", y, dtype=float) for y in found], -1)
 
     def is_chain(self) -> bool:
         return bool(self.parts[0].values.diagonal(1, -2, -1).all())

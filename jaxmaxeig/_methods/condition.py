@@ -1,0 +1,105 @@
+"""Whether the vector has its digits. A bracket vouches only for the value.
+
+The H-transform by v turns the matrix into a Markov chain. An error e_i on the diagonal moves log v
+by the sum of e along the chain's path, until that has forgotten its start. So v is ill-conditioned
+just if the chain mixes slowly, as where two parts that nearly tie are weakly joined.
+
+A quick stage bounds that time from what it has at hand. If the bound is too coarse, or there is
+none, `CONDITION` measures the error with one more factorisation.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arithmetic import Wide
+from .._arithmetic.arrays import full_like, index, largest_of, scattered, where
+from .._core import Options, Solution
+from .._plumbing import any_member, control
+from .._problem import Factors, PivotRule, Problem, Rates
+from .method import Stage
+
+PROBES = 3
+# Two means of a random probe differ by about the inverse of this.
+MARGIN = 8
+
+
+def likeliest(problem: Problem, weights: Array) -> Array:
+    """1 at a state of the greatest weight in each class, and 0 elsewhere."""
+    states = index(problem.n, weights).astype(jnp.int32)
+    heaviest = jnp.where(weights >= problem.class_max(weights), states, -1).astype(weights.dtype)
+    return problem.only((heaviest == problem.class_max(heaviest)).astype(weights.dtype))
+
+
+def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array) -> Array:
+    """A bound on the mean time to reach a likely state. The H-transform by w turns the matrix of
+    the `factors` into a chain with this `killing`.
+
+    If every state gets there alive with the chance p, that takes (1 - p) / p lifetimes at most.
+    """
+    law = w * factors.solve_transposed(killing * problem.ones) if problem.rates.explicit else w
+    visits = factors.solve(likeliest(problem, law) * killing) / w
+    p = problem.class_min(visits) / problem.class_max(visits)
+    return problem.max((1 - p + problem.rounding.noise) / (p * killing) * problem.ones)
+
+
+def is_doubtful(problem: Problem, solution: Solution) -> Array:
+    return solution.ok & ~(solution.doubt <= problem.rounding.vector_tolerance)
+
+
+def checked(problem: Problem, solution: Solution, blur: Array) -> Solution:
+    """With NaN for the vectors that rounding decides, given its size on each row's diagonal."""
+    rounding, v, doubtful = problem.rounding, solution.vector, is_doubtful(problem, solution)
+    support = problem.only(v.m > 0)
+    h = where(support, v, full_like(v, 1))
+
+    def jump(row: tuple[Wide, Array], column: tuple[Wide, Array], r: Array) -> Array:
+        return where(row[1] & column[1] & (r > 0), (column[0] / row[0]).times(r))
+
+    chain = problem.rates.map(jump, (h, support), (h, support))
+    error = rounding.eps / 2 * (blur + problem.sharper(chain.row_sums(), 0))
+    edges = problem.rates.map(lambda i, j, r: where(i & j, r), support, support).edges()
+
+    def test(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """A multiple root has vectors that do not agree, and need not. As a loop, the test for
+        that is compiled with the first."""
+        second, lost = carry[0] > 0, carry[1]
+        rates = chain.apply(lambda r, edge: jnp.where(second, edge, r), edges)
+        killing = jnp.where(second, rounding.tiny**0.5, error)
+        disagree = ~(_spread(problem, rates, killing, support) <= rounding.vector_tolerance)
+        return carry[0] + 1, lost & (disagree != second)
+
+    start = jnp.array(0), doubtful
+    _, lost = control.while_loop(lambda c: (c[0] < 2) & any_member(c[1]), test, start)
+    return without_vectors(solution.update(doubtful, doubt=0), lost)
+
+
+def has_closed_classes(problem: Problem) -> Array:
+    """Whether it has several, so that equal row sums leave more vectors than the constant one."""
+    faint = problem.rounding.tiny**0.5 * problem.ones
+    spread = _spread(problem, problem.rates.edges(), faint, problem.states)
+    return spread > problem.rounding.vector_tolerance
+
+
+def without_vectors(solution: Solution, lost: Array) -> Solution:
+    unknown = Wide(solution.vector.m * jnp.nan, solution.vector.e)
+    return solution.update(lost, vector=unknown, left=solution.left and unknown)
+
+
+def _spread(problem: Problem, chain: Rates, killing: Array, support: Array) -> Array:
+    """How much a random function's mean at the place of death depends on the start."""
+    total = chain.row_sums() + killing
+    jumps = chain.map(lambda total, _, r: where(r > 0, r / total), total, None)
+    dying = jnp.where(total > 0, jnp.maximum(killing / total, problem.rounding.tiny**0.9), 1)
+    probes = scattered(problem.n, PROBES, dying) * dying[:, None]
+    means = jumps.factor(PivotRule.of_slack(dying)).solve(probes)
+    most, least = largest_of(means, support[:, None]), -largest_of(-means, support[:, None])
+    return MARGIN * (most - least).max(0)
+
+
+def _condition(problem: Problem, solution: Solution, options: Options) -> Solution:
+    return checked(problem, solution, solution.blur)
+
+
+CONDITION = Stage(
+    _condition, lambda A: A.rates.factorises and not A.complex, is_doubtful, costly=True
+)
