@@ -56,8 +56,8 @@ class Solution:
     the left vector needs of the states where the right one is zero: see `Resolvent.downstream`.
     While a matrix is split into its classes, `slack` is that of `Candidate`.
 
-    The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur` and,
-    if it is plain, of each row's flow. `doubt` bounds the relative error that this gives it.
+    The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur`, and of
+    `Problem.own_blur`. `doubt` bounds the relative error that this gives it.
     """
 
     status: Array

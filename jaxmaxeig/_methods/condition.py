@@ -16,7 +16,7 @@ from .._arithmetic.arrays import full_like, index, largest_of, scattered, where
 from .._core import Options, Solution
 from .._plumbing import any_member, control
 from .._problem import Factors, PivotRule, Problem, Rates
-from .method import Stage
+from .method import Stage, is_doubtful
 
 PROBES = 3
 # Two means of a random probe differ by about the inverse of this.
@@ -25,25 +25,24 @@ MARGIN = 8
 
 def likeliest(problem: Problem, weights: Array) -> Array:
     """1 at a state of the greatest weight in each class, and 0 elsewhere."""
-    states = index(problem.n, weights).astype(jnp.int32)
-    heaviest = jnp.where(weights >= problem.class_max(weights), states, -1).astype(weights.dtype)
+    states = index(problem.n, weights).astype(weights.dtype)
+    heaviest = jnp.where(weights >= problem.class_max(weights), states, -1)
     return problem.only((heaviest == problem.class_max(heaviest)).astype(weights.dtype))
 
 
-def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array) -> Array:
+def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array, v: Array) -> Array:
     """A bound on the mean time to reach a likely state. The H-transform by w turns the matrix of
     the `factors` into a chain with this `killing`.
 
     If every state gets there alive with the chance p, that takes (1 - p) / p lifetimes at most.
+    Where the vector v is greatest will usually do. If a failure would be dear, the law decides.
     """
-    law = w * factors.solve_transposed(killing * problem.ones) if problem.rates.explicit else w
-    visits = factors.solve(likeliest(problem, law) * killing) / w
+    if problem.rates.reuses_factors and problem.rates.explicit:
+        v = w * factors.solve_transposed(killing * problem.ones)
+    visits = factors.solve(likeliest(problem, v) * killing) / w
     p = problem.class_min(visits) / problem.class_max(visits)
-    return problem.max((1 - p + problem.rounding.noise) / (p * killing) * problem.ones)
-
-
-def is_doubtful(problem: Problem, solution: Solution) -> Array:
-    return solution.ok & ~(solution.doubt <= problem.rounding.vector_tolerance)
+    times = (1 - p + problem.rounding.noise) / (p * killing)
+    return times[0] if problem.classes is None else problem.max(times)
 
 
 def checked(problem: Problem, solution: Solution, blur: Array) -> Solution:
@@ -56,7 +55,7 @@ def checked(problem: Problem, solution: Solution, blur: Array) -> Solution:
         return where(row[1] & column[1] & (r > 0), (column[0] / row[0]).times(r))
 
     chain = problem.rates.map(jump, (h, support), (h, support))
-    error = rounding.eps / 2 * (blur + problem.sharper(chain.row_sums(), 0))
+    error = rounding.eps / 2 * (blur + problem.own_blur(chain.row_sums()))
     edges = problem.rates.map(lambda i, j, r: where(i & j, r), support, support).edges()
 
     def test(carry: tuple[Array, Array]) -> tuple[Array, Array]:

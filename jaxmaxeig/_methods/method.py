@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import Options, Solution, if_many
+from .._plumbing import if_any
 from .._problem import Problem
 
 
@@ -17,6 +18,14 @@ def anything(problem: Problem) -> bool:
 
 def pending(problem: Problem, solution: Solution) -> Array:
     return solution.pending
+
+
+def lacks_left(problem: Problem, solution: Solution) -> Any:
+    return solution.left is not None and solution.ok & problem.all(solution.left.m == 0)
+
+
+def is_doubtful(problem: Problem, solution: Solution) -> Array:
+    return solution.ok & ~(solution.doubt <= problem.rounding.vector_tolerance)
 
 
 Run = Callable[..., Solution]
@@ -49,7 +58,24 @@ class Method:
 
 
 def follow(route: Route, problem: Problem, solution: Solution, options: Options) -> Solution:
-    for stage in (stage for stage in route if stage.fits(problem)):
+    """Most chunks need no costly stage, and skip them all with one branch."""
+    stages = [stage for stage in route if stage.fits(problem)]
+    quick = next((k for k, stage in enumerate(stages) if stage.costly), len(stages))
+    solution = _in_turn(stages[:quick], problem, solution, options)
+    rest = functools.partial(_in_turn, stages[quick:], problem, options=options)
+    if len(stages[quick:]) <= 1:
+        return rest(solution)
+    return if_any(
+        ~solution.ok | lacks_left(problem, solution) | is_doubtful(problem, solution),
+        rest,
+        solution,
+    )
+
+
+def _in_turn(
+    stages: list[Stage], problem: Problem, solution: Solution, options: Options
+) -> Solution:
+    for stage in stages:
         run = functools.partial(stage.run, problem, options=options)
         if stage.always:
             solution = run(solution)

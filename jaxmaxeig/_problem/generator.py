@@ -30,7 +30,7 @@ from .rounding import Bounds, Bracket
 class GeneratorProblem(Problem):
     exact_products: ClassVar[bool] = False
 
-    # Whether rates have been added to the killing, and the `error` of that.
+    # The states that have had rates added to their killing, and the `error` of that.
     rounded: Any = field(default=None, kw_only=True)
     residue: Any = field(default=None, kw_only=True)
 
@@ -63,7 +63,7 @@ class GeneratorProblem(Problem):
             lost.apply(lambda r: is_subnormal(r.real).astype(births.dtype)).row_sums()
             * rounding.tiny
         )
-        rounded = self.max(abs(first) + abs(second)) > 0
+        rounded = abs(first) + abs(second) > 0
         if self.rounded is not None:
             rounded |= self.rounded
         residue = lax.stop_gradient(self.max(residue)) + self.error
@@ -75,8 +75,11 @@ class GeneratorProblem(Problem):
 
     def blur(self, bounds: Bounds) -> Array:
         """Killing that all states share is exact, and does not count."""
-        shared = 0.0 if self.rounded is None else where(self.rounded, abs(bounds.upper))
+        shared = 0.0 if self.rounded is None else where(self.rounded.any(0), abs(bounds.upper))
         return self._blurred(bounds, shared)
+
+    def own_blur(self, flow: Array) -> Array | float:
+        return 0.0 if self.rounded is None else where(self.rounded, abs(self.stored))
 
     @property
     def diagonal(self) -> Array:

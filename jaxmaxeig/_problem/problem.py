@@ -212,6 +212,10 @@ class Problem(States):
             bounds.width / rounding.eps, size * (4 * rounding.noise / rounding.eps)
         )
 
+    def own_blur(self, flow: Array) -> Array | float:
+        """By state, the size of what is rounded on the diagonal whichever stage solves it."""
+        return flow
+
     def sharper(self, by_product: T, by_solve: T) -> T:
         """Which to believe of two accounts of the ratios Av / v."""
         return by_product

@@ -25,7 +25,7 @@ def _solve(Q: Problem) -> tuple[Factors, Number]:
 def _in_floats(Q: Problem, solution: Solution, options: Options) -> Solution:
     """For a chain that is killed from every state in the end, and has no births."""
     _, t = _solve(Q)
-    return solution.answer(Q.all(Q.stored <= 0) & _is_in_range(Q, t), vector=Wide.of(t))
+    return solution.answer(Q.all(Q.stored <= 0) & _is_in_range(Q, t), vector=Wide.of(t), doubt=0)
 
 
 def _with_traps(Q: Problem, solution: Solution, options: Options) -> Solution:

@@ -18,12 +18,12 @@ from .._core import PENDING, Eigenpair, Options, Solution, Status
 from .._derivatives import implicit
 from .._derivatives.rule import fields_of, harmless
 from .._methods.auto.bisection import bisection
-from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
+from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE
 from .._methods.auto.noda import noda
 from .._methods.auto.round_off import are_alike, between, despite_round_off
 from .._methods.auto.route import BY_CLASSES, IN_FLOATS
-from .._methods.condition import checked, is_doubtful, without_vectors
-from .._methods.method import Run, Stage, follow
+from .._methods.condition import checked, without_vectors
+from .._methods.method import Run, Stage, follow, is_doubtful, lacks_left
 from .._methods.pipeline import prepared, result_of
 from .._plumbing import if_any
 from .._plumbing.modes import broadcasting
@@ -158,18 +158,19 @@ def _left(stage: Stage, pencil: Any, solution: Solution, options: Options) -> So
 def _result(pencil: Any, solution: Solution, options: Options) -> Eigenpair:
     wrong_sign = jnp.where(_has_negative_F(pencil), Status.NEGATIVE_RATE, Status.NOT_M_MATRIX)
     solution = solution.update(solution.status == Status.NO_PERRON, status=wrong_sign)
-    pencil, ones, zero = pencil.without_round_off(False), pencil.ones, solution.value == 0
+    ones, zero = pencil.ones, solution.value == 0
 
     def sterile(v: Wide) -> Wide:
         """If R0 is 0, then F x may be 0 too. The states that lead to no infection serve instead."""
-        stay = abs(pencil.transitions.diagonal)
-        minus_V = pencil.killed_at(
-            jnp.where(stay > 0, stay * pencil.rounding.widest, 1)
-        ).transitions
-        harm = minus_V.factors().solve_transposed(transposed(pencil.infections, ones))
+        mended, stay = pencil.without_round_off(False), abs(pencil.transitions.diagonal)
+        # Some may never leave.
+        mended = mended.killed_at(jnp.where(stay > 0, stay * pencil.rounding.widest, 1))
+        harm = mended.transitions.factors().solve_transposed(transposed(mended.infections, ones))
         return where(zero, Wide.of(where(harm == 0, ones)), v)
 
-    v = if_any(zero, sterile, pencil.widened().infections(solution.vector))
+    v = pencil.widened().infections(solution.vector)
+    # Round-off in F leaves its like in F x.
+    v = if_any(zero, sterile, where(~(v.m < 0), v))
     left = solution.left and where(solution.value > 0, solution.left, Wide.of(ones * jnp.nan))
     return result_of(pencil, replace(solution, vector=v, left=left), options)
 

@@ -15,7 +15,7 @@ from ..._arithmetic import Wide
 from ..._arithmetic.arrays import full_like, largest_of, pad, stack, where
 from ..._core import PENDING, History, Options, Solution, Status, iterate
 from ..._plumbing import any_member, control, pytree
-from ..._problem import Bounds, Problem
+from ..._problem import Problem
 from ..._problem.resolvent import Interval, Iterates, Resolvent
 
 
@@ -52,10 +52,7 @@ def _search(problem: Problem, options: Options, solution: Solution) -> Solution:
     found: Any = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper)
     v = where(answered, end.iterates.vectors[:, 1], end.iterates.vectors[:, 0])
     # A plain matrix has rounded only the flow of each row.
-    found["blur"] = problem.sharper(
-        0 * size, end.interval.scale.rounded() + problem.blur(Bounds.of(value, value))
-    )
-    found["doubt"] = jnp.inf
+    found.update(blur=problem.sharper(0 * size, end.interval.scale.rounded()), doubt=jnp.inf)
     if solution.downstream is not None:
         found["downstream"] = resolvent.downstream(end.interval.solved, end.iterates)
     return solution.update(solution.pending, status=status, vector=v, **found)

@@ -20,9 +20,8 @@ from ..._core.status import REDUCIBLE
 from ..._plumbing import control, if_any
 from ..._problem import Problem
 from ..condition import has_closed_classes
-from ..method import Route, Run, Stage, follow
+from ..method import Route, Run, Stage, follow, lacks_left
 from ..pipeline import start_of
-from .left import lacks_left
 from .limits import by_infinitesimal, by_levels
 
 ANSWER = "value", "lower", "upper", "vector", "left", "blur", "doubt"

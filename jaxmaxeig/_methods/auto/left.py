@@ -6,7 +6,6 @@ with its factors finds that law, and since no pivot subtracts, every entry of u 
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,12 +15,8 @@ from ..._arithmetic.arrays import full_like, where
 from ..._core import PENDING, Options, Solution
 from ..._problem import PivotRule, Problem
 from ..._problem.rates import Transposed
-from ..method import Stage
+from ..method import Stage, lacks_left
 from .matrix_free import matrix_free
-
-
-def lacks_left(problem: Problem, solution: Solution) -> Any:
-    return solution.left is not None and solution.ok & problem.all(solution.left.m == 0)
 
 
 def _filling(find: Callable[[Problem, Solution], tuple[Wide, Array]]) -> Stage:

@@ -117,14 +117,15 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
         v, bounds = where(sound, (v, ratios.bounds), (old.v, old.ratios.bounds))
 
         def timed(unknown: Array) -> Array:
-            time = hitting_time(live, factors, w, least)
+            time = hitting_time(live, factors, w, least, v)
             return time if stepped is None else jnp.where(covers(stepped, ratios), time, unknown)
 
         mixing = if_any(
             closed & ~old.done & solution.pending, timed, jnp.full_like(old.mixing, jnp.inf)
         )
         ratios = replace(ratios, bounds=bounds)
-        return _State(v, ratios, cancellation, mixing, live.max(means), old.count + 1, closed, done)
+        heaviest = live.max(means) if problem.exact_products else old.heaviest
+        return _State(v, ratios, cancellation, mixing, heaviest, old.count + 1, closed, done)
 
     first, count = _Ratios.of(problem, ratios, error), jnp.zeros_like(solution.steps)
     cancellation, closed = problem.class_min(problem.cancellation), converged(first)

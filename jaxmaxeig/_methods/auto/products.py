@@ -9,8 +9,8 @@ from ..._core import Options, Solution, Status
 from ..._problem import Problem
 from ..._problem.rates import Transposed
 from ..._problem.shortfall import outflow, shortfall
-from ..method import Stage, follow
-from .left import lacks_left, left_by_products
+from ..method import Stage, follow, lacks_left
+from .left import left_by_products
 from .matrix_free import matrix_free
 
 

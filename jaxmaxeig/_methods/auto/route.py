@@ -8,10 +8,10 @@ from ..._core import Options, Solution, Status
 from ..._problem import Problem
 from ..certificate import BY_A_SOLVE
 from ..condition import CONDITION
-from ..method import Method, Route, Stage
+from ..method import Method, Route, Stage, lacks_left
 from .bisection import bisection
 from .classes import by_classes, has_dead_end, is_reducible, unless
-from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE, lacks_left
+from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE
 from .noda import noda
 from .powers import power_steps
 from .products import BY_PRODUCTS, by_products_if_good

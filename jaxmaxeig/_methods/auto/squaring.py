@@ -4,6 +4,7 @@ B is A itself if that is nonnegative, and otherwise (zI - A)^-1 for the paper's 
 shifting A would bury a small eigenvalue under a large diagonal.
 """
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax.lax import optimization_barrier as barrier
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import diagonal_matrix, where
-from ..._arithmetic.products import Multiplier, apart, fold, matvec
+from ..._arithmetic.products import UNROLLED, Multiplier, apart, fold, matvec
 from ..._core import History, Options, Solution, iterate
 from ..._plumbing import control, if_any, pytree
 from ..._problem import Bounds, PivotRule, Problem
@@ -109,33 +110,42 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
         after = Iterate.of(problem, right.image, lambda v: v, constant)
         v, sound = where(inverted, (after.v, sound & after.sound), (v, sound))
     v = jnp.where(sound, v, 1)
+    reciprocal = barrier(1 / v)
     bounds = where(sound, ratios.bounds, first)
+    steps = _mixing_steps(problem, end, v, reciprocal)
     # One product with B stands for the inverse of this time.
     pace = jnp.where(inverted, jnp.where(known, 1, bounds.drop), bounds.upper + shift)
     found = Candidate(
         Wide.of(v),
-        apart(matvec, rates, v) / v,
+        apart(matvec, rates, v) * reciprocal,
         bounds,
         problem.least_of(problem.sharper(means, problem.cancellation), ratios.slack),
         known | sound & ratios.suffice(problem, options),
         direct=True,
         slack=ratios.slack,
-        mixing=_mixing_steps(problem, end, v) / pace,
-        heaviest=problem.max(means),
+        mixing=where(steps != 0, steps / pace),
+        heaviest=problem.sharper(problem.max(means), 0),
     )
     return with_left(certify(problem, solution, options, found), pending, end.left)
 
 
-def _mixing_steps(problem: Problem, end: _State, v: Array) -> Array:
+def _mixing_steps(problem: Problem, end: _State, v: Array, reciprocal: Array) -> Array:
     """If k steps lead from every state to one with the chance p, it takes k / p (Doeblin)."""
-    others = ~problem.states[:, None] if problem.classes is None else ~problem.classes.same
-    least = fold(
-        jnp.minimum, jnp.where(others, jnp.inf, end.power.matrix * barrier(1 / v)[:, None])
-    )
-    p = problem.class_max(barrier(least * v)) / end.growth
-    if end.ratios.slack is not None:
-        p = jnp.where(problem.alone | (end.ratios.slack > 0), jnp.inf, p)
-    return jnp.exp2(end.count.astype(v.dtype)) / (p[0] if len(p) == 1 else problem.min(p))
+    steps = (1 << end.count).astype(v.dtype)
+    weighted = end.power.matrix * reciprocal[:, None]
+    if problem.classes is None:
+        least = _column_minima(jnp.where(problem.states[:, None], weighted, jnp.inf))
+        return steps * end.growth[0] / fold(jnp.add, least * v)
+    least = _column_minima(jnp.where(problem.classes.same, weighted, jnp.inf))
+    p = problem.class_max(least * v) / end.growth
+    return steps / problem.min(jnp.where(problem.alone | (end.ratios.slack != 0), jnp.inf, p))
+
+
+def _column_minima(x: Array) -> Array:
+    """`jnp.minimum` takes several times as long, for the sake of NaN."""
+    if x.ndim == 2 or len(x) > UNROLLED:
+        return x.min(0)
+    return barrier(functools.reduce(lambda a, b: jnp.where(a < b, a, b), jnp.unstack(x)))
 
 
 def _floor(problem: Problem, rates: Array, first: Bounds) -> Array:
