@@ -215,3 +215,17 @@ def test_a_graph_keeps_its_labels():
     assert_allclose(abs(result.to_pandas().vector[["a", "b"]]), [0, 0.5**0.5], atol=1e-14)
     with pytest.raises(ValueError, match="one state"):
         spectral_gap([[1.0]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dense", [False, True])
+def test_the_gradient_at_a_zero_rate(dense):
+    """The two greatest eigenvalues are -1 + a and -2 - a, to first order."""
+
+    def gap(a):
+        rates = jme.Tridiagonal(a * jnp.ones(2), jnp.zeros(3), jnp.ones(2))
+        Q = jme.Generator(rates.to_dense() if dense else rates, np.array([0, 1.0, 3]))
+        return jme.spectral_gap(Q).value
+
+    slopes = jax.vmap(jax.grad(gap))(np.array([0, 1e-200, 1e-40, 1e-20, 1e-14]))
+    np.testing.assert_allclose(slopes, 2, rtol=1e-10)

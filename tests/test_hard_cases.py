@@ -1,5 +1,7 @@
 """The default method on drift, tiny rates, periodic and reducible patterns, and wild scales."""
 
+import math
+
 import jax
 import mpmath
 import numpy as np
@@ -109,3 +111,22 @@ def test_float32_stays_float32():
     true = np.array([lapack_root(a.astype(float)) for a in batch])
     np.testing.assert_allclose(result.value, true, rtol=1e-5)
     assert (result.lower <= true).all() and (true <= result.upper).all()
+
+
+@pytest.mark.parametrize("births", [0.31, 0.3, 0.1 + 0.2])
+def test_births_that_cancel_the_rates_into_masked_states(births):
+    Q = jme.Generator([[0, 0.1, 0.2], [0, 0, 0], [0, 0, 0]], [-births, 0, 0])
+    result = jme.max_eig(Q, mask=[True, False, False])
+    assert_solved(result, math.fsum([births, -0.1, -0.2]), rtol=1e-15)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(("dtype", "unit"), [(np.float64, 1e301), (np.float32, 1e30)])
+def test_an_inverse_that_underflows(dtype, unit):
+    rates, killing = np.array([[0, 1e5], [1e2, 0]], dtype), np.array([1, 1e4], dtype)
+    result = jax.jit(jme.decay_rate)(jme.Generator(rates * dtype(unit), killing * dtype(unit)))
+    trace, determinant = 110101, 100001 * 10100 - 1e7
+    true = unit * (trace - (trace**2 - 4 * determinant) ** 0.5) / 2
+    assert result.ok and result.lower <= result.upper
+    np.testing.assert_allclose(result.value, true, rtol=200 * np.finfo(dtype).eps)

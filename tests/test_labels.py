@@ -151,3 +151,64 @@ def test_a_graph_is_its_weighted_adjacency_matrix():
     np.testing.assert_allclose(law, [1 / 3] * 3)
     with pytest.raises(ValueError, match="no nodes"):
         jme.max_eig(nx.Graph())
+
+
+def from_csv(rows, columns, order):
+    frame = pd.DataFrame(M[:, order], rows, [columns[k] for k in order])
+    return pd.read_csv(io.StringIO(frame.to_csv()), index_col=0)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        ([1, 2, 3, 4], ["1.0", "02", " 3e0", "4,0"]),
+        (["AA", "Aa", "aA", "aa"], [" AA", " Aa", " aA", " aa"]),
+        (["age 1", "Été", "x", "y"], ["Age1", "ÉTÉ", "'x'", "\ufeffy"]),
+    ],
+)
+def test_another_spelling_is_the_same_label(rows, columns):
+    assert_solved(jme.max_eig(from_csv(rows, columns, [2, 0, 3, 1])), M_ROOT)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        ([1, 2, 3, 4], ["X1", "X2", "X3", "X4"]),
+        ([f"from {x}" for x in STATES], [f"to_{x}" for x in STATES]),
+        (["0-4", "5-9", "10+", "dead"], ["X0.4", "X5.9", "X10.", "dead"]),
+        (list("SEIR"), ["susceptible", "exposed", "infectious", "recovered"]),
+    ],
+)
+def test_labels_that_only_pair_up_warn_if_their_order_differs(rows, columns):
+    assert_solved(jme.max_eig(from_csv(rows, columns, [0, 1, 2, 3])), M_ROOT)
+    with pytest.warns(jme.ConventionWarning, match="pair up in another order") as seen:
+        assert_solved(jme.max_eig(from_csv(rows, columns, [2, 0, 3, 1])), M_ROOT)
+    assert [w.filename for w in seen] == [__file__]
+
+
+def test_numbered_rows_may_mean_position():
+    with pytest.warns(jme.ConventionWarning, match="read by position"):
+        assert_solved(jme.max_eig(pd.DataFrame(M, columns=["s2", "s0", "s3", "s1"])), M_ROOT)
+
+
+@pytest.mark.parametrize(
+    ("dims", "coords"),
+    [
+        (("i", "j", "year"), {}),
+        (("age", "contact_age", "year"), {}),
+        (("a", "b", "year"), {"year": [2000, 2001, 2002, 2003]}),
+        (("a", "b", "year"), {"a": STATES, "b": STATES}),
+    ],
+)
+def test_the_states_are_found_among_the_dimensions(dims, coords):
+    stack = xr.DataArray(M[..., None] * VECTOR, coords, dims)
+    for order in dims, (dims[2], *dims[:2]), (dims[0], dims[2], dims[1]):
+        np.testing.assert_allclose(jme.max_eig(stack.transpose(*order)).value, M_ROOT * VECTOR)
+
+
+def test_batch_dimensions_go_by_name():
+    years = xr.DataArray([1.0, 2], {"year": [2000, 2001]})
+    stack = years * xr.DataArray(RATES, dims=["i", "j"])
+    killing = xr.DataArray(VECTOR, dims="i") * years[::-1] * xr.DataArray([1, 3, 5], dims="case")
+    found = jme.Generator(stack, killing).killing
+    np.testing.assert_array_equal(found, np.einsum("c,y,i", [1, 3, 5], [1, 2], VECTOR).mT)

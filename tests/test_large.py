@@ -4,13 +4,16 @@ The root of a Kronecker sum is the sum of its terms' roots, which mpmath can fin
 """
 
 import functools
+import gc
+import weakref
 
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import assert_solved, eigentriple, exact, member
+from reference import assert_solved, compilations, eigentriple, exact, member
 from test_random import EXAMPLES, KINDS, check, matrix_of, random_case
 
 import jaxmaxeig as jme
@@ -119,3 +122,26 @@ def test_random_values_against_mpmath(n, width, kind):
         a, killing, mask = random_case(seed, pattern, kind)
         matrix = matrix_of(np.asarray if width == n else banded, a, killing)
         check(jax.device_get(jme.max_eig(matrix, mask=mask, left=True)), a, killing, mask)
+
+
+def test_a_fresh_closure_with_its_own_rules_is_neither_kept_nor_compiled_again():
+    def root(f, level):
+        weights = jnp.full(3, level)
+        alive.append(weakref.ref(weights))
+        return jme.max_eig(jme.Operator(lambda v: f(weights) * v.sum(), 3)).value
+
+    alive = []
+    root(jax.nn.softplus, 1.0)
+    with compilations() as seen:
+        assert root(jax.nn.softplus, 2.0) == pytest.approx(3 * np.log1p(np.exp(2)))
+    gc.collect()
+    assert not seen and not any(x() is not None for x in alive)
+
+
+def test_closures_that_differ_only_in_their_rules_do_not_share_them():
+    def slope(c):
+        f = jax.custom_jvp(lambda x: 2 * x)
+        f.defjvps(lambda dx, _, x: c * dx)
+        return jax.grad(lambda x: jme.Operator(lambda v, x: f(x) * v, 1, x).to_dense()[0, 0])(1.0)
+
+    assert [slope(3.0), slope(5.0)] == [3, 5]

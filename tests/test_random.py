@@ -110,6 +110,12 @@ def check(result, a, killing, mask):
         scale = max(abs(value), cancelling(result, a, killing, mask), 1e-296)
         assert holds(true, value - 1e-11 * scale, value + 1e-11 * scale)
     assert result.upper - result.lower <= 1e-8 * scale
+    if np.isnan(u).any():
+        # A vector may be lost only where a second eigenvalue nearly ties with the root.
+        with mpmath.workprec(3000):
+            values = mpmath.eig(mpmath.matrix(true), right=False)
+        assert sorted(abs(x - value) for x in values)[1] <= 1e-7 * scale
+        return
     for x, matrix in (v, dense), (u, dense.T):
         assert x.min() >= 0 and abs(x @ x - 1) < 1e-13
         assert abs(matrix @ x - value * x).max() <= 1e-11 * abs(dense).max()

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import xarray as xr
 from graphs import shuffled
 from numpy.testing import assert_allclose
 from reference import assert_solved, eigentriple, exact, holds, member, tri, two_derivatives
 from test_random import FORMS, N, forms
 
 import jaxmaxeig as jme
-from jaxmaxeig import Status, models, reproduction_number
+from jaxmaxeig import Generator, Status, models, reproduction_number
 
 SEIR = np.array([[0.21, 0], [-0.2, 0.11]])
 
@@ -68,11 +69,12 @@ def test_each_fault_costs_only_its_member():
         Status.NEGATIVE_RATE: (-eye, eye),
         Status.NOT_M_MATRIX: (eye, [[1, -2], [-2, 1]]),
         Status.ILL_CONDITIONED: (eye, singular + 1e-14 * eye),
+        Status.INFINITE: (eye, singular),
     }
-    pairs = *cases.values(), (eye, singular), (eye, [[1, 0.1], [0, 1]]), (eye, -eye)
+    pairs = *cases.values(), (eye, [[1, 0.1], [0, 1]]), (eye, -eye)
     with pytest.warns(jme.SolveWarning):
         result = reproduction_number(*np.swapaxes(pairs, 0, 1))
-    assert result.status.tolist() == [*cases, *[Status.NOT_M_MATRIX] * 3]
+    assert result.status.tolist() == [*cases, *[Status.NOT_M_MATRIX] * 2]
     assert_solved(member(result, 0), 0.5)
     with pytest.raises(ValueError, match="F has 2 states, but V has 3"):
         reproduction_number(eye, np.eye(3))
@@ -167,3 +169,53 @@ def test_labels_align_the_two_matrices():
     result = reproduction_number(F, V)
     assert_solved(result, 0.1 / (0.21 * 0.11))
     assert result.to_pandas().vector.to_dict() == {"E": 1, "I": 0}
+
+
+def test_dimensions_align_the_two_matrices():
+    F, V = (xr.DataArray(x, dims=["i", "j"]) for x in ([[0, 0.5], [0, 0]], SEIR))
+    assert_solved(reproduction_number(F, V.T), 0.1 / (0.21 * 0.11))
+    with pytest.raises(ValueError, match="dimensions of F and V"):
+        reproduction_number(F, jme.Generator(abs(V.T)))
+
+
+FERTILITY = np.array([[0, 3.0, 0], [0, 0, 0], [0, 0, 0]])
+SURVIVAL = np.array([[0, 0, 0], [0.5, 0.4, 0], [0, 0.3, 1]])
+
+
+def test_a_stage_that_never_leaves_and_never_breeds():
+    V = np.eye(3) - SURVIVAL
+    assert_solved(result := reproduction_number(FERTILITY, V), 2.5)
+    assert result.vector.tolist() == [1, 0, 0]
+    assert_solved(reproduction_number(FERTILITY.T, V.T), 2.5)
+    # Two such stages, whose survival sums to 1 only but for rounding.
+    V = np.eye(4) - [[0, 0, 0, 0], [0.5, 0.4, 0, 0], [0, 0.3, 0.9993, 0.1], [0, 0, 0.0007, 0.9]]
+    assert_solved(reproduction_number(np.pad(FERTILITY, (0, 1)), V), 2.5)
+    with pytest.warns(jme.SolveWarning, match="INFINITE"):
+        reproduction_number(np.eye(4, k=1) + np.eye(4, k=3), V)
+
+
+@pytest.mark.slow
+def test_the_gradient_beside_an_immortal_stage():
+    V = np.eye(3) - SURVIVAL
+    for F, held in (FERTILITY, V), (FERTILITY.T, V.T), (FERTILITY.T, Generator.from_matrix(-V.T)):
+        slope = jax.grad(lambda b, F=F, V=held: reproduction_number(b * F, V).value)(1.0)
+        assert_allclose(slope, 2.5, rtol=1e-12)
+
+
+def test_round_off_in_either_matrix():
+    F, V = np.array([[0, 1.0], [0, 0]]), np.array([[0.3, 0], [-0.3, 0.2]])
+    for dF, dV in (0, 3e-17 * F), (-1e-17 * (F == 0), 0):
+        assert_solved(result := reproduction_number(F + dF, V + dV), 5)
+        assert result.vector.tolist() == [1, 0]
+    with pytest.warns(jme.SolveWarning, match="NEGATIVE_RATE"):
+        reproduction_number([[2, -1e-20], [2.1e19, 1]], np.eye(2))
+
+
+@pytest.mark.parametrize("form", forms("dense"))
+def test_reducible_models_with_a_generator(form):
+    build, F = FORMS[form][0], np.zeros((N, N))
+    moves = np.pad([[0, 0.8, 0], [0, 0, 0], [0, 0.5, 0]], (0, N - 3))
+    Q = Generator(build(moves), np.r_[0.5, np.full(N - 1, 0.2)])
+    assert_solved(reproduction_number(build(F + np.diag(np.eye(N)[0] * 1.8)), Q), 1.8 / 1.3)
+    result = reproduction_number(build(np.eye(N, k=-1)), Generator(build(F), 1.0))
+    assert result.ok and result.value == 0

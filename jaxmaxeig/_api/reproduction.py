@@ -24,9 +24,9 @@ def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
         F: The rates of new infections or births, all nonnegative.
         V: The transitions: on the diagonal the rate of leaving a state, and off it minus the rate
             of moving from j to i. For a population in discrete time it is I minus the survival
-            matrix. Everyone must leave in the end, or the status is `NOT_M_MATRIX`. If some moves
-            are far faster than recovery, a `Generator` Q in its place keeps all digits. It stands
-            for V = -Q, so its rows lead to its columns, and those of F must do the same.
+            matrix. If some never leave and go on breeding, the status is `INFINITE`. If some
+            moves are far faster than recovery, a `Generator` Q in its place keeps all digits. It
+            stands for V = -Q, so its rows lead to its columns, and those of F must do the same.
         left: Also compute `left_vector`, the reproductive values.
 
     Examples:

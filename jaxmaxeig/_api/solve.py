@@ -37,7 +37,8 @@ def max_eig(
     This is the growth rate of a population matrix, or the spectral radius of any nonnegative
     matrix. It works under `jit`, `vmap` and `grad`, and leading axes of `A` are a batch. A wrong
     shape or type raises at once. A fault in the values, such as a NaN, sets that member's `status`
-    and, outside `jit`, warns.
+    and, outside `jit`, warns. If fewer than six digits of the vector are certain, the value stays
+    `ok`, but the vectors and all derivatives are NaN.
 
     Args:
         A: An array, a DataFrame, a sparse matrix, a networkx graph, or one of the package's forms.

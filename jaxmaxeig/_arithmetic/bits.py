@@ -22,7 +22,9 @@ def bitcast(x: Array, dtype: Any) -> Array:
 
 def is_nonzero(x: Array) -> Array:
     """x != 0, also for a subnormal number, which a comparison may take for zero."""
-    return bitcast(x, f"int{8 * x.dtype.itemsize}") << 1 != 0
+    # LLVM may turn a test of all the bits but the sign back into that comparison.
+    fraction = bitcast(x, f"int{8 * x.dtype.itemsize}") & ((1 << jnp.finfo(x.dtype).nmant) - 1)
+    return (x != 0) | (fraction != 0)
 
 
 def is_subnormal(x: Array) -> Array:

@@ -43,7 +43,8 @@ class Eigenpair:
     Attributes:
         value: The eigenvalue. It is NaN unless `ok`.
         vector: The right eigenvector, of Euclidean length 1 and nonnegative for real input.
-            With the status `MAX_STEPS` or `STALLED` it is the last iterate.
+            With the status `MAX_STEPS` or `STALLED` it is the last iterate. It is NaN, even if
+            `ok`, where rounding leaves fewer than six of its digits certain.
         log_vector: The logarithm of `vector`, accurate also where that underflows.
         left_vector: The left eigenvector, likewise, if `left=True`.
         lower: With `upper`, a bracket that holds the true eigenvalue (its real part, for complex

@@ -51,8 +51,9 @@ class Generator(Matrix):
     def from_matrix(cls, Q: Any) -> Self:
         """Q's off-diagonal entries, with minus its row sums as `killing`.
 
-        A sum within rounding of 0 is exactly 0. So a killing rate that the diagonal of Q was too
-        coarse to hold is lost, and only `Generator(rates, killing)` keeps it.
+        A sum within rounding of 0 is exactly 0; if Q is P - I, that is the rounding of P. So a
+        killing rate that the diagonal was too coarse to hold is lost, and only
+        `Generator(rates, killing)` keeps it.
 
         Examples:
             >>> Generator.from_matrix([[-0.3, 0.1, 0.2], [1, -2, 0], [0, 4, -4]]).killing.tolist()

@@ -54,19 +54,19 @@ class GeneratorProblem(Problem):
         coarse = where(births < 0.1 / rounding.tiny, 4 * births)
         high = lost.map(lambda c, _, r: (r + c) - c, coarse, None)
         first, second = high.row_sums(), lost.apply(jnp.subtract, high).row_sums()
-        stored = (self.stored - first) - second
-
-        # The second part has rounded, which counts if nothing else is left. Subnormals are lost.
-        grain = 8 * rounding.row * jnp.where(coarse > 0, births, births / rounding.eps)
-        residue = where((abs(stored) < grain) & (first != 0), grain * rounding.row)
-        residue += (
-            lost.apply(lambda r: is_subnormal(r.real).astype(births.dtype)).row_sums()
-            * rounding.tiny
-        )
         rounded = abs(first) + abs(second) > 0
+        stored = (self.stored - first) - second
+        stored = jnp.where(is_subnormal(self.stored.real) & ~rounded, self.stored, stored)
+
+        # The second part has rounded, which counts if nothing else is left.
+        grain = 8 * rounding.row * jnp.where(coarse > 0, births, births / rounding.eps)
+        residue = where(rounded & (abs(stored) < grain), grain * rounding.row)
+        # Subnormal numbers are flushed to zero.
+        flushed = lost.apply(lambda r: is_subnormal(r.real).astype(births.dtype)).row_sums()
+        flushed += (rounded & (abs(stored) < rounding.tiny / rounding.eps)) * (rounding.terms + 2)
+        residue = lax.stop_gradient(self.max(residue + flushed * rounding.tiny)) + self.error
         if self.rounded is not None:
             rounded |= self.rounded
-        residue = lax.stop_gradient(self.max(residue)) + self.error
         return replace(self, stored=stored, rounded=rounded, residue=residue)
 
     @property

@@ -1,0 +1,249 @@
+"""Every question reads its input alike: containers, row sums, orientation, signs and round-off."""
+
+import io
+import math
+import pickle
+import threading
+import warnings
+
+import jax
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+import xarray as xr
+from graphs import bowl, well
+from jax.experimental.sparse import BCOO
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
+
+import jaxmaxeig as jme
+from jaxmaxeig import ConventionWarning, Generator, SolveWarning, absorption_time
+
+# The first two states are killed.
+P = np.array([[3, 2, 1, 2], [1, 4, 3, 1], [2, 1, 4, 3], [4, 1, 2, 3]]) / 10
+EYE, NAMES, ORDER = np.eye(4), list("abcd"), [2, 0, 3, 1]
+
+
+def from_csv(a, rows, columns):
+    frame = pd.DataFrame(a[:, ORDER], rows, [columns[k] for k in ORDER])
+    return pd.read_csv(io.StringIO(frame.to_csv()), index_col=0, float_precision="round_trip")
+
+
+def with_round_off(a):
+    return np.where(a == 0, -1e-18, a)
+
+
+KINDS = {
+    "array": lambda a: a,
+    "lists": lambda a: a.tolist(),
+    "numbered CSV": lambda a: from_csv(a, range(4), range(4)),
+    "untidy CSV": lambda a: from_csv(a, NAMES, [" a", "B ", "\xa0c", "D"]),
+    "nullable frame": lambda a: pd.DataFrame(a).astype("Float64"),
+    "DataArray": lambda a: xr.DataArray(a[:, ORDER], [("i", NAMES), ("j", np.take(NAMES, ORDER))]),
+    "SciPy": sp.coo_array,
+    "BCOO": BCOO.fromdense,
+    "graph": lambda a: nx.from_numpy_array(a, create_using=nx.DiGraph),
+    "Sparse": lambda a: jme.Sparse(a[a != 0], *np.nonzero(a), 4),
+}
+
+
+def lapack(a):
+    values, vectors = np.linalg.eig(a)
+    order = np.argsort(-values.real)
+    return values.real[order], abs(vectors[:, order[0]])
+
+
+(ROOT, SECOND, *_), RIGHT = lapack(P)
+LEFT = lapack(P.T)[1]
+SLOPES = np.outer(LEFT, RIGHT) / (LEFT @ RIGHT)
+TIMES = np.linalg.solve(EYE - P, np.ones(4))
+
+
+def dense(x):
+    return x.to_dense() if hasattr(x, "to_dense") else x
+
+
+QUESTIONS = {
+    "max_eig": (lambda held: jme.max_eig(held(P)).vector, RIGHT),
+    "decay_rate": (lambda held: jme.decay_rate(held(P - EYE)).value, 1 - ROOT),
+    "quasi_stationary": (lambda held: jme.quasi_stationary(held(P)), LEFT / LEFT.sum()),
+    "spectral_gap": (lambda held: jme.spectral_gap(held(P)).value, ROOT - SECOND),
+    "absorption_time": (lambda held: absorption_time(held(P - EYE)), TIMES),
+    "reproduction_number": (
+        lambda held: jme.reproduction_number(held(P), held(EYE - P)).value,
+        ROOT / (1 - ROOT),
+    ),
+    "sensitivity": (lambda held: dense(jme.sensitivity(jme.as_matrix(held(P)))), SLOPES),
+    "elasticity": (lambda held: dense(jme.elasticity(jme.as_matrix(held(P)))), P * SLOPES / ROOT),
+    "h_transform": (lambda held: dense(jme.h_transform(held(P), RIGHT)).sum(1), ROOT),
+    "is_eventually_positive": (lambda held: jme.is_eventually_positive(held(P)), True),
+    "as_matrix": (lambda held: dense(jme.as_matrix(held(P))), P),
+    "Generator": (lambda held: Generator(held(P), [0.2, 0.1, 0, 0]).to_dense(), P - EYE),
+    "from_matrix": (lambda held: Generator.from_matrix(held(P - EYE)).killing, [0.2, 0.1, 0, 0]),
+    "from_probabilities": (
+        lambda held: Generator.from_probabilities(held(P)).killing,
+        [0.2, 0.1, 0, 0],
+    ),
+}
+
+
+@pytest.mark.parametrize("question", QUESTIONS)
+def test_every_kind_of_input_gives_every_answer(question):
+    ask, true = QUESTIONS[question]
+    for kind, held in KINDS.items():
+        assert_allclose(ask(held), true, rtol=1e-12, err_msg=kind)
+
+
+@pytest.mark.parametrize("question", QUESTIONS)
+def test_every_question_names_the_same_fault(question):
+    ask, _ = QUESTIONS[question]
+    with pytest.raises(TypeError, match="LinearOperator"):
+        ask(aslinearoperator)
+    with pytest.raises(ValueError, match="labels"):
+        ask(lambda a: pd.DataFrame(a, NAMES, list("bcde")))
+
+
+def test_no_public_function_is_left_out():
+    functions = {name for name in jme.__all__ if name.islower()} - {"sweep", "models", "plot"}
+    assert functions <= QUESTIONS.keys()
+
+
+def walk(p):
+    steps = p * np.eye(41, k=1) + 3 * p * np.eye(41, k=-1)
+    return steps + np.diag(1 - steps.sum(1))
+
+
+def time_to_the_top(p):
+    return sum((3 ** (k + 1) - 1) // 2 for k in range(40)) / p
+
+
+@pytest.mark.parametrize("p", [7e-4, 5e-4, 1e-9, 0.21])
+def test_steps_are_counted_from_p_or_from_p_minus_i(p):
+    a, below = walk(p), np.arange(41) < 40
+    for Q in a - np.eye(41), sp.csr_array(a) - sp.eye_array(41), Generator.from_probabilities(a):
+        assert_allclose(absorption_time(Q, below)[0], time_to_the_top(p), rtol=1e-12)
+    assert not jax.jit(Generator.from_matrix)(a - np.eye(41)).killing.any()
+    assert not jax.jit(Generator.from_probabilities)(a).killing.any()
+
+
+def test_a_trap_stays_one():
+    a = np.array([[0.9, 0.05, 0.05], [0, 0.9993, 0.0007], [0, 0.1, 0.9]])
+    assert absorption_time(a - np.eye(3), np.arange(3) > 0).tolist() == [0, np.inf, np.inf]
+
+
+def test_a_printed_table_needs_its_tolerance():
+    printed = walk(1 / 14).round(8)
+    assert_allclose(Generator.from_probabilities(printed).killing[1:-1], 1e-8, rtol=1e-7)
+    for make in Generator.from_probabilities, jax.jit(Generator.from_probabilities):
+        assert not make(printed, tol=1e-7).killing.any()
+    with pytest.raises(ValueError, match="tol"):
+        Generator.from_probabilities(printed, tol=-1)
+    with pytest.raises(TypeError, match="Generator already"):
+        Generator.from_probabilities(Generator(P))
+
+
+def test_probabilities_keep_their_derivatives():
+    slopes = jax.grad(lambda a: jme.max_eig(Generator.from_probabilities(a)).value)(P)
+    assert_allclose(slopes, SLOPES, rtol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1e-300, 1e-20, 1e-16, 2.0**-53, 2.0**-50, 1e-9, 1e300])
+def test_real_killing_stays_in_any_unit(unit):
+    q = unit * np.array([[-2, 1], [1, -1.0]])
+    for make in Generator.from_matrix, jax.jit(Generator.from_matrix):
+        assert make(q).killing.tolist() == [unit, 0]
+
+
+def test_a_row_is_summed_without_rounding():
+    q = np.array([[-0.3 - 1e-13, 0.1, 0.2], [0, 0, 0], [0, 0, 0]])
+    for make in Generator.from_matrix, jax.jit(Generator.from_matrix):
+        assert_allclose(make(q).killing[0], -math.fsum(q[0]), rtol=1e-15)
+
+
+def metropolis(potential):
+    steps = np.diff(potential)
+    return np.diag(np.minimum(1, np.exp(-steps)), 1) + np.diag(np.minimum(1, np.exp(steps)), -1)
+
+
+@pytest.mark.parametrize("side", [4, pytest.param(30, marks=pytest.mark.slow)])
+def test_the_law_of_a_stored_metastable_chain(side):
+    well_, bowl_ = well(10, 50), bowl(side, 1)
+    rates = sp.kronsum(metropolis(bowl_), metropolis(well_)).toarray()
+    law = np.exp(-well_[:, None] - bowl_).ravel()
+    Q, steps = rates - np.diag(rates.sum(1)), rates / 7 + np.diag(1 - (rates / 7).sum(1))
+    for a in Q, steps, steps - np.eye(len(Q)), 0.9 * steps, sp.csr_array(Q):
+        assert_allclose(jme.quasi_stationary(a), law / law.sum(), rtol=1e-12)
+
+
+def test_the_left_vector_of_a_matrix_that_is_no_chain():
+    scale = 2.0 ** np.array([0, 200, -200, 100])
+    found = jme.quasi_stationary([P * scale / scale[:, None], 1e-30 * P])
+    assert_allclose(found, [x / x.sum() for x in (LEFT * scale, LEFT)], rtol=1e-12)
+
+
+def test_survival_from_columns_to_rows_is_noticed():
+    U = np.array([[0, 0, 0], [0.5, 0.4, 0], [0, 0.3, 0.9]])
+    master = np.array([[-5, 1], [5, -3]])
+    for ask in (
+        lambda: absorption_time(U - np.eye(3)),
+        lambda: absorption_time(master),
+        lambda: Generator.from_probabilities(U),
+        lambda: jme.quasi_stationary(U),
+    ):
+        with pytest.warns(ConventionWarning, match="transpose") as seen:
+            ask()
+        assert [w.filename for w in seen] == [__file__]
+    assert_allclose(absorption_time(U.T - np.eye(3)), [13 / 3, 20 / 3, 10])
+
+
+def test_round_off_below_zero_harms_no_time():
+    q = np.array([[-1, 0.5, 0], [0, -1, 0.5], [0, 0, -1]])
+    assert_allclose(absorption_time(with_round_off(q)), [1.75, 1.5, 1], rtol=1e-14)
+    # Here it decides whether a time is finite.
+    with pytest.warns(SolveWarning, match="NEGATIVE_RATE"):
+        absorption_time(Generator([[0, -1e-18], [1, 0]], [0, 1]))
+
+
+def test_a_wrong_sign_is_named():
+    path = nx.laplacian_matrix(nx.path_graph(4)).toarray()
+    for a in path, Generator([[0, 1, 0, 0], [1, 0, -0.5, 0], [0, 1, 0, 1], [0, 0, 1, 0]]):
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            jme.spectral_gap(a)
+        assert "minus sign" in str(seen[0].message) or "pass -L" in str(seen[0].message)
+
+
+def test_a_missing_value_is_not_finite():
+    frame = pd.DataFrame(P).astype("Float64")
+    frame.iloc[0, 1] = pd.NA
+    for a in frame, frame.astype(object):
+        with pytest.warns(SolveWarning, match="NOT_FINITE"):
+            jme.max_eig(a)
+    with pytest.raises(ValueError, match="missing"):
+        jme.max_eig(P, mask=pd.Series([True, None, True, True], dtype="boolean"))
+
+
+def test_edges_that_carry_another_number():
+    with pytest.warns(ConventionWarning, match="'rate'"):
+        jme.max_eig(nx.DiGraph([(0, 1, {"rate": 2}), (1, 0, {"rate": 8})]))
+    for data in {"colour": "red", "open": True}, {"weight": 1, "length": 7}:
+        assert jme.max_eig(nx.Graph([(0, 1, data)])).value == pytest.approx(1)
+
+
+def test_sensitivity_leaves_the_warning_filters_alone(monkeypatch):
+    monkeypatch.setattr(warnings, "catch_warnings", None)
+    before, found = list(warnings.filters), []
+    threads = [threading.Thread(target=lambda: found.append(jme.sensitivity(P))) for _ in range(3)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    monkeypatch.undo()
+    assert warnings.filters == before
+    assert_allclose(found, [SLOPES] * 3, rtol=1e-12)
+
+
+def test_an_interrupted_sweep_can_be_pickled():
+    error = pickle.loads(pickle.dumps(jme.SweepInterrupted({"x": [1.0]}, 1)))
+    assert (error.results, error.completed) == ({"x": [1.0]}, 1)
