@@ -26,7 +26,11 @@ def test_the_law_of_weakly_joined_parts():
         result = jme.decay_rate(pairs(1e-16), left=True)
     assert_solved(result, (3 - 5**0.5) / 2)
     assert np.isnan([result.vector, result.log_vector, result.left_vector]).all()
-    for ask in jme.quasi_stationary, lambda Q: jme.elasticity(Q).killing:
+    for ask in (
+        jme.quasi_stationary,
+        lambda Q: jme.elasticity(Q).killing[::3],
+        lambda Q: jme.sensitivity(Q).rates,
+    ):
         with pytest.warns(SolveWarning, match="value stands"):
             assert np.isnan(ask(pairs(1e-16))).all()
 

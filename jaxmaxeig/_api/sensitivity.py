@@ -57,8 +57,8 @@ def _repeated(tree: Any, ranks: Any) -> Any:
 def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
     """How much the maximal eigenvalue changes with each entry of A.
 
-    For an array, entry (i, j) is u_i v_j / u'v, with the left and right vectors u and v. It is NaN if
-    fewer than six digits of those are certain.
+    For an array, entry (i, j) is u_i v_j / u'v, with the left and right vectors u and v. It is NaN
+    if fewer than six digits of those are certain.
 
     Args:
         A: An array or one of the package's forms. Pass sparse input through `as_matrix` first.

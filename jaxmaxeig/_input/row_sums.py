@@ -37,7 +37,8 @@ class RowSums(NamedTuple):
         terms = total(lambda a, _: (a != 0).astype(a.dtype), None)
 
         # Adding this rounds a row's entries to one grid, on which their sum is exact (Rump).
-        coarse = xp.where(size < info.max / 4, 2 * size, 0)
+        in_range = (size > info.tiny / info.eps) & (size < info.max / 4)
+        coarse = xp.where(in_range, 2 * size, 0)
         high = total(lambda a, c: (a + c) - c, coarse)
         low = total(lambda a, c: xp.where(c > 0, a - ((a + c) - c), 0), coarse)
 

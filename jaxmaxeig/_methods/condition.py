@@ -8,6 +8,8 @@ A quick stage bounds that time from what it has at hand. If the bound is too coa
 none, `CONDITION` measures the error with one more factorisation.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -45,8 +47,11 @@ def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array, v
     return times[0] if problem.classes is None else problem.max(times)
 
 
-def checked(problem: Problem, solution: Solution, blur: Array) -> Solution:
-    """With NaN for the vectors that rounding decides, given its size on each row's diagonal."""
+def checked(problem: Problem, solution: Solution, blur: Array, watched: Any = True) -> Solution:
+    """With NaN for the vectors that rounding decides, given its size on each row's diagonal.
+
+    Only the entries of the `watched` states count.
+    """
     rounding, v, doubtful = problem.rounding, solution.vector, is_doubtful(problem, solution)
     support = problem.only(v.m > 0)
     h = where(support, v, full_like(v, 1))
@@ -64,7 +69,9 @@ def checked(problem: Problem, solution: Solution, blur: Array) -> Solution:
         second, lost = carry[0] > 0, carry[1]
         rates = chain.apply(lambda r, edge: jnp.where(second, edge, r), edges)
         killing = jnp.where(second, rounding.tiny**0.5, error)
-        disagree = ~(_spread(problem, rates, killing, support) <= rounding.vector_tolerance)
+        disagree = ~(
+            _spread(problem, rates, killing, support & watched) <= rounding.vector_tolerance
+        )
         return carry[0] + 1, lost & (disagree != second)
 
     start = jnp.array(0), doubtful

@@ -135,7 +135,8 @@ def _condition(pencil: Any, solution: Solution, options: Options) -> Solution:
     pencil, x = pencil.without_round_off(False), solution.vector
     births = where(x > 0, pencil.widened().infections(x) / (x * solution.value)).rounded()
     blur = births + abs(pencil.transitions.stored)
-    return checked(_at_root(pencil, solution.value), solution, blur)
+    breeding = transposed(pencil.infections, pencil.ones) > 0
+    return checked(_at_root(pencil, solution.value), solution, blur, breeding)
 
 
 def _is_doubtful(pencil: Problem, solution: Solution) -> Array:

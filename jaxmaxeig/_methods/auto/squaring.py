@@ -124,7 +124,7 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
         direct=True,
         slack=ratios.slack,
         mixing=where(steps != 0, steps / pace),
-        heaviest=problem.sharper(problem.max(means), 0),
+        heaviest=problem.max(means) if problem.exact_products else 0,
     )
     return with_left(certify(problem, solution, options, found), pending, end.left)
 
