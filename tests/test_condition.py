@@ -91,6 +91,7 @@ def test_under_jit_the_nan_says_so(method):
     assert np.isnan(slopes).tolist() == np.isnan(result.vector).all(1).tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_a_tie_between_classes_is_no_fault():
     for a in np.eye(3), [[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]]:
         assert_allclose(jme.max_eig(jme.Hessenberg(a)).vector, 3**-0.5)

@@ -177,6 +177,7 @@ def test_the_law_of_a_stored_metastable_chain(side):
         assert_allclose(jme.quasi_stationary(a), law / law.sum(), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_left_vector_of_a_matrix_that_is_no_chain():
     scale = 2.0 ** np.array([0, 200, -200, 100])
     found = jme.quasi_stationary([P * scale / scale[:, None], 1e-30 * P])
@@ -206,6 +207,7 @@ def test_round_off_below_zero_harms_no_time():
         absorption_time(Generator([[0, -1e-18], [1, 0]], [0, 1]))
 
 
+@pytest.mark.slow
 def test_a_wrong_sign_is_named():
     path = nx.laplacian_matrix(nx.path_graph(4)).toarray()
     for a in path, Generator([[0, 1, 0, 0], [1, 0, -0.5, 0], [0, 1, 0, 1], [0, 0, 1, 0]]):

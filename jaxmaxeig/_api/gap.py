@@ -2,12 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
 from .._core import Eigenpair
 from .._forms.convert import real_entries
 from .._input.conventions import check_signs
-from .._plumbing import is_concrete
 from .._programs.gap import gap_of
 from .reporting import labelled, warn_of_failures
 
@@ -34,8 +31,7 @@ def spectral_gap(A: Any) -> Eigenpair:
     matrix = real_entries(A, "the matrix")
     if matrix.n < 2:
         raise ValueError("a matrix with one state has no second eigenvalue, and so no gap")
+    check_signs(matrix)
     result = gap_of(matrix._bare())
     warn_of_failures(result.status)
-    if not is_concrete(result.status) or np.any(np.asarray(result.status) == 0):
-        check_signs(matrix)
     return labelled(result, matrix)

@@ -58,12 +58,14 @@ def _as_a_chain(matrix: Matrix, keywords: dict[str, Any]) -> tuple[Matrix, Eigen
     """
     chain, top = Generator._levelled(matrix)
     pair = quietly(chain, left=True, **keywords)
-    known = (top, pair) if is_concrete((top, pair)) else jax.lax.stop_gradient((top, pair))
-    if not is_concrete(known):
+    known = top, pair.value
+    known = known if is_concrete(known) else jax.lax.stop_gradient(known)
+    if not is_concrete((known, pair.status)):
         return chain, pair
-    top, found = jax.device_get(known)
-    lost = np.isnan(found.left_vector[..., 0]) & (found.status != Status.NOT_FINITE)
-    buried = abs(found.value) > 64 * abs(found.value + top)
+    status, level, value = map(np.asarray, (pair.status, *known))
+    failed = (status != Status.OK) & (status != Status.NOT_FINITE) & (status != Status.EMPTY_MASK)
+    lost = failed | lost_vectors(pair.status, pair.left_vector)
+    buried = abs(value) > 64 * abs(value + level)
     if not (lost | buried).any():
         return chain, pair
     other = quietly(matrix, left=True, **keywords)

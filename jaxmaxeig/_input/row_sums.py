@@ -85,5 +85,8 @@ def _is_p_minus_i(total: RowTotal, diagonal: Any) -> Any:
     """
     on_grid, eps = is_on_the_grid_of_probabilities, float(np.finfo(diagonal.dtype).eps)
     stays = (diagonal >= -1) & (diagonal <= 2 * eps) & on_grid(diagonal)
+    stays = stays.all(-1, keepdims=True)
+    if isinstance(stays, np.ndarray) and not stays.any():
+        return stays
     finer = total(lambda a, _: (~on_grid(a.astype(diagonal.dtype))).astype(a.dtype), None) > 0
-    return stays.all(-1, keepdims=True) & (finer & (diagonal != 0)).any(-1, keepdims=True)
+    return stays & (finer & (diagonal != 0)).any(-1, keepdims=True)

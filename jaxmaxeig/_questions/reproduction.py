@@ -71,8 +71,7 @@ def _written_out(stage: Run, K: NextGeneration, solution: Solution, options: Opt
     usable = pencil.all(K.factors.pivots > 0) & (error < pencil.rounding.eps ** (1 / 3))
     found = stage(problem, solution.update(~usable, status=Status.ILL_CONDITIONED), options)
     found = replace(found, lower=found.lower * (1 - 2 * error), upper=found.upper * (1 + 2 * error))
-    # The bound on the error is some sixteen times what it is in practice.
-    found = replace(found, doubt=found.doubt * (1 + error / (16 * pencil.rounding.eps)))
+    found = replace(found, doubt=_doubt(pencil, found, error))
     if not options.left:
         return found
     return replace(found, left=Wide.of(K.factors.solve_transposed(found.left.rounded())))
@@ -80,24 +79,18 @@ def _written_out(stage: Run, K: NextGeneration, solution: Solution, options: Opt
 
 def _in_wide(pencil: Any, solution: Solution, options: Options) -> Solution:
     """Where V is singular, some never leave. A faint killing shows whether R0 depends on that."""
-    faint = pencil.transitions.faint_killing()
-    singular = ~pencil.all(pencil.transitions.factors().pivots > faint)
-    added = Wide.of(where(singular, faint))
-    K = NextGeneration.of(pencil.widened().killed_at(added))
+    minus_V = pencil.transitions
+    faint = minus_V.faint_killing()
+    singular = ~pencil.all(minus_V.factors().pivots > faint)
+    K = NextGeneration.of(pencil.widened().killed_at(Wide.of(where(singular, faint))))
     share = K.share_of(Wide.of(faint), Wide.of(pencil.only(pencil.ones)))
-    endless = (
-        pencil.all(K.factors.pivots > 0)
-        & (share > 0.5)
-        & (singular | pencil.transitions.exact_products)
-    )
+
+    # A plain V may be singular but for its rounding. A generator's pivots are exact.
+    endless = (share > 0.5) & (singular | minus_V.exact_products)
+    endless &= pencil.all(K.factors.pivots > 0)
     solution = solution.update(solution.pending & endless, status=Status.INFINITE)
-    return _solved(
-        bisection,
-        replace(K, error=K.error + where(singular, share)),
-        solution,
-        options,
-        where(singular, share),
-    )
+    moved = where(singular, share)
+    return _solved(bisection, replace(K, error=K.error + moved), solution, options, moved)
 
 
 def _solved(
@@ -116,8 +109,13 @@ def _solved(
     error = 2 * (K.error_of(x) + moved)
     bounds = dict(lower=found.lower * (1 - error), upper=found.upper * (1 + error))
     status = jnp.where(found.ok & ~(error < 4 * most), Status.ILL_CONDITIONED, found.status)
-    doubt = found.doubt * (1 + error / (16 * pencil.rounding.eps))
+    doubt = _doubt(pencil, found, error)
     return found.update(solution.pending, status=status, doubt=doubt, **bounds)
+
+
+def _doubt(pencil: Pencil, found: Solution, error: Array) -> Array:
+    """With that of the solves with V, whose bound is some sixteen times their real error."""
+    return found.doubt * (1 + error / (16 * pencil.rounding.eps))
 
 
 def _as_r0(
@@ -150,6 +148,7 @@ def _at_root(pencil: Pencil, root: Array) -> Problem:
 def _left(stage: Stage, pencil: Any, solution: Solution, options: Options) -> Solution:
     shifted = _at_root(pencil, solution.value)
     plain = Problem(shifted.rates, shifted.diagonal, kept=pencil.kept, mask=pencil.mask)
+    # Some may never leave.
     faint = pencil.transitions.faint_killing()
     rows = -plain.diagonal + jnp.maximum(faint, 2 * plain.rounding.row * abs(plain.diagonal))
     downstream = Wide.of(stack([plain.ones, rows], 1))

@@ -129,14 +129,14 @@ def _joined(problem: Problem, split: Problem, found: Solution, b: Array, left: b
 
 
 def _with_rivals(split: Problem, found: Solution, slack: Array) -> tuple[Solution, Array]:
-    """The vectors are divided by the slack of the other classes. These states have lost it."""
+    """The vectors are divided by the slack of the other classes. Also the `close` states, whose
+    slack has lost its digits."""
     assert split.classes is not None
     exact = split.exact_products & split.all(split.alone | (slack > 0))
     blur = where(~exact, found.blur)
     own = where(~(exact & split.alone), found.blur + split.classes.cancellation)
-    close = split.only(slack > 0) & (
-        slack * split.rounding.vector_tolerance < own * split.rounding.eps
-    )
+    lost = slack * split.rounding.vector_tolerance < own * split.rounding.eps
+    close = split.only(slack > 0) & lost
     return replace(found, blur=blur, doubt=jnp.where(close.any(0), jnp.inf, found.doubt)), close
 
 

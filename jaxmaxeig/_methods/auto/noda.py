@@ -120,9 +120,8 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
             time = hitting_time(live, factors, w, least, v)
             return time if stepped is None else jnp.where(covers(stepped, ratios), time, unknown)
 
-        mixing = if_any(
-            closed & ~old.done & solution.pending, timed, jnp.full_like(old.mixing, jnp.inf)
-        )
+        closes = closed & ~old.done & solution.pending
+        mixing = if_any(closes, timed, jnp.full_like(old.mixing, jnp.inf))
         ratios = replace(ratios, bounds=bounds)
         heaviest = live.max(means) if problem.exact_products else old.heaviest
         return _State(v, ratios, cancellation, mixing, heaviest, old.count + 1, closed, done)

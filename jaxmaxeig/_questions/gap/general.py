@@ -88,6 +88,7 @@ def gap(A: Problem, perron: Eigenpair, error: Error) -> Eigenpair:
     apart = _falls_apart(known.A, perron, ~(found.total(error) < found.gap))
     value, width = where(~apart, (found.gap, found.total(error)))
     status = jnp.where(known.positive & reversible, Status.OK, Status.NOT_REVERSIBLE)
+    status = jnp.where(jnp.isnan(perron.log_vector[0]), Status.ILL_CONDITIONED, status)
     status = jnp.where(apart | known.small, 0, jnp.where(is_solved(perron), status, perron.status))
     status = jnp.where(finite, status, Status.NOT_FINITE)
     result = Eigenpair(value, probe, probe, None, value, value, steps, status, None)
@@ -98,23 +99,27 @@ def gap(A: Problem, perron: Eigenpair, error: Error) -> Eigenpair:
 
     sound = result.ok & ~apart
     real = sound & (found.triples.value[0].imag == 0)
-    inverse, second, noise = sound & ~direct, take(found.triples, 0), width / value
-    log_h = known.log_h
-    x, accurate = polished(T.matvec, second.value, second.right, jnp.exp(log_h), noise, inverse)
-    # Only derivatives need the left vector.
-    weights = jnp.exp(log_h.min() - log_h)
-    y, left_accurate = polished(T.vecmat, second.value, second.left, weights, noise, inverse)
-    smooth = accurate | _is_sharp(known.A, x, log_h, noise)
-    smooth &= left_accurate | _is_sharp(known.A, y, -log_h, noise)
-    smooth |= direct
-
-    triples = _with_the_top(T, second._replace(right=x, left=y), value, -perron.value)
-    triples = harmless(where(direct, found.triples, triples), sound)
-    gap, vector = _models(
-        chain, T, triples, harmless((value, -perron.value), inverse), inverse, sound & direct
-    )
+    inverse, decay = sound & ~direct, jnp.nan_to_num(-perron.value)
+    second, accurate, smooth = _polished(known, T, take(found.triples, 0), width / value, inverse)
+    triples = where(direct, found.triples, _with_the_top(T, second, value + decay))
+    given = harmless(triples, sound), harmless((value, decay), inverse)
+    gap, vector = _models(chain, T, *given, inverse, sound & direct)
     real &= jnp.where(direct, found.vouched, accurate)
+    smooth |= direct
     return reported(result, gap, signed_unit(vector, real), sound & smooth, real, smooth)
+
+
+def _polished(
+    chain: _Chain, T: Any, triple: Triple, noise: Array, wanted: Array
+) -> tuple[Triple, Array, Array]:
+    """The triple, whether its right vector is accurate, and whether both will do for slopes."""
+    log_h = chain.log_h
+    x, accurate = polished(T.matvec, triple.value, triple.right, jnp.exp(log_h), noise, wanted)
+    weights = jnp.exp(log_h.min() - log_h)
+    y, left_accurate = polished(T.vecmat, triple.value, triple.left, weights, noise, wanted)
+    smooth = accurate | _is_sharp(chain.A, x, log_h, noise)
+    smooth &= left_accurate | _is_sharp(chain.A, y, -log_h, noise)
+    return triple._replace(right=x, left=y), accurate, smooth
 
 
 def _is_sharp(A: Problem, x: Array, log_h: Array, noise: Array) -> Array:
@@ -160,13 +165,12 @@ def _if_wanted(wanted: Array, f: Callable[[Any], Any], given: Any, default: Any)
     return control.while_loop(lambda carry: carry[0], once, (wanted, default))[1]
 
 
-def _with_the_top(T: Any, second: Triple, gap: Array, decay: Array) -> Triple:
+def _with_the_top(T: Any, second: Triple, unit: Array) -> Triple:
     """The triple of T and the maximal one, with the eigenvalues that they have in `_models`."""
     if isinstance(T, Lazy):
         values = second.value, T.shift
     else:
-        unit = jnp.nan_to_num(decay) + gap
-        values = unit * second.value / (unit * second.value + 1), jnp.ones_like(gap)
+        values = unit * second.value / (unit * second.value + 1), jnp.ones_like(unit)
     pairs = values, (second.right, T.root), (second.left, T.left)
     return Triple(*(jnp.stack(pair) for pair in pairs))
 
@@ -183,8 +187,10 @@ def _models(
 
     The gap and the decay rate are `known`.
     """
-    A, log_h, gap = chain.A, where(inverse, chain.log_h), known[0]
-    h, weights, unit = Wide.exp(log_h), jnp.exp(log_h), gap + jnp.nan_to_num(known[1])
+    A, log_h = chain.A, where(inverse, chain.log_h)
+    h, weights = Wide.exp(log_h), jnp.exp(log_h)
+    gap, decay = known
+    unit = gap + decay
     rates, killing = harmless((A.rates, killing_of(A)[0]), inverse)
     if isinstance(T, Lazy):
         diagonal = harmless(T.diagonal, inverse) + (A.diagonal - lax.stop_gradient(A.diagonal))
