@@ -130,3 +130,10 @@ def test_an_inverse_that_underflows(dtype, unit):
     true = unit * (trace - (trace**2 - 4 * determinant) ** 0.5) / 2
     assert result.ok and result.lower <= result.upper
     np.testing.assert_allclose(result.value, true, rtol=200 * np.finfo(dtype).eps)
+
+
+def test_a_law_whose_inverse_underflows():
+    rates = np.diag([1e-10, 1e-10, 1e-10], 1) + np.diag([1.0, 1, 1], -1)
+    law = np.array([1, 1e-10, 1e-20, 1e-30]) / (1 + 1e-10)
+    found = jme.quasi_stationary(jme.Generator(1e300 * np.array([rates, rates[::-1, ::-1]])))
+    np.testing.assert_allclose(found, [law, law[::-1]], rtol=1e-13)

@@ -37,6 +37,7 @@ def _in_floats(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
     law = factors.solve_transposed(killing)
     in_range = problem.min(law) > least * problem.max(law)
     in_range &= problem.min(factors.pivots) > least * jnp.maximum(problem.max(out), 1)
+    in_range &= problem.max(out) * least < 1
     return Wide.of(law) / v, in_range & problem.all(v > 0)
 
 

@@ -101,7 +101,10 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
     end, solution = iterate(step, start, solution, options, *scratch, room=options.room)
 
     right, ratios = end.right, end.ratios
-    v, sound = right.v, right.sound
+    # Otherwise small entries of the inverse have underflowed.
+    fastest = problem.max(abs(problem.diagonal))
+    in_range = jnp.logical_not(inverted) | (fastest * problem.rounding.safe_min < 1)
+    v, sound = right.v, right.sound & in_range
     # B is close to rank one where the root is small, so it weighs the diagonal as the root does.
     means = base.matvec(problem.cancellation * v) / right.image
     means = jnp.where(inverted & sound & ~constant, means, problem.cancellation)
@@ -126,7 +129,7 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
         mixing=where(steps != 0, steps / pace),
         heaviest=problem.max(means) if problem.exact_products else 0,
     )
-    return with_left(certify(problem, solution, options, found), pending, end.left)
+    return with_left(certify(problem, solution, options, found), pending & in_range, end.left)
 
 
 def _mixing_steps(problem: Problem, end: _State, v: Array, reciprocal: Array) -> Array:
