@@ -29,7 +29,7 @@ def test_the_law_of_weakly_joined_parts():
     for ask in (
         jme.quasi_stationary,
         lambda Q: jme.elasticity(Q).killing[::3],
-        lambda Q: jme.sensitivity(Q).rates,
+        lambda Q: jme.sensitivity(Q).killing,
     ):
         with pytest.warns(SolveWarning, match="value stands"):
             assert np.isnan(ask(pairs(1e-16))).all()

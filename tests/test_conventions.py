@@ -107,6 +107,7 @@ def test_a_rate_with_no_certain_digit(hold):
         jme.decay_rate(hold(q_matrix(np.full(39, 2.1), np.full(39, 0.7))), mask=masks)
 
 
+@pytest.mark.slow
 def test_a_law_that_is_not_unique():
     ruin = np.array([[1, 0, 0], [0.3, 0.2, 0.5], [0, 0, 1]])
     two = block_diag([[0.1, 0.9], [0.3, 0.7]], [[0.6, 0.4], [0.15, 0.85]])

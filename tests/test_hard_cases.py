@@ -132,6 +132,7 @@ def test_an_inverse_that_underflows(dtype, unit):
     np.testing.assert_allclose(result.value, true, rtol=200 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_a_law_whose_inverse_underflows():
     rates = np.diag([1e-10, 1e-10, 1e-10], 1) + np.diag([1.0, 1, 1], -1)
     law = np.array([1, 1e-10, 1e-20, 1e-30]) / (1 + 1e-10)
