@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._arithmetic import Wide
-from ..._arithmetic.arrays import largest_of, take, where
+from ..._arithmetic.arrays import largest_of, stack, take, where
 from ..._arithmetic.products import Multiplier, over
 from ..._core import Eigenpair, Status
 from ..._derivatives.rule import harmless
@@ -172,7 +172,7 @@ def _with_the_top(T: Any, second: Triple, unit: Array) -> Triple:
     else:
         values = unit * second.value / (unit * second.value + 1), jnp.ones_like(unit)
     pairs = values, (second.right, T.root), (second.left, T.left)
-    return Triple(*(jnp.stack(pair) for pair in pairs))
+    return Triple(*map(stack, pairs))
 
 
 def _models(
