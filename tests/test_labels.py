@@ -177,6 +177,13 @@ def test_another_spelling_is_the_same_label(rows, columns):
         ([f"from {x}" for x in STATES], [f"to_{x}" for x in STATES]),
         (["0-4", "5-9", "10+", "dead"], ["X0.4", "X5.9", "X10.", "dead"]),
         (list("SEIR"), ["susceptible", "exposed", "infectious", "recovered"]),
+        (["São", "José", "Köln", "Åre"], ["Sao", "Jose", "Koln", "Are"]),
+        (["A+", "A", "A-", "B"], ["to A+", "to A", "to A-", "to B"]),
+        ([-1, 0, 1, 2], ["X.1", "X0", "X1", "X2"]),
+        (["s0", "s1", "s2", "s3"], ["V1", "V2", "V3", "V4"]),
+        ([f"{k} t+1" for k in range(4)], [f"{k} t" for k in range(4)]),
+        (["ra", "rb", "rc", "rd"], ["ca", "cb", "cc", "cd"]),
+        (["a 1", "a 2", "b 1", "b 2"], ["1 a", "2 a", "1 b", "2 b"]),
     ],
 )
 def test_labels_that_only_pair_up_warn_if_their_order_differs(rows, columns):
@@ -212,3 +219,12 @@ def test_batch_dimensions_go_by_name():
     killing = xr.DataArray(VECTOR, dims="i") * years[::-1] * xr.DataArray([1, 3, 5], dims="case")
     found = jme.Generator(stack, killing).killing
     np.testing.assert_array_equal(found, np.einsum("c,y,i", [1, 3, 5], [1, 2], VECTOR).mT)
+
+
+def test_dimensions_of_one_size_go_by_name_or_warn():
+    stack = M[..., None] * np.arange(1, 5)
+    for dims in ("dst", "src", "k"), ("stage", "next", "year"), ("contactor", "contactee", "k"):
+        found = jme.max_eig(xr.DataArray(stack, dims=dims))
+        np.testing.assert_allclose(found.value, M_ROOT * np.arange(1, 5), rtol=1e-12)
+    with pytest.warns(jme.ConventionWarning, match="could lie along"):
+        jme.max_eig(xr.DataArray(stack, dims=("a", "b", "c")))

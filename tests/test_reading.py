@@ -249,3 +249,10 @@ def test_sensitivity_leaves_the_warning_filters_alone(monkeypatch):
 def test_an_interrupted_sweep_can_be_pickled():
     error = pickle.loads(pickle.dumps(jme.SweepInterrupted({"x": [1.0]}, 1)))
     assert (error.results, error.completed) == ({"x": [1.0]}, 1)
+
+
+def test_a_decay_rate_below_the_rounding_of_p_warns():
+    with pytest.warns(ConventionWarning, match="no digit"):
+        jme.decay_rate(walk(1e-14) - np.eye(41), mask=np.arange(41) < 40)
+    tiny = jme.decay_rate(1e-20 * np.array([[-2, 1], [1, -2]]))
+    assert_allclose(tiny.value, 1e-20, rtol=1e-12)

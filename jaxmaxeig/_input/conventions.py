@@ -149,17 +149,21 @@ def check_digits(matrix: Matrix, mask: Any, options: Options, rate: Eigenpair) -
         return
     width, size = np.subtract(rate.upper, rate.lower), abs(np.asarray(rate.value))
     vague = width > size * (0.5 if options.rtol is None else np.maximum(options.rtol, 0.5))
-    if not vague.any() or (entries := matrix._on_host()) is None or entries.killing is not None:
+    # The diagonal of P - I was rounded as P's, which is coarser than the bracket allows for.
+    small = size < np.finfo(size.dtype).eps
+    doubted = vague | small
+    if not doubted.any() or (entries := matrix._on_host()) is None or entries.killing is not None:
         return
-    pick = _picker(vague.shape, np.flatnonzero(vague))
+    pick = _picker(doubted.shape, np.flatnonzero(doubted))
     entries, kept = entries.members(pick), pick(_kept(mask, entries.n), 1)
-    edges, dtype = entries.edges(), entries.diagonal.dtype
+    edges, rounding = entries.edges(), entries.row_sums(entries.diagonal.dtype).rounding
+    buried = pick(size, 0) < np.where(kept, rounding, np.inf).min(-1)
     classes = closed_classes(edges.values != 0, *edges[1:], kept)
-    leaking = abs(_kept_sums(entries, edges, kept)) > entries.row_sums(dtype).rounding
+    leaking = abs(_kept_sums(entries, edges, kept)) > rounding
     conservative = (classes >= 0) & ~np.isin(classes, classes[leaking])
-    if lost := np.count_nonzero(~conservative.any(-1)):
+    if lost := np.count_nonzero((pick(vague, 0) | buried) & ~conservative.any(-1)):
         warn(
-            f"no digit of the decay rate is certain{_among(lost, vague)}: it is below the "
+            f"no digit of the decay rate is certain{_among(lost, doubted)}: it is below the "
             "rounding of the matrix's diagonal. Pass Generator(rates, killing), or "
             "Generator.from_matrix(Q), to keep its digits",
             ConventionWarning,

@@ -5,11 +5,17 @@ import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from .matching import Index, are_the_same, order_of
+from .._core.status import ConventionWarning
+from .._core.warn import warn
+from .matching import Index, are_the_same, common_start, order_of
 
 # Names that go together, for the rows and the columns.
 PAIRS = [
     {"i", "j"},
+    {"m", "n"},
+    {"x", "y"},
+    {"in", "out"},
+    {"src", "dst"},
     {"from", "to"},
     {"row", "col"},
     {"row", "column"},
@@ -18,6 +24,11 @@ PAIRS = [
     {"source", "target"},
     {"origin", "destination"},
 ]
+# Names that are given to the axes of a batch.
+BATCHES = re.compile(
+    "t|(batch|member|sample|draw|chain|run|rep|replicate|trial|scenario|model|case|param"
+    "|time|year|month|week|day|date|site|setting|country|species)s?"
+)
 
 
 class Dimensions(NamedTuple):
@@ -38,7 +49,7 @@ def by_name(
     """x with its one or two `axes` of states last, and its batch laid out as the `known` one."""
     if x.ndim < axes or all(re.fullmatch(r"dim_\d+", str(dim)) for dim in x.dims):
         return x, known
-    last = _rows_and_columns(x, known) if axes == 2 else (_axis_of_states(x, known, states),)
+    last = _rows_and_columns(x, name, known) if axes == 2 else (_axis_of_states(x, known, states),)
     own = {dim: _labels(x, dim) for dim in x.dims if dim not in last}
     shared = {dim: labels for dim, labels in known.batch if dim not in last}
     batch = {dim: labels for dim, labels in own.items() if dim not in shared} | shared
@@ -68,7 +79,7 @@ def _labels(x: Any, dim: Hashable) -> Index | None:
     return tuple(x.indexes[dim]) if dim in x.indexes else None
 
 
-def _rows_and_columns(x: Any, known: Dimensions) -> tuple[Hashable, ...]:
+def _rows_and_columns(x: Any, name: str, known: Dimensions) -> tuple[Hashable, ...]:
     if known.states and set(known.states) <= set(x.dims):
         return known.states
     if x.ndim == 2:
@@ -83,11 +94,19 @@ def _rows_and_columns(x: Any, known: Dimensions) -> tuple[Hashable, ...]:
             bool(rows and columns and are_the_same(rows, columns)),
             first ^ second in PAIRS,
             bool(first & second),
+            not any(map(BATCHES.fullmatch, first | second)),
+            common_start([str(dim) for dim in pair]) > 3,
             rows is None and columns is None,
         )
 
-    # Of equally likely pairs, the last.
-    return max(reversed(list(itertools.combinations(x.dims, 2))), key=evidence)
+    *_, second, best = sorted(itertools.combinations(x.dims, 2), key=evidence)
+    if evidence(second) == evidence(best) and x.sizes[best[0]] == x.sizes[best[1]] > 1:
+        warn(
+            f"the states of {name} could lie along {second} or {best}, and are read along "
+            f"{best}. To be sure, give its rows and columns the same labels",
+            ConventionWarning,
+        )
+    return best
 
 
 def _axis_of_states(x: Any, known: Dimensions, states: Index | None) -> Hashable:

@@ -34,7 +34,9 @@ def order_of(own: Index | None, wanted: Index | None, what: str, other: str) -> 
 
     default = isinstance(wanted, range)
     shared = not default and not set(_in_any_case(own)).isdisjoint(_in_any_case(wanted))
-    order = _paired(own, wanted, [_words] if shared else [_words, _telling_words])
+    order = _paired(own, wanted, RESPELLINGS if shared else RESPELLINGS + LIKENESSES)
+    if order is None and not shared:
+        order = _paired(own, wanted, [_counted])
     if order is None and shared:
         raise ValueError(_mismatch(own, wanted, what, other))
     if order is None:
@@ -53,24 +55,34 @@ def order_of(own: Index | None, wanted: Index | None, what: str, other: str) -> 
 
 def are_the_same(own: Index, other: Index) -> bool:
     """Whether they are the same labels, in any order and spelling."""
-    return _paired(own, other, [*SPELLINGS, _words, _telling_words]) is not None
+    return _paired(own, other, SPELLINGS + RESPELLINGS + LIKENESSES) is not None
+
+
+def common_start(texts: Sequence[str]) -> int:
+    """How many characters they all begin with."""
+    first, last = min(texts), max(texts)
+    differing = (k for k, letter in enumerate(first) if letter != last[k])
+    return next(differing, len(first))
 
 
 def _paired(own: Index, wanted: Index, spellings: Sequence[Callable[[Index], Any]]) -> Any:
     """The order, by the first spelling in which both have the same labels; else None."""
+    unchanged = None
     for spelled in spellings:
         given, asked = spelled(own), spelled(wanted)
         if given == asked:
-            return np.arange(len(given))
+            # Labels that this spelling makes alike may yet be told apart by another.
+            unchanged = np.arange(len(given))
         place = {label: k for k, label in enumerate(given)}
         if len(place) == len(given) == len(asked) and place.keys() == set(asked):
             return np.array([place[label] for label in asked])
-    return None
+    return unchanged
 
 
 def _text(label: Hashable) -> str:
     """Without spaces, quotes, or the mark that starts a file from Windows."""
-    return "".join(unicodedata.normalize("NFKC", str(label)).split()).strip("\ufeff\u200b\"'")
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return "".join(unicodedata.normalize("NFKC", text).split()).strip("\ufeff\u200b\"'")
 
 
 def _as_text(labels: Index) -> list[Hashable]:
@@ -90,10 +102,25 @@ def _in_any_case(labels: Index) -> list[Hashable]:
 SPELLINGS = list, _as_text, _as_numbers, _in_any_case
 
 
+def _as_names_in_r(labels: Index) -> list[str]:
+    """R puts an X before anything but a letter, and a dot for each sign: -1 becomes X.1."""
+    texts = (x if x[:1].isalpha() else f"X{x}" for x in map(str, labels))
+    return [re.sub(r"\W", ".", text) for text in texts]
+
+
 def _words(labels: Index) -> list[tuple[str, ...]]:
-    """Without punctuation, and without the X that R puts before a number."""
-    texts = (re.sub(r"^\s*X(?=\d)", "", str(label)) for label in labels)
-    return [tuple(x.casefold().lstrip("0") for x in WORD.findall(text)) for text in texts]
+    """Without accents, punctuation, or the X that R puts before a number."""
+
+    def words(label: Hashable) -> tuple[str, ...]:
+        letters = unicodedata.normalize("NFKD", re.sub(r"^\s*X(?=\d)", "", str(label)))
+        text = "".join(x for x in letters if not unicodedata.combining(x))
+        return tuple(x.casefold().lstrip("0") for x in WORD.findall(text))
+
+    return list(map(words, labels))
+
+
+def _words_in_any_order(labels: Index) -> list[tuple[str, ...]]:
+    return [tuple(sorted(words)) for words in _words(labels)]
 
 
 def _telling_words(labels: Index) -> list[tuple[str, ...]]:
@@ -101,6 +128,30 @@ def _telling_words(labels: Index) -> list[tuple[str, ...]]:
     words = _words(labels)
     common = set(words[0]).intersection(*words)
     return [tuple(x for x in label if x not in common) for label in words]
+
+
+def _stems(labels: Index) -> list[str]:
+    """Without the start and the end that all the labels have."""
+    texts = [_text(label).casefold() for label in labels]
+    for _ in "start", "end":
+        common = common_start(texts)
+        texts = [text[common:][::-1] for text in texts]
+    return texts
+
+
+def _counted(labels: Index) -> list[Hashable]:
+    """Numbers from the least of them, as one program counts from 0 and another from 1."""
+    stems = ["".join(words) or "0" for words in _telling_words(labels)]
+    if not all(stem.isdecimal() for stem in stems):
+        return list(labels)
+    least = min(map(int, stems))
+    return [int(stem) - least for stem in stems]
+
+
+# Labels that pair up by these are paired with a warning. The second kind is tried only if no label
+# is on both sides.
+RESPELLINGS = _as_names_in_r, _words, _words_in_any_order
+LIKENESSES = _telling_words, _stems
 
 
 def _by_abbreviation(own: Index, wanted: Index) -> np.ndarray | None:
