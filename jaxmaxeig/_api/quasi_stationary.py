@@ -8,11 +8,13 @@ from jax import Array
 
 from .._core import Eigenpair, Status
 from .._forms.convert import real_entries, shows_real_entries, wrapped
-from .._forms.generator import Generator
+from .._forms.dense import SMALL, Dense
+from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
 from .._input.arguments import as_mask
 from .._input.conventions import check_orientation, check_uniqueness
 from .._methods.auto.route import Auto
+from .._methods.auto.stationary import Stationary
 from .._plumbing import is_concrete
 from .._plumbing.host import on_device, with_namespace
 from .reporting import lost_vectors, warn_of_failures
@@ -43,11 +45,20 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     if plain and shows_real_entries(matrix) and isinstance(keywords.get("method") or Auto(), Auto):
         matrix, pair = _as_a_chain(real_entries(matrix, "Q"), keywords)
     else:
-        pair = quietly(matrix, left=True, **keywords)
+        pair = _with_left(matrix, keywords)
     warn_of_failures(pair.status, pair.left_vector)
     check_uniqueness(matrix, as_mask(keywords.get("mask"), matrix.n, matrix._labels)[0], pair)
     _, law = with_namespace(pair.left_vector)
     return on_device(law / law.sum(-1, keepdims=True))
+
+
+def _with_left(matrix: Matrix, keywords: dict[str, Any]) -> Eigenpair:
+    """A small or dense chain shares its programs with the other questions."""
+    large = matrix.n > SMALL and type(rates_of(matrix)) is not Dense and matrix.dtype.kind != "c"
+    if keywords or not (large and isinstance(matrix, Generator) and matrix._is_never_killed()):
+        return quietly(matrix, left=True, **keywords)
+    chain, recurrent = matrix._recurrent()
+    return quietly(chain, left=True, method=Stationary(), mask=recurrent)
 
 
 def _as_a_chain(matrix: Matrix, keywords: dict[str, Any]) -> tuple[Matrix, Eigenpair]:
@@ -57,7 +68,7 @@ def _as_a_chain(matrix: Matrix, keywords: dict[str, Any]) -> tuple[Matrix, Eigen
     `jit` is that second solve made.
     """
     chain, top = Generator._levelled(matrix)
-    pair = quietly(chain, left=True, **keywords)
+    pair = _with_left(chain, keywords)
     known = top, pair.value
     known = known if is_concrete(known) else jax.lax.stop_gradient(known)
     if not is_concrete((known, pair.status)):

@@ -25,7 +25,8 @@ SLOW = 8
 class Options:
     """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called.
 
-    `room` is not the caller's: it says how many members the chunk may postpone.
+    The last two are not the caller's. `log_left` says that the left vector is wanted even where
+    it underflows, and `room` how many members the chunk may postpone.
     """
 
     rtol: Array | None = None
@@ -36,6 +37,7 @@ class Options:
     left: bool = static(default=False)
     history: bool = static(default=False)
     decay: bool = static(default=False)
+    log_left: bool = static(default=False)
     room: Room | None = None
 
     def satisfied(self, lower: Array, upper: Array) -> Array:

@@ -1,5 +1,6 @@
 """Markov generators, held as rates so that no diagonal is ever rounded."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,9 +19,10 @@ from .._input.labels import UNLABELLED, aligned
 from .._input.row_sums import RowSums
 from .._plumbing import is_concrete
 from .._plumbing.batching import over_leading_axes
-from .._plumbing.host import grown
+from .._plumbing.host import grown, value_of
 from .._problem import GeneratorProblem, Problem
 from .convert import unwrapped, wrapped
+from .dense import SMALL
 from .matrix import Matrix
 from .operator import Operator
 
@@ -112,7 +114,10 @@ class Generator(Matrix):
     def _hold(self, rates: Matrix, killing: Any) -> None:
         killing, self._labels = aligned(killing, "killing", 1, rates._labels)
         self.rates = unwrapped(rates._labelled(UNLABELLED))
-        self.killing = as_vector(killing, "killing", self.n)
+        # In a trace, a large chain can then be seen to have no killing.
+        readable = isinstance(killing, int | float) and self.n > SMALL
+        with jax.ensure_compile_time_eval() if readable else contextlib.nullcontext():
+            self.killing = as_vector(killing, "killing", self.n)
 
     @property
     def n(self) -> int:
@@ -128,6 +133,13 @@ class Generator(Matrix):
     def _is_nonnegative(self) -> bool:
         """Of the rates alone."""
         return wrapped(self.rates)._is_nonnegative()
+
+    def _is_never_killed(self) -> bool:
+        return (killing := value_of(self.killing)) is not None and not killing.any()
+
+    def _recurrent(self) -> tuple[Self, np.ndarray | None]:
+        rates, states = wrapped(self.rates)._recurrent()
+        return self._replace(rates=rates), states
 
     def _entries(self) -> Entries | None:
         entries = wrapped(self.rates)._entries()

@@ -111,6 +111,10 @@ class Matrix:
         entries = self._on_host() if small else None
         return entries is not None and entries.is_irreducible()
 
+    def _recurrent(self) -> tuple["Matrix", np.ndarray | None]:
+        """The mask of its only closed class, if the form gains by that, and itself for that mask."""
+        return self, None
+
     def _on_host(self) -> Entries | None:
         """Its entries in NumPy, if they are concrete and real, and the form can list them."""
         leaves = jax.tree.leaves(self)

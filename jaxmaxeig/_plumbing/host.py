@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .tree import is_concrete
+
 # The platform that the program being traced will run on, where that is certain.
 PLATFORM: ContextVar[str | None] = ContextVar("platform", default=None)
 
@@ -29,6 +31,12 @@ def is_eager(tree: Any) -> bool:
         if isinstance(x, jax.core.Tracer) or (isinstance(x, Array) and x.sharding.num_devices > 1):
             return False
     return not is_staging()
+
+
+def value_of(x: Any) -> np.ndarray | None:
+    """The array on the host, if it is concrete or only `grad` traces it."""
+    x = jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) and not is_staging() else x
+    return np.asarray(x) if is_concrete(x) else None
 
 
 def platform_of(arrays: list[Any]) -> str:

@@ -43,6 +43,9 @@ class Eigentriple:
 
         ok = solution.ok & ~(jnp.isnan(solution.vector.m[0]) | jnp.isnan(solution.left.m[0]))
         (f, x), (g, y) = polar(solution.vector), polar(solution.left)
+        # A zero of u may have underflowed. Its g must then stay in range of its neighbours'.
+        faint = full_like(g, jnp.finfo(y.real.dtype).tiny.item() ** 0.5)
+        g = where((y == 0) & (g.e < faint.e).any(0), faint, g)
         weight = where(x * y != 0, f * g)
         ground = index(len(x), weight) == weight.e.argmax(0)
         value = jnp.where(ok, solution.value, 0)

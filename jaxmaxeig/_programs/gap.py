@@ -36,7 +36,7 @@ def gap_of(matrix: Matrix) -> Eigenpair:
     killing, error, chain = _each(_shifted, matrix)
     if chain is None:
         known = lax.stop_gradient(Generator._of(rates_of(matrix), killing))
-        pair = _solved(known, _with_log_left, left=True)
+        pair = _solved(known, _with_log_left, left=True, log_left=True)
         return _each(_general, matrix, pair, error)
     # Killing that is seen to be even needs no H-transform.
     seen = matrix.killing if isinstance(matrix, Generator) else killing

@@ -53,7 +53,7 @@ def dissect(graph: Any) -> Tree | None:
             order = reverse_cuthill_mckee(graph, symmetric_mode=True)
             graph, states, separator = graph[order][:, order], states[order], separator[order]
         first_round = False
-    return _children_first(front, _binary(parent))
+    return children_first(front, _binary(parent))
 
 
 def _induced(graph: Any, keep: np.ndarray) -> Any:
@@ -164,7 +164,7 @@ def _binary(parent: np.ndarray) -> np.ndarray:
     return parent
 
 
-def _children_first(front: np.ndarray, parent: np.ndarray) -> Tree:
+def children_first(front: np.ndarray, parent: np.ndarray) -> Tree:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import depth_first_order
 

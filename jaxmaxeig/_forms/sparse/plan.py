@@ -57,11 +57,12 @@ class Plan:
         return replace(self, steps=(Steps(3, 3, 2, 4, 4, 3, 2, 2, 2),) * len(self.steps))
 
 
-def plan(rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, n: int) -> Plan | None:
-    """For the distinct off-diagonal entries, with the values at `slots`; None for heavy fill."""
+def plan(rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, states: Any) -> Plan | None:
+    """For the distinct off-diagonal entries among these `states`, counted along that list, with
+    the values at `slots`. It is None for heavy fill."""
     from scipy.sparse import csr_array
 
-    edges = csr_array((np.ones(len(rows), bool), (rows, columns)), (n, n))
+    edges = csr_array((np.ones(len(rows), bool), (rows, columns)), (len(states),) * 2)
     graph = (edges + edges.T).astype(float)
     if (tree := dissect(graph)) is None:
         return None
@@ -82,9 +83,10 @@ def plan(rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, n: int) -> Pl
         return None
     rank = np.argsort(fronts.order)
     entries = _Entries.of(fronts, panels, rank[rows], rank[columns], slots)
+    fronts = fronts._replace(order=states[fronts.order])
     steps = (_steps(fronts, panels, s, address, entries, rounded) for s in schedules)
     work, largest = fronts.operations, fronts.sizes.max()
-    fills = work > 2e8 and (10 * largest > n or work > 2e5 * len(rows))
+    fills = work > 2e8 and (10 * largest > len(states) or work > 2e5 * len(rows))
     return Plan(tuple(steps), rounded(pool, 2**18), bool(fills))
 
 

@@ -12,7 +12,7 @@ from ..._arithmetic.arrays import add_at
 from ..._input.checks import as_count, as_vector
 from ..._input.entries import Entries, Part, summed
 from ..._plumbing import is_concrete
-from ..._plumbing.host import grown, is_eager
+from ..._plumbing.host import grown, is_eager, value_of
 from ..._problem import Problem
 from ..dense import SMALL, Dense
 from ..matrix import Matrix
@@ -41,7 +41,7 @@ class Sparse(Matrix):
         rows, columns = _as_indices(rows, "rows", n), _as_indices(columns, "columns", n)
         if len(rows) != len(columns):
             raise ValueError(f"rows has length {len(rows)}, but columns has length {len(columns)}")
-        self._pattern = Pattern(rows, columns, np.array([n]))
+        self._pattern = Pattern.of(rows, columns, n)
         self.values = as_vector(values, "values", len(rows))
 
     @property
@@ -65,6 +65,15 @@ class Sparse(Matrix):
     def _bare(self) -> Matrix:
         matrix = self._for_products()
         return matrix._replace(plan=self._pattern.plan) if isinstance(matrix, Packed) else matrix
+
+    def _recurrent(self) -> tuple[Matrix, np.ndarray | None]:
+        """Where values vanish, the classes are not the pattern's."""
+        pattern, values = self._pattern, value_of(self.values)
+        if values is None or not is_concrete(pattern.arrays) or pattern.recurrent is None:
+            return self, None
+        if not ((values > 0) & (values < np.inf) | (self.rows == self.columns)).all():
+            return self, None
+        return self._for_products()._replace(plan=pattern.recurrent_plan), pattern.recurrent
 
     def _for_products(self) -> Matrix:
         if self.n > SMALL and not jnp.iscomplexobj(self.values):

@@ -1,7 +1,8 @@
 """The left vector u, given the right one v.
 
-The H-transform by v turns A into a Markov chain whose stationary law is u v. One transposed solve
-with its factors finds that law, and since no pivot subtracts, every entry of u is accurate.
+The H-transform by v turns A into a Markov chain whose stationary law is u v. If that chain is
+killed everywhere at a faint rate, the time that it spends in each state is in proportion to the
+law. No pivot subtracts, so every entry of u is accurate.
 """
 
 from collections.abc import Callable
@@ -13,35 +14,53 @@ from jax import Array
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import full_like, where
 from ..._core import PENDING, Options, Solution
+from ..._plumbing import control
 from ..._problem import PivotRule, Problem
 from ..._problem.rates import Transposed
+from ..condition import likeliest
 from ..method import Stage, lacks_left
 from .matrix_free import matrix_free
 
 
-def _filling(find: Callable[[Problem, Solution], tuple[Wide, Array]]) -> Stage:
+def _filling(find: Callable[[Problem, Solution, Options], tuple[Wide, Array]]) -> Stage:
     def run(problem: Problem, solution: Solution, options: Options) -> Solution:
-        left, found = find(problem, solution)
+        left, found = find(problem, solution, options)
         return solution.update(lacks_left(problem, solution) & found, left=problem.only(left))
 
     return Stage(run, lambda A: A.rates.factorises and not A.complex, lacks_left)
 
 
-def _in_floats(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
-    """For an irreducible chain whose law is in range: kill and restart it at one state."""
-    v, least = problem.only(solution.vector, 1), problem.rounding.safe_min
-    chain = problem.rates.scaled(v)
-    out = chain.row_sums()
-    killing = where(problem.states & (jnp.cumsum(problem.states, 0) == 1), out + (out == 0))
-    factors = chain.factor(PivotRule.of_slack(problem.only(killing, 1)))
-    law = factors.solve_transposed(killing)
-    in_range = problem.min(law) > least * problem.max(law)
-    in_range &= problem.min(factors.pivots) > least * jnp.maximum(problem.max(out), 1)
-    in_range &= problem.max(out) * least < 1
-    return Wide.of(law) / v, in_range & problem.all(v > 0)
+def _in_floats(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:
+    """For a chain with one closed class, which forgets its start long before it is killed."""
+    v, rounding = problem.only(solution.vector, 1), problem.rounding
+    chain, faint = problem.rates.scaled(v), rounding.tiny**0.5
+    fastest = problem.max(chain.row_sums())
+    fastest += fastest == 0
+    killing = problem.only(faint * problem.ones, 1)
+    factors = chain.apply(lambda r: r / fastest).factor(PivotRule.of_slack(killing))
+
+    def lifetime(k: Array, times: tuple[Array, ...]) -> tuple[Array, ...]:
+        """From every state alike, from the likeliest one, and from where that chain has died."""
+        last = times[-1]
+        start = jnp.select([k == 0, k == 1], [last, likeliest(problem, last)], last * faint)
+        return *times[1:], factors.solve_transposed(start)
+
+    uniform = problem.only(problem.ones / problem.size)
+    anywhere, first, law = control.fori_loop(0, 3, lifetime, (uniform,) * 3)
+
+    # A rate that underflows moves at most its share of a lifetime, to where some start leads.
+    lost = anywhere * (faint / jnp.minimum(fastest, 1) * problem.size * problem.size)
+    forgets = anywhere <= 2 * law + uniform**2 / (4 * faint)
+    settled = abs(law - first) <= rounding.eps**0.5 * law + lost
+    # An entry of u that is near the end of the float range need not have its digits.
+    scale = problem.relative(v)
+    may_fade = (problem.min(scale) > rounding.safe_min) & (not options.log_left)
+    sharp = lost <= rounding.eps * law + where(may_fade, scale * (rounding.tiny**0.88 / faint))
+    in_range = (law < jnp.inf) & (v > 0)
+    return where(law > 0, Wide.of(law) / v), problem.all(forgets & settled & sharp & in_range)
 
 
-def _in_wide(problem: Problem, solution: Solution) -> tuple[Wide, Array]:
+def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:
     """For any chain: kill and restart it everywhere, at an infinitesimal rate.
 
     States where v is zero lie downstream. They keep their own rows of the shifted matrix, with

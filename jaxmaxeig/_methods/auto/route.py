@@ -47,10 +47,17 @@ def _wide(A: Problem) -> bool:
     return _eliminates(A) and not (_small(A) or _narrow(A))
 
 
+IF_IT_FILLS = Stage(by_products_if_good, _fills, always=True)
+SIGNED = Stage(
+    signed,
+    lambda A: not A.nonnegative and (A.complex or A.n <= A.rates.dense_limit),
+    is_signed,
+    costly=True,
+)
 IN_FLOATS = (
     Stage(unless(has_dead_end, squaring), _small, always=True),
     Stage(power_steps, _large, always=True),
-    Stage(by_products_if_good, _fills, always=True),
+    IF_IT_FILLS,
     Stage(unless(is_reducible, noda), _wide),
     Stage(unless(has_dead_end, noda), _narrow, always=True),
     # Squaring has solved with the caller's own matrix already.
@@ -63,12 +70,7 @@ RESCUE = (
     Stage(by_products_if_good, lambda A: _eliminates(A) and A.rates.sparse and not A.rates.fills),
     despite_round_off(*BY_PRODUCTS),
     despite_round_off(Stage(bisection, _eliminates), LEFT_IN_WIDE),
-    Stage(
-        signed,
-        lambda A: not A.nonnegative and (A.complex or A.n <= A.rates.dense_limit),
-        is_signed,
-        costly=True,
-    ),
+    SIGNED,
 )
 
 

@@ -1,0 +1,99 @@
+"""An elimination tree from SuperLU's minimum-degree order, for graphs that levels cut badly."""
+
+import heapq
+from typing import Any
+
+import numpy as np
+
+from .dissection import Tree, children_first
+
+
+def minimum_degree(graph: Any, tile: int, most: float) -> Tree | None:
+    """For a symmetric CSR pattern; None if it takes more than the `most` multiplications."""
+    from scipy.sparse import triu
+
+    rank = _ranks(graph)
+    order = np.argsort(rank)
+    later = triu(graph[order][:, order], 1, "csr")
+    if (found := _elimination_tree(later, most)) is None:
+        return None
+    front, parent = _amalgamated(*found, tile)
+    return children_first(front[rank], parent)
+
+
+def _ranks(graph: Any) -> np.ndarray:
+    """SciPy gives the order only with factors, so ask for the least complete ones."""
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import spilu
+
+    dominant = (graph + diags_array(4 * graph.sum(1) + 1)).tocsc()
+    options = dict(SymmetricMode=True)
+    return spilu(dominant, 1, 1, "basic", "MMD_AT_PLUS_A", 0, options=options).perm_c
+
+
+def _elimination_tree(later: Any, most: float) -> tuple[list[list[int]], list[int]] | None:
+    """Each state's children, and how many later states it links to, fill-in included.
+
+    One more state is the parent of all roots.
+    """
+    n, neighbours, start = later.shape[0], later.indices.tolist(), later.indptr.tolist()
+    children: list[list[int]] = [[] for _ in range(n + 1)]
+    boundaries: dict[int, set[int]] = {}
+    sizes, work = [0] * (n + 1), 0
+    for state in range(n):
+        inherited = sorted(map(boundaries.pop, children[state]), key=len)
+        boundary = inherited.pop() if inherited else set()
+        boundary.update(neighbours[start[state] : start[state + 1]], *inherited)
+        boundary.discard(state)
+        boundaries[state], sizes[state] = boundary, len(boundary)
+        children[min(boundary, default=n)].append(state)
+        work += len(boundary) ** 2
+        if work > most:
+            return None
+    return children, sizes
+
+
+def _amalgamated(
+    children: list[list[int]], boundary: list[int], tile: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's front and each front's parent, with the root first.
+
+    A child joins its parent's front where that takes fewer tiles. Of those that do not, the
+    smallest are paired under empty fronts, until two remain.
+    """
+
+    def tiles(pivots: int, rest: int) -> float:
+        size, panels = (pivots + rest) / tile + 1, -(-pivots // tile)
+        return panels * ((size - (panels - 1) / 2) ** 2 + 2)
+
+    n = len(children) - 1
+    pivots, above, joined = [1] * (n + 1), list(range(n + 1)), list(range(n + 1))
+    for state in range(n + 1):
+        kept = []
+        for child in sorted(children[state], key=boundary.__getitem__, reverse=True):
+            apart = tiles(pivots[child], boundary[child]) + tiles(pivots[state], boundary[state])
+            if tiles(pivots[child] + pivots[state], boundary[state]) <= apart:
+                pivots[state] += pivots[child]
+                joined[child] = state
+                kept += children[child]
+            else:
+                kept.append(child)
+        children[state] = kept
+
+    for state in reversed(range(n + 1)):
+        joined[state] = joined[joined[state]]
+        if joined[state] != state:
+            continue
+        waiting = sorted((boundary[child], child) for child in children[state])
+        while len(waiting) > 2:
+            (_, first), (size, second) = heapq.heappop(waiting), heapq.heappop(waiting)
+            above[first] = above[second] = len(above)
+            heapq.heappush(waiting, (size + 1, len(above)))
+            above.append(state)
+        for _, child in waiting:
+            above[child] = state
+
+    fronts = np.concatenate([np.unique(joined)[::-1], np.arange(n + 1, len(above))])
+    number = np.zeros(len(above), np.int64)
+    number[fronts] = np.arange(len(fronts))
+    return number[joined[:n]], np.append(-1, number[above][fronts[1:]])

@@ -1,0 +1,44 @@
+"""A chain that is never killed has the root 0 and a constant vector, so nothing is iterated."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from ..._core import Options, Solution
+from ..._problem import Problem
+from ..method import Method, Route, Stage, follow
+from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE
+from .products import BY_PRODUCTS
+from .round_off import despite_round_off
+from .route import IF_IT_FILLS, SIGNED
+
+
+def _constant(problem: Problem, solution: Solution, options: Options) -> Solution:
+    zero = jnp.zeros_like(solution.value)
+    return solution.answer(solution.pending, value=zero, lower=zero, upper=zero, doubt=zero)
+
+
+def _law(problem: Problem, solution: Solution, options: Options) -> Solution:
+    return follow((CONSTANT, LEFT_IN_FLOATS._replace(always=True)), problem, solution, options)
+
+
+def _factorises(A: Problem) -> bool:
+    return A.rates.factorises
+
+
+CONSTANT = Stage(_constant, _factorises, always=True)
+ROUTE = (
+    IF_IT_FILLS,
+    Stage(_law, _factorises),
+    despite_round_off(*BY_PRODUCTS),
+    despite_round_off(CONSTANT, LEFT_IN_WIDE),
+    SIGNED,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stationary(Method):
+    """What is left of `Auto` for a `Generator` that is seen to have no killing."""
+
+    def _route(self) -> Route:
+        return ROUTE
