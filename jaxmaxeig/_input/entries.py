@@ -68,12 +68,13 @@ class Entries:
         return _reaches_all(rows, columns, self.n) and _reaches_all(columns, rows, self.n)
 
     def edges(self) -> Part:
-        """All the parts as one, with index vectors."""
+        """All the parts as one, with index vectors. A band's empty diagonals are left out."""
         states = np.arange(self.n)
         batch = np.broadcast_shapes(*(part.values.shape[:-1] for part in self.parts))
+        filled = [part for part in self.parts if part.values.any()]
         parts = [
             (np.broadcast_to(values, (*batch, values.shape[-1])), states[rows], states[columns])
-            for values, rows, columns in self.parts or [Part(np.zeros(0), slice(0), slice(0))]
+            for values, rows, columns in filled or [Part(np.zeros(0), slice(0), slice(0))]
         ]
         return Part(*(np.concatenate(field, -1) for field in zip(*parts, strict=True)))
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.sharding import get_abstract_mesh
 
 
@@ -51,6 +52,27 @@ def scan(step: Callable[[Any, Any], Any], start: Any, xs: Any, reverse: bool = F
         return varying(new, carry), out
 
     return lax.scan(stepped, varying(start, xs), xs, reverse=reverse)
+
+
+def with_shortcut(f: Callable[..., Any], *given: Any) -> Any:
+    """f(True, *given), with the derivatives of f(False, *given), which must be the same function.
+
+    A loop whose length is not static can skip work, but reverse mode cannot go through it.
+    """
+    leaves, structure = jax.tree.flatten(given)
+
+    def jvp(primals: Any, tangents: Any) -> Any:
+        moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+        def whole(moved: dict[int, Array]) -> Any:
+            leaves = (moved.get(k, x) for k, x in enumerate(primals))
+            return f(False, *jax.tree.unflatten(structure, leaves))
+
+        return jax.jvp(whole, ({k: primals[k] for k in moving},), (moving,))
+
+    quick = jax.custom_jvp(lambda *leaves: f(True, *jax.tree.unflatten(structure, leaves)))
+    quick.defjvp(jvp, symbolic_zeros=True)
+    return quick(*leaves)
 
 
 def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any) -> Any:

@@ -89,6 +89,10 @@ class GeneratorProblem(Problem):
     def row_sums(self) -> Array:
         return self.stored
 
+    def ratios(self, h: Wide) -> tuple[Array, Array]:
+        flux = self.rates.map(lambda h_i, h_j, r: ((h_j - h_i) / h_i).times(r), h, h)
+        return self.stored + flux.row_sums(), abs(self.stored) + flux.apply(abs).row_sums()
+
     def given_sums(self) -> RowSums:
         zeros = jnp.zeros_like(self.stored)
         return RowSums(lax.stop_gradient(self.stored), zeros, zeros)

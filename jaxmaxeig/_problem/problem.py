@@ -167,6 +167,11 @@ class Problem(States):
     def row_sums(self) -> Array:
         return self.stored + self.rates.row_sums()
 
+    def ratios(self, h: Wide) -> tuple[Array, Array]:
+        """Ah / h, and the size of what is summed for it."""
+        flow = self.rates.scaled(h).row_sums()
+        return self.stored + flow, abs(self.stored) + flow
+
     def given_sums(self) -> RowSums:
         """The row sums of one member, as the caller meant them. They have no derivatives."""
         rates, diagonal = lax.stop_gradient((self.rates, self.stored))

@@ -1,4 +1,4 @@
-"""An elimination tree from SuperLU's minimum-degree order, for graphs that levels cut badly."""
+"""An elimination tree from SuperLU's minimum-degree orders, for graphs that levels cut badly."""
 
 import heapq
 from typing import Any
@@ -7,28 +7,25 @@ import numpy as np
 
 from .dissection import Tree, children_first
 
-
-def minimum_degree(graph: Any, tile: int, most: float) -> Tree | None:
-    """For a symmetric CSR pattern; None if it takes more than the `most` multiplications."""
-    from scipy.sparse import triu
-
-    rank = _ranks(graph)
-    order = np.argsort(rank)
-    later = triu(graph[order][:, order], 1, "csr")
-    if (found := _elimination_tree(later, most)) is None:
-        return None
-    front, parent = _amalgamated(*found, tile)
-    return children_first(front[rank], parent)
+# The width of the tiles by which the cost of a front is judged.
+TILE = 16
+ORDERS = "COLAMD", "MMD_AT_PLUS_A"
 
 
-def _ranks(graph: Any) -> np.ndarray:
-    """SciPy gives the order only with factors, so ask for the least complete ones."""
-    from scipy.sparse import diags_array
+def minimum_degree(edges: Any, order: str, most: float) -> Tree | None:
+    """For a CSR pattern; None if it takes more than the `most` multiplications."""
+    from scipy.sparse import diags_array, triu
     from scipy.sparse.linalg import spilu
 
-    dominant = (graph + diags_array(4 * graph.sum(1) + 1)).tocsc()
-    options = dict(SymmetricMode=True)
-    return spilu(dominant, 1, 1, "basic", "MMD_AT_PLUS_A", 0, options=options).perm_c
+    # SciPy gives an order only with factors, so ask for the least complete ones.
+    dominant = (edges + diags_array(edges.sum(0) + edges.sum(1) + 1)).tocsc()
+    rank = spilu(dominant, drop_tol=1, fill_factor=1, drop_rule="basic", permc_spec=order).perm_c
+    states = np.argsort(rank)
+    later = triu((edges + edges.T)[states][:, states], 1, "csr")
+    if (found := _elimination_tree(later, most)) is None:
+        return None
+    front, parent = _amalgamated(*found)
+    return children_first(front[rank], parent)
 
 
 def _elimination_tree(later: Any, most: float) -> tuple[list[list[int]], list[int]] | None:
@@ -53,9 +50,7 @@ def _elimination_tree(later: Any, most: float) -> tuple[list[list[int]], list[in
     return children, sizes
 
 
-def _amalgamated(
-    children: list[list[int]], boundary: list[int], tile: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _amalgamated(children: list[list[int]], boundary: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """Each state's front and each front's parent, with the root first.
 
     A child joins its parent's front where that takes fewer tiles. Of those that do not, the
@@ -63,7 +58,7 @@ def _amalgamated(
     """
 
     def tiles(pivots: int, rest: int) -> float:
-        size, panels = (pivots + rest) / tile + 1, -(-pivots // tile)
+        size, panels = (pivots + rest) / TILE + 1, -(-pivots // TILE)
         return panels * ((size - (panels - 1) / 2) ** 2 + 2)
 
     n = len(children) - 1

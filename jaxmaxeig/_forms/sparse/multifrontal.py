@@ -6,53 +6,48 @@ parent. Tiles have the shape (tile, row, column, *batch).
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._arithmetic import Number, Wide
-from ..._arithmetic.arrays import add_at, fetch, full_like, gathered, set_at
+from ..._arithmetic.arrays import add_at, cut, fetch, full_like, gathered, set_at
 from ..._arithmetic.products import wide_matmul
 from ..._plumbing import control, pytree
 from ..._problem import Factors, PivotRule
 from ..gauss_jordan import gauss_jordan
-from .plan import NONE, TILES, Plan, Steps
+from .panels import TILES
+from .plan import NONE, Plan, Steps
+from .schedule import CHUNK
+from .tiles import Tiles, reading, writing
 
 # The pool is written in lines of this length, which divides every tile.
 LINE = TILES[0] ** 2
 
 
-class _Tiles(NamedTuple):
-    """D^-1 for each panel, and D^-1 U and L for each strip of its boundary."""
-
-    inverse: Number
-    upper: Number
-    lower: Number
-
-
 @pytree
 class Multifrontal(Factors):
-    steps: tuple[Steps, ...]
-    tiles: tuple[_Tiles, ...]
+    plan: Plan
+    tiles: tuple[Tiles, ...]
 
     def _solve(self, b: Number) -> Number:
-        def forward(x: Number, at: Steps, tiles: _Tiles) -> Number:
+        def forward(x: Number, at: Steps, tiles: Tiles) -> Number:
             y = _times(tiles.inverse, fetch(x, at.pivots))
             return add_at(set_at(x, at.pivots, y), at.boundary, _times(tiles.lower, y[at.panel]))
 
-        def backward(x: Number, at: Steps, tiles: _Tiles) -> Number:
+        def backward(x: Number, at: Steps, tiles: Tiles) -> Number:
             return add_at(x, at.pivots[at.panel], _times(tiles.upper, fetch(x, at.boundary)))
 
         return self._sweep(backward, self._sweep(forward, b), reverse=True)
 
     def _solve_transposed(self, b: Number) -> Number:
-        def forward(x: Number, at: Steps, tiles: _Tiles) -> Number:
+        def forward(x: Number, at: Steps, tiles: Tiles) -> Number:
             y = fetch(x, at.pivots)[at.panel]
             return add_at(x, at.boundary, _times(_moved(tiles.upper, 1, 2), y))
 
-        def backward(x: Number, at: Steps, tiles: _Tiles) -> Number:
+        def backward(x: Number, at: Steps, tiles: Tiles) -> Number:
             inflow = _times(_moved(tiles.lower, 1, 2), fetch(x, at.boundary))
             y = add_at(fetch(x, at.pivots), at.panel, inflow)
             return set_at(x, at.pivots, _times(_moved(tiles.inverse, 1, 2), y))
@@ -60,28 +55,35 @@ class Multifrontal(Factors):
         return self._sweep(backward, self._sweep(forward, b), reverse=True)
 
     def _sweep(self, step: Any, x: Number, reverse: bool = False) -> Number:
-        for given in list(zip(self.steps, self.tiles, strict=True))[:: -1 if reverse else 1]:
-            x, _ = control.scan(lambda x, given: (step(x, *given), None), x, given, reverse)
-        return x
+        def sweep(quick: bool, plan: Plan, tiles: tuple[Tiles, ...], x: Number) -> Number:
+            for k in range(len(tiles))[:: -1 if reverse else 1]:
+                used = plan.used[k] if quick else None
+                x = reading(step, x, plan.steps[k], tiles[k], used, reverse)
+            return x
+
+        return control.with_shortcut(sweep, self.plan, self.tiles, x)
 
 
 def multifrontal(plan: Plan, values: Number, rule: PivotRule) -> Multifrontal:
     """The factors, for the entries `values` along one axis."""
+    pivots, tiles = control.with_shortcut(_eliminated, plan, values, rule)
+    return Multifrontal(pivots, plan, tiles)
+
+
+def _eliminated(quick: bool, plan: Plan, values: Number, rule: PivotRule) -> tuple[Number, Any]:
+    """If `quick`, it skips the steps and the pairs of strips that are not used."""
     batch = values.shape[1:]
 
-    def eliminate(carry: Any, at: Steps) -> tuple[Any, _Tiles]:
+    def eliminate(carry: Any, at: Steps) -> tuple[Any, Tiles]:
         pool, slack, pivots = carry
         wide, long = len(at.pivots), len(at.boundary)
         heads, strips = jnp.arange(wide), wide + jnp.arange(long)
 
-        def inherited(rows: Array, columns: Array) -> Number:
-            places = jnp.maximum(at.rows[rows][..., None] + at.columns[columns][:, :, None], 0)
-            flat = _reshaped(pool, -1, *batch)
-            return gathered(flat, places[:, 0]) + gathered(flat, places[:, 1])
+        def inherited(pool: Number, rows: Array, columns: Array) -> Number:
+            return _inherited(_reshaped(pool, -1, *batch), at.rows[rows], at.columns[columns])
 
-        tiles = inherited(
-            jnp.concatenate([heads, at.panel, strips]), jnp.concatenate([heads, strips, at.panel])
-        )
+        rows = jnp.concatenate([heads, at.panel, strips])
+        tiles = inherited(pool, rows, jnp.concatenate([heads, strips, at.panel]))
         own = gathered(values, at.slots)
         tiles = _reshaped(add_at(_reshaped(tiles, -1, *batch), at.places, own), *tiles.shape)
         D, U, L = tiles[:wide], tiles[wide : wide + long], tiles[wide + long :]
@@ -93,20 +95,36 @@ def multifrontal(plan: Plan, values: Number, rule: PivotRule) -> Multifrontal:
         if slack.shape[1]:
             slack = add_at(slack, at.boundary, _times(L, _times(inverse, local.slack)[at.panel]))
 
-        S = inherited(*(wide + at.pairs.T)) + _paired(L, upper, at.pairs)
-        lines = at.destination[:, None] // LINE + jnp.arange(D.shape[1] ** 2 // LINE)
-        pool = set_at(pool, lines.ravel(), _reshaped(S, -1, LINE, *batch))
-        return (pool, slack, set_at(pivots, at.pivots, found)), _Tiles(inverse, upper, L)
+        area = D.shape[1] ** 2
+        size = CHUNK // area if quick else len(at.pairs)
+
+        def schur(chunk: Any, pool: Number) -> Number:
+            pairs, destination = cut((at.pairs, at.destination), chunk * size, size)
+            S = inherited(pool, *(wide + pairs.T)) + _paired(L, upper, pairs)
+            lines = destination[:, None] // LINE + jnp.arange(area // LINE)
+            return set_at(pool, lines.ravel(), _reshaped(S, -1, LINE, *batch))
+
+        chunks = (at.destination[::size] < NONE).sum()
+        pool = control.fori_loop(0, chunks, schur, pool) if quick else schur(0, pool)
+        return (pool, slack, set_at(pivots, at.pivots, found)), Tiles(inverse, upper, L)
 
     def zeros(*shape: int) -> Number:
         return jax.tree.map(lambda x: jnp.zeros((*shape, *batch), x.dtype), values)
 
     carry = zeros(plan.pool // LINE, LINE), rule.slack, full_like(zeros(rule.slack.shape[0]), 1)
     carry, factors = control.varying(carry, values), []
-    for steps in plan.steps:
-        carry, tiles = control.scan(eliminate, carry, steps)
+    for k, steps in enumerate(plan.steps):
+        used = plan.used[k] if quick else None
+        carry, tiles = writing(eliminate, carry, steps, plan.strips[k], values, used)
         factors.append(tiles)
-    return Multifrontal(carry[2], plan.steps, tuple(factors))
+    return carry[2], tuple(factors)
+
+
+def _inherited(pool: Number, rows: Array, columns: Array) -> Number:
+    """The sum of what the two children have left for these tiles."""
+    rows, columns = jax.lax.optimization_barrier((rows, columns))
+    first, second = (jnp.maximum(rows[:, c, :, None] + columns[:, c, None], 0) for c in range(2))
+    return gathered(pool, first) + gathered(pool, second)
 
 
 def _inverted(D: Number, rule: PivotRule, out: Number, real: Array) -> tuple[Number, Number]:

@@ -36,27 +36,26 @@ def _in_floats(problem: Problem, solution: Solution, options: Options) -> tuple[
     chain, faint = problem.rates.scaled(v), rounding.tiny**0.5
     fastest = problem.max(chain.row_sums())
     fastest += fastest == 0
-    killing = problem.only(faint * problem.ones, 1)
-    factors = chain.apply(lambda r: r / fastest).factor(PivotRule.of_slack(killing))
+    factors = chain.factor(PivotRule.of_slack(problem.only(faint * fastest * problem.ones, 1)))
 
     def lifetime(k: Array, times: tuple[Array, ...]) -> tuple[Array, ...]:
         """From every state alike, from the likeliest one, and from where that chain has died."""
         last = times[-1]
         start = jnp.select([k == 0, k == 1], [last, likeliest(problem, last)], last * faint)
-        return *times[1:], factors.solve_transposed(start)
+        return *times[1:], factors.solve_transposed(start * fastest)
 
     uniform = problem.only(problem.ones / problem.size)
     anywhere, first, law = control.fori_loop(0, 3, lifetime, (uniform,) * 3)
 
     # A rate that underflows moves at most its share of a lifetime, to where some start leads.
-    lost = anywhere * (faint / jnp.minimum(fastest, 1) * problem.size * problem.size)
+    lost = anywhere * (faint * jnp.maximum(fastest, 1 / fastest) * problem.size * problem.size)
     forgets = anywhere <= 2 * law + uniform**2 / (4 * faint)
     settled = abs(law - first) <= rounding.eps**0.5 * law + lost
     # An entry of u that is near the end of the float range need not have its digits.
     scale = problem.relative(v)
     may_fade = (problem.min(scale) > rounding.safe_min) & (not options.log_left)
     sharp = lost <= rounding.eps * law + where(may_fade, scale * (rounding.tiny**0.88 / faint))
-    in_range = (law < jnp.inf) & (v > 0)
+    in_range = (law < jnp.inf) & (v > 0) & (anywhere > 0)
     return where(law > 0, Wide.of(law) / v), problem.all(forgets & settled & sharp & in_range)
 
 

@@ -6,7 +6,7 @@ slack comes without a product with A, and without its cancellation.
 """
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -68,13 +68,36 @@ class _State:
         return History(bounds.upper, bounds.upper, bounds.lower, bounds.upper)
 
 
+class _Start(NamedTuple):
+    """The first iterate h, the rates after that H-transform, Ah / h, and its rounding. The first
+    solve is for the `guess`."""
+
+    h: Wide
+    rates: Rates
+    ratios: Array
+    error: Array
+    guess: Array | None
+
+
 def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
-    rounding, (h, rates, ratios, error, guess) = problem.rounding, _start(problem)
-    # The first solve is for the caller's v0 or, on a full matrix, the last of the power steps.
+    start = _start(problem)
+    # The guess is the caller's v0 or, on a full matrix, the last of the power steps.
     if options.v0 is not None or problem.rates.full:
-        guess = problem.only(
-            jnp.maximum(problem.relative(solution.vector / h), rounding.safe_min), 1
-        )
+        guess = jnp.maximum(problem.relative(solution.vector / start.h), problem.rounding.safe_min)
+        start = start._replace(guess=problem.only(guess, 1))
+    return _iterated(start, problem, solution, options)
+
+
+def noda_from(h: Wide, problem: Problem, solution: Solution, options: Options) -> Solution:
+    ratios, size = problem.ratios(h)
+    error = 2 * problem.rounding.row * problem.max(size)
+    start = _Start(h, problem.rates.scaled(h), ratios, error, None)
+    return _iterated(start, problem, solution, options)
+
+
+def _iterated(given: _Start, problem: Problem, solution: Solution, options: Options) -> Solution:
+    rounding, (h, rates, ratios, error, guess) = problem.rounding, given
+    patience = 1 if has_scale_stage(rates) else PATIENCE
 
     def enough(bounds: Bounds) -> Array:
         sharp = bounds.width <= 4 * rounding.noise * bounds.drop
@@ -111,7 +134,7 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
 
         sound = live.all((least > 0) & (most < jnp.inf)) & (problem.min(v) > rounding.safe_min)
         closed = sound & converged(ratios)
-        crawls = (old.count >= PATIENCE) & (16 * live.min(least) < live.max(most))
+        crawls = (old.count >= patience) & (16 * live.min(least) < live.max(most))
         done = closed | crawls | ~sound | (old.count >= LIMIT)
         # The last iterate that was in range still gives the next stage a bound.
         v, bounds = where(sound, (v, ratios.bounds), (old.v, old.ratios.bounds))
@@ -149,16 +172,20 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
     return certify(problem, solution, options, found)
 
 
-def _start(problem: Problem) -> tuple[Wide, Rates, Array, Array, Array | None]:
-    """The first iterate h, the rates after that H-transform, Ah / h, its rounding, and a guess.
+def has_scale_stage(rates: Rates) -> bool:
+    """Whether a member that crawls is handed to drift.py, which is worth its compilation only
+    where a factorisation is dear."""
+    return rates.reuses_factors and rates.explicit and not rates.full
 
-    h is all ones or, under drift, makes the matrix symmetric, if that gives a better bound. If
+
+def _start(problem: Problem) -> _Start:
+    """h is all ones or, under drift, makes the matrix symmetric, if that gives a better bound. If
     that bound is small beside its rounding, the same vector serves as the guess instead.
     """
     rates, sums, diagonal = problem.rates, problem.row_sums, problem.diagonal
     rounding, flat = problem.rounding, (Wide.of(problem.ones), rates, sums, jnp.zeros_like(sums[0]))
     if (symmetrization := rates.symmetrization()) is None:
-        return *flat, None
+        return _Start(*flat, None)
     flow, compute_h = symmetrization[0].row_sums(), symmetrization[1]
     error, upper = problem.max(abs(diagonal) + flow) * rounding.row, problem.max(diagonal + flow)
     better = upper + 4 * error < problem.max(sums)
@@ -171,4 +198,4 @@ def _start(problem: Problem) -> tuple[Wide, Rates, Array, Array, Array | None]:
         start = where(better & ~guessed, (h, scaled, diagonal + scaled.row_sums(), 2 * error), flat)
         return *start, jnp.where(guessed, guess, 1)
 
-    return if_any(better, symmetric, (*flat, problem.ones))
+    return _Start(*if_any(better, symmetric, (*flat, problem.ones)))
