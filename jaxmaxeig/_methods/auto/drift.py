@@ -14,7 +14,7 @@ from ..._plumbing import pytree
 from ..._problem import PivotRule, Problem
 from .noda import noda_from
 
-LIMIT = 30
+LIMIT = 24
 
 
 @pytree
@@ -30,29 +30,28 @@ def rescaled(problem: Problem, solution: Solution, options: Options) -> Solution
     rounding, diagonal = problem.rounding, problem.diagonal
     # This makes every ratio positive.
     lift = problem.max(abs(diagonal)) * rounding.eps**0.5 - problem.min(diagonal)
-    steepest = -jnp.log(rounding.tiny).astype(lift.dtype) / 2
+    stay = Wide.of(problem.only(diagonal + lift + rounding.tiny, 1))
 
     def step(old: _State) -> _State:
-        def flow(i: Array, j: Array, rate: Array) -> Array:
-            return rate * jnp.exp(jnp.minimum(j - i, steepest))
-
-        flows = problem.rates.map(flow, old.log_v, old.log_v)
-        ratios = problem.only(flows.row_sums() + (diagonal + lift) + rounding.tiny, 1)
-        logs = jnp.log(ratios)
+        v = Wide.exp(old.log_v)
+        image = problem.rates.widened().matvec(v) + stay * v
+        chain = problem.rates.map(lambda i, j, r: (j / i).times(r), image, v)
+        logs = (image / v).log()
         excess = problem.only(logs - problem.class_max(logs))
         # A little killing makes the equation regular.
         killing = jnp.clip(-problem.min(excess), rounding.eps**0.5, 1) * rounding.eps**0.4
-        rule = PivotRule.of_slack(problem.only(killing * ratios, 1))
-        change = flows.factor(rule).solve(excess * ratios)
-        change = problem.only(change - problem.class_max(change))
-        size = -problem.min(change)
-        log_v = old.log_v + jnp.where(size < jnp.inf, change, 0)
-        least, most = problem.min(ratios) - lift, problem.max(ratios) - lift
-        done = ~(size > 1) | (size == jnp.inf) | (old.count >= LIMIT)
-        return _State(log_v, History(most, most, least, most), old.count + 1, done)
+        rule = PivotRule.of_slack(problem.only(killing * problem.ones, 1))
+        change = problem.only(chain.factor(rule).solve(excess))
+        log_v = old.log_v + change
+        # Beyond this, a logarithm has too few digits.
+        log_v = jnp.fmax(log_v - problem.class_max(log_v), -(rounding.eps**-0.75))
+        least, most = (jnp.exp(x) - lift for x in (problem.min(logs), problem.max(logs)))
+        moves = problem.max(problem.class_max(change) - change) > 1
+        done = ~moves | (old.count >= LIMIT)
+        return _State(problem.only(log_v), History(most, most, least, most), old.count + 1, done)
 
-    zero, known = jnp.zeros_like(solution.steps), (solution.upper,) * 2
-    report = History(*known, solution.lower, solution.upper)
-    start = _State(0 * problem.ones, report, zero, zero > 0)
+    zero = jnp.zeros_like(solution.steps)
+    report = History(solution.upper, solution.upper, solution.lower, solution.upper)
+    start = _State(jnp.zeros_like(diagonal), report, zero, zero > 0)
     end, solution = iterate(step, start, solution, options)
-    return noda_from(Wide.exp(end.log_v - problem.class_max(end.log_v)), problem, solution, options)
+    return noda_from(Wide.exp(end.log_v), problem, solution, options)

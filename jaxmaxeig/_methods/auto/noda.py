@@ -70,13 +70,14 @@ class _State:
 
 class _Start(NamedTuple):
     """The first iterate h, the rates after that H-transform, Ah / h, and its rounding. The first
-    solve is for the `guess`."""
+    solve is for the `guess`. If the `errors` of the rows are known, only their mean counts."""
 
     h: Wide
     rates: Rates
     ratios: Array
     error: Array
-    guess: Array | None
+    guess: Array | None = None
+    errors: Array | None = None
 
 
 def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
@@ -90,13 +91,13 @@ def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
 
 def noda_from(h: Wide, problem: Problem, solution: Solution, options: Options) -> Solution:
     ratios, size = problem.ratios(h)
-    error = 2 * problem.rounding.row * problem.max(size)
-    start = _Start(h, problem.rates.scaled(h), ratios, error, None)
+    errors = problem.only(2 * problem.rounding.row * size)
+    start = _Start(h, problem.rates.scaled(h), ratios, problem.max(errors), errors=errors)
     return _iterated(start, problem, solution, options)
 
 
 def _iterated(given: _Start, problem: Problem, solution: Solution, options: Options) -> Solution:
-    rounding, (h, rates, ratios, error, guess) = problem.rounding, given
+    rounding, (h, rates, ratios, error, guess, errors) = problem.rounding, given
     patience = 1 if has_scale_stage(rates) else PATIENCE
 
     def enough(bounds: Bounds) -> Array:
@@ -145,6 +146,8 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
 
         closes = closed & ~old.done & solution.pending
         mixing = if_any(closes, timed, jnp.full_like(old.mixing, jnp.inf))
+        if errors is not None and stepped is None:
+            bounds = replace(bounds, error=problem.max(factors.solve(errors * b) / w))
         ratios = replace(ratios, bounds=bounds)
         heaviest = live.max(means) if problem.exact_products else old.heaviest
         return _State(v, ratios, cancellation, mixing, heaviest, old.count + 1, closed, done)
@@ -185,7 +188,7 @@ def _start(problem: Problem) -> _Start:
     rates, sums, diagonal = problem.rates, problem.row_sums, problem.diagonal
     rounding, flat = problem.rounding, (Wide.of(problem.ones), rates, sums, jnp.zeros_like(sums[0]))
     if (symmetrization := rates.symmetrization()) is None:
-        return _Start(*flat, None)
+        return _Start(*flat)
     flow, compute_h = symmetrization[0].row_sums(), symmetrization[1]
     error, upper = problem.max(abs(diagonal) + flow) * rounding.row, problem.max(diagonal + flow)
     better = upper + 4 * error < problem.max(sums)
