@@ -1,12 +1,14 @@
 """The band or border that a list of entries has, if need be in another order of the states."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from .._input.checks import as_numbers, check_allocation
 from .._plumbing import is_concrete
+from .._plumbing.tree import Indices
 from .band.banded import Banded
 from .band.bordered import Bordered
 from .band.tridiagonal import Tridiagonal
@@ -17,6 +19,18 @@ from .sparse.sparse import Sparse
 # A band is worth its fill-in up to this half-width, and up to this many numbers for each nonzero.
 WIDEST = 64
 FILL = 32
+
+
+class _Band(NamedTuple):
+    """If it is `bordered`, the first state's row and column are set apart."""
+
+    lower: int
+    upper: int
+    bordered: bool
+
+    @property
+    def width(self) -> float:
+        return self.lower + self.upper + 0.5 * self.bordered
 
 
 def from_entries(values: Any, indices: Any, shape: tuple[int, ...]) -> Matrix:
@@ -34,14 +48,27 @@ def from_entries(values: Any, indices: Any, shape: tuple[int, ...]) -> Matrix:
     merged.eliminate_zeros()
     entries = merged.tocoo()
     values, rows, columns = entries.data, entries.row, entries.col
-    form = structured(values, rows, columns, n)
-    if form is None or isinstance(form, Banded) or isinstance(getattr(form, "core", None), Banded):
-        for order in _orders(rows, columns, n):
-            place = np.argsort(order)
-            other = structured(values, place[rows], place[columns], n)
-            if other is not None and (form is None or _width(other) < _width(form)):
-                form = Reordered(other, order)
-    return Sparse(values, rows, columns, n) if form is None else form
+    order, band = _narrowest(Indices(rows, columns, np.array([n])))
+    if band is None:
+        return Sparse(values, rows, columns, n)
+    if order is None:
+        return _filled(band, values, rows, columns, n)
+    place = np.argsort(order)
+    return Reordered(_filled(band, values, place[rows], place[columns], n), order)
+
+
+# A loop over SciPy matrices brings the same pattern again and again.
+@functools.lru_cache(maxsize=1)
+def _narrowest(pattern: Indices) -> tuple[np.ndarray | None, _Band | None]:
+    """The order of states that gives the narrowest band, if that is not the given one."""
+    rows, columns, (n,) = pattern.arrays
+    best, band = None, _band_of(rows, columns, n)
+    for order in _orders(rows, columns, n) if band is None or band[:2] != (1, 1) else []:
+        place = np.argsort(order)
+        other = _band_of(place[rows], place[columns], n)
+        if other is not None and (band is None or other.width < band.width):
+            best, band = order, other
+    return best, band
 
 
 def _with_shared_pattern(values: Any, indices: Any, shape: tuple[int, ...]) -> Sparse:
@@ -57,12 +84,6 @@ def _with_shared_pattern(values: Any, indices: Any, shape: tuple[int, ...]) -> S
     check_allocation("the union of the batch's patterns", shape, values.dtype)
     values = jnp.zeros(shape, values.dtype).at[*members, slots].add(values)
     return Sparse(values, pattern // n, pattern % n, n)
-
-
-def _width(form: Any) -> float:
-    if isinstance(form, Reordered | Bordered):
-        return _width(form.core) + 0.5 * isinstance(form, Bordered)
-    return form.lower + form.upper if isinstance(form, Banded) else 2
 
 
 def _orders(rows: np.ndarray, columns: np.ndarray, n: int) -> list[np.ndarray]:
@@ -96,20 +117,29 @@ def _fans_out(graph: Any, start: int) -> bool:
 
 def structured(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, n: int) -> Matrix | None:
     """The tridiagonal, banded or bordered form of these entries in this order, if there is one."""
+    band = _band_of(rows, columns, n)
+    return band and _filled(band, values, rows, columns, n)
+
+
+def _band_of(rows: np.ndarray, columns: np.ndarray, n: int) -> _Band | None:
     offsets, inner = rows.astype(np.int64) - columns, (rows > 0) & (columns > 0)
 
     def widths(offsets: np.ndarray) -> tuple[int, int]:
         return int(offsets.max(initial=0)), -int(offsets.min(initial=0))
 
     bordered = sum(widths(offsets[inner])) + 2 < sum(widths(offsets))
-    core = inner if bordered else np.ones_like(inner)
-    lower, upper = widths(offsets[core])
+    lower, upper = widths(offsets[inner] if bordered else offsets)
     diagonals = lower + upper + 1
-    narrow = max(lower, upper) <= WIDEST and diagonals <= min(n / 2, FILL * (len(values) / n + 1))
+    narrow = max(lower, upper) <= WIDEST and diagonals <= min(n / 2, FILL * (len(rows) / n + 1))
     if max(lower, upper) <= 1:
-        lower = upper = 1
-    elif not narrow:
-        return None
+        return _Band(1, 1, bordered)
+    return _Band(lower, upper, bordered) if narrow else None
+
+
+def _filled(band: _Band, values: Any, rows: np.ndarray, columns: np.ndarray, n: int) -> Matrix:
+    (lower, upper, bordered), offsets = band, rows.astype(np.int64) - columns
+    inner = (rows > 0) & (columns > 0)
+    core = inner if bordered else slice(None)
     bands = np.zeros((lower + upper + 1, n), values.dtype)
     bands[upper + offsets[core], columns[core]] = values[core]
     form: Tridiagonal | Banded = Banded(bands, lower, upper)

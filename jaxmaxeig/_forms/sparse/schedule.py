@@ -41,9 +41,10 @@ class Shape(NamedTuple):
         return self.pool >= other.pool and all(a[t] >= b[t] for a, b in counts for t in self.rooms)
 
     def enlarged(self) -> "Shape":
-        steps = {t: max(2 * count, LEAST_STEPS) for t, count in self.steps.items()}
+        steps = {t: max(int(1.25 * SPARE * count), LEAST_STEPS) for t, count in self.steps.items()}
         strips = {t: int(max(SPARE * count, LEAST / t**2)) for t, count in self.strips.items()}
-        return Shape(self.rooms, steps, strips, int(max(_power_of_two(SPARE * self.pool), LEAST)))
+        pool = max(int(SPARE**2 * self.pool) // CHUNK * CHUNK, LEAST)
+        return Shape(self.rooms, steps, strips, pool)
 
 
 class Schedule(NamedTuple):

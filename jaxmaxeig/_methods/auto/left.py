@@ -1,8 +1,6 @@
 """The left vector u, given the right one v.
 
-The H-transform by v turns A into a Markov chain whose stationary law is u v. If that chain is
-killed everywhere at a faint rate, the time that it spends in each state is in proportion to the
-law. No pivot subtracts, so every entry of u is accurate.
+The H-transform by v turns A into a Markov chain whose stationary law is u v.
 """
 
 from collections.abc import Callable
@@ -14,11 +12,10 @@ from jax import Array
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import full_like, where
 from ..._core import PENDING, Options, Solution
-from ..._plumbing import control
 from ..._problem import PivotRule, Problem
 from ..._problem.rates import Transposed
-from ..condition import likeliest
 from ..method import Stage, lacks_left
+from .law import law_of
 from .matrix_free import matrix_free
 
 
@@ -31,32 +28,9 @@ def _filling(find: Callable[[Problem, Solution, Options], tuple[Wide, Array]]) -
 
 
 def _in_floats(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:
-    """For a chain with one closed class, which forgets its start long before it is killed."""
-    v, rounding = problem.only(solution.vector, 1), problem.rounding
-    chain, faint = problem.rates.scaled(v), rounding.tiny**0.5
-    fastest = problem.max(chain.row_sums())
-    fastest += fastest == 0
-    factors = chain.factor(PivotRule.of_slack(problem.only(faint * fastest * problem.ones, 1)))
-
-    def lifetime(k: Array, times: tuple[Array, ...]) -> tuple[Array, ...]:
-        """From every state alike, from the likeliest one, and from where that chain has died."""
-        last = times[-1]
-        start = jnp.select([k == 0, k == 1], [last, likeliest(problem, last)], last * faint)
-        return *times[1:], factors.solve_transposed(start * fastest)
-
-    uniform = problem.only(problem.ones / problem.size)
-    anywhere, first, law = control.fori_loop(0, 3, lifetime, (uniform,) * 3)
-
-    # A rate that underflows moves at most its share of a lifetime, to where some start leads.
-    lost = anywhere * (faint * jnp.maximum(fastest, 1 / fastest) * problem.size * problem.size)
-    forgets = anywhere <= 2 * law + uniform**2 / (4 * faint)
-    settled = abs(law - first) <= rounding.eps**0.5 * law + lost
-    # An entry of u that is near the end of the float range need not have its digits.
-    scale = problem.relative(v)
-    may_fade = (problem.min(scale) > rounding.safe_min) & (not options.log_left)
-    sharp = lost <= rounding.eps * law + where(may_fade, scale * (rounding.tiny**0.88 / faint))
-    in_range = (law < jnp.inf) & (v > 0) & (anywhere > 0)
-    return where(law > 0, Wide.of(law) / v), problem.all(forgets & settled & sharp & in_range)
+    v = problem.only(solution.vector, 1)
+    law = law_of(problem, problem.rates.scaled(v), lacks_left(problem, solution))
+    return law.over(problem, v, options)
 
 
 def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:

@@ -15,10 +15,11 @@ from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
 from ..._core import History, Options, Solution, iterate
 from ..._plumbing import if_any, pytree
-from ..._problem import Bounds, PivotRule, Problem, Rates
+from ..._problem import Bounds, Factors, PivotRule, Problem, Rates
 from ..certificate import Candidate, certify, is_close, is_trusted
 from ..condition import hitting_time
 from .inverse_iteration import inverse_iteration
+from .law import by_restarts
 
 # From this step on, a member whose bracket closes from one side only is left to bisection.
 PATIENCE = 8
@@ -58,6 +59,7 @@ class _State:
     cancellation: Array
     mixing: Array
     heaviest: Array
+    left: Wide | None
     count: Array
     converged: Array
     done: Array
@@ -149,13 +151,21 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
         if errors is not None and stepped is None:
             bounds = replace(bounds, error=problem.max(factors.solve(errors * b) / w))
         ratios = replace(ratios, bounds=bounds)
+
+        def from_these_factors(unknown: Wide) -> Wide:
+            u, good = _left(problem, factors, w, least[0], h * Wide.of(v), quick, options)
+            return where(quick & good, problem.only(u), unknown)
+
+        quick = closes & (mixing * live.max(most) < 1)
+        left = old.left and if_any(quick, from_these_factors, old.left)
         heaviest = live.max(means) if problem.exact_products else old.heaviest
-        return _State(v, ratios, cancellation, mixing, heaviest, old.count + 1, closed, done)
+        return _State(v, ratios, cancellation, mixing, heaviest, left, old.count + 1, closed, done)
 
     first, count = _Ratios.of(problem, ratios, error), jnp.zeros_like(solution.steps)
     cancellation, closed = problem.class_min(problem.cancellation), converged(first)
     mixing = jnp.where(covers(False, first), 0, jnp.full_like(error, jnp.inf))
-    start = _State(problem.ones, first, cancellation, mixing, 0 * error, count, closed, closed)
+    left = solution.left if rates.reuses_factors and rates.explicit else None
+    start = _State(problem.ones, first, cancellation, mixing, 0 * error, left, count, closed, closed)
     end, solution = iterate(step, start, solution, options, room=options.room)
 
     last = end.ratios
@@ -172,7 +182,28 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
         mixing=end.mixing,
         heaviest=end.heaviest,
     )
-    return certify(problem, solution, options, found)
+    checked = certify(problem, solution, options, found)
+    return checked if left is None else checked.update(solution.pending & checked.ok, left=end.left)
+
+
+def _left(
+    problem: Problem,
+    factors: Factors,
+    w: Array,
+    killing: Array,
+    v: Wide,
+    wanted: Array,
+    options: Options,
+) -> tuple[Wide, Array]:
+    """The H-transform by w turns the matrix of the `factors` into a chain with this `killing`."""
+    w = problem.only(w / problem.max(w), 1)
+    fastest = jnp.maximum(problem.max(factors.pivots) + problem.max(abs(problem.diagonal)), 1)
+    underflow = problem.rounding.tiny * (fastest * fastest / killing / problem.min(w))
+
+    def lifetime(x: Array) -> Array:
+        return w * factors.solve_transposed(x * killing / w)
+
+    return by_restarts(problem, lifetime, underflow, wanted).over(problem, v, options)
 
 
 def has_scale_stage(rates: Rates) -> bool:

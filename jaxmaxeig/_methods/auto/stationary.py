@@ -4,10 +4,12 @@ import dataclasses
 
 import jax.numpy as jnp
 
+from ..._arithmetic import Wide
 from ..._core import Options, Solution
 from ..._problem import Problem
-from ..method import Method, Route, Stage, follow
-from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE
+from ..method import Method, Route, Stage
+from .law import law_of
+from .left import LEFT_IN_WIDE
 from .products import BY_PRODUCTS
 from .round_off import despite_round_off
 from .route import IF_IT_FILLS, SIGNED
@@ -15,23 +17,26 @@ from .route import IF_IT_FILLS, SIGNED
 
 def _constant(problem: Problem, solution: Solution, options: Options) -> Solution:
     zero = jnp.zeros_like(solution.value)
-    return solution.answer(solution.pending, value=zero, lower=zero, upper=zero, doubt=zero)
+    found = dict(value=zero, lower=zero, upper=zero, vector=Wide.of(problem.ones), doubt=zero)
+    return solution.answer(solution.pending, **found)
 
 
 def _law(problem: Problem, solution: Solution, options: Options) -> Solution:
-    return follow((CONSTANT, LEFT_IN_FLOATS._replace(always=True)), problem, solution, options)
+    law = law_of(problem, problem.rates, solution.pending)
+    left, good = law.over(problem, Wide.of(problem.ones), options)
+    found = solution.update(solution.pending & good, left=problem.only(left))
+    return _constant(problem, found, options)
 
 
 def _factorises(A: Problem) -> bool:
     return A.rates.factorises
 
 
-CONSTANT = Stage(_constant, _factorises, always=True)
 ROUTE = (
     IF_IT_FILLS,
     Stage(_law, _factorises),
     despite_round_off(*BY_PRODUCTS),
-    despite_round_off(CONSTANT, LEFT_IN_WIDE),
+    despite_round_off(Stage(_constant, _factorises, always=True), LEFT_IN_WIDE),
     SIGNED,
 )
 
