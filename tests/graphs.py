@@ -47,7 +47,7 @@ def tree(n, rng):
 def eliminated(values, rows, columns, n):
     """A `Sparse` with its plan, even if it is so small that it would be made dense."""
     pattern = jme.Sparse(values, rows, columns, n)._pattern
-    return Packed(values, *pattern.layout)._replace(plan=pattern.plan)
+    return Packed.planned(values, pattern, pattern.plan)
 
 
 def shuffled(a, *vectors):

@@ -59,7 +59,8 @@ class Solution:
     While a matrix is split into its classes, `slack` is that of `Candidate`.
 
     The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur`, and of
-    `Problem.own_blur`. `doubt` bounds the relative error that this gives it.
+    `Problem.own_blur`. `doubt` bounds the relative error that this gives it. A member that was
+    `multiplied` has needed no elimination, and nor do its derivatives.
     """
 
     status: Array
@@ -73,6 +74,7 @@ class Solution:
     history: History | None
     blur: Array
     doubt: Array
+    multiplied: Array
     slack: Array | None = None
 
     @property

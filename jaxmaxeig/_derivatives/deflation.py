@@ -20,15 +20,13 @@ Solves = tuple[Solve, Solve]
 def vector_change(
     product: Linear, value: Array, size: Array, x: Array, y: Array, b: Array, solves: Solves
 ) -> Array:
-    """dx with (value - T) dx = b and y'dx = 0, for the right and left vectors x and y of T.
+    """dx with (value - T) dx = b and y'dx = 0, for the right and left vectors x and y of T."""
+    return lax.custom_linear_solve(deflated(product, value, size, x, y), b / size, *solves)
 
-    Adding x y' moves the zero eigenvalue to `size`, among the others.
-    """
 
-    def deflated(z: Array) -> Array:
-        return (value * z - product(z)) / size + x * ((y * z).sum() / (y * x).sum())
-
-    return lax.custom_linear_solve(deflated, b / size, *solves)
+def deflated(product: Linear, value: Array, size: Array, x: Array, y: Array) -> Linear:
+    """(value - T) / size. Adding x y' moves its zero eigenvalue to 1, among the others."""
+    return lambda z: (value * z - product(z)) / size + x * ((y * z).sum() / (y * x).sum())
 
 
 def by_krylov(h: Array) -> Solves:
@@ -46,16 +44,16 @@ def _for_both(h: Array, product: Linear, rhs: Array) -> Array:
 
     Near a reducible matrix an entry of 1e-20 may move by 1. Its x then drowns all the others.
     """
-    x = _iterate(product, rhs)
+    x = by_bicgstab(product, rhs)
 
     def again(x: Array) -> Array:
-        w = _iterate(lambda w: h * product(w / h), h * rhs)
+        w = by_bicgstab(lambda w: h * product(w / h), h * rhs)
         return jnp.where(abs(w).max() / h < abs(x).max(), w / h, x)
 
     return if_any(abs(x).max() * h.max() > 1e3 * abs(h * x).max(), again, x)
 
 
-def _iterate(product: Linear, rhs: Array) -> Array:
+def by_bicgstab(product: Linear, rhs: Array) -> Array:
     size = abs(rhs).max()
     tolerance = jnp.finfo(rhs.dtype).eps ** 0.8
     scaled = rhs / jnp.where(size > 0, size, 1)

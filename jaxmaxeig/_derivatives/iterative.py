@@ -1,6 +1,5 @@
 """The same derivatives for forms that only multiply, by a Krylov solve."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,11 +9,12 @@ from jax import Array, lax
 from .._plumbing.modes import broadcasting
 from .._problem import Eigentriple, Problem, Rates, transposed
 from .._problem.rates import Linear
-from .deflation import by_krylov, vector_change
+from .deflation import by_krylov, deflated, vector_change
 
 
 def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:
-    return _pair(problem, triple)
+    value, x, y = _pair(problem, triple)
+    return value, x, y if with_left else None
 
 
 @jax.custom_jvp
@@ -35,17 +35,20 @@ def _jvp(primals: Any, tangents: Any) -> Any:
     d_value = (u * dv).sum() / (u * v).sum()
     size = lax.stop_gradient(abs(value) + problem.max(abs(problem.diagonal)))
 
-    def change(product: Linear, h: Array, side: Array, other: Array, image: Array) -> Array:
+    def transformed(product: Linear, h: Array) -> Linear:
         """After the H-transform by h. A masked state stands alone."""
+        return lambda z: jnp.where(problem.states, product(h * z) / h, (value - size) * z)
 
-        def transformed(z: Array) -> Array:
-            return jnp.where(problem.states, product(h * z) / h, (value - size) * z)
-
+    def change(A: Linear, At: Linear, h: Array, side: Array, other: Array, image: Array) -> Array:
+        solve, solve_transposed = by_krylov(h)
+        adjoint = deflated(transformed(At, 1 / h), value, size, other * h, side)
+        solves = solve, lambda _, b: solve_transposed(adjoint, b)
         b = problem.only(image / h - d_value * side)
-        return vector_change(transformed, value, size, side, other * h, b, by_krylov(h))
+        return vector_change(transformed(A, h), value, size, side, other * h, b, solves)
 
-    dx = change(problem.product, f, x, u, dv)
-    dy = change(partial(transposed, problem.product), g, y, v, du)
+    left_product = problem.rates.transposed_product(problem.diagonal)
+    dx = change(problem.product, left_product, f, x, u, dv)
+    dy = change(left_product, problem.product, g, y, v, du)
     return (value, x, y), (d_value, dx, dy)
 
 

@@ -1,6 +1,7 @@
 """Derivatives for a result that is known, from the implicit function theorem."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ from jax import Array, lax
 from .._arithmetic.arrays import where
 from .._arithmetic.products import length
 from .._core import Eigenpair, Solution
+from .._plumbing import control
+from .._plumbing.batching import any_in_vmap
 from .._plumbing.modes import broadcasting
 from .._problem import Eigentriple, Problem
 from . import implicit, iterative
@@ -23,9 +26,20 @@ def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
 
 def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
     problem = harmless(problem, triple.sound).restricted()
-    rules = implicit if problem.rates.factorises else iterative
-    value, x, y = rules.differentiable(problem, triple, result.left_vector is not None)
+    value, x, y = differentiable(problem, triple, result.left_vector is not None)
     return fields_of(result, replace(triple, value=value, x=x, y=y))
+
+
+def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:
+    """The value, x and y, by elimination unless products have sufficed."""
+    eliminating: Any = partial(implicit.differentiable, with_left=with_left)
+    multiplying = partial(iterative.differentiable, with_left=with_left)
+    if not problem.rates.fills:
+        return (eliminating if problem.rates.factorises else multiplying)(problem, triple)
+    # Reverse mode would otherwise fill the room for the factors, even if that branch is not taken.
+    eliminating = jax.checkpoint(eliminating)
+    needed = any_in_vmap(triple.sound & ~triple.multiplied)
+    return control.cond(needed, eliminating, multiplying, problem, triple)
 
 
 def fields_of(result: Eigenpair, triple: Eigentriple) -> Eigenpair:

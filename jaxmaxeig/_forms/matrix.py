@@ -112,7 +112,7 @@ class Matrix:
         return entries is not None and entries.is_irreducible()
 
     def _recurrent(self) -> tuple["Matrix", np.ndarray | None]:
-        """The mask of its only closed class, if the form gains by that, and itself for that mask."""
+        """Itself for the mask of its only closed class, and that mask, if the form gains by it."""
         return self, None
 
     def _on_host(self) -> Entries | None:

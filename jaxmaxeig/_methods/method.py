@@ -16,6 +16,14 @@ def anything(problem: Problem) -> bool:
     return True
 
 
+def factorises(problem: Problem) -> bool:
+    return problem.rates.factorises
+
+
+def only_multiplies(problem: Problem) -> bool:
+    return not problem.rates.factorises
+
+
 def pending(problem: Problem, solution: Solution) -> Array:
     return solution.pending
 

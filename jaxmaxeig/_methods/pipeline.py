@@ -73,6 +73,7 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         history=history,
         blur=jnp.zeros_like(infinite),
         doubt=infinite,
+        multiplied=jnp.zeros_like(usable),
     )
 
 

@@ -55,6 +55,17 @@ def _with_rule(f: Callable[[Any], Any], rule: Callable[..., Any], leaves: list[A
     return mapped(leaves)
 
 
+@custom_vmap
+def any_in_vmap(members: Array) -> Array:
+    """One answer for all members of every `vmap`, so that a branch on it stays a true branch."""
+    return members.any()
+
+
+@any_in_vmap.def_vmap
+def _any_of_more(size: int, flags: Any, members: Array) -> tuple[Array, bool]:
+    return any_in_vmap(members), False
+
+
 def _by_device(
     f: Callable[[Any], Any], batched: Sequence[bool], leaves: list[Array], axes: int
 ) -> Any:

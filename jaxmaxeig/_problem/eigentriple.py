@@ -18,8 +18,8 @@ class Eigentriple:
     """The vectors are v = f x and u = g y, where x and y are 1, 0 or a phase; `overlap` is |u'v|.
 
     f and g carry the range, and only x and y move. `ground` marks the state where u v is largest.
-    It is `sound` if the member is ok and has both vectors. A generator adds its `increments`, and
-    says whether they were `refined`.
+    It is `sound` if the member is ok and has both vectors, and `multiplied` as in `Solution`. A
+    generator adds its `increments`, and says whether they were `refined`.
     """
 
     value: Array
@@ -30,6 +30,7 @@ class Eigentriple:
     overlap: Wide
     ground: Array
     sound: Array
+    multiplied: Array
     refined: Array
     increments: tuple[Rates, ...] = ()
 
@@ -49,4 +50,5 @@ class Eigentriple:
         weight = where(x * y != 0, f * g)
         ground = index(len(x), weight) == weight.e.argmax(0)
         value = jnp.where(ok, solution.value, 0)
-        return cls(value, f, x, g, y, weight.sum(0), ground, ok, jnp.zeros_like(ok))
+        flags = ok, solution.multiplied, jnp.zeros_like(ok)
+        return cls(value, f, x, g, y, weight.sum(0), ground, *flags)

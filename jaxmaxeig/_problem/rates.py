@@ -6,6 +6,7 @@ small matrices vectorise.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -45,8 +46,6 @@ class Rates:
 
     # Whether it has `factor`. The other forms are solved by products alone.
     factorises: Any = True
-    # If not, why, and what the caller can do.
-    obstacle: Any = "the matrix can only be multiplied by; list its entries in a Sparse"
     # Whether elimination fills it in so much that products are tried first.
     fills: Any = False
     # Whether a new shift costs so many solves that a factorisation should serve while it can.
@@ -115,6 +114,14 @@ class Rates:
     def product(self, diagonal: Array, v: Array) -> Array:
         """Av, given the diagonal of A."""
         return self.matvec(v) + diagonal * v
+
+    def transpose(self, ones: Array) -> "Rates":
+        """R', for products."""
+        return Transposed(self, ones)
+
+    def transposed_product(self, diagonal: Array) -> Linear:
+        """The product with A', given the diagonal of A."""
+        return partial(transposed, partial(self.product, diagonal))
 
     def scaled(self, h: Number) -> Self:
         """The H-transform diag(h)^-1 R diag(h), in the arithmetic of the entries."""

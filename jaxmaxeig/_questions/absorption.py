@@ -4,17 +4,20 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import full_like, where
 from .._arithmetic.bits import is_nonzero
 from .._core import Eigenpair, Options, Solution, Status
+from .._derivatives.deflation import by_bicgstab
 from .._derivatives.rule import harmless
 from .._methods.auto.round_off import despite_round_off
-from .._methods.method import Stage
+from .._methods.method import Stage, factorises, only_multiplies
+from .._plumbing import control
 from .._problem import Eigentriple, Factors, Problem
-from .question import Question, eliminable
+from .._problem.lifetimes import lifetimes
+from .question import Question
 
 
 def _solve(Q: Problem) -> tuple[Factors, Number]:
@@ -67,6 +70,27 @@ def _in_wide(Q: Problem, solution: Solution, options: Options) -> Solution:
     return solution.update(solution.pending, status=status, vector=t)
 
 
+def _by_products(Q: Problem, solution: Solution, options: Options) -> Solution:
+    """For a graph that elimination would fill in. Its paths are short."""
+    edges = Q.rates.edges()
+
+    def upstream(states: Array) -> Array:
+        def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return carry[0] | (edges.matvec(carry[0].astype(Q.stored.dtype)) > 0), carry[0]
+
+        start = Q.only(states), jnp.zeros_like(states)
+        return control.while_loop(lambda carry: (carry[0] != carry[1]).any(), grow, start)[0]
+
+    endless = upstream(~upstream(is_nonzero(Q.stored)))
+    t, error = lifetimes(finite := Q.among(~endless))
+    positive, vector = finite.all(t > 0), Wide.of(jnp.where(endless, jnp.inf, t))
+    if Q.rates.factorises:
+        return solution.answer(positive & (error < Q.rounding.eps**0.65), vector=vector, doubt=0)
+    solution = solution.answer(positive & (error < Q.rounding.widest), vector=vector)
+    status = jnp.where(~positive & (error < 0.5), Status.NOT_M_MATRIX, Status.STALLED)
+    return solution.update(solution.pending, status=status)
+
+
 def _as_times(
     Q: Problem, options: Options, dropped: Solution, flipped: Solution
 ) -> tuple[Solution, Array]:
@@ -102,14 +126,28 @@ def _models(Q: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
     """Differentiating the elimination keeps its digits, which differences of times would not."""
     Q = replace(Q, mask=triple.x != 0).restricted()
     rates, killing = harmless((Q.rates, -Q.stored), triple.sound)
-    return replace(result, vector=Q.only(_solve(replace(Q, rates=rates, stored=-killing))[1]))
+    Q = replace(Q, rates=rates, stored=-killing)
+    return replace(result, vector=Q.only(_solve(Q)[1] if Q.rates.factorises else _iterated(Q)))
+
+
+def _iterated(Q: Problem) -> Array:
+    """It is NaN where the times are too long for their differences to have digits."""
+    pivot = Q.only(-Q.diagonal, 1)
+
+    def product(t: Array) -> Array:
+        return t - Q.rates.matvec(t) / pivot
+
+    return lax.custom_linear_solve(product, Q.only(1 / pivot), by_bicgstab, by_bicgstab)
 
 
 ABSORPTION = Question(
     (
-        Stage(_in_floats, eliminable, always=True),
-        Stage(_with_traps, costly=True),
-        despite_round_off(Stage(_in_wide), compare=_as_times),
+        Stage(_by_products, lambda Q: Q.rates.fills, always=True),
+        Stage(_in_floats, lambda Q: Q.rates.fills),
+        Stage(_in_floats, lambda Q: factorises(Q) and not Q.rates.fills, always=True),
+        Stage(_with_traps, factorises, costly=True),
+        despite_round_off(Stage(_in_wide, factorises), compare=_as_times),
+        despite_round_off(Stage(_by_products, only_multiplies), compare=_as_times),
     ),
     _result,
     _triple,

@@ -21,10 +21,3 @@ class Question(NamedTuple):
     result: Callable[[Problem, Solution, Options], Eigenpair] = result_of
     triple: Callable[[Problem, Solution], Eigentriple] = triple_of
     models: Callable[[Problem, Eigentriple, Eigenpair], Eigenpair] = models_of
-
-
-def eliminable(problem: Problem) -> bool:
-    """For a stage that products cannot stand in for."""
-    if not problem.rates.factorises:
-        raise ValueError(f"this needs elimination, but {problem.rates.obstacle}")
-    return True

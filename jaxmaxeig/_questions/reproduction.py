@@ -16,20 +16,29 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, stack, where
 from .._core import PENDING, Eigenpair, Options, Solution, Status
 from .._derivatives import implicit
-from .._derivatives.rule import fields_of, harmless
+from .._derivatives.rule import differentiable, fields_of, harmless
 from .._methods.auto.bisection import bisection
-from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE
+from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, left_by_products
 from .._methods.auto.noda import noda
 from .._methods.auto.round_off import are_alike, between, despite_round_off
 from .._methods.auto.route import BY_CLASSES, IN_FLOATS
 from .._methods.condition import checked, without_vectors
-from .._methods.method import Run, Stage, follow, is_doubtful, lacks_left
+from .._methods.method import (
+    Run,
+    Stage,
+    factorises,
+    follow,
+    is_doubtful,
+    lacks_left,
+    only_multiplies,
+)
 from .._methods.pipeline import prepared, result_of
 from .._plumbing import if_any
 from .._plumbing.modes import broadcasting
 from .._problem import Eigentriple, Problem, transposed
 from .._problem.pencil import NextGeneration, Pencil
-from .question import Question, eliminable
+from .question import Question
+from .threshold import by_threshold
 
 
 def _is_small(pencil: Problem) -> bool:
@@ -41,11 +50,15 @@ def _has_negative_F(pencil: Problem) -> Array:
     return pencil.signed | ~pencil.all(pencil.stored >= 0)
 
 
-def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
+def _screened(pencil: Any, solution: Solution, options: Options) -> Solution:
     minus_V = prepared(pencil.transitions)
     status = jnp.where(_has_negative_F(pencil) | minus_V.signed, Status.NO_PERRON, PENDING)
     status = jnp.where(pencil.finite & minus_V.finite, status, Status.NOT_FINITE)
-    solution = replace(solution, status=status.astype(solution.status.dtype))
+    return replace(solution, status=status.astype(solution.status.dtype))
+
+
+def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
+    solution = _screened(pencil, solution, options)
     small, large = partial(_written_out, partial(follow, IN_FLOATS)), partial(_solved, noda)
     return _if_in_range(small if _is_small(pencil) else large, pencil, solution, options)
 
@@ -165,7 +178,9 @@ def _result(pencil: Any, solution: Solution, options: Options) -> Eigenpair:
         mended, stay = pencil.without_round_off(False), abs(pencil.transitions.diagonal)
         # Some may never leave.
         mended = mended.killed_at(jnp.where(stay > 0, stay * pencil.rounding.widest, 1))
-        harm = mended.transitions.factors().solve_transposed(transposed(mended.infections, ones))
+        harm = transposed(mended.infections, ones)
+        if factorises(pencil):
+            harm = mended.transitions.factors().solve_transposed(harm)
         return where(zero, Wide.of(where(harm == 0, ones)), v)
 
     v = pencil.widened().infections(solution.vector)
@@ -182,7 +197,7 @@ def _triple(pencil: Problem, solution: Solution) -> Eigentriple:
 def _models(pencil: Any, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
     pencil = harmless(pencil, triple.sound).restricted()
     shifted, null = _at_root(pencil, root := _root(pencil, triple)), _with_root_zero(triple)
-    _, x, y = implicit.differentiable(shifted, null, result.left_vector is not None)
+    _, x, y = differentiable(shifted, null, result.left_vector is not None)
     v = jax.lax.stop_gradient(pencil).widened().infections(triple.f * triple.x)
     size = where(v > 0, v, full_like(v, 1))
     f = size * (pencil.unit(v).sum(0) / v.sum(0))
@@ -206,7 +221,7 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (pencil, triple), root = primals, _root(*primals)
 
     def growth(pencil: Pencil, z: Array) -> Array:
-        return implicit.right(pencil.at(z), _with_root_zero(triple))[0]
+        return differentiable(pencil.at(z), _with_root_zero(triple), False)[0]
 
     z = jnp.where(root > 0, root, 1)
     _, change = jax.jvp(lambda pencil: growth(pencil, z), (pencil,), tangents[:1])
@@ -216,13 +231,23 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 REPRODUCTION = Question(
     (
-        Stage(_in_floats, eliminable, always=True),
-        Stage(partial(_left, LEFT_IN_FLOATS), lambda A: not _is_small(A), lacks_left),
+        Stage(_in_floats, factorises, always=True),
+        Stage(
+            partial(_left, LEFT_IN_FLOATS), lambda A: factorises(A) and not _is_small(A), lacks_left
+        ),
         Stage(_by_classes, _is_small, BY_CLASSES.takes, costly=True),
         despite_round_off(
-            Stage(_in_wide), Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left), compare=_as_r0
+            Stage(_in_wide, factorises),
+            Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left),
+            compare=_as_r0,
         ),
-        Stage(_condition, takes=_is_doubtful, costly=True),
+        Stage(_condition, factorises, _is_doubtful, costly=True),
+        Stage(_screened, only_multiplies, always=True),
+        despite_round_off(
+            Stage(by_threshold, only_multiplies),
+            Stage(partial(_left, Stage(left_by_products)), takes=lacks_left),
+            compare=_as_r0,
+        ),
     ),
     _result,
     _triple,

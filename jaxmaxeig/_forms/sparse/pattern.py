@@ -3,12 +3,12 @@
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..._input.entries import closed_classes
 from ..._plumbing import is_concrete
 from ..._plumbing.tree import Indices
+from .layout import Layout
 from .plan import Plan, plan
 
 
@@ -21,39 +21,15 @@ class Pattern(Indices):
         return _remembered(pattern) if is_concrete(pattern.arrays) else pattern
 
     @functools.cached_property
-    def layout(self) -> tuple[Any, Any, Any, int]:
-        """The slot of each entry, each slot's column, the continued rows and the longest row.
-
-        Duplicates share a slot. The slots of the diagonal follow all the others.
-        """
+    def layout(self) -> Layout:
         rows, columns, (n,) = self.arrays
-        if not is_concrete(self.arrays):
-            # Nothing is known of a traced pattern, so every entry continues its row.
-            n, count = int(n), len(rows)
-            places = jnp.arange(n + count, dtype=rows.dtype)
-            slots = jnp.where(rows == columns, count + n + rows, places[n:])
-            return slots, jnp.concatenate([places[:n], columns])[None], rows, count
-        off = rows != columns
-        keys, entry = np.unique(rows[off].astype(np.int64) * n + columns[off], return_inverse=True)
-        row, column = np.divmod(keys, n)
-        lengths = np.bincount(row, minlength=n)
+        return Layout.of(rows, columns, int(n))
 
-        def continuations(width: int) -> np.ndarray:
-            return np.maximum(lengths - 1, 0) // width
-
-        # A continuation is added to its row by a scatter, which costs about as much as 3 slots.
-        width = min(range(1, 17), key=lambda w: n * w + continuations(w).sum() * (w + 3))
-        extra = continuations(width)
-        piece, lane = np.divmod(np.arange(len(keys)) - (np.cumsum(lengths) - lengths)[row], width)
-        segment = np.where(piece == 0, row, n + (np.cumsum(extra) - extra)[row] + piece - 1)
-        continued = np.repeat(np.arange(n, dtype=np.int32), extra)
-        # An empty slot points at its own row, whose entry is then in the cache.
-        slot_columns = np.tile(np.append(np.arange(n, dtype=np.int32), continued), (width, 1))
-        slot_columns[lane, segment] = column
-        slots = rows.astype(np.int32 if slot_columns.size + n < 2**31 else np.int64)
-        slots += slot_columns.size
-        slots[off] = (lane * slot_columns.shape[1] + segment)[entry]
-        return slots, slot_columns, continued, int(lengths.max())
+    @functools.cached_property
+    def mirror(self) -> Layout:
+        """The layout of the transpose."""
+        rows, columns, (n,) = self.arrays
+        return Layout.of(columns, rows, int(n))
 
     @functools.cached_property
     def recurrent(self) -> np.ndarray | None:

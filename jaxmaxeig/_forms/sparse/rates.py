@@ -11,10 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arithmetic import Number
-from ..._arithmetic.arrays import add_at, gathered, take
+from ..._arithmetic.arrays import add_at, fetch, gathered, take
 from ..._plumbing import pytree, static
 from ..._problem import Factors, PivotRule, Rates
+from ..._problem.rates import Linear
 from ..dense import SMALL
+from .layout import Layout
 from .multifrontal import multifrontal
 from .plan import Plan
 
@@ -24,7 +26,8 @@ class SparseRates(Rates):
     """Rows cut into segments of one width, padded with zeros: O(nonzeros), however long a row.
 
     Segment i < n is the start of row i, and segment n + k continues row `continued[k]`. Without a
-    `plan` it only multiplies.
+    `plan` it only multiplies. The `mirror` is the layout of the transpose, in which `slots` says
+    where each slot's value lies here.
     """
 
     sparse: ClassVar[bool] = True
@@ -36,7 +39,14 @@ class SparseRates(Rates):
     continued: Array
     longest: Array
     plan: Plan | None
+    mirror: Layout | None
     traced: bool = static()
+
+    @classmethod
+    def of(cls, values: Array, layout: Layout, plan: Any, mirror: Any, traced: bool) -> Self:
+        longest = jnp.asarray(layout.longest, jnp.finfo(values.dtype).dtype)
+        values = values.reshape(layout.columns.shape)
+        return cls(values, layout.columns, layout.continued, longest, plan, mirror, traced)
 
     @property
     def n(self) -> int:
@@ -49,15 +59,6 @@ class SparseRates(Rates):
     @property
     def factorises(self) -> bool:
         return self.plan is not None
-
-    @property
-    def obstacle(self) -> str:
-        if self.traced:
-            return "the sparse pattern is traced; call as_matrix outside jit, and pass the result"
-        return (
-            "the graph is so well connected that it would fill in; reduce the model, or pass a "
-            "dense array if that fits in memory"
-        )
 
     @property
     def fills(self) -> bool:
@@ -86,6 +87,21 @@ class SparseRates(Rates):
     def _joined(self, sums: Number) -> Number:
         return add_at(sums[: self.n], self._shared(self.continued), sums[self.n :])
 
+    def matvec(self, v: Number) -> Number:
+        lanes = enumerate(self._shared(self.columns))
+        terms = (self.values[k] * gathered(v, lane) for k, lane in lanes)
+        return self._joined(functools.reduce(operator.add, terms))
+
+    def transpose(self, ones: Array) -> Rates:
+        """A product that gathers is several times as fast as one that scatters."""
+        if self.mirror is None:
+            return super().transpose(ones)
+        values = fetch(jax.lax.collapse(self.values, 0, 2), self._shared(self.mirror.slots))
+        return self.of(values, self.mirror, None, None, self.traced)
+
+    def transposed_product(self, diagonal: Array) -> Linear:
+        return functools.partial(self.transpose(jnp.ones_like(diagonal)).product, diagonal)
+
     def matvecs(self, x: Array) -> Array:
         """A row's columns are sorted, so a pass over two lanes reads mostly one part of x, which
         stays in the cache. A state's entries of x are fetched together."""
@@ -96,7 +112,7 @@ class SparseRates(Rates):
         return self._joined(sums)
 
     def for_products(self) -> Self:
-        return replace(self, plan=None)
+        return replace(self, plan=None, mirror=None)
 
     def factor(self, rule: PivotRule) -> Factors:
         values = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), self.values)

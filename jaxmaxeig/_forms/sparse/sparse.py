@@ -16,6 +16,7 @@ from ..._plumbing.host import grown, is_eager, value_of
 from ..._problem import Problem
 from ..dense import SMALL, Dense
 from ..matrix import Matrix
+from .layout import RANKS
 from .pattern import Pattern
 from .plan import Plan
 from .rates import SparseRates
@@ -63,8 +64,12 @@ class Sparse(Matrix):
         return self._replace(values=as_vector(values, "values", len(self.rows)))
 
     def _bare(self) -> Matrix:
-        matrix = self._for_products()
-        return matrix._replace(plan=self._pattern.plan) if isinstance(matrix, Packed) else matrix
+        if not self._is_large():
+            return self._for_products()
+        return Packed.planned(self.values, self._pattern, self._pattern.plan)
+
+    def _is_large(self) -> bool:
+        return self.n > SMALL and not jnp.iscomplexobj(self.values)
 
     def _recurrent(self) -> tuple[Matrix, np.ndarray | None]:
         """Where values vanish, the classes are not the pattern's."""
@@ -73,12 +78,11 @@ class Sparse(Matrix):
             return self, None
         if not ((values > 0) & (values < np.inf) | (self.rows == self.columns)).all():
             return self, None
-        return self._for_products()._replace(plan=pattern.recurrent_plan), pattern.recurrent
+        return Packed.planned(self.values, pattern, pattern.recurrent_plan), pattern.recurrent
 
     def _for_products(self) -> Matrix:
-        if self.n > SMALL and not jnp.iscomplexobj(self.values):
-            traced = not is_concrete(self._pattern.arrays)
-            return Packed(self.values, *self._pattern.layout)._replace(traced=traced)
+        if self._is_large():
+            return Packed(self.values, self._pattern, plan=None, mirror=False)
         shape = *self.values.shape[:-1], self.n, self.n
         place: Any = ..., self.rows, self.columns
         if not is_eager((self.values, place[1:])):
@@ -102,56 +106,49 @@ class Sparse(Matrix):
 
 
 class Packed(Matrix):
-    """A `Sparse` with the layout of its pattern as leaves."""
+    """A `Sparse` with the layout of its pattern as leaves. One that is solved by products has the
+    layout of its transpose as well."""
 
-    _ranks: ClassVar[dict[str, int]] = dict(
-        values=1, slots=1, columns=2, continued=1, longest=0, plan=0
-    )
+    _ranks: ClassVar[dict[str, int]] = dict(values=1, layout=0, mirror=0, plan=0)
     _static = ("traced",)
-    plan: Plan | None = None
-    traced: bool = False
 
-    def __init__(self, values: Any, slots: Any, columns: Any, continued: Any, longest: Any) -> None:
-        self.values, self.slots, self.columns = values, slots, columns
-        self.continued, self.longest = continued, np.asarray(longest, np.int32)
+    def __init__(self, values: Any, pattern: Pattern, plan: Plan | None, mirror: bool) -> None:
+        self.values, self.layout, self.plan = values, pattern.layout, plan
+        self.traced = not is_concrete(pattern.arrays)
+        self.mirror = pattern.mirror if mirror and not self.traced else None
+
+    @classmethod
+    def planned(cls, values: Any, pattern: Pattern, plan: Plan | None) -> Self:
+        return cls(values, pattern, plan, plan is None or plan.fills)
 
     @property
     def n(self) -> int:
-        return self.columns.shape[-1] - self.continued.shape[-1]
+        return self.layout.n
 
     def _member_ranks(self) -> Self:
-        return super()._member_ranks()._replace(plan=self.plan and self.plan.ranks)
+        ranks: Any = dict(mirror=self.mirror and RANKS, plan=self.plan and self.plan.ranks)
+        return self._replace(values=1, layout=RANKS, **ranks)
 
     def _padded(self, extra: int) -> Self:
-        """The numbers of values and of continuations are rounded up as well."""
-        n, size = self.n, self.n + extra
-        more, longer = (-len(x) % (size // 2) for x in (self.slots, self.continued))
-        columns = grown(np.insert(self.columns, [n] * extra, 0, 1), longer)
-
-        def moved(slots: np.ndarray) -> np.ndarray:
-            lane, segment = np.divmod(slots, self.columns.shape[1])
-            return (lane * columns.shape[1] + segment + extra * (segment >= n)).astype(lane.dtype)
-
+        layout, mirror = self.layout.padded(extra), self.mirror and self.mirror.padded(extra)
         if plan := self.plan:
-            plan = replace(plan, steps=tuple(s._replace(slots=moved(s.slots)) for s in plan.steps))
-        return self._replace(
-            values=grown(self.values, more),
-            slots=grown(moved(self.slots), more),
-            columns=columns,
-            continued=grown(self.continued, longer),
-            plan=plan,
-        )
+            steps = (s._replace(slots=self.layout.moved(s.slots, layout)) for s in plan.steps)
+            plan = replace(plan, steps=tuple(steps))
+        values = grown(self.values, len(layout.slots) - len(self.layout.slots))
+        return self._replace(values=values, layout=layout, mirror=mirror, plan=plan)
 
     def _problem(self, dtype: Any) -> Problem:
         # The barrier keeps the compiler from folding, slowly, what depends on the pattern alone.
-        indices = jax.tree.map(jnp.asarray, (self.slots, self.columns, self.continued, self.plan))
-        slots, columns, continued, plan = jax.lax.optimization_barrier(indices)
-        filled = add_at(jnp.zeros(columns.size + self.n, dtype), slots, self.values.astype(dtype))
-        values, diagonal = jnp.split(filled, [columns.size])
-        longest = jnp.asarray(self.longest, dtype)
-        values = values.reshape(columns.shape)
-        rates = SparseRates(values, columns, continued, longest, plan, self.traced)
-        return Problem(rates, diagonal)
+        indices = jax.tree.map(jnp.asarray, (self.layout, self.mirror, self.plan))
+        layout, mirror, plan = map(jax.lax.optimization_barrier, indices)
+        size = layout.columns.size
+        filled = add_at(jnp.zeros(size + self.n, dtype), layout.slots, self.values.astype(dtype))
+        values, diagonal = jnp.split(filled, [size])
+        if mirror:
+            sources = jnp.full(mirror.columns.size, size, layout.slots.dtype)
+            sources = sources.at[mirror.slots].set(layout.slots, mode="drop")
+            mirror = mirror._replace(slots=sources.reshape(mirror.columns.shape))
+        return Problem(SparseRates.of(values, layout, plan, mirror, self.traced), diagonal)
 
 
 def _as_indices(x: Any, name: str, n: int) -> Any:

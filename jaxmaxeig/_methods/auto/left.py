@@ -12,8 +12,7 @@ from jax import Array
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import full_like, where
 from ..._core import PENDING, Options, Solution
-from ..._problem import PivotRule, Problem
-from ..._problem.rates import Transposed
+from ..._problem import Problem
 from ..method import Stage, lacks_left
 from .law import law_of
 from .matrix_free import matrix_free
@@ -52,8 +51,8 @@ def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wi
 
 
 def left_by_products(problem: Problem, solution: Solution, options: Options) -> Solution:
-    """The left vector is the right one of the transpose, whose products JAX derives."""
-    rates = Transposed(problem.rates, problem.ones)
+    """The left vector is the right one of the transpose."""
+    rates = problem.rates.transpose(problem.ones)
     start = solution.restarted().update(solution.ok, status=PENDING, vector=Wide.of(problem.ones))
     transposed = Problem(rates, problem.diagonal, kept=problem.kept, mask=problem.mask)
     found = matrix_free(transposed, start, options)

@@ -165,7 +165,9 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
     cancellation, closed = problem.class_min(problem.cancellation), converged(first)
     mixing = jnp.where(covers(False, first), 0, jnp.full_like(error, jnp.inf))
     left = solution.left if rates.reuses_factors and rates.explicit else None
-    start = _State(problem.ones, first, cancellation, mixing, 0 * error, left, count, closed, closed)
+    start = _State(
+        problem.ones, first, cancellation, mixing, 0 * error, left, count, closed, closed
+    )
     end, solution = iterate(step, start, solution, options, room=options.room)
 
     last = end.ratios

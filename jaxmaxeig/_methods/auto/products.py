@@ -1,5 +1,7 @@
 """The stages that only multiply, and when elimination follows them."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,9 +9,8 @@ from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
 from ..._core import Options, Solution, Status
 from ..._problem import Problem
-from ..._problem.rates import Transposed
 from ..._problem.shortfall import outflow, shortfall
-from ..method import Stage, follow, lacks_left
+from ..method import Stage, follow, lacks_left, only_multiplies
 from .left import left_by_products
 from .matrix_free import matrix_free
 
@@ -47,9 +48,9 @@ def _tiny_rate(problem: Problem, solution: Solution, options: Options) -> Soluti
 
 
 BY_PRODUCTS = (
-    Stage(matrix_free, lambda A: not A.rates.factorises),
+    Stage(matrix_free, only_multiplies),
     Stage(_tiny_rate, lambda A: not (A.rates.factorises or A.exact_products), _is_coarse),
-    Stage(left_by_products, lambda A: not A.rates.factorises, lacks_left),
+    Stage(left_by_products, only_multiplies, lacks_left),
 )
 
 
@@ -58,9 +59,9 @@ def by_products_if_good(problem: Problem, solution: Solution, options: Options) 
     route = Stage(matrix_free, always=True), Stage(left_by_products, takes=lacks_left)
     found = follow(route, problem, solution, options)
     good = solution.pending & found.ok & _is_sharp(problem, found, options)
-    sides = (found.vector, problem.rates), (found.left, Transposed(problem.rates, problem.ones))
+    sides = (found.vector, problem.rates), (found.left, problem.rates.transpose(problem.ones))
     for x, rates in sides[: 1 + options.left]:
         # A state that leads to a positive entry has one too, so a zero there has underflowed.
         positive = (x.m != 0) | (rates.matvec(where(x.m != 0, problem.ones)) > 0)
         good &= problem.all(~positive | (problem.relative(x) > problem.rounding.safe_min))
-    return where(good, found, solution)
+    return where(good, replace(found, multiplied=good), solution)

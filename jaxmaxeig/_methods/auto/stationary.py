@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ..._arithmetic import Wide
 from ..._core import Options, Solution
 from ..._problem import Problem
-from ..method import Method, Route, Stage
+from ..method import Method, Route, Stage, factorises
 from .law import law_of
 from .left import LEFT_IN_WIDE
 from .products import BY_PRODUCTS
@@ -28,15 +28,11 @@ def _law(problem: Problem, solution: Solution, options: Options) -> Solution:
     return _constant(problem, found, options)
 
 
-def _factorises(A: Problem) -> bool:
-    return A.rates.factorises
-
-
 ROUTE = (
     IF_IT_FILLS,
-    Stage(_law, _factorises),
+    Stage(_law, factorises),
     despite_round_off(*BY_PRODUCTS),
-    despite_round_off(Stage(_constant, _factorises, always=True), LEFT_IN_WIDE),
+    despite_round_off(Stage(_constant, factorises, always=True), LEFT_IN_WIDE),
     SIGNED,
 )
 
