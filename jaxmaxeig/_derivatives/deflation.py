@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._arithmetic.krylov import bicgstab
 from .._plumbing import if_any
+from .._plumbing.batching import any_in_vmap
 from .._plumbing.control import varying
 from .._problem.rates import Linear
 
@@ -45,12 +46,13 @@ def _for_both(h: Array, product: Linear, rhs: Array) -> Array:
     Near a reducible matrix an entry of 1e-20 may move by 1. Its x then drowns all the others.
     """
     x = by_bicgstab(product, rhs)
+    drowned = abs(x).max() * h.max() > 1e3 * abs(h * x).max()
 
     def again(x: Array) -> Array:
         w = by_bicgstab(lambda w: h * product(w / h), h * rhs)
-        return jnp.where(abs(w).max() / h < abs(x).max(), w / h, x)
+        return jnp.where(drowned & (abs(w).max() / h < abs(x).max()), w / h, x)
 
-    return if_any(abs(x).max() * h.max() > 1e3 * abs(h * x).max(), again, x)
+    return if_any(any_in_vmap(drowned), again, x)
 
 
 def by_bicgstab(product: Linear, rhs: Array) -> Array:

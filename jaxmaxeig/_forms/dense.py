@@ -62,7 +62,7 @@ class DenseRates(Rates):
 
     full: ClassVar[bool] = True
     dense_limit: ClassVar[float] = jnp.inf
-    finds_classes: ClassVar[bool] = True
+    finds_classes = True
     reuses_factors = True
 
     array: Number

@@ -64,7 +64,7 @@ class Hessenberg(Dense):
 @pytree
 class HessenbergRates(DenseRates):
     full: ClassVar[bool] = False
-    finds_classes: ClassVar[bool] = False
+    finds_classes = False
     reuses_factors = False
     product = Rates.product
     roundings = Rates.roundings

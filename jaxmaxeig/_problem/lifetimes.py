@@ -25,7 +25,7 @@ class _State(NamedTuple):
     residual: Array
     rounded: Array
     summed: Array
-    count: Array
+    turn: Array
     going: Array
 
 
@@ -58,9 +58,9 @@ def lifetimes(Q: Problem) -> tuple[Array, Array]:
         size = flux.apply(abs).row_sums() + abs(killing * y) + 2 * abs(c) * weight
         rounded = old.rounded + rounding.row * size + rounding.eps * abs(residual)
         now, before = Q.max(abs(residual)), Q.max(abs(old.residual))
-        going = (now < before / 16) & (now > Q.max(rounded) / 16) & (old.count < REFINEMENTS)
+        going = (now < before / 16) & (now > Q.max(rounded) / 16) & (old.turn < REFINEMENTS)
         summed = old.summed + abs(y) + abs(c * z)
-        return _State(old.t + (y + c * z), residual, rounded, summed, old.count + 1, going)
+        return _State(old.t + (y + c * z), residual, rounded, summed, old.turn + 1, going)
 
     zeros = jnp.zeros_like(killing)
     start = _State(zeros, Q.only(Q.ones), zeros, zeros, jnp.array(0), Q.states.any(0))

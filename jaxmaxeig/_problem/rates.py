@@ -57,7 +57,7 @@ class Rates:
     # Whether it has `map`. Otherwise its entries cannot be seen.
     explicit: ClassVar[bool] = True
     # Whether it has `classes`. Otherwise a reducible matrix is left to the rescue.
-    finds_classes: ClassVar[bool] = False
+    finds_classes: Any = False
     # With negative entries it is made dense, up to this size.
     dense_limit: ClassVar[float] = 512
 

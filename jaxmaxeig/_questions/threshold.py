@@ -34,7 +34,7 @@ class _Search(NamedTuple):
     rate: Array
     slope: Array
     vector: Wide
-    count: Array
+    turn: Array
     going: Array
 
 
@@ -62,8 +62,8 @@ def by_threshold(pencil: Pencil, solution: Solution, options: Options) -> Soluti
             jnp.maximum(low, old.c / STRIDE**2) * jnp.minimum(high, old.c * STRIDE**2)
         )
         c = jnp.clip(jnp.where((low < c) & (c < high), c, middle), old.c / STRIDE, old.c * STRIDE)
-        going = found.ok & ~(high - low <= 5 * margin) & (old.count < LIMIT) & (births > 0)
-        return _Search(c, low, high, old.c, found.value, slope, found.vector, old.count + 1, going)
+        going = found.ok & ~(high - low <= 5 * margin) & (old.turn < LIMIT) & (births > 0)
+        return _Search(c, low, high, old.c, found.value, slope, found.vector, old.turn + 1, going)
 
     c, zero = jnp.where(births * leaving > 0, leaving / births, 1), jnp.zeros_like(births)
     unknown, count = zero + jnp.nan, jnp.zeros_like(solution.steps)
@@ -77,5 +77,5 @@ def by_threshold(pencil: Pencil, solution: Solution, options: Options) -> Soluti
     grows = (end.low == 0) & (end.high * births < rounding.eps * leaving)
     status = jnp.where(grows, Status.NOT_M_MATRIX, Status.STALLED)
     status = jnp.where(upper - lower <= rounding.widest * lower, Status.OK, status)
-    found = dict(value=value, lower=lower, upper=upper, vector=end.vector, steps=end.count)
+    found = dict(value=value, lower=lower, upper=upper, vector=end.vector, steps=end.turn)
     return solution.update(solution.pending, status=status, doubt=zero, **found)

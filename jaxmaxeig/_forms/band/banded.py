@@ -84,7 +84,7 @@ class Banded(Matrix):
 class BandRates(Rates):
     """rows[i, k] is the entry (i, i - lower + k); zero on the diagonal and outside the matrix."""
 
-    finds_classes: ClassVar[bool] = True
+    finds_classes = True
 
     rows: Number
     lower: int = static()

@@ -71,7 +71,7 @@ class TridiagonalRates(Rates):
     """
 
     tridiagonal: ClassVar[bool] = True
-    finds_classes: ClassVar[bool] = True
+    finds_classes = True
     # With a negative entry, no power of it is positive for good.
     dense_limit: ClassVar[float] = 0
     upper: ClassVar[int] = 1

@@ -72,5 +72,16 @@ class Layout(NamedTuple):
         return np.add.outer(firsts, places).take(slots)
 
 
+class PatternClasses(NamedTuple):
+    """For each state, one of its class; and how many `links` there are within classes."""
+
+    labels: Any
+    links: Any
+
+    def padded(self, extra: int) -> Self:
+        more = len(self.labels) + np.arange(extra, dtype=self.labels.dtype)
+        return self._replace(labels=np.append(self.labels, more))
+
+
 # Each array's ndim.
-RANKS = Layout(1, 2, 1, 0)
+RANKS = Layout(1, 2, 1, 0), PatternClasses(1, 0)

@@ -6,6 +6,7 @@ parent. Tiles have the shape (tile, row, column, *batch).
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -33,35 +34,43 @@ class Multifrontal(Factors):
     tiles: tuple[Tiles, ...]
 
     def _solve(self, b: Number) -> Number:
-        def forward(x: Number, at: Steps, tiles: Tiles) -> Number:
-            y = _times(tiles.inverse, fetch(x, at.pivots))
-            return add_at(set_at(x, at.pivots, y), at.boundary, _times(tiles.lower, y[at.panel]))
-
-        def backward(x: Number, at: Steps, tiles: Tiles) -> Number:
-            return add_at(x, at.pivots[at.panel], _times(tiles.upper, fetch(x, at.boundary)))
-
-        return self._sweep(backward, self._sweep(forward, b), reverse=True)
+        return self._swept(_solving, b)
 
     def _solve_transposed(self, b: Number) -> Number:
-        def forward(x: Number, at: Steps, tiles: Tiles) -> Number:
-            y = fetch(x, at.pivots)[at.panel]
-            return add_at(x, at.boundary, _times(_moved(tiles.upper, 1, 2), y))
+        return self._swept(_solving_transposed, b)
 
-        def backward(x: Number, at: Steps, tiles: Tiles) -> Number:
-            inflow = _times(_moved(tiles.lower, 1, 2), fetch(x, at.boundary))
-            y = add_at(fetch(x, at.pivots), at.panel, inflow)
-            return set_at(x, at.pivots, _times(_moved(tiles.inverse, 1, 2), y))
+    def _swept(self, sweeps: Any, b: Number) -> Number:
+        def solved(b: Number) -> Number:
+            return control.with_shortcut(partial(_sweeps, sweeps), self.plan, self.tiles, b)
 
-        return self._sweep(backward, self._sweep(forward, b), reverse=True)
+        if not isinstance(b, Wide) or b.shape[1] == 1:
+            return solved(b)
+        # Each number of columns would be slow to compile.
+        return _moved(jax.lax.map(lambda x: solved(x[:, None])[:, 0], _moved(b, 1, 0)), 0, 1)
 
-    def _sweep(self, step: Any, x: Number, reverse: bool = False) -> Number:
-        def sweep(quick: bool, plan: Plan, tiles: tuple[Tiles, ...], x: Number) -> Number:
-            for k in range(len(tiles))[:: -1 if reverse else 1]:
-                used = plan.used[k] if quick else None
-                x = reading(step, x, plan.steps[k], tiles[k], used, reverse)
-            return x
 
-        return control.with_shortcut(sweep, self.plan, self.tiles, x)
+@partial(jax.jit, static_argnums=(0, 1))
+def _sweeps(step: Any, quick: bool, plan: Plan, tiles: tuple[Tiles, ...], x: Number) -> Number:
+    for backward in False, True:
+        for k in range(len(tiles))[:: -1 if backward else 1]:
+            used = plan.used[k] if quick else None
+            x = reading(partial(step, backward), x, plan.steps[k], tiles[k], used, backward)
+    return x
+
+
+def _solving(backward: bool, x: Number, at: Steps, tiles: Tiles) -> Number:
+    if backward:
+        return add_at(x, at.pivots[at.panel], _times(tiles.upper, fetch(x, at.boundary)))
+    y = _times(tiles.inverse, fetch(x, at.pivots))
+    return add_at(set_at(x, at.pivots, y), at.boundary, _times(tiles.lower, y[at.panel]))
+
+
+def _solving_transposed(backward: bool, x: Number, at: Steps, tiles: Tiles) -> Number:
+    inverse, upper, lower = _moved(tiles, 1, 2)
+    if not backward:
+        return add_at(x, at.boundary, _times(upper, fetch(x, at.pivots)[at.panel]))
+    y = add_at(fetch(x, at.pivots), at.panel, _times(lower, fetch(x, at.boundary)))
+    return set_at(x, at.pivots, _times(inverse, y))
 
 
 def multifrontal(plan: Plan, values: Number, rule: PivotRule) -> Multifrontal:
@@ -70,6 +79,7 @@ def multifrontal(plan: Plan, values: Number, rule: PivotRule) -> Multifrontal:
     return Multifrontal(pivots, plan, tiles)
 
 
+@partial(jax.jit, static_argnums=0)
 def _eliminated(quick: bool, plan: Plan, values: Number, rule: PivotRule) -> tuple[Number, Any]:
     """If `quick`, it skips the steps and the pairs of strips that are not used."""
     batch = values.shape[1:]

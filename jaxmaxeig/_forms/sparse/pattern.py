@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._input.entries import closed_classes
 from ..._plumbing import is_concrete
 from ..._plumbing.tree import Indices
-from .layout import Layout
+from .layout import Layout, PatternClasses
 from .plan import Plan, plan
 
 
@@ -32,13 +31,27 @@ class Pattern(Indices):
         return Layout.of(columns, rows, int(n))
 
     @functools.cached_property
+    def classes(self) -> PatternClasses | None:
+        """None if all states reach each other."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        rows, columns, (n,) = self.arrays
+        graph = csr_array((np.ones(len(rows)), (rows, columns)), (n, n))
+        count, number = connected_components(graph, connection="strong")
+        labels = np.unique(number, return_index=True)[1].astype(np.int32)[number]
+        i, j = graph.tocoo().coords
+        links = np.count_nonzero((i != j) & (labels[i] == labels[j]))
+        return PatternClasses(labels, np.int32(links)) if count > 1 else None
+
+    @functools.cached_property
     def recurrent(self) -> np.ndarray | None:
         """The states of its closed class, if there is just one, and that is not everything."""
-        rows, columns, (n,) = self.arrays
-        edges, states = np.ones((1, len(rows)), bool), np.ones((1, n), bool)
-        (classes,) = closed_classes(edges, rows, columns, states)
-        closed = classes >= 0
-        return None if closed.all() or np.ptp(classes[closed]) else closed
+        if self.classes is None:
+            return None
+        labels, (rows, columns, _) = self.classes.labels, self.arrays
+        closed = ~np.isin(labels, labels[rows][labels[rows] != labels[columns]])
+        return None if np.ptp(labels[closed]) else closed
 
     @functools.cached_property
     def plan(self) -> Plan | None:

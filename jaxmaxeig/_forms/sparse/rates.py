@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arithmetic import Number
-from ..._arithmetic.arrays import add_at, fetch, gathered, take
+from ..._arithmetic.arrays import add_at, fetch, gathered, take, where
+from ..._arithmetic.bits import is_nonzero
 from ..._plumbing import pytree, static
 from ..._problem import Factors, PivotRule, Rates
 from ..._problem.rates import Linear
 from ..dense import SMALL
-from .layout import Layout
+from .layout import Layout, PatternClasses
 from .multifrontal import multifrontal
 from .plan import Plan
 
@@ -27,7 +28,7 @@ class SparseRates(Rates):
 
     Segment i < n is the start of row i, and segment n + k continues row `continued[k]`. Without a
     `plan` it only multiplies. The `mirror` is the layout of the transpose, in which `slots` says
-    where each slot's value lies here.
+    where each slot's value lies here. The pattern's classes are `known` if it has several.
     """
 
     sparse: ClassVar[bool] = True
@@ -38,15 +39,16 @@ class SparseRates(Rates):
     columns: Array
     continued: Array
     longest: Array
-    plan: Plan | None
-    mirror: Layout | None
     traced: bool = static()
+    plan: Plan | None = None
+    mirror: Layout | None = None
+    known: PatternClasses | None = None
 
     @classmethod
-    def of(cls, values: Array, layout: Layout, plan: Any, mirror: Any, traced: bool) -> Self:
+    def of(cls, values: Array, layout: Layout, traced: bool) -> Self:
         longest = jnp.asarray(layout.longest, jnp.finfo(values.dtype).dtype)
         values = values.reshape(layout.columns.shape)
-        return cls(values, layout.columns, layout.continued, longest, plan, mirror, traced)
+        return cls(values, layout.columns, layout.continued, longest, traced)
 
     @property
     def n(self) -> int:
@@ -63,6 +65,17 @@ class SparseRates(Rates):
     @property
     def fills(self) -> bool:
         return self.plan is not None and self.plan.fills
+
+    @property
+    def finds_classes(self) -> bool:
+        return self.known is not None
+
+    def classes(self) -> Array:
+        """Where a value vanishes within a class, all states pass for one class."""
+        assert self.known is not None
+        labels, links = self.known
+        inside = self.map(lambda i, j, r: (i == j) & is_nonzero(r), labels, labels)
+        return where(inside.values.sum((0, 1), links.dtype) == links, labels)
 
     def _shared(self, indices: Any) -> Any:
         """A chunk gives every array the batch axis, but its members have one pattern."""
@@ -87,17 +100,12 @@ class SparseRates(Rates):
     def _joined(self, sums: Number) -> Number:
         return add_at(sums[: self.n], self._shared(self.continued), sums[self.n :])
 
-    def matvec(self, v: Number) -> Number:
-        lanes = enumerate(self._shared(self.columns))
-        terms = (self.values[k] * gathered(v, lane) for k, lane in lanes)
-        return self._joined(functools.reduce(operator.add, terms))
-
     def transpose(self, ones: Array) -> Rates:
         """A product that gathers is several times as fast as one that scatters."""
         if self.mirror is None:
             return super().transpose(ones)
         values = fetch(jax.lax.collapse(self.values, 0, 2), self._shared(self.mirror.slots))
-        return self.of(values, self.mirror, None, None, self.traced)
+        return self.of(values, self.mirror, self.traced)
 
     def transposed_product(self, diagonal: Array) -> Linear:
         return functools.partial(self.transpose(jnp.ones_like(diagonal)).product, diagonal)
@@ -112,7 +120,7 @@ class SparseRates(Rates):
         return self._joined(sums)
 
     def for_products(self) -> Self:
-        return replace(self, plan=None, mirror=None)
+        return replace(self, plan=None, mirror=None, known=None)
 
     def factor(self, rule: PivotRule) -> Factors:
         values = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), self.values)

@@ -139,7 +139,8 @@ def _packed(children: list[list[int]], needs: np.ndarray, room: Room) -> tuple[l
 def _addresses(panels: Panels, step: np.ndarray) -> tuple[np.ndarray, int]:
     """Where each Schur complement begins in the pool, and the pool's size. It begins with zeros."""
     sizes = [size and _power_of_two(size) for size in ((panels.tile * panels.strips) ** 2).tolist()]
-    address, free, top = [0] * len(sizes), collections.defaultdict(list), TILES[0] ** 2
+    free: dict[int, list[int]] = collections.defaultdict(list)
+    address, top = [0] * len(sizes), TILES[0] ** 2
     time = panels.tile * len(step) + step
     order = np.argsort(time, kind="stable")
     for together in np.split(order, np.flatnonzero(np.diff(time[order])) + 1):

@@ -16,7 +16,7 @@ from ..._plumbing.host import grown, is_eager, value_of
 from ..._problem import Problem
 from ..dense import SMALL, Dense
 from ..matrix import Matrix
-from .layout import RANKS
+from .layout import RANKS, Layout, PatternClasses
 from .pattern import Pattern
 from .plan import Plan
 from .rates import SparseRates
@@ -82,7 +82,7 @@ class Sparse(Matrix):
 
     def _for_products(self) -> Matrix:
         if self._is_large():
-            return Packed(self.values, self._pattern, plan=None, mirror=False)
+            return Packed(self.values, self._pattern)
         shape = *self.values.shape[:-1], self.n, self.n
         place: Any = ..., self.rows, self.columns
         if not is_eager((self.values, place[1:])):
@@ -106,28 +106,38 @@ class Sparse(Matrix):
 
 
 class Packed(Matrix):
-    """A `Sparse` with the layout of its pattern as leaves. One that is solved by products has the
-    layout of its transpose as well."""
+    """A `Sparse` with what is known of its pattern as leaves. See `SparseRates`."""
 
-    _ranks: ClassVar[dict[str, int]] = dict(values=1, layout=0, mirror=0, plan=0)
+    _ranks: ClassVar[dict[str, int]] = dict(values=1, layout=0, plan=0, mirror=0, classes=0)
     _static = ("traced",)
+    plan: Plan | None = None
+    mirror: Layout | None = None
+    classes: PatternClasses | None = None
 
-    def __init__(self, values: Any, pattern: Pattern, plan: Plan | None, mirror: bool) -> None:
-        self.values, self.layout, self.plan = values, pattern.layout, plan
+    def __init__(self, values: Any, pattern: Pattern) -> None:
+        self.values, self.layout = values, pattern.layout
         self.traced = not is_concrete(pattern.arrays)
-        self.mirror = pattern.mirror if mirror and not self.traced else None
 
     @classmethod
     def planned(cls, values: Any, pattern: Pattern, plan: Plan | None) -> Self:
-        return cls(values, pattern, plan, plan is None or plan.fills)
+        matrix = cls(values, pattern)
+        multiplies = not matrix.traced and (plan is None or plan.fills)
+        mirror = pattern.mirror if multiplies else None
+        return matrix._replace(plan=plan, mirror=mirror, classes=plan and pattern.classes)
 
     @property
     def n(self) -> int:
         return self.layout.n
 
     def _member_ranks(self) -> Self:
-        ranks: Any = dict(mirror=self.mirror and RANKS, plan=self.plan and self.plan.ranks)
-        return self._replace(values=1, layout=RANKS, **ranks)
+        layout, classes = RANKS
+        return self._replace(
+            values=1,
+            layout=layout,
+            plan=self.plan and self.plan.ranks,
+            mirror=self.mirror and layout,
+            classes=self.classes and classes,
+        )
 
     def _padded(self, extra: int) -> Self:
         layout, mirror = self.layout.padded(extra), self.mirror and self.mirror.padded(extra)
@@ -135,12 +145,15 @@ class Packed(Matrix):
             steps = (s._replace(slots=self.layout.moved(s.slots, layout)) for s in plan.steps)
             plan = replace(plan, steps=tuple(steps))
         values = grown(self.values, len(layout.slots) - len(self.layout.slots))
-        return self._replace(values=values, layout=layout, mirror=mirror, plan=plan)
+        classes = self.classes and self.classes.padded(extra)
+        return self._replace(
+            values=values, layout=layout, plan=plan, mirror=mirror, classes=classes
+        )
 
     def _problem(self, dtype: Any) -> Problem:
         # The barrier keeps the compiler from folding, slowly, what depends on the pattern alone.
-        indices = jax.tree.map(jnp.asarray, (self.layout, self.mirror, self.plan))
-        layout, mirror, plan = map(jax.lax.optimization_barrier, indices)
+        indices = jax.tree.map(jnp.asarray, (self.layout, self.plan, self.mirror, self.classes))
+        layout, plan, mirror, classes = map(jax.lax.optimization_barrier, indices)
         size = layout.columns.size
         filled = add_at(jnp.zeros(size + self.n, dtype), layout.slots, self.values.astype(dtype))
         values, diagonal = jnp.split(filled, [size])
@@ -148,7 +161,8 @@ class Packed(Matrix):
             sources = jnp.full(mirror.columns.size, size, layout.slots.dtype)
             sources = sources.at[mirror.slots].set(layout.slots, mode="drop")
             mirror = mirror._replace(slots=sources.reshape(mirror.columns.shape))
-        return Problem(SparseRates.of(values, layout, plan, mirror, self.traced), diagonal)
+        rates = SparseRates.of(values, layout, self.traced)
+        return Problem(replace(rates, plan=plan, mirror=mirror, known=classes), diagonal)
 
 
 def _as_indices(x: Any, name: str, n: int) -> Any:

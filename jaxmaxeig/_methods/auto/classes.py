@@ -69,7 +69,8 @@ def has_dead_end(problem: Problem) -> Array:
 
 
 def is_reducible(problem: Problem) -> Array:
-    return _has_several(problem, problem.rates.classes())
+    """Equal row sums give the vector at once, whatever the classes."""
+    return _has_several(problem, problem.rates.classes()) & ~_has_equal_sums(problem)
 
 
 def _has_several(problem: Problem, labels: Array) -> Array:

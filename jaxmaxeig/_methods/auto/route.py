@@ -39,8 +39,11 @@ def _fills(A: Problem) -> bool:
 
 
 def _narrow(A: Problem) -> bool:
-    """An elimination costs about as much as a solve, and hardly more than finding the classes."""
-    return _eliminates(A) and not (A.rates.reuses_factors or A.rates.fills)
+    """An elimination costs about as much as a solve, and hardly more than finding the classes.
+
+    A sparse pattern is tried whole as well, because joining its classes takes wide numbers.
+    """
+    return _eliminates(A) and (A.rates.sparse or not A.rates.reuses_factors)
 
 
 def _wide(A: Problem) -> bool:
@@ -63,13 +66,11 @@ IN_FLOATS = (
     Stage(unless(has_dead_end, noda), _narrow, always=True),
     # Squaring has solved with the caller's own matrix already.
     BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A)),
-    Stage(rescaled, lambda A: _eliminates(A) and has_scale_stage(A.rates)),
+    Stage(unless(is_reducible, rescaled), lambda A: _eliminates(A) and has_scale_stage(A.rates)),
     LEFT_IN_FLOATS,
 )
 BY_CLASSES = by_classes(IN_FLOATS)
 RESCUE = (
-    # Sparse elimination in wide numbers is slow, and a reducible graph seldom needs it.
-    Stage(by_products_if_good, lambda A: _eliminates(A) and A.rates.sparse and not A.rates.fills),
     despite_round_off(*BY_PRODUCTS),
     despite_round_off(Stage(bisection, _eliminates), LEFT_IN_WIDE),
     SIGNED,
