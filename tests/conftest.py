@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -21,6 +22,14 @@ def strictly(request):
     strict = not request.node.get_closest_marker("docs")
     jax.config.update("jax_numpy_rank_promotion", "raise" if strict else "allow")
     jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Each compiled kernel is mapped into memory, and Linux allows a process 65530 mappings."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="module")

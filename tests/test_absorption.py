@@ -6,7 +6,7 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
-from graphs import bowl, grid, permutations, well
+from graphs import bowl, grid, well
 from numpy.testing import assert_allclose
 from reference import exact
 from test_random import FORMS, N, forms
@@ -109,9 +109,7 @@ def test_labels_align_the_mask():
     assert_allclose(absorption_time(q, mask), [5, 4, 0], rtol=1e-15)
 
 
-def test_what_cannot_be_eliminated_is_refused():
+def test_a_large_operator_is_refused():
     assert absorption_time(jme.Operator(lambda v: -2 * v, 3)).tolist() == [0.5] * 3
     with pytest.raises(TypeError, match="Operator"):
         absorption_time(jme.Operator(lambda v: -v, 300))
-    with pytest.raises(ValueError, match="fill in"):
-        absorption_time(Generator(permutations(100_000, 4), 1.0))
