@@ -26,14 +26,18 @@ def timed(f: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - started, result
 
 
-def race(*runners: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]]:
+def race(
+    *runners: Callable[[], Any], rounds: int = 5, pause: float = 0.2
+) -> list[tuple[float, Any]]:
     """Each runner's best time and its result. They take turns, so that noise hits all alike.
 
-    A turn is two calls, as the first shares the cores with the last runner's spinning threads.
+    A turn begins with a pause, as the last runner's threads spin on for a while. It is two calls,
+    of which the first wakes its own.
     """
     best = [timed(f) for f in runners]
     for _ in range(rounds if sum(t for t, _ in best) < 10 else 1):
         for k, f in enumerate(runners):
+            time.sleep(pause)
             best[k] = min(best[k], timed(f), timed(f), key=lambda x: x[0])
     return best
 

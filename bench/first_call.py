@@ -24,6 +24,7 @@ import numpy as np
 import jaxmaxeig as jme
 from jaxmaxeig import models
 
+{}
 rng = np.random.default_rng(0)
 root = lambda a: jme.max_eig(a).value
 quick = jme.Auto(rescue=False) if hasattr(jme.Auto, "rescue") else jme.Auto()
@@ -62,13 +63,33 @@ CALLS = {
         "jme.reproduction_number(rng.random((7, 7)), np.eye(7))",
     ),
     "gap": ("`spectral_gap` of five states", "jme.spectral_gap(models.five_state(1.0))"),
+    "law": ("the law of two genes, 22500 states", "law(*toggle)"),
+    "patterns": ("the laws of savings at three interest rates", "[law(*x) for x in lotteries]"),
+    "law_jit": (
+        "the law of two genes under `jit`",
+        "jax.jit(lambda rates: law(rates))(jme.as_matrix(toggle[0]))",
+    ),
+    "rate_jit": (
+        "a decay rate of theirs under `jit`",
+        "jax.jit(jme.decay_rate)(jme.Generator(toggle[0], np.eye(1, 22500)[0]))",
+    ),
 }
+# Only the calls that need these wait for SciPy.
+CHAINS = f"""
+import sys
+sys.path.append({str(ROOT / "bench")!r})
+import chains
+
+toggle, lotteries = chains.toggle(), [chains.lottery(r) for r in (0.02, 0.03, 0.04)]
+law = lambda *chain: jme.quasi_stationary(jme.Generator(*chain))
+"""
 
 
 def seconds(call: str, tree: Path) -> float:
     """The package is imported from `tree`, as that is the working directory."""
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, "-c", PROGRAM.format(call)]
+    setup = CHAINS if re.search("toggle|lotteries", call) else ""
+    command = [sys.executable, "-c", PROGRAM.format(setup, call)]
     return float(subprocess.check_output(command, cwd=tree, env=environment))
 
 
@@ -96,7 +117,7 @@ def row(name: str, trees: list[Path], rounds: int) -> list[str]:
 def warm_calls() -> str:
     array, whole = np.random.default_rng(0).random((7, 7)), jax.jit(jme.max_eig)
     jax.block_until_ready((jme.max_eig(array), whole(array)))
-    times = race(lambda: jme.max_eig(array), lambda: whole(array), rounds=2000)
+    times = race(lambda: jme.max_eig(array), lambda: whole(array), rounds=2000, pause=0)
     plain, jitted = (f"{seconds * 1e6:.0f} microseconds" for seconds, _ in times)
     return f"A warm call on the 7 x 7 array takes {plain}, and {jitted} under jit."
 

@@ -188,14 +188,16 @@ def plan_of(a):
 
 
 def stored(plan):
-    return sum((s.pivots.size + 2 * s.boundary.size) * s.pivots.shape[-1] for s in plan.steps)
+    return sum(
+        2 * k * s.pivots.shape[-1] ** 2 for s, k in zip(plan.steps, plan.strips, strict=True)
+    )
 
 
 def test_fill_and_depth_grow_as_those_of_nested_dissection():
     small, large = (plan_of(*shuffled(grid(np.zeros(n), np.zeros(n)))) for n in (100, 200))
     # Four times the states: n log n gives 4.6, and a band 8.
     assert stored(large) < 5.5 * stored(small)
-    assert sum(len(s.pivots) for s in large.steps) < 2 * sum(len(s.pivots) for s in small.steps)
+    assert large.used.sum() < 2 * small.used.sum()
     assert stored(plan_of(tree(20_000, np.random.default_rng(0)))) < 80 * 20_000
 
 

@@ -1,0 +1,129 @@
+"""The chains of chains.py, outside `jit`, beside what an expert would do with SciPy."""
+
+import argparse
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import chains
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from common import contest, hardware, isolated, print_table, timed
+from scipy.sparse.linalg import LinearOperator, eigs, gmres
+from workloads import Peers, eigs_peers
+
+import jaxmaxeig as jme
+
+Job = tuple[Callable[[], Any], Peers]
+
+
+def q_matrix(rates: Any, killing: np.ndarray) -> Any:
+    return rates - sp.diags_array(rates.sum(1) + killing)
+
+
+def law(build: Callable[[], chains.Chain]) -> Job:
+    """The answers that are compared are the probabilities of the likeliest state."""
+    chain, transposed = jme.Generator(*(given := build())), q_matrix(*given).T.tocsc()
+
+    def peer(solve: Callable[[], Any]) -> Any:
+        vector = solve()[1].real
+        return (vector / vector.sum()).max(), None
+
+    peers = eigs_peers(transposed, sigma=1e-9)
+    return (
+        lambda: (np.asarray(jme.quasi_stationary(chain)).max(), None),
+        {name: functools.partial(peer, solve) for name, solve in peers.items()},
+    )
+
+
+def drift() -> Job:
+    """`eigs` is wrong under the drift, so it is timed without one, and given the true rate."""
+    chain, level = jme.Generator(*chains.drift()), q_matrix(*chains.drift(down=1.0)).tocsc()
+    diagonal, off = np.append(np.full(149, 1001.0), 1000), np.full(149, 1000**0.5)
+    true = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(off, -1))[0]
+    peers = eigs_peers(level, sigma=0)
+    return (
+        lambda: (jme.decay_rate(chain).value, None),
+        {name: lambda solve=solve: (true, solve()) for name, solve in peers.items()},
+    )
+
+
+def cumulants() -> Job:
+    """The root of the tilted generator, and two derivatives. The second ones are compared."""
+    (rates, current), tilts = chains.exclusion(), np.linspace(-0.2, 0.2, 21)
+    out, states = rates.sum(1), np.arange(rates.shape[0])
+    places = np.append(rates.row, states), np.append(rates.col, states)
+    pattern = jme.Sparse(np.append(rates.data, -out), *places, len(states))
+
+    def root(tilt: jax.Array) -> jax.Array:
+        values = jnp.append(rates.data * jnp.exp(tilt * current), -out)
+        return jme.max_eig(pattern.with_values(values)).value
+
+    def member(tilt: jax.Array) -> Any:
+        both, (_, second) = jax.jvp(jax.value_and_grad(root), (tilt,), (jnp.ones_like(tilt),))
+        return second, both
+
+    def differences(ncv: int, step: float = 1e-4) -> Any:
+        def peer_root(tilt: float) -> float:
+            a = sp.csr_array((np.append(rates.data * np.exp(tilt * current), -out), places))
+            return eigs(a, 1, which="LR", v0=np.ones(len(out)), tol=1e-12, ncv=ncv)[0][0].real
+
+        roots = np.array([[peer_root(t + k * step) for k in (-1, 0, 1)] for t in tilts])
+        return roots @ [1, -2, 1] / step**2, roots
+
+    peers = {f"eigs, ncv = {ncv}": functools.partial(differences, ncv) for ncv in (8, 20)}
+    return lambda: jme.sweep(member, tilts), peers
+
+
+def lifetimes() -> Job:
+    chain, minus_q = jme.Generator(*(given := chains.cells())), -q_matrix(*given)
+    return (
+        lambda: (jme.absorption_time(chain), None),
+        {"gmres": lambda: gmres(minus_q, np.ones(chain.n), rtol=1e-12)},
+    )
+
+
+def r0() -> Job:
+    rates, killing = chains.cells()
+    F = sp.diags_array(np.random.default_rng(0).random(len(killing)))
+    V = -q_matrix(rates, killing + 0.2)
+    K = LinearOperator(F.shape, lambda x: F @ gmres(V, x, rtol=1e-12)[0], dtype=float)
+    peers = {f"{name}, with gmres": solve for name, solve in eigs_peers(K).items()}
+    return lambda: (jme.reproduction_number(F, V).value, None), peers
+
+
+JOBS: dict[str, tuple[str, Callable[[], Job]]] = {
+    "toggle": ("law of two genes, 22500 states", lambda: law(chains.toggle)),
+    "tandem": ("law of two queues in a row, 40000", lambda: law(chains.tandem)),
+    "wealth": ("law of savings in continuous time, 30000", lambda: law(chains.wealth)),
+    "sirs": ("law of an epidemic that dies out, 31375", lambda: law(chains.sirs)),
+    "lottery": ("law of savings in discrete time, 10000", lambda: law(chains.lottery)),
+    "drift": ("decay rate under a strong drift, 22500", drift),
+    "exclusion": ("21 tilts of an exclusion process, with two derivatives, 4096", cumulants),
+    "lifetimes": ("lifetimes on a graph of nearest neighbours, 10000", lifetimes),
+    "r0": ("R0 on that graph", r0),
+}
+
+
+def row(name: str) -> list[str]:
+    title, build = JOBS[name]
+    ours, peers = build()
+    first, result = timed(ours)[0], contest(ours, peers)
+    return [title, *result.cells(), f"{first:.1f} s", f"{result.difference:.0e}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of: {', '.join(JOBS)}")
+    names = parser.parse_args().names or JOBS
+    if unknown := set(names) - set(JOBS):
+        parser.error(f"unknown jobs: {', '.join(unknown)}")
+    header = ["job", "fastest peer", "peer", "ours", "ratio", "first call", "difference"]
+    print_table(header, (isolated(row, name) for name in names))
+    print(f"\n{hardware()}")
+
+
+if __name__ == "__main__":
+    main()
