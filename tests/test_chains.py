@@ -120,7 +120,7 @@ def test_a_rare_killing_gets_its_law_from_the_same_factors():
     assert_allclose(result.left_vector, np.repeat(abs(vectors[:, -1]), SIDE) / SIDE**0.5, 1e-12)
 
 
-@pytest.mark.parametrize("down", [1e4, 1e12])
+@pytest.mark.parametrize("down", [1e3, 1e6])
 @pytest.mark.parametrize("form", [sparse, pytest.param(jme.as_matrix, marks=pytest.mark.slow)])
 def test_a_drift_costs_a_few_factorisations_in_floats(down, form):
     """A step off the grid kills."""

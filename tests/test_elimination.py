@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from test_random import EXAMPLES, KINDS, check, matrix_of, random_case
 
 import jaxmaxeig as jme
+from jaxmaxeig._forms.sparse.plan import NONE
 from jaxmaxeig._forms.sparse.rates import SparseRates
 
 RATE = 4.346401113245965e-25
@@ -188,9 +189,8 @@ def plan_of(a):
 
 
 def stored(plan):
-    return sum(
-        2 * k * s.pivots.shape[-1] ** 2 for s, k in zip(plan.steps, plan.strips, strict=True)
-    )
+    strips = [x for s in plan.steps for x in (s.pivots, s.boundary, s.boundary)]
+    return sum((x[..., 0] < NONE).sum() * x.shape[-1] ** 2 for x in strips)
 
 
 def test_fill_and_depth_grow_as_those_of_nested_dissection():

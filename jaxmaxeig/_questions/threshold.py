@@ -73,8 +73,8 @@ def by_threshold(pencil: Pencil, solution: Solution, options: Options) -> Soluti
     barren = (births == 0) & (end.low > 0)
     lower, upper = (1 - rounding.eps) / end.high, where(~barren, (1 + rounding.eps) / end.low)
     value = where(~barren, jnp.clip(1 / (end.last - end.rate / end.slope), lower, upper))
-    # If it grows even with next to no infections, V is at fault.
-    grows = (end.low == 0) & (end.high * births < rounding.eps * leaving)
+    # If it grows faster than the infections could make it, V is at fault.
+    grows = (end.high <= end.last) & (end.rate > 2 * end.last * births)
     status = jnp.where(grows, Status.NOT_M_MATRIX, Status.STALLED)
     status = jnp.where(upper - lower <= rounding.widest * lower, Status.OK, status)
     found = dict(value=value, lower=lower, upper=upper, vector=end.vector, steps=end.turn)

@@ -5,10 +5,13 @@ number: it asks that the logarithms of the ratios Av / v be equal. Their Jacobia
 Markov chain P that v makes of the matrix. Its solves have both signs, so it only proposes.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
 from ..._arithmetic import Wide
+from ..._arithmetic.arrays import where
 from ..._core import History, Options, Solution, iterate
 from ..._plumbing import pytree
 from ..._problem import PivotRule, Problem
@@ -54,4 +57,6 @@ def rescaled(problem: Problem, solution: Solution, options: Options) -> Solution
     report = History(solution.upper, solution.upper, solution.lower, solution.upper)
     start = _State(jnp.zeros_like(diagonal), report, zero, zero > 0)
     end, solution = iterate(step, start, solution, options)
-    return noda_from(Wide.exp(end.log_v), problem, solution, options)
+    found = noda_from(Wide.exp(end.log_v), problem, solution, options)
+    better = found.ok | (found.upper - found.lower < solution.upper - solution.lower)
+    return where(better, found, replace(solution, steps=found.steps, history=found.history))

@@ -61,7 +61,7 @@ def by_restarts(problem: Problem, lifetime: Linear, underflow: Array, wanted: Ar
     uniform = problem.only(problem.ones * (scale / problem.size))
     start = uniform, uniform, jnp.full_like(underflow, jnp.inf), jnp.array(0), wanted
     law, anywhere, change, *_ = control.while_loop(lambda c: any_member(c[-1]), restart, start)
-    return Law(law, anywhere, share * anywhere, change <= 16 * rounding.noise)
+    return Law(law, anywhere, share * anywhere, change <= rounding.solve)
 
 
 def law_of(problem: Problem, chain: Rates, wanted: Array) -> Law:

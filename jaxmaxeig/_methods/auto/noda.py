@@ -21,7 +21,7 @@ from ..condition import hitting_time
 from .inverse_iteration import inverse_iteration
 from .law import by_restarts
 
-# From this step on, a member whose bracket closes from one side only is left to bisection.
+# From this step on, a member whose bracket closes from one side only is left to a later stage.
 PATIENCE = 8
 LIMIT = 24
 
@@ -100,7 +100,6 @@ def noda_from(h: Wide, problem: Problem, solution: Solution, options: Options) -
 
 def _iterated(given: _Start, problem: Problem, solution: Solution, options: Options) -> Solution:
     rounding, (h, rates, ratios, error, guess, errors) = problem.rounding, given
-    patience = 1 if has_scale_stage(rates) else PATIENCE
 
     def enough(bounds: Bounds) -> Array:
         sharp = bounds.width <= 4 * rounding.noise * bounds.drop
@@ -137,7 +136,12 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
 
         sound = live.all((least > 0) & (most < jnp.inf)) & (problem.min(v) > rounding.safe_min)
         closed = sound & converged(ratios)
-        crawls = (old.count >= patience) & (16 * live.min(least) < live.max(most))
+        waited = old.count >= PATIENCE
+        if has_scale_stage(rates) and errors is None:
+            # A scale cannot help a root that is lost in the rounding of the diagonal.
+            large = live.min(least) > rounding.eps ** (1 / 3) * live.max(abs(problem.diagonal))
+            waited |= (old.count >= 1) & large
+        crawls = waited & (16 * live.min(least) < live.max(most))
         done = closed | crawls | ~sound | (old.count >= LIMIT)
         # The last iterate that was in range still gives the next stage a bound.
         v, bounds = where(sound, (v, ratios.bounds), (old.v, old.ratios.bounds))
