@@ -79,7 +79,7 @@ def test_values_that_vanish_change_the_classes():
     rates, true = with_transient_states()
     link = (rates.rows >= N) & (rates.columns < N)
     with pytest.warns(jme.ConventionWarning, match="not unique"):
-        law = jme.quasi_stationary(jme.Generator(rates.with_values(rates.values * ~link)))
+        law = jme.quasi_stationary(jme.Generator(rates.with_values(np.where(link, 0, rates.values))))
     assert_allclose(law, np.append(true[:N], boltzmann(-STEPS, STEPS)) / 2, rtol=1e-11)
 
     # Nothing leads up along the first axis, so only the first row of the first grid is closed.
@@ -177,7 +177,7 @@ def test_minimum_degree_where_levels_cut_badly(monkeypatch):
     wealth, income = np.divmod(np.arange(4000), 10)
     following = 10 * (0.9 * wealth + 4.4 * income).astype(int)
     edges = np.repeat(np.arange(4000), 10), np.add.outer(following, np.arange(10)).ravel()
-    rates = sp.csr_array((np.ones(40_000), edges))
+    rates = sp.csr_array((np.ones(40_000), edges), (4000, 4000))
     rates = sp.coo_array(rates + rates.T)
     assert_allclose(jme.quasi_stationary(jme.Generator(sparse(rates))), 1 / 4000, rtol=1e-11)
     work = plan._ordered(*rates.coords, 4000).operations

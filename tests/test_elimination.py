@@ -143,8 +143,11 @@ def test_the_papers_methods_take_the_same_steps_as_on_an_array(method):
 @pytest.mark.optimised
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
-def test_random_values_against_mpmath(kind):
+@pytest.mark.parametrize("classes", [1, 3])
+def test_random_values_against_mpmath(kind, classes):
     pattern = grid(np.zeros(5), np.zeros(6)).toarray() + np.eye(30, k=7) + np.eye(30) > 0
+    part = np.arange(30) * classes // 30
+    pattern &= part[:, None] <= part
     places = np.nonzero(pattern)
     for seed in range(EXAMPLES // 30):
         a, killing, mask = random_case(seed, pattern, kind)

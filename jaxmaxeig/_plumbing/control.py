@@ -13,6 +13,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import get_abstract_mesh
 
+from .modes import broadcasting
+
 
 def varying(tree: Any, like: Any = None) -> Any:
     """The same tree, where every leaf varies over each mesh axis that one of these does."""
@@ -61,6 +63,7 @@ def with_shortcut(f: Callable[..., Any], *given: Any) -> Any:
     """
     leaves, structure = jax.tree.flatten(given)
 
+    @broadcasting()
     def jvp(primals: Any, tangents: Any) -> Any:
         moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
 

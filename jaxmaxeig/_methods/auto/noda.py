@@ -136,12 +136,11 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
 
         sound = live.all((least > 0) & (most < jnp.inf)) & (problem.min(v) > rounding.safe_min)
         closed = sound & converged(ratios)
-        waited = old.count >= PATIENCE
+        crawls = (old.count >= PATIENCE) & (16 * live.min(least) < live.max(most))
         if has_scale_stage(rates) and errors is None:
             # A scale cannot help a root that is lost in the rounding of the diagonal.
             large = live.min(least) > rounding.eps ** (1 / 3) * live.max(abs(problem.diagonal))
-            waited |= (old.count >= 1) & large
-        crawls = waited & (16 * live.min(least) < live.max(most))
+            crawls |= (old.count >= 1) & large & (2 * live.max(ratios.width) > widest.width)
         done = closed | crawls | ~sound | (old.count >= LIMIT)
         # The last iterate that was in range still gives the next stage a bound.
         v, bounds = where(sound, (v, ratios.bounds), (old.v, old.ratios.bounds))
