@@ -79,7 +79,9 @@ def test_values_that_vanish_change_the_classes():
     rates, true = with_transient_states()
     link = (rates.rows >= N) & (rates.columns < N)
     with pytest.warns(jme.ConventionWarning, match="not unique"):
-        law = jme.quasi_stationary(jme.Generator(rates.with_values(np.where(link, 0, rates.values))))
+        law = jme.quasi_stationary(
+            jme.Generator(rates.with_values(np.where(link, 0, rates.values)))
+        )
     assert_allclose(law, np.append(true[:N], boltzmann(-STEPS, STEPS)) / 2, rtol=1e-11)
 
     # Nothing leads up along the first axis, so only the first row of the first grid is closed.

@@ -219,3 +219,12 @@ def test_reducible_models_with_a_generator(form):
     assert_solved(reproduction_number(build(F + np.diag(np.eye(N)[0] * 1.8)), Q), 1.8 / 1.3)
     result = reproduction_number(build(np.eye(N, k=-1)), Generator(build(F), 1.0))
     assert result.ok and result.value == 0
+
+
+@pytest.mark.slow
+def test_a_stage_that_never_leaves_does_not_shorten_a_long_life():
+    """The breeder leaves with the chance 2^-27 a step, for a stage that it never leaves."""
+    V = np.array([[2.0**-27, 0], [-(2.0**-27), 0]])
+    result = jme.reproduction_number(np.diag([1.0, 0.0]), V)
+    assert result.ok
+    assert_allclose(result.value, 2.0**27, rtol=1e-13)

@@ -79,18 +79,20 @@ class NextGeneration(Rates):
         The states that no infection leads to, or that lead to none, play no part in that.
         """
         y = self.factors.solve(b := self.pencil.infections(x))
-        return self._relative(self.pencil.transitions.solve_error(self.factors, b, y), y)
+        return self._relative(self.pencil.transitions.solve_error(self.factors, b, y), y)[1]
 
-    def share_of(self, killing: Number, x: Number) -> Array:
-        """By how much of itself such a killing lowers an entry of F V^-1 F x, to first order."""
+    def shares_of(self, killing: Number, x: Number) -> tuple[Array, Array]:
+        """By how much of itself such a killing lowers an entry of F V^-1 F x, to first order: at
+        least, and at most."""
         y = self.matvec(x)
         return self._relative(self.factors.solve(killing * y), y)
 
-    def _relative(self, change: Number, y: Number) -> Array:
+    def _relative(self, change: Number, y: Number) -> tuple[Array, Array]:
         image = self.pencil.infections(y)
         ratios = self.pencil.infections(change) / image
         ratios = ratios.rounded() if isinstance(ratios, Wide) else ratios
-        return self.pencil.max(jnp.where(image > 0, ratios, 0))
+        most = self.pencil.max(jnp.where(image > 0, ratios, 0))
+        return self.pencil.min(jnp.where(image > 0, ratios, most)), most
 
     @property
     def terms(self) -> Any:

@@ -96,14 +96,18 @@ def _in_wide(pencil: Any, solution: Solution, options: Options) -> Solution:
     faint = minus_V.faint_killing()
     singular = ~pencil.all(minus_V.factors().pivots > faint)
     K = NextGeneration.of(pencil.widened().killed_at(Wide.of(where(singular, faint))))
-    share = K.share_of(Wide.of(faint), Wide.of(pencil.only(pencil.ones)))
+    _, share = K.shares_of(Wide.of(faint), Wide.of(pencil.only(pencil.ones)))
 
     # A plain V may be singular but for its rounding. A generator's pivots are exact.
     endless = (share > 0.5) & (singular | minus_V.exact_products)
     endless &= pencil.all(K.factors.pivots > 0)
     solution = solution.update(solution.pending & endless, status=Status.INFINITE)
     moved = where(singular, share)
-    return _solved(bisection, replace(K, error=K.error + moved), solution, options, moved)
+    found = _solved(bisection, replace(K, error=K.error + moved), solution, options, moved)
+    # The killing has lowered R0 by a mean of the shares.
+    least, _ = K.shares_of(Wide.of(faint), found.vector)
+    value = jnp.minimum(found.value * (1 + least), found.upper)
+    return found.update(solution.pending & found.ok & singular & (least > 0), value=value)
 
 
 def _solved(
