@@ -263,6 +263,8 @@ def stiff_case(kind, seed):
 def test_two_derivatives_of_the_root_and_both_vectors_against_mpmath(generator):
     kinds = "nearly reducible", "weak links", "tiny killing", "ten decades"
     cases = [stiff_case(kind, seed) for kind in kinds for seed in range(EXAMPLES // 10)]
+    # In these, one part has little weight.
+    cases += [stiff_case("weak links", seed) for seed in (74, 82)]
     if not generator:
         tail = np.array([[0.5, 1, 0, 0, 0], [1, 0.5, 1, 0, 0], *np.eye(5, k=1)[2:]])
         loop = np.outer(np.arange(5) > 1, np.eye(5)[0])

@@ -31,13 +31,16 @@ def subtracted(rates: Rates, triple: Eigentriple) -> Rates:
 
 
 def too_coarse(problem: Problem, triple: Eigentriple, increments: Rates) -> Array:
-    """Whether the flux along the edges whose increments are lost outweighs the decay rate."""
+    """Whether the rates along the edges whose increments are lost outweigh the decay rate.
+
+    That counts also in a part of little weight, since its entries of the vector hang on them.
+    """
     eps, rate = problem.rounding.eps, -triple.value
-    law = where(triple.x * triple.y != 0, triple.f * triple.g) / triple.overlap
     flat = problem.rates.apply(lambda r, step: where(abs(step) < eps**0.45, r), increments)
     killed = (rate > 0) & (problem.max(problem.row_sums) <= 0)
     in_range = problem.all(jnp.isfinite((triple.g / triple.overlap).times(triple.y)))
-    return killed & in_range & (problem.max(law.times(flat.row_sums())) * eps**0.3 > rate)
+    lost = problem.max(where(triple.x * triple.y != 0, flat.row_sums()))
+    return killed & in_range & (lost * eps**0.3 > rate)
 
 
 def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
