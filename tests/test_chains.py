@@ -49,7 +49,9 @@ def test_a_law_that_underflows_keeps_the_digits_of_the_rest(keywords):
     assert_digits(law, boltzmann(*potentials))
 
 
-@pytest.mark.parametrize("barrier", [200, 330, pytest.param(350, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "barrier", [330] + [pytest.param(x, marks=pytest.mark.slow) for x in (200, 350)]
+)
 @pytest.mark.parametrize("form", [jme.as_matrix, pytest.param(sparse, marks=pytest.mark.slow)])
 def test_wells_that_are_left_almost_as_seldom_as_the_chain_is_killed(barrier, form):
     """The faint killing is e^-354. The second well holds e^-50 of the law."""

@@ -77,6 +77,8 @@ def model(beta, gamma):
     return F, V, h
 
 
+@pytest.mark.slow
+@pytest.mark.floor
 @pytest.mark.usefixtures("as_if_it_filled_in")
 def test_r0():
     F, V, h = model(0.3, 0.25)

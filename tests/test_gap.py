@@ -202,6 +202,7 @@ def test_a_weak_way_into_an_absorbing_state():
     assert_solved(spectral_gap(Generator(rates)), 1e-30 / (N - 1))
 
 
+@pytest.mark.slow
 def test_a_gap_below_the_float_range_does_not_pass_for_zero():
     up, down = [1e-200, 1e-200, 2, 2, 2], [2, 2, 2, 1e-200, 1e-200]
     for form in chain, Generator:

@@ -161,6 +161,7 @@ def test_what_only_looks_tied_or_reducible():
 
 
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+@pytest.mark.slow
 def test_a_generator_keeps_the_rates_that_its_killing_would_swallow():
     rates, killing = np.zeros((3, 4, 4)), np.array([[1, 1, 9, 9], [-0.3, 9, 9, 9], [0, 9, 9, 9]])
     rates[0, 0, 1], rates[1, 0, 1:3], rates[2, 0, 1] = 1e-30, (0.1, 0.2), 5e-324

@@ -147,6 +147,7 @@ def test_any_scale(name, scale, form):
 @pytest.mark.optimised
 @pytest.mark.parametrize("form", ["sparse", "operator"])
 @pytest.mark.parametrize("huge", [1e13, 1e20, 1e100])
+@pytest.mark.slow
 def test_one_huge_negative_diagonal_entry(huge, form):
     a = GRAPHS["grid"][0].copy()
     a[45, 45] = -huge
