@@ -24,7 +24,7 @@ from .solve import quietly
 def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     """The probability of each state of a killed chain, given that it has survived for long.
 
-    If nothing is killed, this is the stationary law. Even the smallest entries keep their digits.
+    If nothing is killed, this is the stationary law. Entries down to 1e-260 keep their digits.
     A member of a batch is NaN if it fails, or if fewer than six digits are certain. Outside `jit`
     that warns, as does a law that is not unique, or a matrix that looks transposed.
 
