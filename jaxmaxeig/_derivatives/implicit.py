@@ -38,19 +38,27 @@ def right(problem: Problem, triple: Eigentriple) -> tuple[Array, Array]:
 @broadcasting()
 def _right_jvp(primals: Any, tangents: Any) -> Any:
     problem, triple = primals
-    # Indices have no tangents, and stay as they are.
-    change = jax.tree.map(lambda x, dx: x if dx.dtype == float0 else dx, problem, tangents[0])
+    change, steps = tangent_of(problem, tangents[0]), _increments(problem, triple)
     value, x = right(problem, triple)
-    y, weights = left(problem, triple), triple.g / triple.overlap
-    overlap = (weights * triple.f).times(x * y).sum(0)
-    steps = _increments(problem, triple)
-    d_value = (y * image(change, weights, triple.f, x, *steps)).sum(0) / overlap
+    d_value = value_change(change, triple, x, left(problem, triple), *steps)
 
     M = _Shifted.of(problem, triple)
     steep = M.steep.scaled(triple.f).scaled(M.phase)
     b = problem.only(image(change, 1 / triple.f, triple.f, x, *steps) - d_value * x)
     dx = M.phase * _solve(M.factors.solve, steep.matvec, b / M.phase)
     return (value, x), (d_value, dx)
+
+
+def tangent_of(problem: Problem, tangents: Problem) -> Problem:
+    """dA as a matrix. Indices have no tangents, and stay as they are."""
+    return jax.tree.map(lambda x, dx: x if dx.dtype == float0 else dx, problem, tangents)
+
+
+def value_change(change: Problem, triple: Eigentriple, x: Array, y: Array, *steps: Rates) -> Array:
+    """u' dA v / u'v."""
+    weights = triple.g / triple.overlap
+    overlap = (weights * triple.f).times(x * y).sum(0)
+    return (y * image(change, weights, triple.f, x, *steps)).sum(0) / overlap
 
 
 @jax.custom_jvp

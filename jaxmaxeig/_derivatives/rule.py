@@ -15,13 +15,16 @@ from .._plumbing import control
 from .._plumbing.batching import any_in_vmap
 from .._plumbing.modes import broadcasting
 from .._problem import Eigentriple, Problem
-from . import implicit, iterative
+from . import grounded, implicit, iterative
 
 MOVING = "value", "lower", "upper", "vector", "log_vector", "left_vector"
 
 
 def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
-    return problem.with_increments(Eigentriple.of(problem, solution))
+    triple, rates = problem.with_increments(Eigentriple.of(problem, solution)), problem.rates
+    if not (rates.factorises and rates.large_and_sparse) or problem.complex:
+        return triple
+    return replace(triple if rates.fills else grounded.tested(problem, triple), all_mix=None)
 
 
 def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
@@ -31,15 +34,15 @@ def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigen
 
 
 def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:
-    """The value, x and y, by elimination unless products have sufficed."""
-    eliminating: Any = partial(implicit.differentiable, with_left=with_left)
-    multiplying = partial(iterative.differentiable, with_left=with_left)
-    if not problem.rates.fills:
-        return (eliminating if problem.rates.factorises else multiplying)(problem, triple)
+    """The value, x and y, by the quickest rule that keeps their digits."""
+    general: Any = implicit if problem.rates.factorises else iterative
+    quick: Any = iterative if problem.rates.fills else grounded
+    if triple.all_mix is not None:
+        return (quick if triple.all_mix else general).differentiable(problem, triple, with_left)
+    first, second = (partial(rule.differentiable, with_left=with_left) for rule in (general, quick))
+    needed = any_in_vmap(triple.sound & ~triple.mixes)
     # Reverse mode would otherwise fill the room for the factors, even if that branch is not taken.
-    eliminating = jax.checkpoint(eliminating)
-    needed = any_in_vmap(triple.sound & ~triple.multiplied)
-    return control.cond(needed, eliminating, multiplying, problem, triple)
+    return control.cond(needed, jax.checkpoint(first), second, problem, triple)
 
 
 def fields_of(result: Eigenpair, triple: Eigentriple) -> Eigenpair:

@@ -1,14 +1,16 @@
 """The eigenvalue with both its vectors, as derivatives need them."""
 
+from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, index, where
 from .._core import Solution
-from .._plumbing import pytree
+from .._plumbing import is_concrete, pytree, static
 from .rates import Rates
 from .states import States
 
@@ -18,8 +20,11 @@ class Eigentriple:
     """The vectors are v = f x and u = g y, where x and y are 1, 0 or a phase; `overlap` is |u'v|.
 
     f and g carry the range, and only x and y move. `ground` marks the state where u v is largest.
-    It is `sound` if the member is ok and has both vectors, and `multiplied` as in `Solution`. A
-    generator adds its `increments`, and says whether they were `refined`.
+    It is `sound` if the member is ok and has both vectors. A generator adds its `increments`, and
+    says whether they were `refined`.
+
+    If it `mixes` quickly, no elimination need be differentiated. Where it is known before the trace
+    whether `all_mix`, only one rule for the derivatives is compiled.
     """
 
     value: Array
@@ -30,9 +35,10 @@ class Eigentriple:
     overlap: Wide
     ground: Array
     sound: Array
-    multiplied: Array
+    mixes: Array
     refined: Array
     increments: tuple[Rates, ...] = ()
+    all_mix: bool | None = static(default=False)
 
     @classmethod
     def of(cls, states: States, solution: Solution) -> Self:
@@ -48,7 +54,13 @@ class Eigentriple:
         faint = full_like(g, jnp.finfo(y.real.dtype).tiny.item() ** 0.5)
         g = where((y == 0) & (g.e < faint.e).any(0), faint, g)
         weight = where(x * y != 0, f * g)
-        ground = index(len(x), weight) == weight.e.argmax(0)
+        ground = (index(len(x), weight) == weight.e.argmax(0)) | ~ok
         value = jnp.where(ok, solution.value, 0)
         flags = ok, solution.multiplied, jnp.zeros_like(ok)
         return cls(value, f, x, g, y, weight.sum(0), ground, *flags)
+
+    def seen(self) -> Self:
+        """With `all_mix`, if the flags can be read."""
+        if self.all_mix is not None or not is_concrete((self.sound, self.mixes)):
+            return self
+        return replace(self, all_mix=bool(np.all(np.asarray(self.mixes) | ~np.asarray(self.sound))))

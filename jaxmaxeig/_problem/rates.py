@@ -61,6 +61,11 @@ class Rates:
     # With negative entries it is made dense, up to this size.
     dense_limit: ClassVar[float] = 512
 
+    @property
+    def large_and_sparse(self) -> bool:
+        """A long band or a sparse pattern, on which to spare factorisations is worth compiling."""
+        return self.reuses_factors and self.explicit and not self.full
+
     # The rest follows from the above; a form may know a quicker way.
 
     def roundings(self, n: Any) -> Any:
@@ -135,8 +140,8 @@ class Rates:
     def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:
         return self.scaled(h).factor(rule)
 
-    def symmetrization(self) -> tuple[Self, Callable[[], Wide]] | None:
-        """An H-transform that is symmetric, if one is known, and how to compute its h."""
+    def symmetrization(self) -> tuple[Array, Callable[[], Wide]] | None:
+        """The row sums of a symmetric H-transform, if one is known, and how to compute its h."""
         return None
 
     def solve_pivoted(self, diagonal: Array, b: Array) -> Array:

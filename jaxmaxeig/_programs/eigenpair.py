@@ -24,8 +24,8 @@ from .stages import at_once, by_stages
 @with_placeholders()
 def eigenpair(question: Question, given: Inputs) -> Eigenpair:
     def differentiate(ranks: Ranks, block: Inputs) -> tuple[Eigenpair, None]:
-        known = _solved(question, True, lax.stop_gradient(block))
-        return _attached(question.models, ranks, block, *known), None
+        result, triple = _solved(question, True, lax.stop_gradient(block))
+        return _attached(question.models, ranks, block, result, triple.seen()), None
 
     eager = is_eager(given.leaves)
     # Under `grad` alone, the values can still be read.

@@ -115,15 +115,14 @@ class TridiagonalRates(Rates):
         """With both diagonals, this covers cyclic reduction too."""
         return 16 * (n + self.up.shape[0].bit_length()) if self.lower else 5 * n
 
-    def symmetrization(self) -> tuple[Self, Callable[[], Wide]]:
-        down, up = self.down[1:], self.up[:-1]
-
+    def symmetrization(self) -> tuple[Array, Callable[[], Wide]]:
         def h() -> Wide:
+            down, up = self.down[1:], self.up[:-1]
             rise = jnp.where((down > 0) & (up > 0), jnp.log(down) - jnp.log(up), 0) / 2
             return Wide.exp(jnp.cumsum(pad(rise, 1, 0), 0))
 
-        mean = jnp.sqrt(down) * jnp.sqrt(up)
-        return type(self)(pad(mean, 1, 0), pad(mean, 0, 1)), h
+        below = jnp.sqrt(self.down) * jnp.sqrt(roll(self.up, 1))
+        return below + roll(below, -1), h
 
     def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
         return solve_band(self.rows, self.lower, diagonal, b)

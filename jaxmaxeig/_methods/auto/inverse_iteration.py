@@ -12,6 +12,8 @@ from ..._plumbing import any_member, control
 from ..._problem import Bounds, Factors, Problem
 
 RESTARTS = 4
+# From so many states on, a factorisation waits for memory, and costs about five solves.
+LONG = 2**14
 
 
 class Solve(NamedTuple):
@@ -25,7 +27,7 @@ class Solve(NamedTuple):
 def inverse_iteration(
     problem: Problem, factors: Factors, b: Array, bounds: Bounds, enough: Callable[[Bounds], Array]
 ) -> Solve:
-    """Two solves or, if a new shift would cost many, restarted Arnoldi while that converges."""
+    """A few solves or, if a new shift would cost many, restarted Arnoldi while that converges."""
     # The width scales a solution to 1 or more, whatever the scale of A.
     unit, eps = bounds.width, problem.rounding.eps
 
@@ -36,7 +38,8 @@ def inverse_iteration(
         return Solve(b, *problem.with_cancellation(factors.solve, b))
 
     if not problem.rates.reuses_factors:
-        return solved(factors.solve(b * unit))
+        more = 1 if problem.n < LONG else 2
+        return solved(control.fori_loop(0, more, lambda _, b: factors.solve(b * unit), b))
 
     def restart(carry: tuple[Solve, Array, Array]) -> tuple[Solve, Array, Array]:
         old, count, going = carry

@@ -127,7 +127,7 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
         b = problem.ones if guess is None else jnp.where(old.count == 0, guess, 1)
         widest = replace(old.ratios.bounds, width=live.max(old.ratios.width))
         b, w, means = inverse_iteration(live, factors, b, widest, enough)
-        below, cancellation = b / w, problem.class_min(means)
+        below, cancellation = b / w, problem.sharper(problem.class_min(means), old.cancellation)
         if stepped is not None:
             kept = old.ratios.slack, old.cancellation
             below, cancellation = where(stepped, (below, cancellation), kept)
@@ -137,8 +137,8 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
         sound = live.all((least > 0) & (most < jnp.inf)) & (problem.min(v) > rounding.safe_min)
         closed = sound & converged(ratios)
         crawls = (old.count >= PATIENCE) & (16 * live.min(least) < live.max(most))
-        if has_scale_stage(rates) and errors is None:
-            # A scale cannot help a root that is lost in the rounding of the diagonal.
+        if rates.large_and_sparse and errors is None:
+            # drift.py takes over. But a scale cannot help a root that the diagonal's rounding hides.
             large = live.min(least) > rounding.eps ** (1 / 3) * live.max(abs(problem.diagonal))
             crawls |= (old.count >= 1) & large & (2 * live.max(ratios.width) > widest.width)
         done = closed | crawls | ~sound | (old.count >= LIMIT)
@@ -146,7 +146,7 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
         v, bounds = where(sound, (v, ratios.bounds), (old.v, old.ratios.bounds))
 
         def timed(unknown: Array) -> Array:
-            time = hitting_time(live, factors, w, least, v)
+            time = hitting_time(live, factors, w, least)
             return time if stepped is None else jnp.where(covers(stepped, ratios), time, unknown)
 
         closes = closed & ~old.done & solution.pending
@@ -211,12 +211,6 @@ def _left(
     return by_restarts(problem, lifetime, underflow, wanted).over(problem, v, options)
 
 
-def has_scale_stage(rates: Rates) -> bool:
-    """Whether a member that crawls is handed to drift.py, which is worth its compilation only
-    where a factorisation is dear."""
-    return rates.reuses_factors and rates.explicit and not rates.full
-
-
 def _start(problem: Problem) -> _Start:
     """h is all ones or, under drift, makes the matrix symmetric, if that gives a better bound. If
     that bound is small beside its rounding, the same vector serves as the guess instead.
@@ -225,7 +219,7 @@ def _start(problem: Problem) -> _Start:
     rounding, flat = problem.rounding, (Wide.of(problem.ones), rates, sums, jnp.zeros_like(sums[0]))
     if (symmetrization := rates.symmetrization()) is None:
         return _Start(*flat)
-    flow, compute_h = symmetrization[0].row_sums(), symmetrization[1]
+    flow, compute_h = symmetrization
     error, upper = problem.max(abs(diagonal) + flow) * rounding.row, problem.max(diagonal + flow)
     better = upper + 4 * error < problem.max(sums)
 

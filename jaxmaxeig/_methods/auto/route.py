@@ -13,7 +13,7 @@ from .bisection import bisection
 from .classes import by_classes, has_dead_end, is_reducible, unless
 from .drift import rescaled
 from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE
-from .noda import has_scale_stage, noda
+from .noda import noda
 from .powers import power_steps
 from .products import BY_PRODUCTS, by_products_if_good
 from .round_off import despite_round_off
@@ -66,7 +66,7 @@ IN_FLOATS = (
     Stage(unless(has_dead_end, noda), _narrow, always=True),
     # Squaring has solved with the caller's own matrix already.
     BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A)),
-    Stage(unless(is_reducible, rescaled), lambda A: _eliminates(A) and has_scale_stage(A.rates)),
+    Stage(unless(is_reducible, rescaled), lambda A: _eliminates(A) and A.rates.large_and_sparse),
     LEFT_IN_FLOATS,
 )
 BY_CLASSES = by_classes(IN_FLOATS)
