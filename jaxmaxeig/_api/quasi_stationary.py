@@ -47,7 +47,9 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     else:
         pair = _with_left(matrix, keywords)
     warn_of_failures(pair.status, pair.left_vector)
-    check_uniqueness(matrix, as_mask(keywords.get("mask"), matrix.n, matrix._labels)[0], pair)
+    mask, _ = as_mask(keywords.get("mask"), matrix.n, matrix._labels)
+    if mask is not None or not rates_of(matrix)._has_one_closed_class():
+        check_uniqueness(matrix, mask, pair)
     _, law = with_namespace(pair.left_vector)
     return on_device(law / law.sum(-1, keepdims=True))
 

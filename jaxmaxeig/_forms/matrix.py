@@ -111,6 +111,10 @@ class Matrix:
         entries = self._on_host() if small else None
         return entries is not None and entries.is_irreducible()
 
+    def _has_one_closed_class(self) -> bool:
+        """Whether that is known without a search."""
+        return False
+
     def _recurrent(self) -> tuple["Matrix", np.ndarray | None]:
         """Itself for the mask of its only closed class, and that mask, if the form gains by it."""
         return self, None

@@ -1,6 +1,7 @@
 """Panels, packed into steps of one shape. Patterns of about the same size get the same shape, and
 so share their programs."""
 
+import bisect
 import collections
 import math
 from typing import NamedTuple, Self
@@ -138,22 +139,40 @@ def _packed(children: list[list[int]], needs: np.ndarray, room: Room) -> tuple[l
 
 def _addresses(panels: Panels, step: np.ndarray) -> tuple[np.ndarray, int]:
     """Where each Schur complement begins in the pool, and the pool's size. It begins with zeros."""
-    sizes = [size and _power_of_two(size) for size in ((panels.tile * panels.strips) ** 2).tolist()]
-    free: dict[int, list[int]] = collections.defaultdict(list)
-    address, top = [0] * len(sizes), TILES[0] ** 2
+    sizes = ((panels.tile * panels.strips) ** 2).tolist()
+    address, pool = [0] * len(sizes), _Pool(TILES[0] ** 2)
     time = panels.tile * len(step) + step
     order = np.argsort(time, kind="stable")
     for together in np.split(order, np.flatnonzero(np.diff(time[order])) + 1):
         for k in together.tolist():
-            if not free[sizes[k]]:
-                free[sizes[k]].append(top)
-                top += sizes[k]
-            address[k] = free[sizes[k]].pop()
+            address[k] = pool.take(sizes[k])
         for child in panels.children[together].ravel().tolist():
-            if child >= 0:
-                free[sizes[child]].append(address[child])
-    return np.array(address), top
+            if child >= 0 and sizes[child]:
+                pool.release(address[child], sizes[child])
+    return np.array(address), max(np.add(address, sizes).tolist())
 
 
-def _power_of_two(x: float) -> int:
-    return 1 << (int(x) - 1).bit_length()
+class _Pool:
+    """First fit. The `edges` are where the free stretches begin and end; the last has no end."""
+
+    def __init__(self, first: int) -> None:
+        self.edges = [first]
+
+    def take(self, size: int) -> int:
+        edges, k = self.edges, 0
+        while k + 1 < len(edges) and edges[k + 1] - edges[k] < size:
+            k += 2
+        start = edges[k]
+        edges[k] += size
+        if k + 1 < len(edges) and edges[k] == edges[k + 1]:
+            del edges[k : k + 2]
+        return start
+
+    def release(self, start: int, size: int) -> None:
+        """An edge that meets another cancels it."""
+        for edge in start, start + size:
+            k = bisect.bisect_left(self.edges, edge)
+            if self.edges[k : k + 1] == [edge]:
+                del self.edges[k]
+            else:
+                self.edges.insert(k, edge)

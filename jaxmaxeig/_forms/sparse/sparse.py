@@ -71,12 +71,17 @@ class Sparse(Matrix):
     def _is_large(self) -> bool:
         return self.n > SMALL and not jnp.iscomplexobj(self.values)
 
-    def _recurrent(self) -> tuple[Matrix, np.ndarray | None]:
+    def _has_one_closed_class(self) -> bool:
         """Where values vanish, the classes are not the pattern's."""
         pattern, values = self._pattern, value_of(self.values)
-        if values is None or not is_concrete(pattern.arrays) or pattern.recurrent is None:
-            return self, None
-        if not ((values > 0) & (values < np.inf) | (self.rows == self.columns)).all():
+        if values is None or not is_concrete(pattern.arrays) or not self._is_large():
+            return False
+        links = (values > 0) & (values < np.inf) | (self.rows == self.columns)
+        return bool(links.all()) and (pattern.classes is None or pattern.recurrent is not None)
+
+    def _recurrent(self) -> tuple[Matrix, np.ndarray | None]:
+        pattern = self._pattern
+        if not self._has_one_closed_class() or pattern.recurrent is None:
             return self, None
         return Packed.planned(self.values, pattern, pattern.recurrent_plan), pattern.recurrent
 
