@@ -21,7 +21,7 @@ from .._methods.auto.bisection import bisection
 from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, left_by_products
 from .._methods.auto.noda import noda
 from .._methods.auto.round_off import are_alike, between, despite_round_off
-from .._methods.auto.route import BY_CLASSES, IN_FLOATS
+from .._methods.auto.route import DENSE_CLASSES, IN_FLOATS
 from .._methods.condition import checked, without_vectors
 from .._methods.method import (
     Run,
@@ -64,8 +64,8 @@ def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
 
 
 def _by_classes(pencil: Any, solution: Solution, options: Options) -> Solution:
-    found = _if_in_range(partial(_written_out, BY_CLASSES.run), pencil, solution, options)
-    return where(BY_CLASSES.takes(pencil, solution), found, solution)
+    found = _if_in_range(partial(_written_out, DENSE_CLASSES.run), pencil, solution, options)
+    return where(DENSE_CLASSES.takes(pencil, solution), found, solution)
 
 
 def _if_in_range(stage: Run, pencil: Pencil, solution: Solution, options: Options) -> Solution:
@@ -239,7 +239,7 @@ REPRODUCTION = Question(
         Stage(
             partial(_left, LEFT_IN_FLOATS), lambda A: factorises(A) and not _is_small(A), lacks_left
         ),
-        Stage(_by_classes, _is_small, BY_CLASSES.takes, costly=True),
+        Stage(_by_classes, _is_small, DENSE_CLASSES.takes, costly=True),
         despite_round_off(
             Stage(_in_wide, factorises),
             Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left),

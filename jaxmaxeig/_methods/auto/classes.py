@@ -22,15 +22,15 @@ from ..._problem import Problem
 from ..condition import has_closed_classes
 from ..method import Route, Run, Stage, follow, lacks_left
 from ..pipeline import start_of
-from .limits import by_infinitesimal, by_levels
+from .limits import Limit
 
 ANSWER = "value", "lower", "upper", "vector", "left", "blur", "doubt"
 
 
-def by_classes(route: Route) -> Stage:
+def by_classes(route: Route, limit: Limit, fits: Callable[[Problem], bool]) -> Stage:
     """The route again, for the classes of the reducible members that it has left."""
-    run = functools.partial(_by_classes, route)
-    return Stage(run, lambda A: A.may_split, _is_open, costly=True)
+    run = functools.partial(_by_classes, route, limit)
+    return Stage(run, lambda A: A.may_split and fits(A), _is_open, costly=True)
 
 
 def unless(hopeless: Callable[[Problem], Array], stage: Run) -> Run:
@@ -73,6 +73,12 @@ def is_reducible(problem: Problem) -> Array:
     return _has_several(problem, problem.rates.classes()) & ~_has_equal_sums(problem)
 
 
+def is_pending_whole(problem: Problem, solution: Solution) -> Array:
+    """Pending, and not for the classes that its pattern is known to have."""
+    known = problem.may_split and problem.rates.sparse
+    return solution.pending & ~is_reducible(problem) if known else solution.pending
+
+
 def _has_several(problem: Problem, labels: Array) -> Array:
     return problem.max(labels) > problem.min(labels)
 
@@ -81,19 +87,21 @@ def _is_open(problem: Problem, solution: Solution) -> Array:
     return solution.pending | (solution.status == REDUCIBLE) | lacks_left(problem, solution)
 
 
-def _by_classes(route: Route, problem: Problem, before: Solution, options: Options) -> Solution:
+def _by_classes(
+    route: Route, limit: Limit, problem: Problem, before: Solution, options: Options
+) -> Solution:
     split = control.fused(lambda: problem.split(problem.rates.classes()), before.pending)
     assert split.classes is not None
     members = _is_open(problem, before) & _has_several(problem, split.classes.labels)
     members |= before.status == REDUCIBLE
 
     def apart(before: Solution) -> Solution:
-        b = start_of(problem, options)
         # The other members stand aside.
         start = before.update(members, status=PENDING).update(~members, status=REDUCIBLE)
-        start = replace(start, vector=Wide.of(b), left=None, downstream=None, slack=problem.ones)
+        vector = Wide.of(start_of(problem, options))
+        start = replace(start, vector=vector, left=None, downstream=None, slack=problem.ones)
         found = follow(route, split, start, replace(options, left=False))
-        joined = control.fused(lambda: _joined(problem, split, found, b, options.left), members)
+        joined = control.fused(lambda: _joined(limit, problem, split, found, options), members)
         after = replace(before, steps=found.steps, history=found.history)
         after = after.update(members, status=joined.status)
         # The others keep their wider bounds: bisection needs its way down to find the vector.
@@ -103,13 +111,14 @@ def _by_classes(route: Route, problem: Problem, before: Solution, options: Optio
     return if_any(members, apart, before)
 
 
-def _joined(problem: Problem, split: Problem, found: Solution, b: Array, left: bool) -> Solution:
-    """The solution for the whole matrix from the start b, given the one for its classes."""
+def _joined(
+    limit: Limit, problem: Problem, split: Problem, found: Solution, options: Options
+) -> Solution:
+    """The solution for the whole matrix, given the one for its classes."""
     slack = _with_exact_ties(split, found)
     # A zero in v0 must not hide a class, but should weigh next to nothing.
-    b = jnp.maximum(b, problem.rounding.safe_min**0.25)
-    limit = by_levels if problem.rates.full else by_infinitesimal
-    vectors = limit(problem, split, found.vector, slack, b, found.ok, left)
+    b = jnp.maximum(start_of(problem, options), problem.rounding.safe_min**0.25)
+    vectors = limit(problem, split, found.vector, slack, b, found.ok, options)
 
     dropped = problem.rates.apply(jnp.subtract, split.rates).row_sums()
     # A subnormal diagonal entry is no exact root.
@@ -123,7 +132,7 @@ def _joined(problem: Problem, split: Problem, found: Solution, b: Array, left: b
     found = found.update(found.ok & ~(accurate & clear & vectors.in_range), status=PENDING)
     found = replace(found, lower=found.lower - error, upper=found.upper + error)
     found = replace(found, vector=vectors.right, left=vectors.left, history=None)
-    if not left:
+    if not options.left:
         return found
     unsure = (close & (found.left.m != 0)).any(0)
     return found.update(unsure, left=Wide.of(problem.ones * jnp.nan))

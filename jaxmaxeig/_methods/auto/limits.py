@@ -1,12 +1,13 @@
 """The vectors of a reducible matrix: the directions of (z - A)^-1 b as z falls to the root.
 
 Each basic class on a path adds a factor 1 / (z - root), so only the paths through the most of them
-count. Both functions get each class's own vector h and its `slack`, the root minus Ah / h within
+count. The functions get each class's own vector h and its `slack`, the root minus Ah / h within
 the class, which is zero in the basic ones. The left vector starts from 1 / v, where v is positive.
 """
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,8 +18,11 @@ from ..._arithmetic import Wide
 from ..._arithmetic.arrays import diagonal_matrix, transpose, where
 from ..._arithmetic.bits import is_nonzero
 from ..._arithmetic.products import apart, fold, matvec
+from ..._core import Options
 from ..._plumbing import any_member, control, if_any
-from ..._problem import PivotRule, Problem
+from ..._problem import PivotRule, Problem, transposed
+from ..._problem.rates import Linear
+from .law import law_of
 
 
 class Vectors(NamedTuple):
@@ -27,17 +31,71 @@ class Vectors(NamedTuple):
     in_range: Array
 
 
-def by_infinitesimal(
-    problem: Problem, split: Problem, h: Wide, slack: Array, b: Array, wanted: Array, left: bool
+Limit = Callable[[Problem, Problem, Wide, Array, Array, Array, Options], Vectors]
+
+
+def from_one_class(
+    problem: Problem,
+    split: Problem,
+    h: Wide,
+    slack: Array,
+    b: Array,
+    wanted: Array,
+    options: Options,
 ) -> Vectors:
-    """For bands, whose paths are long: one solve in wide numbers, just above the root."""
+    """If just one class is basic, root - A is regular on the rest. So one solve in floats takes
+    that class's right vector upstream, and one takes its left vector downstream."""
+    assert split.classes is not None
+    basic, rest = problem.only(slack == 0), problem.among(slack > 0)
+    h = problem.only(h, 1)
+    chain, rates = split.rates.scaled(h), problem.rates.scaled(h)
+    # The rates between classes close no loop, so they change no pivot.
+    pivots = rest.only(chain.factor(PivotRule.of_slack(rest.only(slack, 1))).pivots, 1)
+    factors = rates.within(rest.states).factor(PivotRule.of_pivots(pivots))
+    fastest, edges = jnp.maximum(problem.max(pivots), 1), problem.rates.edges()
+    underflow = problem.rounding.tiny * problem.size * problem.size * fastest * fastest
+
+    def flushed(x: Array, neighbours: Linear) -> Array:
+        """What underflow may have taken from the equations where x is positive, and next to them."""
+        support = (x > 0).astype(x.dtype)
+        return rest.only(jnp.sign(support + neighbours(support)) * (underflow * problem.max(x)))
+
+    x = basic.astype(slack.dtype)
+    x += factors.solve(rest.only(rates.matvec(x)))
+    lost = factors.solve(flushed(x, edges.matvec))
+    good = wanted & ((basic & split.classes.labelling).sum(0) == 1)
+    good &= problem.all((lost <= problem.rounding.eps * x) & (x < jnp.inf))
+    v = where(x > 0, Wide.of(x) * h)
+    if not options.left:
+        return Vectors(v, None, good)
+
+    def downstream(y: Array, more: Any = 0) -> Array:
+        return y + factors.solve_transposed(rest.only(transposed(rates.matvec, y)) + more)
+
+    own = law_of(problem.among(basic), chain, good)
+    y = downstream(own.law)
+    lost = downstream(own.lost, flushed(y, functools.partial(transposed, edges.matvec)))
+    law = own._replace(law=y, anywhere=rest.only(problem.ones) + own.anywhere, lost=lost)
+    u, sharp = law.over(problem, h, options)
+    return Vectors(v, u, good & sharp)
+
+
+def by_infinitesimal(
+    problem: Problem,
+    split: Problem,
+    h: Wide,
+    slack: Array,
+    b: Array,
+    wanted: Array,
+    options: Options,
+) -> Vectors:
+    """For long paths: one solve in wide numbers, just above the root."""
 
     def infinitesimal(order: float) -> Wide:
         """Its nth power is still in range."""
         return Wide.infinitesimal(slack.dtype, order / problem.n)
 
     shifted = PivotRule.of_slack(Wide.of(problem.only(slack, 1)) + infinitesimal(1))
-    # The rates between classes close no loop, so they change no pivot.
     pivots = split.rates.widened().scaled(h).factor(shifted).pivots
     factors = problem.rates.widened().factor(PivotRule.of_pivots(pivots))
 
@@ -47,18 +105,24 @@ def by_infinitesimal(
         return problem.only(where(kept, x)), problem.all(kept == seen)
 
     v, clear = leading(factors.solve(Wide.of(problem.only(b))))
-    if not left:
+    if not options.left:
         return Vectors(v, None, clear & wanted)
     u, left_clear = leading(factors.solve_transposed(where(v > 0, 1 / v)))
     return Vectors(v, u, clear & left_clear & wanted)
 
 
 def by_levels(
-    problem: Problem, split: Problem, h: Wide, slack: Array, b: Array, wanted: Array, left: bool
+    problem: Problem,
+    split: Problem,
+    h: Wide,
+    slack: Array,
+    b: Array,
+    wanted: Array,
+    options: Options,
 ) -> Vectors:
     """For dense matrices, in floats, after the H-transform by h."""
     assert split.classes is not None
-    scale, basic = problem.only(h.rounded(), 1), problem.only(slack == 0)
+    scale, basic, left = problem.only(h.rounded(), 1), problem.only(slack == 0), options.left
     tied = (basic & split.classes.labelling).sum(0) > 1
     rates, same = problem.rates.dense(), split.classes.same
     links = where(~same, rates * (scale[None] * (1 / scale)[:, None]))

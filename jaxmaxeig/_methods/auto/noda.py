@@ -137,7 +137,7 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
         sound = live.all((least > 0) & (most < jnp.inf)) & (problem.min(v) > rounding.safe_min)
         closed = sound & converged(ratios)
         crawls = (old.count >= PATIENCE) & (16 * live.min(least) < live.max(most))
-        if rates.large_and_sparse and errors is None:
+        if rates.large_and_sparse and errors is None and problem.classes is None:
             # drift.py takes over. But a scale cannot help a root that the diagonal's rounding hides.
             large = live.min(least) > rounding.eps ** (1 / 3) * live.max(abs(problem.diagonal))
             crawls |= (old.count >= 1) & large & (2 * live.max(ratios.width) > widest.width)

@@ -10,9 +10,10 @@ from ..certificate import BY_A_SOLVE
 from ..condition import CONDITION
 from ..method import Method, Route, Stage, lacks_left
 from .bisection import bisection
-from .classes import by_classes, has_dead_end, is_reducible, unless
+from .classes import by_classes, has_dead_end, is_pending_whole, is_reducible, unless
 from .drift import rescaled
 from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE
+from .limits import by_infinitesimal, by_levels, from_one_class
 from .noda import noda
 from .powers import power_steps
 from .products import BY_PRODUCTS, by_products_if_good
@@ -41,7 +42,7 @@ def _fills(A: Problem) -> bool:
 def _narrow(A: Problem) -> bool:
     """An elimination costs about as much as a solve, and hardly more than finding the classes.
 
-    A sparse pattern is tried whole as well, because joining its classes takes wide numbers.
+    A sparse pattern is tried whole as well, because joining its classes takes two or three more.
     """
     return _eliminates(A) and (A.rates.sparse or not A.rates.reuses_factors)
 
@@ -66,10 +67,23 @@ IN_FLOATS = (
     Stage(unless(has_dead_end, noda), _narrow, always=True),
     # Squaring has solved with the caller's own matrix already.
     BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A)),
-    Stage(unless(is_reducible, rescaled), lambda A: _eliminates(A) and A.rates.large_and_sparse),
+    Stage(
+        unless(is_reducible, rescaled),
+        lambda A: _eliminates(A) and A.rates.large_and_sparse,
+        is_pending_whole,
+    ),
     LEFT_IN_FLOATS,
 )
-BY_CLASSES = by_classes(IN_FLOATS)
+DENSE_CLASSES = by_classes(IN_FLOATS, by_levels, lambda A: A.rates.full)
+BY_CLASSES = (
+    DENSE_CLASSES,
+    by_classes(
+        (Stage(noda, always=True), BY_A_SOLVE),
+        from_one_class,
+        lambda A: A.rates.sparse and not A.rates.fills,
+    ),
+    by_classes(IN_FLOATS, by_infinitesimal, lambda A: not A.rates.full),
+)
 RESCUE = (
     despite_round_off(*BY_PRODUCTS),
     despite_round_off(Stage(bisection, _eliminates), LEFT_IN_WIDE),
@@ -90,7 +104,7 @@ class Auto(Method):
     rescue: bool = True
 
     def _route(self) -> Route:
-        return *IN_FLOATS, BY_CLASSES, *(RESCUE if self.rescue else NO_RESCUE), CONDITION
+        return *IN_FLOATS, *BY_CLASSES, *(RESCUE if self.rescue else NO_RESCUE), CONDITION
 
 
 def _unanswered(problem: Problem, solution: Solution) -> Array:
