@@ -3,8 +3,11 @@
 `IN_FLOATS` has no wide numbers, so an answer from it shows that they were not needed.
 """
 
+import warnings
+
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -14,6 +17,8 @@ from reference import assert_solved, compilations
 from scipy.special import logsumexp
 
 import jaxmaxeig as jme
+from jaxmaxeig._arithmetic import Wide
+from jaxmaxeig._derivatives import implicit
 from jaxmaxeig._forms.sparse import plan
 
 IN_FLOATS = jme.Auto(rescue=False)
@@ -187,3 +192,87 @@ def test_minimum_degree_where_levels_cut_badly(monkeypatch):
     work = plan._ordered(*rates.coords, 4000).operations
     monkeypatch.setattr(plan, "ORDERS", ())
     assert work < 0.7 * plan._ordered(*rates.coords, 4000).operations
+
+
+def in_stages(killing, link=0.25):
+    """Three grids, each of which leads to the next, with a killing rate for each."""
+    rates = sp.kron(np.eye(3), grid(STEPS, STEPS)) + link * sp.eye_array(3 * N, k=N)
+    return jme.Generator(sparse(rates), np.repeat(killing, N))
+
+
+@pytest.mark.slow
+def test_one_basic_class_is_joined_to_the_rest_in_floats(monkeypatch):
+    """The stages are left at the rates 1.25, 0.75 and 2."""
+    monkeypatch.setattr(Wide, "infinitesimal", None)
+    result = jme.decay_rate(in_stages([1.0, 0.5, 2.0]), left=True)
+    assert_solved(result, 0.75)
+    assert_allclose(result.vector / result.vector[N], np.repeat([0.5, 1, 0], N), rtol=1e-12)
+    law = np.kron([0, 5 / 6, 1 / 6], boltzmann(STEPS, STEPS))
+    assert_allclose(result.left_vector / result.left_vector.sum(), law, rtol=1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("traced", [False, True], ids=["eager", "jit"])
+def test_classes_that_tie_or_whose_vector_leaves_the_float_range(traced):
+    solve = jax.jit(jme.decay_rate) if traced else jme.decay_rate
+    tied = solve(in_stages([0.5, 0.5, 2.0]))
+    assert_solved(tied, 0.75)
+    assert_allclose(tied.vector, np.repeat([1 / SIDE, 0, 0], N), rtol=1e-12)
+    faint = solve(in_stages([1.5, 1.5, 0.5], 1e-200))
+    assert_solved(faint, 0.5)
+    logs = np.repeat([-400, -200, 0], N) * np.log(10) - np.log(SIDE)
+    assert_allclose(faint.log_vector, logs, rtol=1e-12)
+
+
+def two_derivatives(f, x):
+    return jax.jvp(jax.grad(f), (x,), (jnp.ones_like(x),))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [sparse, jme.as_matrix])
+@pytest.mark.parametrize("slope", [0.0, 6.0])
+def test_two_derivatives_of_a_root_differentiate_no_elimination(form, slope, monkeypatch):
+    """Only the first axis kills, at its top, so the decay rate is that of a birth-death chain."""
+    potential, killing = slope * STEPS, 1.0 * (STEPS == SIDE - 1)
+    rates, along = grid(potential, STEPS), sp.kron(grid(potential), sp.eye_array(SIDE))
+    up, rest = sp.triu(along), rates - sp.triu(along)
+    whole, part = (form(x) for x in (rates, rest + 2 * up))
+
+    def rate(t):
+        scaled = jax.tree.map(lambda a, b: a + t * (b - a), whole, part)
+        return jme.decay_rate(jme.Generator(scaled, np.repeat(killing, SIDE))).value
+
+    def true(t):
+        births, deaths = (1 + t) * mpmath.exp(-slope / 2), mpmath.exp(slope / 2)
+        q = mpmath.diag([births * (k < SIDE - 1) + deaths * (k > 0) for k in range(SIDE)])
+        for k in range(SIDE - 1):
+            q[k, k + 1] = q[k + 1, k] = -mpmath.sqrt(births * deaths)
+        return min(mpmath.eigsy(q + mpmath.diag(killing), eigvals_only=True))
+
+    monkeypatch.setattr(implicit, "differentiable", None)
+    with mpmath.workdps(150):
+        expected = [float(mpmath.diff(true, 0, k, h=1e-20)) for k in (1, 2)]
+    assert_allclose(two_derivatives(rate, 0.0), expected, rtol=1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("traced", [False, True], ids=["eager", "jit"])
+def test_the_slope_of_a_law_between_wells_of_any_depth(traced):
+    """The second well is raised by t. A member that fails costs the others nothing."""
+    pattern, second = sparse(grid(STEPS, STEPS)), np.repeat(STEPS > 11, SIDE)
+    rise = 1.0 * second[pattern.columns] - second[pattern.rows]
+
+    def slopes(values):
+        def share(t, values):
+            chain = jme.Generator(pattern.with_values(values * jnp.exp(-t * rise / 2)))
+            return jme.quasi_stationary(chain) @ second.astype(float)
+
+        both = jax.vmap(jax.grad(share), (None, 0))
+        return (jax.jit(both) if traced else both)(0.0, values)
+
+    for barrier in 5, 13, 60:
+        wells = np.interp(STEPS, [0, 11, 23], [0, barrier, 1]), STEPS
+        values, p = sparse(grid(*wells)).values, boltzmann(*wells) @ second
+        with warnings.catch_warnings(action="ignore", category=jme.SolveWarning):
+            found = slopes(np.stack([values, np.nan * values]))
+        assert_allclose(found, [-p * (1 - p), np.nan], rtol=1e-10)

@@ -126,3 +126,22 @@ def test_the_slope_of_a_law_by_products_or_if_need_be_by_elimination(link):
         return jme.quasi_stationary(q)[:1500].sum()
 
     assert_allclose(jax.value_and_grad(share)(1.0), [0.9, 0.09], rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("recovery", [0.5, 1e-30])
+def test_r0_by_products_or_if_need_be_by_elimination(recovery):
+    """Contacts are four at every state, and recovery is the same everywhere."""
+    rates = permutations(3000, 4)
+    V = jme.Generator(rates, recovery)
+    assert V.rates._pattern.plan.fills
+
+    def r0(beta):
+        F = jme.as_matrix(rates)
+        result = jme.reproduction_number(F.with_values(beta * F.values), V)
+        return result.value, result
+
+    slope, result = jax.grad(r0, has_aux=True)(0.25)
+    assert_solved(result, 1 / recovery, rtol=1e-10)
+    assert_allclose([slope, *result.vector], [4 / recovery] + [3000**-0.5] * 3000, rtol=1e-9)

@@ -41,8 +41,8 @@ Run = Callable[..., Solution]
 
 class Stage(NamedTuple):
     """`run(problem, solution, options)` is compiled for a matrix that it `fits`, and called if it
-    `takes` any member. If nearly all need it, it is `always` called: a branch copies the solution.
-    If it is `costly`, a chunk in which few need it postpones those.
+    `takes` any member. If it is `always` called when it comes first, that spares a branch, which
+    copies the solution. If it is `costly`, a chunk in which few need it postpones those.
 
     Equal stages share their programs, so the functions must not be made anew for each call.
     """
@@ -85,7 +85,7 @@ def _in_turn(
 ) -> Solution:
     for stage in stages:
         run = functools.partial(stage.run, problem, options=options)
-        if stage.always:
+        if stage.always and stage is stages[0]:
             solution = run(solution)
         else:
             room = options.room if stage.costly else None

@@ -167,6 +167,10 @@ class Problem(States):
     def row_sums(self) -> Array:
         return self.stored + self.rates.row_sums()
 
+    def plain(self) -> "Problem":
+        """The same entries with their diagonal, and nothing that was seen of them."""
+        return Problem(self.rates, self.diagonal, kept=self.kept, mask=self.mask)
+
     def ratios(self, h: Wide) -> tuple[Array, Array]:
         """Ah / h, and the size of what is summed for it."""
         flow = self.rates.scaled(h).row_sums()

@@ -143,8 +143,7 @@ def _iterated(Q: Problem) -> Array:
 ABSORPTION = Question(
     (
         Stage(_by_products, lambda Q: Q.rates.fills, always=True),
-        Stage(_in_floats, lambda Q: Q.rates.fills),
-        Stage(_in_floats, lambda Q: factorises(Q) and not Q.rates.fills, always=True),
+        Stage(_in_floats, factorises, always=True),
         Stage(_with_traps, factorises, costly=True),
         despite_round_off(Stage(_in_wide, factorises), compare=_as_times),
         despite_round_off(Stage(_by_products, only_multiplies), compare=_as_times),

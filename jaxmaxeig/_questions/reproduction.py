@@ -54,7 +54,17 @@ def _screened(pencil: Any, solution: Solution, options: Options) -> Solution:
     minus_V = prepared(pencil.transitions)
     status = jnp.where(_has_negative_F(pencil) | minus_V.signed, Status.NO_PERRON, PENDING)
     status = jnp.where(pencil.finite & minus_V.finite, status, Status.NOT_FINITE)
-    return replace(solution, status=status.astype(solution.status.dtype))
+    return solution.update(~solution.ok, status=status)
+
+
+def _by_products_if_good(pencil: Any, solution: Solution, options: Options) -> Solution:
+    """Where elimination is dear, keep an answer by products if it is as good."""
+    solution = _screened(pencil, solution, options)
+    found = follow(BY_PRODUCTS, pencil, solution, options)
+    good = found.ok & (found.upper - found.lower < pencil.rounding.eps**0.65 * found.lower)
+    for x in (found.vector, found.left)[: 1 + options.left]:
+        good &= pencil.min(pencil.relative(x)) > pencil.rounding.safe_min
+    return where(good, replace(found, multiplied=good), solution)
 
 
 def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
@@ -163,8 +173,7 @@ def _at_root(pencil: Pencil, root: Array) -> Problem:
 
 
 def _left(stage: Stage, pencil: Any, solution: Solution, options: Options) -> Solution:
-    shifted = _at_root(pencil, solution.value)
-    plain = Problem(shifted.rates, shifted.diagonal, kept=pencil.kept, mask=pencil.mask)
+    plain = _at_root(pencil, solution.value).plain()
     # Some may never leave.
     faint = pencil.transitions.faint_killing()
     rows = -plain.diagonal + jnp.maximum(faint, 2 * plain.rounding.row * abs(plain.diagonal))
@@ -195,7 +204,8 @@ def _result(pencil: Any, solution: Solution, options: Options) -> Eigenpair:
 
 
 def _triple(pencil: Problem, solution: Solution) -> Eigentriple:
-    return Eigentriple.of(pencil, solution.update(solution.value == 0, status=Status.UNDERFLOW))
+    triple = Eigentriple.of(pencil, solution.update(solution.value == 0, status=Status.UNDERFLOW))
+    return replace(triple, all_mix=None) if pencil.rates.fills else triple
 
 
 def _models(pencil: Any, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
@@ -233,8 +243,10 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return root, -z * (change / slope)
 
 
+BY_PRODUCTS = Stage(by_threshold), Stage(partial(_left, Stage(left_by_products)), takes=lacks_left)
 REPRODUCTION = Question(
     (
+        Stage(_by_products_if_good, lambda A: A.rates.fills, always=True),
         Stage(_in_floats, factorises, always=True),
         Stage(
             partial(_left, LEFT_IN_FLOATS), lambda A: factorises(A) and not _is_small(A), lacks_left
@@ -247,11 +259,7 @@ REPRODUCTION = Question(
         ),
         Stage(_condition, factorises, _is_doubtful, costly=True),
         Stage(_screened, only_multiplies, always=True),
-        despite_round_off(
-            Stage(by_threshold, only_multiplies),
-            Stage(partial(_left, Stage(left_by_products)), takes=lacks_left),
-            compare=_as_r0,
-        ),
+        despite_round_off(*BY_PRODUCTS, compare=_as_r0)._replace(fits=only_multiplies),
     ),
     _result,
     _triple,

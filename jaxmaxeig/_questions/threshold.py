@@ -15,7 +15,6 @@ from .._arithmetic.arrays import where
 from .._core import Options, Solution, Status
 from .._methods.auto.matrix_free import matrix_free
 from .._plumbing import any_member, control
-from .._problem import Problem
 from .._problem.pencil import Pencil
 
 LIMIT = 30
@@ -43,8 +42,7 @@ def by_threshold(pencil: Pencil, solution: Solution, options: Options) -> Soluti
     leaving = pencil.max(abs(pencil.transitions.diagonal) + pencil.transitions.summed)
 
     def step(old: _Search) -> _Search:
-        shifted = pencil.transitions.plus(pencil, old.c)
-        plain = Problem(shifted.rates, shifted.diagonal, kept=pencil.kept, mask=pencil.mask)
+        plain = pencil.transitions.plus(pencil, old.c).plain()
         v = old.vector.rounded()
         start = Wide.of(jnp.where(pencil.all(v > rounding.safe_min), v, 1))
         found = matrix_free(plain, replace(solution, vector=start), Options())

@@ -56,7 +56,7 @@ def from_one_class(
     underflow = problem.rounding.tiny * problem.size * problem.size * fastest * fastest
 
     def flushed(x: Array, neighbours: Linear) -> Array:
-        """What underflow may have taken from the equations where x is positive, and next to them."""
+        """What underflow may have taken from the equations where x is positive, or nearby."""
         support = (x > 0).astype(x.dtype)
         return rest.only(jnp.sign(support + neighbours(support)) * (underflow * problem.max(x)))
 

@@ -138,7 +138,7 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
         closed = sound & converged(ratios)
         crawls = (old.count >= PATIENCE) & (16 * live.min(least) < live.max(most))
         if rates.large_and_sparse and errors is None and problem.classes is None:
-            # drift.py takes over. But a scale cannot help a root that the diagonal's rounding hides.
+            # drift.py takes over. But a scale cannot help a root that the diagonal rounds away.
             large = live.min(least) > rounding.eps ** (1 / 3) * live.max(abs(problem.diagonal))
             crawls |= (old.count >= 1) & large & (2 * live.max(ratios.width) > widest.width)
         done = closed | crawls | ~sound | (old.count >= LIMIT)

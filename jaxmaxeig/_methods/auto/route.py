@@ -116,4 +116,4 @@ def _give_up(problem: Problem, solution: Solution, options: Options) -> Solution
     return solution.update(_unanswered(problem, solution), status=status)
 
 
-NO_RESCUE = *BY_PRODUCTS, Stage(_give_up, takes=_unanswered, always=True)
+NO_RESCUE = *BY_PRODUCTS, Stage(_give_up, takes=_unanswered)
