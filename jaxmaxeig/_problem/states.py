@@ -3,12 +3,13 @@
 from dataclasses import field, replace
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import full_like, largest_of, where
-from .._arithmetic.products import length
+from .._arithmetic.products import fold, length
 from .._plumbing import pytree
 from .classes import Classes
 
@@ -30,10 +31,10 @@ class States:
         return self if states is None else replace(self, mask=self.only(states))
 
     def max(self, x: Array) -> Array:
-        return _stored(x).max(0) if self.mask is None else largest_of(x, self.mask)
+        return _extreme(jnp.maximum, x) if self.mask is None else largest_of(x, self.mask)
 
     def min(self, x: Array) -> Array:
-        return _stored(x).min(0) if self.mask is None else -largest_of(-x, self.mask)
+        return _extreme(jnp.minimum, x) if self.mask is None else -largest_of(-x, self.mask)
 
     def sum(self, x: Number) -> Number:
         return _stored(self.only(x)).sum(0)
@@ -60,6 +61,12 @@ class States:
         """v at Euclidean length 1, with a positive sum."""
         v = self.only(v)
         return v / Wide(length(self.relative(v)), self.max(v.e))
+
+
+def _extreme(operation: Any, x: Array) -> Array:
+    if x.ndim > 1 and len(x) <= 8:
+        return lax.optimization_barrier(fold(operation, x))
+    return operation.reduce(_stored(x), 0)
 
 
 def _stored(x: Number) -> Number:

@@ -72,12 +72,13 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
     def step(old: _State) -> _State:
         power, count = old.power.squared(problem.only(1 / old.growth)), old.count + 1
 
-        def multiply(_: Array, sides: Any) -> Any:
+        def twice(_: Array, sides: Any) -> Any:
+            """A single product would have to be copied back into its operand."""
             v, u = sides
-            return power.matvec(v), None if u is None else power.vecmat(u)
+            return power.matvec(power.matvec(v)), u if u is None else power.vecmat(power.vecmat(u))
 
         sides = old.right.v, old.left and old.left.u.v
-        v, u = control.fori_loop(0, PRODUCTS, multiply, sides)
+        v, u = control.fori_loop(0, PRODUCTS // 2, twice, sides)
         right = Iterate.of(problem, v, base.matvec, constant)
         left = Left.of(problem, u, base.vecmat)
         # The ratios of A at v or, less z, at its image.
