@@ -52,6 +52,16 @@ def sirs(people: int = 250) -> Chain:
     return reactions((people + 1,) * 2, rates, lambda s, i: (i > 0) & (s + i <= people))
 
 
+def strains(people: int = 120) -> Chain:
+    """Two strains of an infection, until both have died out. Neither comes back."""
+
+    def rates(a: np.ndarray, b: np.ndarray) -> dict[Any, Any]:
+        free = (1 - (a + b) / people).clip(0)
+        return {(1, 0): 1.6 * a * free, (0, 1): 1.3 * b * free, (-1, 0): a, (0, -1): b}
+
+    return reactions((people + 1,) * 2, rates, lambda a, b: (a + b > 0) & (a + b <= people))
+
+
 def wealth(assets: int = 1000, incomes: int = 30) -> Chain:
     """Savings in continuous time, by upwind differences. The richest states are transient."""
 

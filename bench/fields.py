@@ -38,6 +38,28 @@ def law(build: Callable[[], chains.Chain]) -> Job:
     )
 
 
+def slope(step: float = 1e-5) -> Job:
+    """The mean count of one protein, and its derivative by the rates at which both are made."""
+    rates = chains.toggle()[0].tocoo()
+    n, made = rates.shape[0], rates.col > rates.row
+    pattern, counts = jme.Sparse(rates.data, *rates.coords, n), np.arange(n) // n**0.5
+
+    def mean(t: jax.Array) -> jax.Array:
+        chain = jme.Generator(pattern.with_values(rates.data * jnp.exp(t * made)))
+        return jme.quasi_stationary(chain) @ counts
+
+    def peer_mean(t: float) -> float:
+        moved = sp.csr_array((rates.data * np.exp(t * made), rates.coords))
+        solve = eigs_peers(q_matrix(moved, np.zeros(n)).T.tocsc(), sigma=1e-9)["eigs, ncv = 8"]
+        vector = solve()[1].real.ravel()
+        return vector @ counts / vector.sum()
+
+    def differences() -> Any:
+        return (peer_mean(step) - peer_mean(-step)) / (2 * step), peer_mean(0)
+
+    return lambda: jax.value_and_grad(mean)(0.0)[::-1], {"eigs, ncv = 8": differences}
+
+
 def drift() -> Job:
     """`eigs` is wrong under the drift, so it is timed without one, and given the true rate."""
     chain, level = jme.Generator(*chains.drift()), q_matrix(*chains.drift(down=1.0)).tocsc()
@@ -100,6 +122,8 @@ JOBS: dict[str, tuple[str, Callable[[], Job]]] = {
     "wealth": ("law of savings in continuous time, 30000", lambda: law(chains.wealth)),
     "sirs": ("law of an epidemic that dies out, 31375", lambda: law(chains.sirs)),
     "lottery": ("law of savings in discrete time, 10000", lambda: law(chains.lottery)),
+    "strains": ("law of two strains that die out, 7380", lambda: law(chains.strains)),
+    "slope": ("a mean of the two genes, with its derivative", slope),
     "drift": ("decay rate under a strong drift, 22500", drift),
     "exclusion": ("21 tilts of an exclusion process, with two derivatives, 4096", cumulants),
     "lifetimes": ("lifetimes on a graph of nearest neighbours, 10000", lifetimes),

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from common import compiled, digraph, double_well, path, power_chain, timed
+from common import compiled, digraph, double_well, power_chain, timed
 from limits import (
     Work,
     band_elimination,
@@ -236,19 +236,11 @@ def graph(n: int = 200_000) -> Workload:
     return Workload(pair, jme.as_matrix(a), lambda: eigs_peers(a), lambda: least)
 
 
-def _killed(rates: Any, killing: np.ndarray) -> Workload:
+def wells(side: int, dimensions: int, barrier: float) -> Workload:
+    rates, killing = double_well(side, dimensions, barrier)
     q = (rates - sp.diags_array(rates.sum(1) + killing)).tocsc()
     ours = jme.Generator(rates, killing)
     return Workload(pair, ours, lambda: eigs_peers(q, sigma=0), lambda: sparse_elimination(q))
-
-
-def grid() -> Workload:
-    rates = sp.kronsum(path(300), path(300)).tocsr()
-    return _killed(rates, 4 - rates.sum(1))
-
-
-def wells(side: int, dimensions: int, barrier: float) -> Workload:
-    return _killed(*double_well(side, dimensions, barrier))
 
 
 def gaps() -> Workload:
@@ -337,7 +329,6 @@ WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "graph": ("random digraph, 200000 nodes", graph),
     "clusters": ("three dense clusters, n = 1500", clusters),
     "band": ("band, n = 20000, half-width 32", band),
-    "grid": ("killed walk, 300 x 300 grid", grid),
     "wells": ("double well, 300 x 300 grid", lambda: wells(300, 2, 4)),
     "wells_3d": ("double well, 30 x 30 x 30 grid", lambda: wells(30, 3, 10)),
     "gaps": ("the gaps of 512 queues, n = 1000", gaps),

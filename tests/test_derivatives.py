@@ -7,6 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
+from graphs import eliminated
 from jax.test_util import check_grads
 from reference import M, exact, expansion, is_above_root, member, tri
 from test_random import EXAMPLES
@@ -257,10 +258,11 @@ def stiff_case(kind, seed):
     return rates, killing, rates * rng.normal(size=(N, N)), killing * rng.normal(size=N)
 
 
+@pytest.mark.parametrize("form", ["dense", pytest.param("sparse", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "generator", [pytest.param(False, marks=pytest.mark.slow), True], ids=["plain", "generator"]
 )
-def test_two_derivatives_of_the_root_and_both_vectors_against_mpmath(generator):
+def test_two_derivatives_of_the_root_and_both_vectors_against_mpmath(generator, form):
     kinds = "nearly reducible", "weak links", "tiny killing", "ten decades"
     cases = [stiff_case(kind, seed) for kind in kinds for seed in range(EXAMPLES // 10)]
     # In these, one part has little weight.
@@ -271,13 +273,20 @@ def test_two_derivatives_of_the_root_and_both_vectors_against_mpmath(generator):
         cases += [(tail + e * loop, *cases[0][1:]) for e in (1e-6, 1e-12, 1e-20, 1e-60)]
 
     def triple(rates, killing):
+        if form == "sparse":
+            rates = eliminated(rates.ravel(), *np.divmod(np.arange(N * N), N), N)
         result = jme.max_eig(jme.Generator(rates, killing) if generator else rates, left=True)
         return result.value, result.vector, result.left_vector
 
     def twice(*case):
         return jax.jvp(lambda *at: jax.jvp(triple, at, case[2:]), case[:2], case[2:])
 
-    found = jax.jit(jax.vmap(twice))(*map(np.stack, zip(*cases, strict=True)))
+    def in_turn(*stacked):
+        """Each member then gets the rule that suits it."""
+        return jax.lax.map(lambda case: twice(*case), stacked)
+
+    each = in_turn if form == "sparse" else jax.vmap(twice)
+    found = jax.jit(each)(*map(np.stack, zip(*cases, strict=True)))
     for k, (rates, killing, *direction) in enumerate(cases):
         (at, first), (_, second) = member(found, k)
         with mpmath.workprec(900):

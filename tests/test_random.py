@@ -6,6 +6,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
+from graphs import eliminated
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from reference import assert_solved, exact, holds, member, mpmath_root, row_errors
@@ -157,6 +158,34 @@ def test_the_whole_program_on_a_batch(form, kind):
 @jax.vmap
 def solve_all(a, mask):
     return jme.max_eig(a, mask=mask, left=True)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("kind", ["plain", "generator"])
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+def test_a_reducible_sparse_pattern_entry_by_entry(kind):
+    """Four classes, of which two lie side by side between the others."""
+    classes, everything = np.array([0, 0, 1, 2, 2, 3, 3]), np.ones(N, bool)
+    order = np.array([[1, 1, 1, 0], [0, 1, 0, 1], [0, 0, 1, 1], [0, 0, 0, 1]], bool)
+    places = np.nonzero(order[classes][:, classes])
+    for seed in range(EXAMPLES):
+        rng, a = np.random.default_rng(seed), np.zeros((N, N))
+        decades, scale = rng.choice([0.5, 3, 20, 70]), 10.0 ** rng.choice([0, 0, -150, 150])
+        a[places] = scale * 10 ** rng.uniform(-decades, decades, len(places[0]))
+        killing = None if kind == "plain" else scale * 10 ** rng.uniform(-decades, decades, N)
+        matrix = matrix_of(lambda a: eliminated(a[places], *places, N), a, killing)
+        result = jax.device_get(jme.max_eig(matrix, left=True))
+        check(result, a, killing, everything)
+        if np.isnan(result.left_vector).any():
+            continue
+        with mpmath.workprec(6000):
+            true = mpmath.matrix(exact(a, killing))
+            root = max(x.real for x in mpmath.eig(true, right=False))
+            inverse = ((root + abs(root) / mpmath.mpf(2) ** 4000) * mpmath.eye(N) - true) ** -1
+            sides = (x * mpmath.ones(N, 1) for x in (inverse, inverse.T))
+            v, u = (np.array(list(x / mpmath.norm(x)), float) for x in sides)
+        np.testing.assert_allclose([result.vector, result.left_vector], [v, u], 1e-6, 1e-265)
 
 
 def stray_case(seed, generator):

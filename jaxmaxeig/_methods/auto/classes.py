@@ -22,7 +22,7 @@ from ..._problem import Problem
 from ..condition import has_closed_classes
 from ..method import Route, Run, Stage, follow, lacks_left
 from ..pipeline import start_of
-from .limits import Limit
+from .limits import Limit, Parts
 
 ANSWER = "value", "lower", "upper", "vector", "left", "blur", "doubt"
 
@@ -118,7 +118,7 @@ def _joined(
     slack = _with_exact_ties(split, found)
     # A zero in v0 must not hide a class, but should weigh next to nothing.
     b = jnp.maximum(start_of(problem, options), problem.rounding.safe_min**0.25)
-    vectors = limit(problem, split, found.vector, slack, b, found.ok, options)
+    vectors = limit(problem, Parts(split, found.vector, slack, b, found.ok), options)
 
     dropped = problem.rates.apply(jnp.subtract, split.rates).row_sums()
     # A subnormal diagonal entry is no exact root.

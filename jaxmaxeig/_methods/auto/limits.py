@@ -1,8 +1,7 @@
 """The vectors of a reducible matrix: the directions of (z - A)^-1 b as z falls to the root.
 
 Each basic class on a path adds a factor 1 / (z - root), so only the paths through the most of them
-count. The functions get each class's own vector h and its `slack`, the root minus Ah / h within
-the class, which is zero in the basic ones. The left vector starts from 1 / v, where v is positive.
+count. The left vector starts from 1 / v, where v is positive.
 """
 
 import functools
@@ -25,26 +24,30 @@ from ..._problem.rates import Linear
 from .law import law_of
 
 
+class Parts(NamedTuple):
+    """Each class's own vector h, and its `slack`: the root minus Ah / h within the class, which is
+    zero in the basic ones."""
+
+    split: Problem
+    h: Wide
+    slack: Array
+    b: Array
+    wanted: Array
+
+
 class Vectors(NamedTuple):
     right: Wide
     left: Wide | None
     in_range: Array
 
 
-Limit = Callable[[Problem, Problem, Wide, Array, Array, Array, Options], Vectors]
+Limit = Callable[[Problem, Parts, Options], Vectors]
 
 
-def from_one_class(
-    problem: Problem,
-    split: Problem,
-    h: Wide,
-    slack: Array,
-    b: Array,
-    wanted: Array,
-    options: Options,
-) -> Vectors:
+def from_one_class(problem: Problem, parts: Parts, options: Options) -> Vectors:
     """If just one class is basic, root - A is regular on the rest. So one solve in floats takes
     that class's right vector upstream, and one takes its left vector downstream."""
+    split, h, slack, _, wanted = parts
     assert split.classes is not None
     basic, rest = problem.only(slack == 0), problem.among(slack > 0)
     h = problem.only(h, 1)
@@ -80,16 +83,9 @@ def from_one_class(
     return Vectors(v, u, good & sharp)
 
 
-def by_infinitesimal(
-    problem: Problem,
-    split: Problem,
-    h: Wide,
-    slack: Array,
-    b: Array,
-    wanted: Array,
-    options: Options,
-) -> Vectors:
+def by_infinitesimal(problem: Problem, parts: Parts, options: Options) -> Vectors:
     """For long paths: one solve in wide numbers, just above the root."""
+    split, h, slack, b, wanted = parts
 
     def infinitesimal(order: float) -> Wide:
         """Its nth power is still in range."""
@@ -111,16 +107,9 @@ def by_infinitesimal(
     return Vectors(v, u, clear & left_clear & wanted)
 
 
-def by_levels(
-    problem: Problem,
-    split: Problem,
-    h: Wide,
-    slack: Array,
-    b: Array,
-    wanted: Array,
-    options: Options,
-) -> Vectors:
+def by_levels(problem: Problem, parts: Parts, options: Options) -> Vectors:
     """For dense matrices, in floats, after the H-transform by h."""
+    split, h, slack, b, wanted = parts
     assert split.classes is not None
     scale, basic, left = problem.only(h.rounded(), 1), problem.only(slack == 0), options.left
     tied = (basic & split.classes.labelling).sum(0) > 1
