@@ -32,14 +32,16 @@ def likeliest(problem: Problem, weights: Array) -> Array:
     return problem.only((heaviest == problem.class_max(heaviest)).astype(weights.dtype))
 
 
-def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array) -> Array:
+def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array, v: Array) -> Array:
     """A bound on the mean time to reach a likely state. The H-transform by w turns the matrix of
     the `factors` into a chain with this `killing`.
 
     If every state gets there alive with the chance p, that takes (1 - p) / p lifetimes at most.
+    Where the vector v is greatest will usually do. If a failure would be dear, the law decides.
     """
-    law = w * factors.solve_transposed(killing * problem.ones) if problem.rates.explicit else w
-    visits = factors.solve(likeliest(problem, law) * killing) / w
+    if problem.rates.explicit and not problem.rates.tridiagonal:
+        v = w * factors.solve_transposed(killing * problem.ones)
+    visits = factors.solve(likeliest(problem, v) * killing) / w
     p = problem.class_min(visits) / problem.class_max(visits)
     times = (1 - p + problem.rounding.noise) / (p * killing)
     return times[0] if problem.classes is None else problem.max(times)

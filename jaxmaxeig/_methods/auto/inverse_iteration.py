@@ -38,8 +38,9 @@ def inverse_iteration(
         return Solve(b, *problem.with_cancellation(factors.solve, b))
 
     if not problem.rates.reuses_factors:
-        more = 1 if problem.n < LONG else 2
-        return solved(control.fori_loop(0, more, lambda _, b: factors.solve(b * unit), b))
+        for _ in range(1 if problem.n < LONG else 2):
+            b = factors.solve(b * unit)
+        return solved(b)
 
     def restart(carry: tuple[Solve, Array, Array]) -> tuple[Solve, Array, Array]:
         old, count, going = carry

@@ -146,7 +146,7 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
         v, bounds = where(sound, (v, ratios.bounds), (old.v, old.ratios.bounds))
 
         def timed(unknown: Array) -> Array:
-            time = hitting_time(live, factors, w, least)
+            time = hitting_time(live, factors, w, least, v)
             return time if stepped is None else jnp.where(covers(stepped, ratios), time, unknown)
 
         closes = closed & ~old.done & solution.pending
