@@ -209,7 +209,7 @@ def test_gradients_see_the_basic_class_and_average_over_ties():
 
 
 def test_r0_and_times_need_no_wide_numbers(monkeypatch):
-    for api, name, in_floats in (r0_api, "REPRODUCTION", 3), (times_api, "ABSORPTION", 4):
+    for api, name, in_floats in (r0_api, "REPRODUCTION", 4), (times_api, "ABSORPTION", 3):
         question = getattr(api, name)
         monkeypatch.setattr(api, name, question._replace(route=question.route[:in_floats]))
     susceptible = np.array([[1, 1], [1, 0], [0, 0]])[..., None]
