@@ -56,7 +56,7 @@ class Contest(NamedTuple):
 
     def cells(self) -> list[str]:
         times = (f"{1e3 * t:.{int(t < 0.1)}f} ms" for t in (self.peer_seconds, self.seconds))
-        return [f"`{self.peer}`", *times, f"**{self.ratio:.1f}x**"]
+        return [f"`{self.peer}`", *times, f"**{self.ratio:.{1 + (self.ratio < 0.1)}f}x**"]
 
 
 def contest(ours: Callable[[], Any], peers: dict[str, Callable[[], Any]]) -> Contest:
