@@ -18,7 +18,7 @@ def solve_small(a, n=8):
     return jme.max_eig(a, mask=mask)
 
 
-SLOW = "dense drift", "banded drift", "localised"
+SLOW = "dense drift", "dense drift, transposed", "banded drift", "localised"
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,7 @@ def check(result, a, killing, mask):
         assert row_errors(dense, value, result.log_vector[mask]).max() <= 1e-8 or scale > abs(value)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [pytest.param("plain", marks=pytest.mark.slow), *KINDS[1:]])
 @pytest.mark.parametrize("form", forms("tridiagonal"))
 @settings(
     max_examples=EXAMPLES,
@@ -213,6 +213,7 @@ def test_a_stray_negative_entry_is_solved_or_refused(generator):
         assert_solved(result, root, 1e-9, scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [790, 979])
 def test_a_root_that_is_found_by_classes_but_whose_vector_is_beyond_floats(seed):
     a, killing, mask = random_case(seed, FORMS["dense"][1], "plain")

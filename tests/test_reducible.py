@@ -77,8 +77,9 @@ def random_case(seed, pattern, kind):
 @pytest.mark.parametrize(
     ("form", "kind"),
     [
-        pytest.param(form, kind, marks=[] if (form, kind) in quick else pytest.mark.slow)
-        for quick in [{("dense", "plain"), ("dense", "births"), ("banded", "generator")}]
+        pytest.param(
+            form, kind, marks=[] if (form, kind) == ("dense", "plain") else pytest.mark.slow
+        )
         for form in FORMS
         for kind in ("plain", "generator", "births")
     ],
