@@ -157,12 +157,15 @@ class _Pool:
 
     def __init__(self, first: int) -> None:
         self.edges = [first]
+        # Until the next release, nothing of a size fits below where the last one went.
+        self.last: dict[int, int] = {}
 
     def take(self, size: int) -> int:
-        edges, k = self.edges, 0
+        edges = self.edges
+        k = bisect.bisect_left(edges, self.last.get(size, 0)) // 2 * 2
         while k + 1 < len(edges) and edges[k + 1] - edges[k] < size:
             k += 2
-        start = edges[k]
+        start = self.last[size] = edges[k]
         edges[k] += size
         if k + 1 < len(edges) and edges[k] == edges[k + 1]:
             del edges[k : k + 2]
@@ -170,6 +173,7 @@ class _Pool:
 
     def release(self, start: int, size: int) -> None:
         """An edge that meets another cancels it."""
+        self.last.clear()
         for edge in start, start + size:
             k = bisect.bisect_left(self.edges, edge)
             if self.edges[k : k + 1] == [edge]:
