@@ -13,8 +13,7 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 from . import models, plot
-from ._api.absorption import absorption_time
-from ._api.gap import spectral_gap
+from ._api.absorption import absorption_time, hitting_probability
 from ._api.grid import Grid
 from ._api.h_transform import h_transform
 from ._api.positivity import is_eventually_positive
@@ -22,6 +21,7 @@ from ._api.quasi_stationary import quasi_stationary
 from ._api.reproduction import reproduction_number
 from ._api.sensitivity import elasticity, sensitivity
 from ._api.solve import decay_rate, max_eig
+from ._api.spectrum import leading_eig, spectral_gap, timescales
 from ._api.sweep import SweepInterrupted, sweep
 from ._core.result import Eigenpair, History
 from ._core.status import ConventionWarning, SolveError, SolveWarning, Status
@@ -39,6 +39,7 @@ from ._methods.paper.power import Power
 from ._methods.paper.rayleigh import Rayleigh
 from ._methods.paper.shifted_inverse import ShiftedInverse
 from ._methods.paper.tridiagonal_initials import TridiagonalInitials
+from ._spectrum.result import Spectrum
 
 __version__ = "0.2.0"
 
@@ -48,7 +49,8 @@ __all__ = [  # noqa: RUF022
     "as_matrix", "Tridiagonal", "Banded", "Bordered", "Hessenberg", "Sparse", "Operator",
     "Generator",
     "Auto", "ShiftedInverse", "Rayleigh", "TridiagonalInitials", "GeneralInitials", "Power",
-    "spectral_gap", "reproduction_number", "absorption_time",
+    "leading_eig", "Spectrum", "timescales", "spectral_gap",
+    "reproduction_number", "absorption_time", "hitting_probability",
     "sensitivity", "elasticity", "quasi_stationary", "h_transform", "is_eventually_positive",
     "sweep", "Grid", "SweepInterrupted",
     "models", "plot",

@@ -1,20 +1,26 @@
-"""Mean lifetimes and first-passage times."""
+"""Mean lifetimes, first-passage times and hitting probabilities."""
 
 from typing import Any
 
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._core import Options
 from .._forms.convert import real_entries
 from .._forms.generator import Generator
-from .._input.arguments import as_mask
-from .._programs.eigenpair import eigenpair
+from .._forms.rewarded import RewardedForm
+from .._input.arguments import as_mask, as_rewards
+from .._input.columns import Columns
+from .._plumbing import is_concrete
+from .._plumbing.batching import any_in_vmap
+from .._plumbing.modes import broadcasting
+from .._programs.answer import answer, placed
 from .._programs.inputs import Inputs
 from .._questions.absorption import ABSORPTION
 from .reporting import warn_of_failures
 
 
-def absorption_time(Q: Any, mask: Any = None) -> Array:
+def absorption_time(Q: Any, mask: Any = None, reward: Any = None) -> Array:
     """From each state, the mean time until the chain is killed or leaves the mask.
 
     The time is 0 outside the mask, and infinite where that may never happen. Each time keeps
@@ -25,13 +31,86 @@ def absorption_time(Q: Any, mask: Any = None) -> Array:
             from state i to state j. To count the steps of a chain in discrete time, pass
             `Generator.from_probabilities(P)`, or P - I.
         mask: Booleans, which may be traced. For the time to reach some states, leave those out.
+        reward: What each state pays in a unit of time, which must not be negative. The result is
+            then the mean reward until the end. A batch of rewards shares one factorisation.
 
     Examples:
-        >>> absorption_time([[-1, 1, 0], [3, -4, 1], [0, 3, -3]], mask=[True, True, False]).tolist()
+        >>> Q = [[-1, 1, 0], [3, -4, 1], [0, 3, -3]]
+        >>> absorption_time(Q, mask=[True, True, False]).tolist()
         [5.0, 4.0, 0.0]
+        >>> absorption_time(Q, mask=[True, True, False], reward=[0, 1, 0]).tolist()
+        [1.0, 1.0, 0.0]
     """
     chain = Generator.from_matrix(real_entries(Q, "Q"))
-    given = Inputs(chain._bare(), as_mask(mask, chain.n, chain._labels)[0], Options(max_steps=0))
-    result = eigenpair(ABSORPTION, given)
-    warn_of_failures(result.status)
-    return result.vector
+    mask, labels = as_mask(mask, chain.n, chain._labels)
+    if reward is None:
+        result = answer(ABSORPTION, _inputs(chain, mask, None))
+        warn_of_failures(_readable(result.statuses)[..., 0])
+        return result.values
+    reward = as_rewards(reward, chain.n, labels)
+    return _means(chain, mask, reward, Columns.of(reward, chain.shape, mask))
+
+
+def hitting_probability(Q: Any, target: Any, mask: Any = None) -> Array:
+    """From each state, the chance of reaching the target before being killed or leaving the mask.
+
+    It is 1 on the target, whatever the mask says, and else 0 outside the mask. It is exactly 0
+    where the target cannot be reached, and any other entry down to 1e-250 keeps its digits. The
+    committor from A to B is `hitting_probability(Q, B, mask=~A)`. A member of a batch that fails
+    is NaN and, outside `jit`, warns.
+
+    Args:
+        Q: As for `absorption_time`. For a matrix P of transition probabilities, pass
+            `Generator.from_probabilities(P)`.
+        target: A boolean for each state, which may be traced. Competing fates are a batch of
+            targets, with a mask that leaves them all out. They then share one factorisation.
+        mask: A boolean for each state, which may be traced.
+
+    Examples:
+        >>> Q = [[-1, 1, 0], [3, -4, 1], [0, 3, -3]]
+        >>> hitting_probability(Q, [False, False, True], mask=[False, True, True]).tolist()
+        [0.0, 0.25, 1.0]
+    """
+    chain = Generator.from_matrix(real_entries(Q, "Q"))
+    if target is None:
+        raise TypeError("target must hold a boolean for each state, got None")
+    target, labels = as_mask(target, chain.n, chain._labels, "target")
+    mask, _ = as_mask(mask, chain.n, labels)
+    together = Columns.of(target, chain.shape, mask)
+    apart = together._replace(axes=())
+    if mask is None or not together.axes:
+        return _means(chain, mask, target, apart)
+
+    # Targets share a factorisation if they leave the same states to be solved for.
+    with broadcasting():
+        ends = _readable(mask) & _readable(target)
+        differ = ends.any(together.axes) != ends.all(together.axes)
+    if is_concrete(differ):
+        return _means(chain, mask, target, apart if differ.any() else together)
+    return lax.cond(
+        any_in_vmap(differ),
+        lambda: _means(chain, mask, target, apart),
+        lambda: _means(chain, mask, target, together),
+    )
+
+
+def _means(chain: Generator, mask: Any, vectors: Any, layout: Columns) -> Array:
+    columns = layout.folded(vectors)
+    if columns.dtype == bool and mask is not None:
+        with broadcasting():
+            mask = _readable(mask) | _readable(columns).any(-1)
+    given = _inputs(chain, mask, columns)
+    result = answer(ABSORPTION, given)
+    if is_concrete(result.statuses):
+        warn_of_failures(layout.unfolded(np.asarray(result.statuses)[..., None, :])[..., 0])
+    values = layout.unfolded(result.values)
+    return placed(values, given) if isinstance(values, np.ndarray) else values
+
+
+def _inputs(chain: Generator, mask: Any, columns: Any) -> Inputs:
+    return Inputs(RewardedForm(chain, columns), mask, Options(max_steps=0))
+
+
+def _readable(x: Any) -> Any:
+    """On the host if it is concrete, even within a trace."""
+    return np.asarray(x) if is_concrete(x) else x

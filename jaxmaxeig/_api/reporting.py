@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core import Eigenpair
-from .._core.status import LOST_VECTOR, SolveWarning, describe_failures
+from .._core.status import LOST_COLUMN, LOST_VECTOR, SolveWarning, describe_failures
 from .._core.warn import warn
 from .._forms.matrix import Matrix
 from .._plumbing import is_concrete
 
 
-def labelled(result: Eigenpair, matrix: Matrix) -> Eigenpair:
+def labelled(result: Any, matrix: Matrix) -> Any:
     states = matrix._labels.states
     return result if states is None else replace(result, labels=tuple(states))
 
@@ -28,6 +27,14 @@ def warn_of_failures(status: Array, *vectors: Any) -> None:
     if count := np.count_nonzero(lost_vectors(status, *vectors)):
         among = f"for {count} of {status.size} members, " if status.ndim else ""
         warn(among + LOST_VECTOR, SolveWarning)
+
+
+def warn_of_lost_columns(status: Array, *vectors: Any) -> None:
+    known = vectors if is_concrete(vectors) else jax.lax.stop_gradient(vectors)
+    if is_concrete((status, known)):
+        lost = (np.isnan(np.asarray(x)[..., 0, :]).any(-1) for x in jax.tree.leaves(known))
+        if any((members & (np.asarray(status) == 0)).any() for members in lost):
+            warn(LOST_COLUMN, SolveWarning)
 
 
 def lost_vectors(status: Array, *vectors: Any) -> Any:

@@ -7,7 +7,7 @@ from .._forms.convert import real_entries
 from .._forms.generator import Generator
 from .._forms.pencil import PencilForm
 from .._input.labels import aligned
-from .._programs.eigenpair import eigenpair
+from .._programs.answer import answer
 from .._programs.inputs import Inputs
 from .._questions.reproduction import REPRODUCTION
 from .reporting import labelled, warn_of_failures
@@ -39,6 +39,6 @@ def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
     F = real_entries(F, "F")
     V, labels = aligned(V, "V", 2, F._labels)
     pencil = PencilForm(F._labelled(labels), real_entries(V, "V"))
-    result = eigenpair(REPRODUCTION, Inputs(pencil._bare(), None, Options(left=bool(left))))
+    result = answer(REPRODUCTION, Inputs(pencil._bare(), None, Options(left=bool(left))))
     warn_of_failures(result.status, result.vector)
     return labelled(result, pencil)

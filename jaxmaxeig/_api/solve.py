@@ -13,7 +13,7 @@ from .._input.checks import as_count, as_numbers, check_allocation
 from .._input.conventions import check_digits
 from .._methods.auto.route import Auto
 from .._methods.method import Method
-from .._programs.eigenpair import eigenpair
+from .._programs.answer import answer
 from .._programs.inputs import Inputs
 from .._questions.question import Question
 from .reporting import labelled, warn_of_failures
@@ -129,7 +129,7 @@ def _solve(matrix: Matrix, method: Method | None, mask: Any, given: Any) -> Eige
         check_allocation(
             "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
         )
-    result = eigenpair(Question(method._route()), Inputs(matrix._bare(), mask, options))
+    result = answer(Question(method._route()), Inputs(matrix._bare(), mask, options))
     if options.decay:
         check_digits(matrix, mask, options, result)
     return labelled(result, matrix)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, get_mesh
 
-from .._core import Eigenpair
+from .._core import Result
 from .._core.status import SolveWarning, describe_failures
 from .._core.warn import warn
 from .._input.checks import as_count
@@ -57,8 +57,9 @@ def sweep(
     has changed.
 
     Failed members are reported in one `SolveWarning`, with their causes if `fn` returns the
-    `Eigenpair`. An interrupt raises `SweepInterrupted`, which keeps the finished chunks. After
-    `jax.distributed.initialize`, every process makes the same call and gets all the results.
+    `Eigenpair` or `Spectrum`. An interrupt raises `SweepInterrupted`, which keeps the finished
+    chunks. After `jax.distributed.initialize`, every process makes the same call and gets all the
+    results.
 
     Args:
         fn: Maps one member's parameters to any pytree of arrays.
@@ -187,8 +188,8 @@ def _compiled(traced: Traced, readable: NamedSharding) -> Any:
 
 
 def _failures(results: Any, shape: tuple[int, ...]) -> str:
-    nodes = jax.tree.leaves(results, is_leaf=lambda x: isinstance(x, Eigenpair))
-    if pairs := [x for x in nodes if isinstance(x, Eigenpair)]:
+    nodes = jax.tree.leaves(results, is_leaf=lambda x: isinstance(x, Result))
+    if pairs := [x for x in nodes if isinstance(x, Result)]:
         return "\n".join(filter(None, (describe_failures(np.asarray(x.status)) for x in pairs)))
     spoiled = np.zeros(shape, bool)
     for x in nodes:

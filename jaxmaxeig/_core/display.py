@@ -1,4 +1,4 @@
-"""How an `Eigenpair` prints, as text and in a notebook."""
+"""How a result prints, as text and in a notebook."""
 
 import html
 import math
@@ -37,7 +37,7 @@ def _one(result: Any) -> list[tuple[str, str]]:
         ("value", f"{value:.{digits}g}"),
         ("bracket", bracket_text(lower, upper, digits + 2)),
         ("steps", str(result.steps)),
-        ("status", status.name if status == Status.OK else f"{status.name}: {status.message}"),
+        status_row(result),
     ]
     for name, vector in ("vector", result.vector), ("left", result.left_vector):
         if vector is not None:
@@ -57,8 +57,19 @@ def _batch(result: Any) -> list[tuple[str, str]]:
         rows.append(("value", f"{good.min():.6g} to {good.max():.6g}"))
     if status.size:
         rows.append(("steps", f"{steps.min()} to {steps.max()}"))
-    counts = zip(*np.unique(status, return_counts=True), strict=True)
-    return [*rows, ("status", ", ".join(f"{count} {Status(s).name}" for s, count in counts))]
+    return [*rows, status_row(result)]
+
+
+def of_eigenpair(result: Any) -> list[tuple[str, str]]:
+    return _batch(result) if result.status.ndim else _one(result)
+
+
+def status_row(result: Any) -> tuple[str, str]:
+    if result.status.ndim:
+        counts = zip(*np.unique(result.status, return_counts=True), strict=True)
+        return "status", ", ".join(f"{count} {Status(s).name}" for s, count in counts)
+    status = Status(int(result.status))
+    return "status", status.name if status == Status.OK else f"{status.name}: {status.message}"
 
 
 def _rows(result: Any) -> list[tuple[str, str]]:
@@ -67,11 +78,12 @@ def _rows(result: Any) -> list[tuple[str, str]]:
     arrays = all(isinstance(x, kinds) for x in jax.tree.leaves(result))
     if not (arrays and is_concrete(result) and getattr(result.status, "dtype", None) == np.int32):
         return [(name, repr(field)) for name, field in vars(result).items() if field is not None]
-    return _batch(result) if result.status.ndim else _one(result)
+    return result._rows()
 
 
 def as_text(result: Any) -> str:
-    return "\n".join(["Eigenpair", *(f"  {name:<8} {text}" for name, text in _rows(result))])
+    lines = (f"  {name:<8} {text}" for name, text in _rows(result))
+    return "\n".join([type(result).__name__, *lines])
 
 
 def as_html(result: Any) -> str:
@@ -79,4 +91,4 @@ def as_html(result: Any) -> str:
     rows = "".join(row.format(name, html.escape(text)) for name, text in _rows(result))
     # The classes keep a notebook from reading a label's dollar signs as mathematics.
     table = '<table class="tex2jax_ignore mathjax_ignore">'
-    return f"{table}<caption>Eigenpair</caption>{rows}</table>"
+    return f"{table}<caption>{type(result).__name__}</caption>{rows}</table>"

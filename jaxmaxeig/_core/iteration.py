@@ -25,8 +25,7 @@ SLOW = 8
 class Options:
     """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called.
 
-    The last two are not the caller's. `log_left` says that the left vector is wanted even where
-    it underflows, and `room` how many members the chunk may postpone.
+    `room` is not the caller's. It says how many members the chunk may postpone.
     """
 
     rtol: Array | None = None
@@ -37,7 +36,6 @@ class Options:
     left: bool = static(default=False)
     history: bool = static(default=False)
     decay: bool = static(default=False)
-    log_left: bool = static(default=False)
     room: Room | None = None
 
     def satisfied(self, lower: Array, upper: Array) -> Array:
@@ -51,31 +49,10 @@ class Options:
 
 
 @pytree
-class Solution:
-    """What is known so far. Stages hand it on, and each answers the members that it can.
-
-    `vector` is the best iterate, and `left`, if wanted, is zero until known. `downstream` is what
-    the left vector needs of the states where the right one is zero: see `Resolvent.downstream`.
-    While a matrix is split into its classes, `slack` is that of `Candidate`.
-
-    The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur`, and of
-    `Problem.own_blur`. `doubt` bounds the relative error that this gives it. A member that was
-    `multiplied` has needed no elimination, and nor do its derivatives.
-    """
+class Progress:
+    """What is known so far. Stages hand it on, and each answers the members that it can."""
 
     status: Array
-    value: Array
-    lower: Array
-    upper: Array
-    vector: Wide
-    left: Any
-    downstream: Wide | None
-    steps: Array
-    history: History | None
-    blur: Array
-    doubt: Array
-    multiplied: Array
-    slack: Array | None = None
 
     @property
     def pending(self) -> Array:
@@ -89,14 +66,6 @@ class Solution:
     def postponed(self) -> Array:
         return self.status == POSTPONED
 
-    def failure(self, options: Options, cause: Status = Status.STALLED) -> Array:
-        """The status of a member that was not answered."""
-        return jnp.where(self.steps >= options.max_steps, Status.MAX_STEPS, cause)
-
-    def restarted(self, steps: Array | int = 0) -> Self:
-        """For a further solve, which is no part of the caller's `steps` or `history`."""
-        return replace(self, steps=jnp.zeros_like(self.steps) + steps, history=None)
-
     def update(self, condition: Array, **fields: Any) -> Self:
         if "status" in fields:
             fields["status"] = jnp.asarray(fields["status"], self.status.dtype)
@@ -105,6 +74,41 @@ class Solution:
 
     def answer(self, condition: Array, **fields: Any) -> Self:
         return self.update(self.pending & condition, status=Status.OK, **fields)
+
+
+@pytree
+class Solution(Progress):
+    """What is known of the maximal pair.
+
+    `vector` is the best iterate, and `left`, if wanted, is zero until known. `downstream` is what
+    the left vector needs of the states where the right one is zero: see `Resolvent.downstream`.
+    While a matrix is split into its classes, `slack` is that of `Candidate`.
+
+    The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur`, and of
+    `Problem.own_blur`. `doubt` bounds the relative error that this gives it. A member that was
+    `multiplied` has needed no elimination, and nor do its derivatives.
+    """
+
+    value: Array
+    lower: Array
+    upper: Array
+    vector: Wide
+    left: Any
+    downstream: Wide | None
+    steps: Array
+    history: History | None
+    blur: Array
+    doubt: Array
+    multiplied: Array
+    slack: Array | None = None
+
+    def failure(self, options: Options, cause: Status = Status.STALLED) -> Array:
+        """The status of a member that was not answered."""
+        return jnp.where(self.steps >= options.max_steps, Status.MAX_STEPS, cause)
+
+    def restarted(self, steps: Array | int = 0) -> Self:
+        """For a further solve, which is no part of the caller's `steps` or `history`."""
+        return replace(self, steps=jnp.zeros_like(self.steps) + steps, history=None)
 
 
 def if_many(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
 import numpy as np
@@ -34,8 +34,32 @@ class History:
     upper: Array
 
 
+class Result:
+    """What the answer to any question has: a status for each member."""
+
+    status: Array
+    # The fields whose first axis after the batch is the states, and those with derivatives.
+    _by_state: ClassVar[tuple[str, ...]] = ()
+    _moving: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def ok(self) -> Array:
+        """Whether the status is `OK`, so that the result can be used."""
+        return self.status == Status.OK.value
+
+    def check(self) -> Self:
+        """Return the result, or raise `SolveError` with the failed members, cause and remedy."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "check() needs concrete values: call it outside jit and vmap, or use ok"
+            )
+        if failures := describe_failures(np.asarray(self.status)):
+            raise SolveError(failures)
+        return self
+
+
 @pytree
-class Eigenpair:
+class Eigenpair(Result):
     """An eigenvalue with its vector and its bracket; a pytree. Batch axes lead in every field.
 
     `spectral_gap` returns one too, and says what its fields then mean.
@@ -67,20 +91,8 @@ class Eigenpair:
     history: History | None
     labels: tuple[Hashable, ...] | None = static(default=None)
 
-    @property
-    def ok(self) -> Array:
-        """Whether the status is `OK`, so that the value can be used."""
-        return self.status == Status.OK.value
-
-    def check(self) -> Self:
-        """Return the result, or raise `SolveError` with the failed members, cause and remedy."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError(
-                "check() needs concrete values: call it outside jit and vmap, or use ok"
-            )
-        if failures := describe_failures(np.asarray(self.status)):
-            raise SolveError(failures)
-        return self
+    _by_state = "vector", "log_vector", "left_vector"
+    _moving = "value", "lower", "upper", *_by_state
 
     def to_pandas(self) -> pandas.DataFrame:
         """One pair's vectors, a row for each state under its label; the value is in `attrs`."""
@@ -94,5 +106,6 @@ class Eigenpair:
         frame.attrs = {name: getattr(self, name).item() for name in ("value", "lower", "upper")}
         return frame
 
+    _rows = display.of_eigenpair
     __repr__ = display.as_text
     _repr_html_ = display.as_html

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Status(enum.IntEnum):
-    """The values of `Eigenpair.status`. `message` gives the cause and the remedy."""
+    """The values of a result's `status`. `message` gives the cause and the remedy."""
 
     OK = 0
     MAX_STEPS = 1
@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     ILL_CONDITIONED = 13
     NOT_REVERSIBLE = 14
     INFINITE = 15
+    UNRESOLVED = 16
 
     @property
     def message(self) -> str:
@@ -35,7 +36,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "the answer stands",
     Status.MAX_STEPS: "it did not converge in max_steps; raise max_steps or rtol, or use Auto()",
-    Status.NOT_FINITE: "the matrix has a NaN or infinite entry; mend the input",
+    Status.NOT_FINITE: "the matrix, or a reward, has a NaN or infinite entry; mend the input",
     Status.NO_PERRON: (
         "the matrix has negative or complex off-diagonal entries and could not be shown to be "
         "eventually positive, so it may have no Perron pair; check the signs, pass a dense "
@@ -51,15 +52,15 @@ _MESSAGES = {
     ),
     Status.UNDERFLOW: "the eigenvalue is not zero but below the float range; scale the matrix up",
     Status.OVERFLOW: "the answer is above the float range; scale the matrix to other units",
-    Status.EMPTY_MASK: "the mask leaves no state; keep at least one",
+    Status.EMPTY_MASK: "the mask leaves too few states; keep at least one for each eigenvalue",
     Status.BAD_START: (
         "the start is unusable: v0 and z0 must be finite, v0 nonzero, and the efficient initials "
         "need an irreducible matrix with nonnegative off-diagonal entries; use Auto()"
     ),
     Status.NEEDS_RESCUE: "the quick stage alone could not certify it; use Auto() with its rescue",
     Status.NEGATIVE_RATE: (
-        "F, or Q off its diagonal, has a negative entry that matters to the answer; check the "
-        "signs. A graph's Laplacian L needs its minus sign: Q is -L"
+        "F, a reward, or Q off its diagonal, has a negative entry that matters to the answer; "
+        "check the signs. A graph's Laplacian L needs its minus sign: Q is -L"
     ),
     Status.NOT_M_MATRIX: (
         "V, or -Q, is not an M-matrix: it has a positive entry off the diagonal, or individuals "
@@ -70,14 +71,15 @@ _MESSAGES = {
         "the answer is so sensitive to rounding that too few digits are certain; pass the rates "
         "as a Generator in float64, if they are not one already"
     ),
-    Status.NOT_REVERSIBLE: (
-        "the gap of a matrix with more than 512 states needs an irreducible chain in detailed "
-        "balance; reduce the model, or use a general eigensolver"
-    ),
+    Status.NOT_REVERSIBLE: "no function gives this status; its name is kept for older programs",
     Status.INFINITE: (
         "the next generation is infinite: some individuals never leave, and go on breeding or "
         "infecting. Give them a rate of death or recovery; if they have one that is lost in the "
         "rounding of V's diagonal, pass a Generator in its place"
+    ),
+    Status.UNRESOLVED: (
+        "the eigenvalues are too crowded, or too sensitive to rounding, to be found and put in "
+        "order; ask for fewer, or reduce the model to 1024 states"
     ),
 }
 
@@ -85,6 +87,11 @@ LOST_VECTOR = (
     "the value stands, but a vector is NaN, and so are the derivatives: parts of the graph nearly "
     "tie, and are so weakly joined that rounding would decide their weights. Solve each part with "
     "mask=. For a Markov chain, pass a Generator, of an array or a Sparse that does not fill in"
+)
+
+LOST_COLUMN = (
+    "the eigenvalues stand, but a column of their vectors is NaN, and so are its derivatives: the "
+    "eigenvalue is defective, or its vector too sensitive to rounding. timescales() needs none"
 )
 
 # Internal: no stage has answered yet.
@@ -96,7 +103,7 @@ REDUCIBLE = -3
 
 
 class SolveError(RuntimeError):
-    """Raised by `Eigenpair.check` when a member has failed."""
+    """Raised by a result's `check` when a member has failed."""
 
 
 class SolveWarning(RuntimeWarning):

@@ -56,9 +56,19 @@ def _for_both(h: Array, product: Linear, rhs: Array) -> Array:
 
 
 def by_bicgstab(product: Linear, rhs: Array) -> Array:
+    if jnp.iscomplexobj(rhs):
+        return _joined(by_bicgstab(lambda x: _split(product(_joined(x))), _split(rhs)))
     size = abs(rhs).max()
     tolerance = jnp.finfo(rhs.dtype).eps ** 0.8
     scaled = rhs / jnp.where(size > 0, size, 1)
     x, _ = bicgstab(product, scaled, lambda _, residual: abs(residual).max() <= tolerance)
     solved = abs(product(x) - scaled).max() <= tolerance**0.6
     return jnp.where(solved, x * size, jnp.nan)
+
+
+def _split(z: Array) -> Array:
+    return jnp.concatenate([z.real, z.imag])
+
+
+def _joined(x: Array) -> Array:
+    return lax.complex(*jnp.split(x, 2))

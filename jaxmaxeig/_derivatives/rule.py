@@ -1,5 +1,6 @@
 """Derivatives for a result that is known, from the implicit function theorem."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,10 +15,8 @@ from .._core import Eigenpair, Solution
 from .._plumbing import control
 from .._plumbing.batching import any_in_vmap
 from .._plumbing.modes import broadcasting
-from .._problem import Eigentriple, Problem
+from .._problem import Eigentriple, Point, Problem
 from . import grounded, implicit, iterative
-
-MOVING = "value", "lower", "upper", "vector", "log_vector", "left_vector"
 
 
 def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
@@ -37,12 +36,19 @@ def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tu
     """The value, x and y, by the quickest rule that keeps their digits."""
     general: Any = implicit if problem.rates.factorises else iterative
     quick: Any = iterative if problem.rates.fills else grounded
-    if triple.all_mix is not None:
-        return (quick if triple.all_mix else general).differentiable(problem, triple, with_left)
-    first, second = (partial(rule.differentiable, with_left=with_left) for rule in (general, quick))
-    needed = any_in_vmap(triple.sound & ~triple.mixes)
+    rules = (partial(rule.differentiable, with_left=with_left) for rule in (general, quick))
+    return by_either(problem, triple, *rules)
+
+
+def by_either(
+    problem: Problem, point: Point, general: Callable[..., Any], quick: Callable[..., Any]
+) -> Any:
+    """quick(problem, point) if every member mixes, and else general(problem, point)."""
+    if point.all_mix is not None:
+        return (quick if point.all_mix else general)(problem, point)
+    needed = any_in_vmap(point.sound & ~point.mixes)
     # Reverse mode would otherwise fill the room for the factors, even if that branch is not taken.
-    return control.cond(needed, jax.checkpoint(first), second, problem, triple)
+    return control.cond(needed, jax.checkpoint(general), quick, problem, point)
 
 
 def fields_of(result: Eigenpair, triple: Eigentriple) -> Eigenpair:
@@ -71,10 +77,10 @@ def _harmless_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _harmless(*primals), tangents[0]
 
 
-def attach(result: Eigenpair, models: Eigenpair, sound: Array) -> Eigenpair:
+def attach(result: Any, models: Any, sound: Array) -> Any:
     """The same result, with the derivatives of the models."""
-    names = (name for name in MOVING if getattr(result, name) is not None)
-    fields: Any = {k: moving(getattr(result, k), getattr(models, k), sound) for k in names}
+    names = (name for name in result._moving if getattr(result, name) is not None)
+    fields = {k: moving(getattr(result, k), getattr(models, k), sound) for k in names}
     return replace(result, **fields)
 
 

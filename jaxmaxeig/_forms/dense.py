@@ -11,7 +11,7 @@ from jax.lax import optimization_barrier as barrier
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import concatenate, cut, full_like, index, take, where
 from .._arithmetic.bits import is_nonzero
-from .._arithmetic.products import LEADING, fold, matvec, total
+from .._arithmetic.products import LEADING, fold, matmul, matvec, total
 from .._input.checks import as_square
 from .._input.entries import DenseEntries, Entries
 from .._input.labels import aligned
@@ -91,6 +91,12 @@ class DenseRates(Rates):
         n = self.terms
         found = lax.map(product, jnp.minimum(jnp.arange(0, n, ROWS), n - ROWS))
         return concatenate([lax.collapse(found[:-1], 0, 2), found[-1, -n % ROWS :]])
+
+    def matvecs(self, x: Array) -> Array:
+        return matmul(self.dense(), x) if x.ndim == 2 else super().matvecs(x)
+
+    def transpose(self, ones: Array) -> Rates:
+        return DenseRates(self.dense().swapaxes(0, 1), own=False)
 
     @property
     def _is_costly_to_copy(self) -> bool:

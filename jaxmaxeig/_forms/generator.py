@@ -103,7 +103,7 @@ class Generator(Matrix):
                 killing, level = rule(entries.row_sums(A.dtype), jax.device_get(tolerance))
             killing = killing.astype(A.dtype)
         generator = object.__new__(cls)
-        generator._hold(A, killing)
+        generator._hold(rates_of(A), killing)
         return generator, level
 
     @classmethod

@@ -111,6 +111,10 @@ class Matrix:
         entries = self._on_host() if small else None
         return entries is not None and entries.is_irreducible()
 
+    def _is_tridiagonal(self) -> bool:
+        """Whether its `Rates` will be."""
+        return False
+
     def _has_one_closed_class(self) -> bool:
         """Whether that is known without a search."""
         return False

@@ -27,6 +27,9 @@ class Permuted(Matrix):
         core, more = self.core._padded(extra), np.arange(self.n, self.n + extra)
         return core and Permuted(core, np.append(self.order, more), np.append(self.place, more))
 
+    def _is_tridiagonal(self) -> bool:
+        return self.core._is_tridiagonal()
+
     def _entries(self) -> Entries | None:
         if (core := self.core._entries()) is None:
             return None

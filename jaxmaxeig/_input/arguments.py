@@ -27,20 +27,28 @@ def as_start(v0: Any, n: int, labels: Labels) -> Array | None:
     return _by_state(as_numbers(aligned(v0, "v0", 1, labels)[0], "v0"), "v0", n)
 
 
-def as_mask(mask: Any, n: int, labels: Labels) -> tuple[Array | None, Labels]:
+def as_rewards(reward: Any, n: int, labels: Labels) -> Array:
+    """One number stands for all states."""
+    reward = as_numbers(aligned(reward, "reward", 1, labels)[0], "reward")
+    if reward.dtype.kind == "c":
+        raise TypeError(f"reward must be real, got dtype {reward.dtype}")
+    return _by_state(reward if reward.ndim else reward.repeat(n), "reward", n)
+
+
+def as_mask(mask: Any, n: int, labels: Labels, name: str = "mask") -> tuple[Any, Labels]:
     """The mask in the matrix's order, and the labels that either has."""
     if mask is None:
         return None, labels
-    mask, labels = aligned(mask, "mask", 1, labels)
+    mask, labels = aligned(mask, name, 1, labels)
     if not isinstance(mask, jax.Array):
         mask = np.asarray(mask) if is_concrete(mask) else jnp.asarray(mask)
     if mask.dtype == object and any(map(is_missing, mask.flat)):
-        raise ValueError("mask has missing values; say of each state whether it is kept")
+        raise ValueError(f"{name} has missing values; give each state True or False")
     if mask.dtype == object and all(isinstance(x, bool | np.bool_) for x in mask.flat):
         mask = mask.astype(bool)
     if mask.dtype != bool:
-        raise TypeError(f"mask must hold booleans, got dtype {mask.dtype}")
-    return _by_state(mask, "mask", n), labels
+        raise TypeError(f"{name} must hold booleans, got dtype {mask.dtype}")
+    return _by_state(mask, name, n), labels
 
 
 def _by_state(x: Array, name: str, n: int) -> Array:

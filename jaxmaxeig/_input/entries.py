@@ -53,7 +53,10 @@ class Entries:
 
     @np.errstate(all="ignore")
     def row_sums(self, dtype: Any) -> RowSums:
-        return RowSums.of(self.row_total, self.diagonal.astype(dtype))
+        if self.killing is None:
+            return RowSums.of(self.row_total, self.diagonal.astype(dtype))
+        zeros = np.zeros(self.killing.shape, dtype)
+        return RowSums(-self.killing.astype(dtype), zeros, zeros)
 
     def is_chain(self) -> bool:
         """Whether a glance shows that every state leads to the next, in every member."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Options, Solution, if_many
+from .._core import Options, Progress, Solution, if_many
 from .._plumbing import if_any
 from .._problem import Problem
 
@@ -36,7 +36,7 @@ def is_doubtful(problem: Problem, solution: Solution) -> Array:
     return solution.ok & ~(solution.doubt <= problem.rounding.vector_tolerance)
 
 
-Run = Callable[..., Solution]
+Run = Callable[..., Any]
 
 
 class Stage(NamedTuple):
@@ -48,8 +48,8 @@ class Stage(NamedTuple):
     """
 
     run: Run
-    fits: Callable[[Problem], bool] = anything
-    takes: Callable[[Problem, Solution], Any] = pending
+    fits: Callable[[Any], bool] = anything
+    takes: Callable[[Any, Any], Any] = pending
     always: bool = False
     costly: bool = False
 
@@ -73,11 +73,13 @@ def follow(route: Route, problem: Problem, solution: Solution, options: Options)
     rest = functools.partial(_in_turn, stages[quick:], problem, options=options)
     if len(stages[quick:]) <= 1:
         return rest(solution)
-    return if_any(
-        ~solution.ok | lacks_left(problem, solution) | is_doubtful(problem, solution),
-        rest,
-        solution,
-    )
+    return if_any(_is_unfinished(problem, solution), rest, solution)
+
+
+def _is_unfinished(problem: Problem, progress: Progress) -> Array:
+    if not isinstance(progress, Solution):
+        return ~progress.ok
+    return ~progress.ok | lacks_left(problem, progress) | is_doubtful(problem, progress)
 
 
 def _in_turn(

@@ -44,8 +44,14 @@ def start_of(problem: Problem, options: Options) -> Array:
     return problem.only(v if problem.complex else jnp.maximum(abs(v), least), 1)
 
 
+def first_status(problem: Problem) -> Array:
+    """Members with negative or complex entries wait as NO_PERRON."""
+    status = jnp.where(problem.signed, Status.NO_PERRON, PENDING)
+    status = jnp.where(problem.finite, status, Status.NOT_FINITE)
+    return jnp.where(problem.size > 0, status, Status.EMPTY_MASK).astype(jnp.int32)
+
+
 def unsolved(problem: Problem, options: Options) -> Solution:
-    """The start. Members with negative or complex entries wait as NO_PERRON."""
     v = start_of(problem, options)
     usable = jnp.ones(v.shape[1:], bool)
     if options.v0 is not None:
@@ -55,11 +61,8 @@ def unsolved(problem: Problem, options: Options) -> Solution:
     if options.history:
         blank = jnp.broadcast_to(unknown, (options.max_steps + 1, *unknown.shape))
         history = History(blank, *[blank.real] * 3)
-    status = jnp.where(
-        usable, jnp.where(problem.signed, Status.NO_PERRON, PENDING), Status.BAD_START
-    )
-    status = jnp.where(problem.finite, status, Status.NOT_FINITE)
-    status = jnp.where(problem.size > 0, status, Status.EMPTY_MASK)
+    status = first_status(problem)
+    status = jnp.where(usable | ~problem.finite | (problem.size == 0), status, Status.BAD_START)
     vector = Wide.of(v)
     return Solution(
         status=status.astype(jnp.int32),

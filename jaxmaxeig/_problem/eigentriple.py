@@ -16,15 +16,31 @@ from .states import States
 
 
 @pytree
-class Eigentriple:
+class Point:
+    """What derivatives need to know of an answer. A member that is not `sound` has none.
+
+    If it `mixes` quickly, no elimination need be differentiated. Where it is known before the trace
+    whether `all_mix`, only one rule for the derivatives is compiled.
+    """
+
+    sound: Array
+    mixes: Array
+    all_mix: bool | None = static(default=False, kw_only=True)
+
+    def seen(self) -> Self:
+        """With `all_mix`, if the flags can be read."""
+        if self.all_mix is not None or not is_concrete((self.sound, self.mixes)):
+            return self
+        return replace(self, all_mix=bool(np.all(np.asarray(self.mixes) | ~np.asarray(self.sound))))
+
+
+@pytree
+class Eigentriple(Point):
     """The vectors are v = f x and u = g y, where x and y are 1, 0 or a phase; `overlap` is |u'v|.
 
     f and g carry the range, and only x and y move. `ground` marks the state where u v is largest.
     It is `sound` if the member is ok and has both vectors. A generator adds its `increments`, and
     says whether they were `refined`.
-
-    If it `mixes` quickly, no elimination need be differentiated. Where it is known before the trace
-    whether `all_mix`, only one rule for the derivatives is compiled.
     """
 
     value: Array
@@ -34,11 +50,8 @@ class Eigentriple:
     y: Array
     overlap: Wide
     ground: Array
-    sound: Array
-    mixes: Array
     refined: Array
     increments: tuple[Rates, ...] = ()
-    all_mix: bool | None = static(default=False)
 
     @classmethod
     def of(cls, states: States, solution: Solution) -> Self:
@@ -56,11 +69,5 @@ class Eigentriple:
         weight = where(x * y != 0, f * g)
         ground = (index(len(x), weight) == weight.e.argmax(0)) | ~ok
         value = jnp.where(ok, solution.value, 0)
-        flags = ok, solution.multiplied, jnp.zeros_like(ok)
-        return cls(value, f, x, g, y, weight.sum(0), ground, *flags)
-
-    def seen(self) -> Self:
-        """With `all_mix`, if the flags can be read."""
-        if self.all_mix is not None or not is_concrete((self.sound, self.mixes)):
-            return self
-        return replace(self, all_mix=bool(np.all(np.asarray(self.mixes) | ~np.asarray(self.sound))))
+        overlap, refined = weight.sum(0), jnp.zeros_like(ok)
+        return cls(ok, solution.multiplied, value, f, x, g, y, overlap, ground, refined)

@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import Eigenpair
 from .._plumbing import is_concrete
 from .._plumbing.batching import batch_shape
 from .._plumbing.cores import in_threads, threads_for
 from .._plumbing.host import grown, linearly
-from .inputs import VECTORS, Inputs, Ranks
+from .inputs import Inputs, Ranks
 
 # Up to so many numbers, padding to a power of two is not noticed.
 SMALL = 2**15
@@ -56,12 +55,13 @@ def _strongly_typed(given: Inputs) -> Inputs:
     return replace(given, matrix=jax.tree.map(narrowed, given.matrix))
 
 
-def trimmed(result: Eigenpair, n: int) -> Eigenpair:
+def trimmed(result: Any, n: int) -> Any:
     """The result for the first n states."""
-    if result.vector.shape[-1] == n:
-        return result
-    vectors = ((name, v) for name in VECTORS if (v := getattr(result, name)) is not None)
-    return replace(result, **{name: linearly(lambda x: x[..., :n], v) for name, v in vectors})
+    axis = result.status.ndim
+    first = (slice(None),) * axis + (slice(n),)
+    vectors = ((name, v) for name in result._by_state if (v := getattr(result, name)) is not None)
+    longer = ((name, v) for name, v in vectors if v.shape[axis] > n)
+    return replace(result, **{name: linearly(lambda x: x[first], v) for name, v in longer})
 
 
 def is_numeric(given: Inputs) -> bool:

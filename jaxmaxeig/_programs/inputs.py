@@ -17,7 +17,6 @@ from .._problem import Problem
 
 # For each leaf of the inputs, its ndim in one member.
 Ranks = tuple[int, ...]
-VECTORS = "vector", "log_vector", "left_vector"
 
 
 @pytree
@@ -61,8 +60,8 @@ class Inputs:
         problem = replace(problem, mask=matrix._inward(self.mask), **seen)
         return varying((problem, options))
 
-    def outward(self, result: Eigenpair) -> Eigenpair:
-        vectors = self.matrix._outward({name: getattr(result, name) for name in VECTORS})
+    def outward(self, result: Any) -> Any:
+        vectors = self.matrix._outward({name: getattr(result, name) for name in result._by_state})
         result = replace(result, **vectors)
         return _negated(result) if self.options.decay else result
 

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from .._arithmetic.arrays import take
-from .._core import Eigenpair, Options, Solution
+from .._core import Eigenpair, Options, Progress
 from .._methods.method import follow, one_stage
-from .._methods.pipeline import chunk_size, prepared, unsolved
+from .._methods.pipeline import prepared
 from .._plumbing.chunks import in_chunks
 from .._plumbing.queue import Room
-from .._problem import Eigentriple, Problem
+from .._problem import Eigentriple, Point, Problem
 from .._questions.question import Question
 from .buckets import is_numeric
 from .compiler import compiled
@@ -27,25 +27,23 @@ HANDFUL = 8
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def at_once(
-    question: Question, with_triple: bool, ranks: Ranks, given: Inputs
-) -> tuple[Eigenpair, Eigentriple | None]:
+    question: Question, with_point: bool, ranks: Ranks, given: Inputs
+) -> tuple[Any, Point | None]:
     def solve(problem: Problem, options: Options, _: None) -> Any:
-        wanted = replace(options, left=options.left or with_triple)
-        solution = follow(question.route, problem, unsolved(problem, wanted), wanted)
-        triple = (
-            problem.with_refinement(question.triple(problem, solution)) if with_triple else None
-        )
-        return question.result(problem, solution, options), triple, solution.postponed
+        wanted = replace(options, left=options.left or with_point)
+        solution = follow(question.route, problem, question.start(problem, wanted), wanted)
+        point = _refined(problem, question.point(problem, solution)) if with_point else None
+        return question.result(problem, solution, options), point, solution.postponed
 
-    return _each_chunk(solve, ranks, given, None)
+    return _each_chunk(question, solve, ranks, given, None)
 
 
 def by_stages(
-    question: Question, with_triple: bool, ranks: Ranks, given: Inputs
-) -> tuple[Eigenpair, Eigentriple | None]:
+    question: Question, with_point: bool, ranks: Ranks, given: Inputs
+) -> tuple[Any, Point | None]:
     """The same outside a trace, where the statuses can be read between stages."""
     left = given.options.left
-    if with_triple:
+    if with_point:
         given = replace(given, options=replace(given.options, left=True))
     place, found = 0, None
     while route := question.route[place:]:
@@ -55,30 +53,32 @@ def by_stages(
     assert found is not None
     result, solution, _ = found
     question = question._replace(route=())
-    if not with_triple:
+    if not with_point:
         return result, None
-    triple = compiled(_triple, given, 3)(question, False, ranks, given, solution)
-    if np.asarray(triple.refined).any():
-        triple = compiled(_triple, given, 3)(question, True, ranks, given, solution)
-    return result if left else replace(result, left_vector=None), triple
+    point = compiled(_point, given, 3)(question, False, ranks, given, solution)
+    if isinstance(point, Eigentriple) and np.asarray(point.refined).any():
+        point = compiled(_point, given, 3)(question, True, ranks, given, solution)
+    if isinstance(result, Eigenpair) and not left:
+        result = replace(result, left_vector=None)
+    return result, point
 
 
-class _Progress(NamedTuple):
+class _Found(NamedTuple):
     """`places` has each member's next stage in the route."""
 
-    result: Eigenpair
-    solution: Solution
+    result: Any
+    solution: Progress
     places: np.ndarray
 
 
 def _advanced(
-    stage: Callable[..., Any], ranks: Ranks, given: Inputs, old: _Progress | None, place: int
-) -> _Progress:
+    stage: Callable[..., Any], ranks: Ranks, given: Inputs, old: _Found | None, place: int
+) -> _Found:
     """After the stage at this place. If few members wait for it, only they are handed to it."""
 
-    def run(given: Inputs, solution: Solution | None) -> _Progress:
+    def run(given: Inputs, solution: Progress | None) -> _Found:
         result, (solution, following) = stage(given, solution)
-        return _Progress(result, solution, place + np.asarray(following))
+        return _Found(result, solution, place + np.asarray(following))
 
     if old is None:
         return run(given, None)
@@ -97,29 +97,37 @@ def _advanced(
     return new
 
 
-def _stage(question: Question, ranks: Ranks, given: Inputs, solution: Solution | None) -> Any:
+def _stage(question: Question, ranks: Ranks, given: Inputs, solution: Progress | None) -> Any:
     """The result after one more stage, the solution, and each member's next place in the route."""
 
-    def solve(problem: Problem, options: Options, known: Solution | None) -> Any:
-        found = one_stage(question.route, problem, known or unsolved(problem, options), options)
+    def solve(problem: Problem, options: Options, known: Any) -> Any:
+        start = known or question.start(problem, options)
+        found = one_stage(question.route, problem, start, options)
         return question.result(problem, found[0], options), found, found[0].postponed
 
-    return _each_chunk(solve, ranks, given, solution)
+    return _each_chunk(question, solve, ranks, given, solution)
 
 
-def _triple(
-    question: Question, refine: bool, ranks: Ranks, given: Inputs, solution: Solution
-) -> Eigentriple:
-    def solve(problem: Problem, _: Options, known: Solution) -> Any:
-        triple = question.triple(problem, known)
-        return None, problem.with_refinement(triple) if refine else triple, known.postponed
+def _point(
+    question: Question, refine: bool, ranks: Ranks, given: Inputs, solution: Progress
+) -> Point:
+    def solve(problem: Problem, _: Options, known: Progress) -> Any:
+        point = question.point(problem, known)
+        return None, _refined(problem, point) if refine else point, known.postponed
 
-    return _each_chunk(solve, ranks, given, solution)[1]
+    return _each_chunk(question, solve, ranks, given, solution)[1]
+
+
+def _refined(problem: Problem, point: Point) -> Point:
+    return problem.with_refinement(point) if isinstance(point, Eigentriple) else point
 
 
 def _each_chunk(
-    solve: Callable[[Problem, Options, Any], Any], ranks: Ranks, given: Inputs, solution: Any
+    question: Question, solve: Callable[..., Any], ranks: Ranks, given: Inputs, solution: Any
 ) -> Any:
+    def chunk_size(entered: tuple[Problem, Options, Any]) -> int:
+        return question.chunk_size(entered[0])
+
     def enter(member: tuple[Inputs, Any]) -> Any:
         return *member[0].inward(), member[1]
 
@@ -132,4 +140,4 @@ def _each_chunk(
         return found, postponed
 
     ranks += tuple(x.ndim - solution.status.ndim for x in jax.tree.leaves(solution))
-    return in_chunks(enter, solved, leave, lambda x: chunk_size(x[0]), (given, solution), ranks)
+    return in_chunks(enter, solved, leave, chunk_size, (given, solution), ranks)

@@ -1,143 +1,202 @@
-"""The mean times t until a chain is killed: -Q t = 1, solved without subtraction."""
+"""The mean rewards t until a chain is killed: -Q t = b, solved without subtraction.
 
+The time is the reward 1 in every state, and a hitting probability is a reward in the targets.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import full_like, where
+from .._arithmetic import Wide
+from .._arithmetic.arrays import concatenate, full_like, where
 from .._arithmetic.bits import is_nonzero
-from .._core import Eigenpair, Options, Solution, Status
-from .._derivatives.deflation import by_bicgstab
-from .._derivatives.rule import harmless
+from .._core import Options, Progress, Result, Status
+from .._derivatives import rewards
 from .._methods.auto.round_off import despite_round_off
 from .._methods.method import Stage, factorises, only_multiplies
-from .._plumbing import control
-from .._problem import Eigentriple, Factors, Problem
-from .._problem.lifetimes import lifetimes
+from .._methods.pipeline import first_status
+from .._plumbing import pytree
+from .._problem.paths import Paths
+from .._problem.rewards import Rewarded, gathered, lifetimes
 from .question import Question
 
 
-def _solve(Q: Problem) -> tuple[Factors, Number]:
-    factors = Q.factors()
-    return factors, factors.solve(Q.only(full_like(Q.stored, 1)))
+@pytree
+class Gathered(Progress):
+    """`t` has a column for each reward. The `trapped` states include all that are never killed.
+    A member that was `multiplied` has needed no elimination."""
+
+    t: Wide
+    trapped: Array
+    multiplied: Array
 
 
-def _in_floats(Q: Problem, solution: Solution, options: Options) -> Solution:
+@pytree
+class Means(Result):
+    """Each column of `values` has its own status, in `statuses`."""
+
+    values: Array
+    statuses: Array
+    status: Array
+
+    _by_state = _moving = ("values",)
+
+
+def _start(Q: Rewarded, options: Options) -> Gathered:
+    status = first_status(Q)
+    status = jnp.where(status == Status.EMPTY_MASK, Status.OK.value, status)
+    return Gathered(status, Wide.of(0 * Q.columns), Q.states & False, Q.finite & False)
+
+
+def _in_floats(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     """For a chain that is killed from every state in the end, and has no births."""
-    _, t = _solve(Q)
-    return solution.answer(Q.all(Q.stored <= 0) & _is_in_range(Q, t), vector=Wide.of(t), doubt=0)
+    b = Q.only(Q.ones)[:, None]
+    if Q.rewards is not None:
+        b = concatenate([b, Q.columns], 1)
+    solved = Q.factors().solve(b)
+    time, t = solved[:, 0], solved[:, -Q.columns.shape[1] :]
+    good = Q.all(Q.stored <= 0) & _is_in_range(Q, time)
+    if Q.rewards is not None:
+        paying = Q.states[:, None] & is_nonzero(Q.columns).any(0)
+        good &= (_has_digits(Q, t, time) | ~paying).all((0, 1))
+    return found.answer(good, t=Wide.of(t))
 
 
-def _with_traps(Q: Problem, solution: Solution, options: Options) -> Solution:
+def _with_traps(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     """For a chain with traps, from which it is never killed. A faint killing everywhere makes the
-    solves possible. Which times are infinite is then checked against the pattern."""
-    rounding = Q.rounding
-    faint = rounding.eps * rounding.safe_min
+    solves possible, and the pattern says which rewards are infinite."""
+    faint = rewards.faint_killing(Q)
     factors = replace(Q, stored=Q.stored - faint).factors()
-    edges = Q.rates.edges()
+    paths = Paths.of(Q, factors)
 
-    def upstream(states: Array) -> tuple[Array, Array]:
-        """The states that lead to these, and whether no other does that underflow has hidden."""
-        found = Q.only(factors.solve(Q.only(states.astype(Q.stored.dtype))) > 0)
-        return found, Q.all(found | ~states & (edges.matvec(found.astype(Q.stored.dtype)) == 0))
+    def solve(b: Array) -> tuple[Array, Array]:
+        finite, endless = _fates(Q, paths, b)
+        t = time = where(finite, factors.solve(where(finite, b)))
+        lost, good = t * t * faint, finite
+        if Q.rewards is not None:
+            time = where(finite, factors.solve(where(finite, Q.ones)))
+            lost, good = factors.solve(t) * faint, _has_digits(Q, t[:, None], time)[:, 0]
+        good = Q.all(~finite | good & (lost <= Q.rounding.eps / 4 * t)) & _is_in_range(Q, time)
+        return jnp.where(endless, jnp.inf, t), good
 
-    mortal, complete = upstream(is_nonzero(Q.stored))
-    endless, sure = upstream(~mortal)
-    t = where(~endless, factors.solve(Q.only(Q.ones)))
-    harmless = Q.all(Q.stored <= 0) & Q.all(t * faint < rounding.eps / 4) & _is_in_range(Q, t)
-    return solution.answer(
-        complete & sure & harmless, vector=Wide.of(jnp.where(endless, jnp.inf, t))
-    )
+    t, good = _each_column(solve, Q.columns)
+    trapped = found.trapped if Q.rewards is None else paths.trapped()
+    return found.answer(good.all(0) & Q.all(Q.stored <= 0), t=Wide.of(t), trapped=trapped)
 
 
-def _in_wide(Q: Problem, solution: Solution, options: Options) -> Solution:
-    """An infinitesimal killing everywhere shows which times are infinite."""
+def _in_wide(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
+    """An infinitesimal killing everywhere shows which rewards are infinite."""
     dtype = Q.stored.dtype
     wide: Any = Q.widened()
     wide = replace(wide, stored=wide.stored - Wide.infinitesimal(dtype))
-    factors, t = _solve(wide)
-    error = (wide.solve_error(factors, full_like(t, 1), t) / t).rounded()
-    finite = t.e < Wide.infinitesimal(dtype, -0.5).e
-    failures = {
-        Status.NOT_M_MATRIX: factors.pivots > 0,
-        Status.ILL_CONDITIONED: error < 64 * Q.rounding.solve_tolerance,
-        Status.OVERFLOW: ~finite | (t.rounded() < jnp.inf),
-    }
-    status = jnp.select([~Q.all(holds) for holds in failures.values()], list(map(int, failures)))
-    return solution.update(solution.pending, status=status, vector=t)
+    factors = wide.factors()
+
+    def solve(b: Array) -> tuple[Wide, Array]:
+        t = factors.solve(exact := Wide.exact(b))
+        vague = wide.solve_error(factors, exact, t) > t * (64 * Q.rounding.solve_tolerance)
+        finite = t.e < Wide.infinitesimal(dtype, -0.5).e
+        return where(finite, t, full_like(t, jnp.inf)), Q.all(~vague)
+
+    b = Q.columns if Q.rewards is None else concatenate([Q.only(Q.ones)[:, None], Q.columns], 1)
+    t, sharp = _each_column(solve, b)
+    status = jnp.where(sharp.all(0), Status.OK, Status.ILL_CONDITIONED)
+    status = jnp.where(Q.all(factors.pivots > 0), status, Status.NOT_M_MATRIX)
+    trapped, t = t.m[:, 0] == jnp.inf, t[:, -Q.columns.shape[1] :]
+    return found.update(found.pending, status=status, t=t, trapped=trapped)
 
 
-def _by_products(Q: Problem, solution: Solution, options: Options) -> Solution:
+def _by_products(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     """For a graph that elimination would fill in. Its paths are short."""
-    edges = Q.rates.edges()
+    paths = Paths.of(Q)
 
-    def upstream(states: Array) -> Array:
-        def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return carry[0] | (edges.matvec(carry[0].astype(Q.stored.dtype)) > 0), carry[0]
+    def solve(b: Array) -> tuple[Array, ...]:
+        finite, endless = _fates(Q, paths, b)
+        if Q.rewards is None:
+            t, error, positive = lifetimes(Q.among(finite))
+        else:
+            t, error, positive = gathered(Q.among(finite).restricted(), b)
+        return jnp.where(endless, jnp.inf, t), error, positive
 
-        start = Q.only(states), jnp.zeros_like(states)
-        return control.while_loop(lambda carry: (carry[0] != carry[1]).any(), grow, start)[0]
-
-    endless = upstream(~upstream(is_nonzero(Q.stored)))
-    t, error = lifetimes(finite := Q.among(~endless))
-    positive, vector = finite.all(t > 0), Wide.of(jnp.where(endless, jnp.inf, t))
+    t, error, positive = _each_column(solve, Q.columns)
+    error, positive = error.max(0), positive.all(0)
+    allowed = Q.rounding.eps**0.65 if Q.rates.factorises else Q.rounding.widest
+    trapped = found.trapped if Q.rewards is None else paths.trapped()
+    good = positive & (error < allowed)
+    found = found.answer(good, t=Wide.of(t), trapped=trapped, multiplied=good)
     if Q.rates.factorises:
-        return solution.answer(positive & (error < Q.rounding.eps**0.65), vector=vector, doubt=0)
-    solution = solution.answer(positive & (error < Q.rounding.widest), vector=vector)
+        return found
     status = jnp.where(~positive & (error < 0.5), Status.NOT_M_MATRIX, Status.STALLED)
-    return solution.update(solution.pending, status=status)
+    return found.update(found.pending, status=status)
 
 
-def _as_times(
-    Q: Problem, options: Options, dropped: Solution, flipped: Solution
-) -> tuple[Solution, Array]:
-    """Round-off is harmless if no time depends on it."""
-    t, other = dropped.vector.rounded(), flipped.vector.rounded()
-    return dropped, Q.all(
-        (t == other) | (abs(t - other) <= Q.rounding.tolerance * jnp.fmin(t, other))
-    )
+def _fates(Q: Rewarded, paths: Paths, b: Array) -> tuple[Array, Array]:
+    """The states whose reward is positive and finite, and those whose reward is infinite."""
+    paying = Q.states if Q.rewards is None else paths.upstream(is_nonzero(b))
+    ending = paths.upstream(is_nonzero(Q.stored) | ~paying)
+    endless = paths.upstream(~ending)
+    return paying & ~endless, endless
 
 
-def _is_in_range(Q: Problem, t: Array) -> Array:
-    """Whether underflow is harmless. It changes each jump a little, and t bounds their number."""
-    jumps = jnp.maximum(t, 1) * jnp.maximum(Q.max(abs(Q.diagonal)), 1)
-    return Q.all((t >= 0) & (jumps < Q.rounding.eps**2 / Q.rounding.tiny))
+def _each_column(solve: Callable[[Array], tuple[Any, ...]], b: Array) -> tuple[Any, ...]:
+    t, *others = lax.map(solve, jnp.moveaxis(b, 1, 0))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, 1), t), *others
 
 
-def _result(Q: Problem, solution: Solution, options: Options) -> Eigenpair:
-    """The times are its `vector`."""
-    status = jnp.where(solution.status == Status.EMPTY_MASK, Status.OK, solution.status)
-    status = jnp.where(status == Status.NO_PERRON, Status.NEGATIVE_RATE, status)
-    t, unused = jnp.where(status == 0, Q.only(solution.vector.rounded()), jnp.nan), solution.value
-    return Eigenpair(unused, t, t, None, unused, unused, solution.steps, status, None)
+def _is_in_range(Q: Rewarded, time: Array) -> Array:
+    """Whether underflow is harmless. It changes each jump a little."""
+    return Q.all((time >= 0) & (_jumps(Q, time) < Q.rounding.eps**2 / Q.rounding.tiny))
 
 
-def _triple(Q: Problem, solution: Solution) -> Eigentriple:
-    """x marks the finite times."""
-    triple, t = Eigentriple.of(Q, solution), Q.only(solution.vector.rounded(), jnp.inf)
-    sound = solution.ok & _is_in_range(Q, where(t < jnp.inf, t))
-    return replace(triple, x=(t < jnp.inf).astype(t.dtype), sound=sound)
+def _jumps(Q: Rewarded, time: Array) -> Array:
+    return jnp.maximum(time, 1) * jnp.maximum(Q.max(abs(Q.diagonal)), 1)
 
 
-def _models(Q: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
-    """Differentiating the elimination keeps its digits, which differences of times would not."""
-    Q = replace(Q, mask=triple.x != 0).restricted()
-    rates, killing = harmless((Q.rates, -Q.stored), triple.sound)
-    Q = replace(Q, rates=rates, stored=-killing)
-    return replace(result, vector=Q.only(_solve(Q)[1] if Q.rates.factorises else _iterated(Q)))
+def _has_digits(Q: Rewarded, t: Array, time: Array) -> Array:
+    """The same for each entry of the columns t. One near the end of the range need not have any."""
+    rounding, largest = Q.rounding, t.max(0)
+    lost = (_jumps(Q, time) * Q.size)[:, None] * jnp.maximum(largest, 1) * rounding.tiny
+    floor = rounding.tiny**0.88 * jnp.minimum(largest, 1)
+    return (lost <= rounding.eps * t + floor) & (largest < jnp.inf)
 
 
-def _iterated(Q: Problem) -> Array:
-    """It is NaN where the times are too long for their differences to have digits."""
-    pivot = Q.only(-Q.diagonal, 1)
+def _as_means(
+    Q: Any, options: Options, dropped: Gathered, flipped: Gathered
+) -> tuple[Gathered, Array]:
+    """Round-off is harmless if no entry depends on it."""
+    t, other = dropped.t.rounded(), flipped.t.rounded()
+    agree = (t == other) | (abs(t - other) <= Q.rounding.tolerance * jnp.fmin(t, other))
+    return dropped, Q.all(agree.all(1))
 
-    def product(t: Array) -> Array:
-        return t - Q.rates.matvec(t) / pivot
 
-    return lax.custom_linear_solve(product, Q.only(1 / pivot), by_bicgstab, by_bicgstab)
+def _result(Q: Rewarded, found: Gathered, options: Options) -> Means:
+    status = jnp.where(found.status == Status.NO_PERRON, Status.NEGATIVE_RATE.value, found.status)
+    t = Q.in_mask(found.t.rounded())
+    faults = {Status.OVERFLOW: (t == jnp.inf) & (found.t.m < jnp.inf)}
+    if Q.rewards is not None:
+        faults[Status.NEGATIVE_RATE] = Q.rewards < 0
+        faults[Status.NOT_FINITE] = ~jnp.isfinite(Q.rewards)
+    statuses = jnp.broadcast_to(status, t.shape[1:])
+    for cause, seen in faults.items():
+        statuses = jnp.where(Q.in_mask(seen).any(0) & (status == 0), cause.value, statuses)
+    if Q.targets is not None:
+        t = jnp.where(Q.targets, 1, jnp.where(Q.all(Q.stored <= 0), jnp.minimum(t, 1), t))
+    t = jnp.where(statuses == 0, t, jnp.nan)
+    return Means(t[:, 0] if Q.rewards is None else t, statuses, status)
+
+
+def _point(Q: Rewarded, found: Gathered) -> rewards.Known:
+    t = Q.in_mask(found.t.rounded())
+    sound = found.ok & _is_in_range(Q, where(t < jnp.inf, t).max(1))
+    return rewards.Known.of(Q, sound, found.multiplied, t, found.trapped)
+
+
+def _models(Q: Rewarded, known: rewards.Known, result: Means) -> Means:
+    t = rewards.differentiable(Q, known, result.statuses == 0)
+    return replace(result, values=t.reshape(result.values.shape))
 
 
 ABSORPTION = Question(
@@ -145,10 +204,11 @@ ABSORPTION = Question(
         Stage(_by_products, lambda Q: Q.rates.fills, always=True),
         Stage(_in_floats, factorises, always=True),
         Stage(_with_traps, factorises, costly=True),
-        despite_round_off(Stage(_in_wide, factorises), compare=_as_times),
-        despite_round_off(Stage(_by_products, only_multiplies), compare=_as_times),
+        despite_round_off(Stage(_in_wide, factorises), compare=_as_means),
+        despite_round_off(Stage(_by_products, only_multiplies), compare=_as_means),
     ),
     _result,
-    _triple,
+    _point,
     _models,
+    _start,
 )

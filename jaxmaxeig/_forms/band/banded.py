@@ -57,6 +57,9 @@ class Banded(Matrix):
     def _padded(self, extra: int) -> Self:
         return self._replace(bands=grown(self.bands, extra))
 
+    def _is_tridiagonal(self) -> bool:
+        return max(self.lower, self.upper) <= 1
+
     def _entries(self) -> Entries:
         def part(k: int) -> Part:
             """The entries (j + k, j)."""
@@ -68,7 +71,7 @@ class Banded(Matrix):
 
     def _problem(self, dtype: Any) -> Problem:
         bands = self.bands.astype(dtype)
-        if max(self.lower, self.upper) <= 1:
+        if self._is_tridiagonal():
             above, diagonal, below = pad(bands, 1 - self.upper, 1 - self.lower)
             down, up = pad(below[:-1], 1, 0), pad(above[1:], 0, 1)
             return Problem(TridiagonalRates(down, up, self.lower), diagonal)

@@ -53,6 +53,9 @@ class Tridiagonal(Matrix):
     def _padded(self, extra: int) -> Self:
         return self._replace(**{name: grown(getattr(self, name), extra) for name in self._ranks})
 
+    def _is_tridiagonal(self) -> bool:
+        return True
+
     def _entries(self) -> Entries:
         lower, diagonal, upper = map(np.asarray, (self.lower, self.diagonal, self.upper))
         early, late = slice(-1), slice(1, None)

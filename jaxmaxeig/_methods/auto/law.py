@@ -12,7 +12,6 @@ from jax import Array
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
-from ..._core import Options
 from ..._plumbing import any_member, control
 from ..._problem import PivotRule, Problem, Rates
 from ..._problem.rates import Linear
@@ -30,13 +29,13 @@ class Law(NamedTuple):
     lost: Array
     settled: Array
 
-    def over(self, problem: Problem, v: Wide, options: Options) -> tuple[Wide, Array]:
+    def over(self, problem: Problem, v: Wide) -> tuple[Wide, Array]:
         """The left vector that goes with the right one v, and whether it is good.
 
         An entry near the end of the float range need not have its digits.
         """
         rounding, scale = problem.rounding, problem.relative(v)
-        may_fade = (problem.min(scale) > rounding.safe_min) & (not options.log_left)
+        may_fade = problem.min(scale) > rounding.safe_min
         floor = where(may_fade, scale * (rounding.tiny**0.88 * problem.sum(self.law)))
         sharp = (self.lost <= rounding.eps * self.law + floor) & (self.law < jnp.inf)
         good = self.settled & problem.all(sharp & (self.anywhere > 0) & (v > 0))

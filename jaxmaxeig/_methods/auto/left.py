@@ -29,7 +29,7 @@ def _filling(find: Callable[[Problem, Solution, Options], tuple[Wide, Array]]) -
 def _in_floats(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:
     v = problem.only(solution.vector, 1)
     law = law_of(problem, problem.rates.scaled(v), lacks_left(problem, solution))
-    return law.over(problem, v, options)
+    return law.over(problem, v)
 
 
 def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:

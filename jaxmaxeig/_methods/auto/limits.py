@@ -79,7 +79,7 @@ def from_one_class(problem: Problem, parts: Parts, options: Options) -> Vectors:
     y = downstream(own.law)
     lost = downstream(own.lost, flushed(y, functools.partial(transposed, edges.matvec)))
     law = own._replace(law=y, anywhere=rest.only(problem.ones) + own.anywhere, lost=lost)
-    u, sharp = law.over(problem, h, options)
+    u, sharp = law.over(problem, h)
     return Vectors(v, u, good & sharp)
 
 

@@ -156,7 +156,7 @@ def _iterated(given: _Start, problem: Problem, solution: Solution, options: Opti
         ratios = replace(ratios, bounds=bounds)
 
         def from_these_factors(unknown: Wide) -> Wide:
-            u, good = _left(problem, factors, w, least[0], h * Wide.of(v), quick, options)
+            u, good = _left(problem, factors, w, least[0], h * Wide.of(v), quick)
             return where(quick & good, problem.only(u), unknown)
 
         quick = closes & (mixing * live.max(most) < 1)
@@ -198,7 +198,6 @@ def _left(
     killing: Array,
     v: Wide,
     wanted: Array,
-    options: Options,
 ) -> tuple[Wide, Array]:
     """The H-transform by w turns the matrix of the `factors` into a chain with this `killing`."""
     w = problem.only(w / problem.max(w), 1)
@@ -208,7 +207,7 @@ def _left(
     def lifetime(x: Array) -> Array:
         return w * factors.solve_transposed(x * killing / w)
 
-    return by_restarts(problem, lifetime, underflow, wanted).over(problem, v, options)
+    return by_restarts(problem, lifetime, underflow, wanted).over(problem, v)
 
 
 def _start(problem: Problem) -> _Start:

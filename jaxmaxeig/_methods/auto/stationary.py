@@ -23,7 +23,7 @@ def _constant(problem: Problem, solution: Solution, options: Options) -> Solutio
 
 def _law(problem: Problem, solution: Solution, options: Options) -> Solution:
     law = law_of(problem, problem.rates, solution.pending)
-    left, good = law.over(problem, Wide.of(problem.ones), options)
+    left, good = law.over(problem, Wide.of(problem.ones))
     found = solution.update(solution.pending & good, left=problem.only(left))
     return _constant(problem, found, options)
 

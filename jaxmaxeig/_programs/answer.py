@@ -1,4 +1,4 @@
-"""The solve as one function that is differentiable and vmappable, in a trace or outside one."""
+"""An answer as one function that is differentiable and vmappable, in a trace or outside one."""
 
 import functools
 from dataclasses import replace
@@ -8,13 +8,12 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._core import Eigenpair
 from .._derivatives.rule import attach
 from .._forms.generator import rates_of
 from .._plumbing.batching import over_leading_axes, vmap_as_leading_axis
 from .._plumbing.host import is_eager, is_staging
 from .._plumbing.modes import with_placeholders
-from .._problem import Eigentriple
+from .._problem import Point
 from .._questions.question import Question
 from .buckets import in_blocks, padded, trimmed
 from .inputs import Inputs, Ranks
@@ -22,10 +21,10 @@ from .stages import at_once, by_stages
 
 
 @with_placeholders()
-def eigenpair(question: Question, given: Inputs) -> Eigenpair:
-    def differentiate(ranks: Ranks, block: Inputs) -> tuple[Eigenpair, None]:
-        result, triple = _solved(question, True, lax.stop_gradient(block))
-        return _attached(question.models, ranks, block, result, triple.seen()), None
+def answer(question: Question, given: Inputs) -> Any:
+    def differentiate(ranks: Ranks, block: Inputs) -> tuple[Any, None]:
+        result, point = _solved(question, True, lax.stop_gradient(block))
+        return _attached(question.models, ranks, block, result, point.seen()), None
 
     eager = is_eager(given.leaves)
     # Under `grad` alone, the values can still be read.
@@ -37,10 +36,10 @@ def eigenpair(question: Question, given: Inputs) -> Eigenpair:
     larger = padded(given)
     solve: Any = functools.partial(by_stages, question, False) if eager else differentiate
     result, _ = in_blocks(solve, larger, larger.ranks)
-    return _placed(trimmed(result, given.matrix.n), known)
+    return placed(trimmed(result, given.matrix.n), known)
 
 
-def _placed(result: Any, given: Inputs) -> Any:
+def placed(result: Any, given: Inputs) -> Any:
     """What passed through the host, as JAX arrays on the device that the caller chose."""
     for x in given.leaves:
         if getattr(x, "committed", False):
@@ -57,20 +56,20 @@ def _transferred(*arrays: np.ndarray) -> Any:
     return arrays
 
 
-def _solved(question: Question, with_triple: bool, given: Inputs) -> Any:
+def _solved(question: Question, with_point: bool, given: Inputs) -> Any:
     ranks = given.ranks
 
     @with_placeholders()
     def eagerly(given: Inputs) -> Any:
-        solve = functools.partial(by_stages, question, with_triple)
-        return _placed(in_blocks(solve, given, ranks), given)
+        solve = functools.partial(by_stages, question, with_point)
+        return placed(in_blocks(solve, given, ranks), given)
 
-    whole = functools.partial(at_once, question, with_triple, ranks)
+    whole = functools.partial(at_once, question, with_point, ranks)
     return vmap_as_leading_axis(whole, eagerly, given, ranks)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(question: Question, given: Inputs) -> Eigenpair:
+def _differentiable(question: Question, given: Inputs) -> Any:
     return _solved(question, False, given)[0]
 
 
@@ -83,17 +82,15 @@ def _jvp(question: Question, primals: tuple[Inputs], tangents: tuple[Inputs]) ->
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _attached(
-    models_of: Any, ranks: Ranks, given: Inputs, result: Eigenpair, triple: Eigentriple
-) -> Eigenpair:
+def _attached(models_of: Any, ranks: Ranks, given: Inputs, result: Any, point: Point) -> Any:
     """The same result, as a differentiable function of the matrix."""
 
-    def one(member: tuple[Inputs, Eigenpair, Eigentriple]) -> Eigenpair:
-        given, result, triple = member
-        models = given.outward(models_of(given.inward()[0], triple, result))
-        return attach(result, models, triple.sound)
+    def one(member: tuple[Inputs, Any, Point]) -> Any:
+        given, result, point = member
+        models = given.outward(models_of(given.inward()[0], point, result))
+        return attach(result, models, point.sound)
 
-    ranks += tuple(x.ndim - result.status.ndim for x in jax.tree.leaves((result, triple)))
+    ranks += tuple(x.ndim - result.status.ndim for x in jax.tree.leaves((result, point)))
     members = functools.partial(over_leading_axes, one, ranks=ranks)
     # Reverse mode then works only in the backward pass, where it knows which fields were used.
-    return jax.checkpoint(members, prevent_cse=False)((given, result, triple))
+    return jax.checkpoint(members, prevent_cse=False)((given, result, point))

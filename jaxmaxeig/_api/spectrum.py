@@ -1,0 +1,152 @@
+"""The leading eigenvalues, the timescales and the spectral gap."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from jax import Array
+
+from .._core import Eigenpair, Options
+from .._forms.convert import real_entries
+from .._forms.generator import Generator, rates_of
+from .._forms.matrix import Matrix
+from .._input.arguments import as_mask
+from .._input.checks import as_count, as_numbers
+from .._input.conventions import check_signs
+from .._plumbing import is_concrete
+from .._plumbing.host import on_device, with_namespace
+from .._plumbing.modes import broadcasting
+from .._programs.answer import answer
+from .._programs.inputs import Inputs
+from .._questions.question import Question
+from .._spectrum import birth_death
+from .._spectrum.levelled import LevelledForm, Wanted
+from .._spectrum.questions import GAP, SPECTRUM, TIMESCALES
+from .._spectrum.result import Spectrum
+from .reporting import labelled, warn_of_failures, warn_of_lost_columns
+
+# Beyond so many states, no more than so many eigenvalues can be asked for.
+LARGE, MOST = 2048, 100
+
+
+def leading_eig(
+    A: Any,
+    k: int,
+    *,
+    which: Literal["real", "modulus"] = "real",
+    mask: Any = None,
+    left: bool = False,
+) -> Spectrum:
+    """The k eigenvalues of largest real part or modulus, with their vectors and errors.
+
+    The maximal one comes first, and a repeated one as often as it occurs. The slow rates of a
+    reversible `Generator` keep eight digits or more, however small they are. The result is `ok` if
+    about six are certain. An eigenvalue that is not simple has NaN for its derivatives.
+
+    Args:
+        A: A real matrix. Beyond 1024 states, its entries off the diagonal must not be negative.
+        k: How many: a Python integer, of at most 100 if there are over 2048 states.
+        which: "real" for a matrix of rates, and "modulus" for one step in discrete time.
+        mask: A boolean for each state, as for `max_eig`.
+        left: Also compute `left_vectors`.
+
+    Examples:
+        >>> values = leading_eig([[0, 4], [0.5, 1]], 2, which="modulus").values
+        >>> print(f"damping ratio {abs(values[0] / values[1]):.6f}")
+        damping ratio 2.000000
+    """
+    if which not in ("real", "modulus"):
+        raise ValueError(f'which must be "real" or "modulus", got {which!r}')
+    matrix, wanted = real_entries(A, "the matrix"), Wanted(as_count(k, "k", 1), which == "modulus")
+    result = _asked(SPECTRUM, matrix, wanted, mask, vectors=True)
+    result = result if left else replace(result, left_vectors=None)
+    warn_of_failures(result.status)
+    warn_of_lost_columns(result.status, result.vectors, result.left_vectors)
+    return labelled(result, matrix)
+
+
+def timescales(A: Any, k: int, *, lag: Any = None, mask: Any = None) -> Array:
+    """The k slowest relaxation times, the slowest first.
+
+    For the eigenvalues of `leading_eig`, they are 1 / (λ₀ - Re λⱼ). A conjugate pair gives the same
+    time twice. A time is infinite for each further closed class of a chain. A member of a batch is
+    NaN if fewer than six digits are certain and, outside `jit`, warns.
+
+    Args:
+        A: A real matrix. Pass a `Generator` to keep the digits of a very long time.
+        k: How many: a Python integer, less than the number of states.
+        lag: If given, A is one step of this length, such as a matrix of transition probabilities.
+            A `Generator` then stands for P - I. The times are lag / log(λ₀ / abs(λⱼ)), the implied
+            timescales of a Markov state model.
+        mask: A boolean for each state, as for `max_eig`.
+
+    Examples:
+        >>> timescales([[-1, 1], [3, -3]], 1).round(12).tolist()
+        [0.25]
+        >>> timescales([[0.9, 0.1], [0.3, 0.7]], 1, lag=10).round(4).tolist()
+        [19.5762]
+    """
+    matrix, stepped = real_entries(A, "the matrix"), lag is not None
+    lag = _as_lag(lag) if stepped else None
+    shift = int(stepped and isinstance(matrix, Generator))
+    check_signs(matrix)
+    wanted = Wanted(as_count(k, "k", 1) + 1, stepped, shift)
+    result = _asked(TIMESCALES, matrix, wanted, mask, vectors=False)
+    warn_of_failures(result.status)
+    if lag is None:
+        return result.values
+    xp, steps, lag = with_namespace(result.values, lag)
+    with broadcasting():
+        return on_device(steps * xp.where(lag > 0, lag, np.nan).astype(steps.dtype)[..., None])
+
+
+def spectral_gap(A: Any) -> Eigenpair:
+    """The maximal eigenvalue minus the next largest real part: how fast a chain forgets its start.
+
+    For a tridiagonal matrix the bracket holds the gap; for any other it is the estimate of
+    `leading_eig`. The result is `ok` if about six digits are certain.
+
+    Args:
+        A: A real matrix. Pass a `Generator` to keep the digits of a tiny gap.
+
+    Returns:
+        An `Eigenpair` whose `value` is the gap. `vector` is the second eigenvector, with its
+        largest entry positive, and `log_vector` has the logarithms of its magnitudes. Both are NaN
+        if that vector is complex or fails its check.
+
+    Examples:
+        >>> round(float(spectral_gap([[-1, 1], [3, -3]]).value), 12)
+        4.0
+    """
+    matrix = real_entries(A, "the matrix")
+    if matrix.n < 2:
+        raise ValueError("a matrix with one state has no second eigenvalue, and so no gap")
+    check_signs(matrix)
+    if rates_of(matrix)._is_tridiagonal():
+        result = birth_death.gap_of(matrix)
+    else:
+        result = _asked(GAP, matrix, Wanted(2), None, vectors=True)
+    warn_of_failures(result.status)
+    return labelled(result, matrix)
+
+
+def _asked(question: Question, matrix: Matrix, wanted: Wanted, mask: Any, vectors: bool) -> Any:
+    mask, _ = as_mask(mask, matrix.n, matrix._labels)
+    n = matrix.n
+    if mask is not None and mask.ndim == 1 and is_concrete(mask):
+        n = int(np.count_nonzero(mask)) or n
+    if wanted.k > n:
+        raise ValueError(f"k is too large: it needs {wanted.k} eigenvalues, of only {n} states")
+    if wanted.k > MOST and matrix.n > LARGE:
+        raise ValueError(
+            f"k is too large: it needs {wanted.k} eigenvalues, and the limit is {MOST} for a "
+            f"matrix with over {LARGE} states"
+        )
+    return answer(question, Inputs(LevelledForm(matrix, wanted), mask, Options(left=vectors)))
+
+
+def _as_lag(lag: Any) -> Any:
+    array = as_numbers(lag, "lag")
+    if array.dtype.kind == "c" or (is_concrete(array) and not (np.asarray(array) > 0).all()):
+        raise ValueError(f"lag must be positive, got {lag}")
+    return array

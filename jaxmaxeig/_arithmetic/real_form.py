@@ -1,0 +1,39 @@
+"""The eigenvectors of a real matrix, as real columns.
+
+A complex eigenvalue with a positive imaginary part is followed by its conjugate. Their vectors
+a + ib and a - ib are held as a + b and a - b.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def partners(x: Array, values: Array) -> Array:
+    """Along the last axis, the entry of each conjugate. A real eigenvalue is its own."""
+    later, earlier = jnp.roll(x, -1, -1), jnp.roll(x, 1, -1)
+    return jnp.where(values.imag > 0, later, jnp.where(values.imag < 0, earlier, x))
+
+
+def to_real(vectors: Array) -> Array:
+    return vectors.real + vectors.imag
+
+
+def to_complex(X: Array, values: Array) -> Array:
+    other = partners(X, values)
+    return lax.complex((X + other) / 2, (X - other) / 2)
+
+
+def times(X: Array, values: Array) -> Array:
+    """Each vector times its eigenvalue."""
+    return values.real * X + values.imag * partners(X, values)
+
+
+def moduli(X: Array, values: Array) -> Array:
+    """Those of the entries, to within a factor of the square root of 2."""
+    return jnp.maximum(abs(X), abs(partners(X, values)))
+
+
+def overlaps(Y: Array, X: Array, values: Array) -> Array:
+    """|y'x| for each eigenvalue."""
+    same, crossed = (Y * X).sum(0), (Y * partners(X, values)).sum(0)
+    return jnp.hypot(crossed + partners(crossed, values), same - partners(same, values)) / 2

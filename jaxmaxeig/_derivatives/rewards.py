@@ -1,0 +1,100 @@
+"""The mean rewards t of a chain as a differentiable function of it, and of the rewards b.
+
+They move by -Q dt = db + dQ t, which takes differences of t along the edges. So that loses as many
+digits as the chain makes jumps. Where those are too many, the elimination is differentiated.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arithmetic.arrays import largest_of, where
+from .._plumbing import pytree
+from .._problem import Point, Problem
+from .._problem.rewards import Rewarded
+from .deflation import by_krylov
+from .rule import by_either, harmless, moving
+
+
+@pytree
+class Known(Point):
+    """The columns t, and the states that need a faint killing to be solved for."""
+
+    t: Array
+    trapped: Array
+
+    @classmethod
+    def of(cls, Q: Rewarded, sound: Array, multiplied: Array, t: Array, trapped: Array) -> Self:
+        known = cls(sound, multiplied, t, trapped)
+        if not Q.rates.factorises:
+            return replace(known, all_mix=True)
+        if Q.rates.fills:
+            return replace(known, all_mix=None)
+        if not Q.rates.large_and_sparse:
+            return known
+        regular, t = _regular(Q, known), where(t < jnp.inf, t)
+        jumps = regular.factors().solve(regular.in_mask(t * -regular.diagonal[:, None]))
+        mixes = (jumps <= Q.rounding.eps**-0.4 * t + Q.rounding.tiny**0.8).all((0, 1))
+        return replace(known, mixes=mixes, all_mix=None)
+
+
+def faint_killing(Q: Problem) -> Array:
+    rounding = Q.rounding
+    unit = jnp.clip(lax.stop_gradient(Q.max(abs(Q.diagonal))), rounding.safe_min, 1)
+    return rounding.eps * rounding.safe_min * unit
+
+
+def differentiable(Q: Rewarded, known: Known, valid: Array) -> Array:
+    """For one member. The columns that are not `valid` have failed."""
+    rates, killing = harmless((Q.rates, -Q.stored), known.sound)
+    Q = replace(Q, rates=rates, stored=-killing)
+    if Q.rewards is not None:
+        Q = replace(Q, rewards=where((known.t < jnp.inf) & valid, Q.rewards))
+    Q = _regular(Q, known)
+    multiplies = Q.rates.fills or not Q.rates.factorises
+    t = by_either(Q, known, _by_elimination, _by_products if multiplies else _by_factors)
+    # The faint killing may have told.
+    near = abs(t - known.t) <= Q.rounding.eps**0.45 * known.t + Q.rounding.tiny**0.85
+    return moving(t, t, valid & (near | (known.t == jnp.inf)))
+
+
+def _regular(Q: Rewarded, known: Known) -> Rewarded:
+    """Without the states whose every reward is infinite, and killed in its traps."""
+    Q = Q.among(~(known.t == jnp.inf).all(1)).restricted()
+    return replace(Q, stored=Q.stored - Q.only(where(known.trapped, faint_killing(Q))))
+
+
+def _by_elimination(Q: Rewarded, known: Known) -> Array:
+    return Q.factors().solve(_sources(Q))
+
+
+def _by_factors(Q: Rewarded, known: Known) -> Array:
+    factors, pivots = lax.stop_gradient(Q).factors(), Q.only(-Q.diagonal, 1)[:, None]
+    solves = (lambda _, b: factors.solve(b)), (lambda _, b: factors.solve_transposed(b))
+    return lax.custom_linear_solve(lambda t: pivots * t - Q.rates.matvecs(t), _sources(Q), *solves)
+
+
+def _by_products(Q: Rewarded, known: Known) -> Array:
+    """It is NaN where the chain lives too long for differences of t to have digits."""
+
+    def solve(b: Array, t: Array) -> Array:
+        paying = (t > 0) & (t < jnp.inf)
+        kept = Q.only(paying | ~known.trapped)
+        pivots = jnp.where(kept, -Q.diagonal, 1)
+        # After this H-transform, a tiny entry counts as much as any.
+        h = jnp.where(paying, t, -largest_of(-t, paying))
+        h = jnp.where(paying.any() & known.sound, h / h.max(), 1)
+
+        def product(x: Array) -> Array:
+            return x - where(kept, Q.rates.matvec(where(kept, h * x)) / pivots / h)
+
+        x = lax.custom_linear_solve(product, where(kept, b / pivots / h), *by_krylov(h))
+        return h * x
+
+    return lax.map(lambda column: solve(*column), (_sources(Q).T, known.t.T)).T
+
+
+def _sources(Q: Rewarded) -> Array:
+    return Q.columns if Q.rewards is None else Q.in_mask(Q.rewards)

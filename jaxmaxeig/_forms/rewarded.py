@@ -1,0 +1,71 @@
+"""A chain together with its rewards or targets, so that they are padded and batched alike."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._arithmetic.arrays import largest_of, where
+from .._plumbing.host import grown, linearly
+from .._problem import Problem
+from .._problem.rewards import Rewarded
+from .generator import Generator
+from .matrix import Matrix
+
+
+class AboutChain(Matrix):
+    """A bare `chain`, with what else a question needs."""
+
+    chain: Generator
+
+    @property
+    def n(self) -> int:
+        return self.chain.n
+
+    @property
+    def dtype(self) -> Any:
+        return self.chain.dtype
+
+    def _is_nonnegative(self) -> bool:
+        return self.chain._is_nonnegative()
+
+    def _is_irreducible(self) -> bool:
+        return False
+
+    def _inward(self, x: Any) -> Any:
+        return self.chain._inward(x)
+
+    def _outward(self, x: Any) -> Any:
+        return self.chain._outward(x)
+
+
+class RewardedForm(AboutChain):
+    """`columns` has a row for each state. Booleans mark targets, and numbers are rewards."""
+
+    _ranks: ClassVar[dict[str, int]] = {"chain": 0, "columns": 2}
+
+    def __init__(self, chain: Generator, columns: Any) -> None:
+        self.chain, self.columns = chain._bare(), columns
+
+    def _padded(self, extra: int) -> Self | None:
+        def flipped(x: Any) -> Any:
+            return None if x is None else linearly(lambda x: x.mT, x)
+
+        chain = self.chain._padded(extra)
+        columns = flipped(grown(flipped(self.columns), extra))
+        return chain and self._replace(chain=chain, columns=columns)
+
+    def _problem(self, dtype: Any) -> Problem:
+        Q, columns = self.chain._problem(dtype), self._inward(self.columns)
+        rewarded = Rewarded(Q.rates, Q.stored)
+        if columns is None:
+            return rewarded
+        if columns.dtype != bool:
+            return replace(rewarded, rewards=columns.astype(dtype))
+        targets, out = columns.any(1), lax.stop_gradient(Q.rates.row_sums())
+        fastest = largest_of(out, jnp.isfinite(out))
+        rate = jnp.where(fastest > 0, fastest, 1)
+        rates = Q.rates.map(lambda stops, _, r: where(~stops, r), targets, None)
+        stored = jnp.where(targets, -rate, Q.stored)
+        return Rewarded(rates, stored, rewards=where(columns, rate), targets=columns)

@@ -1,0 +1,16 @@
+"""The leading eigenvalues, and from them the timescales and the gap. Read it in this order:
+
+    levelled.py     the matrix less its greatest row sum, which is a killed Markov chain
+    route.py        the stages, from the quickest to the most careful
+    modes.py        what they hand on, and how eigenvalues are ranked
+    operators.py    the matrix and its shifted inverse, balanced by an H-transform
+    ritz.py         the leading eigenvalues of either, with their errors
+    search.py       which shifts to try, so that none is missed and each keeps its digits
+    polish.py       the vectors' digits in unlikely states
+    derivatives.py  how eigenvalues and vectors move
+    questions.py    the three answers, of which result.py has the `Spectrum`
+
+The gap of a tridiagonal matrix has a true bracket, from birth_death.py and determinant.py.
+
+All but `levelled.py` and `route.py` work on one member at a time.
+"""

@@ -1,0 +1,188 @@
+"""The gap of a chain with the rates a_k down and b_k up, with a true bracket.
+
+The H-transform by its Perron vector leaves it without killing. The differences g_k = f_(k+1) - f_k
+of its eigenvectors are then the left eigenvectors of a dual chain on one state fewer. That moves up
+at the rate a_(k+1) and down at b_k, and is killed at both ends. So the gap is the dual's decay
+rate, with its relative accuracy and its bracket.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._arithmetic import Wide
+from .._arithmetic.arrays import pad, where
+from .._core import Eigenpair, Options, Status
+from .._derivatives.rule import harmless, moving
+from .._forms.band.tridiagonal import Tridiagonal
+from .._forms.generator import Generator
+from .._forms.matrix import Matrix
+from .._methods.auto.route import Auto
+from .._plumbing import is_concrete
+from .._plumbing.batching import over_leading_axes
+from .._plumbing.control import varying
+from .._plumbing.host import is_eager
+from .._plumbing.modes import with_placeholders
+from .._programs.answer import answer
+from .._programs.compiler import compiled
+from .._programs.inputs import Inputs
+from .._questions.question import Question
+from .determinant import eigenvalue
+from .levelled import Levelled, LevelledForm, Wanted
+from .questions import has_digits, log_moduli, unit_columns
+
+
+@with_placeholders()
+def gap_of(matrix: Matrix) -> Eigenpair:
+    form = LevelledForm(matrix, Wanted(2))
+    # Killing that is seen to be even needs no H-transform.
+    seen = matrix.killing if isinstance(matrix, Generator) else form.chain.killing
+    even = is_concrete(seen) and (np.ptp(np.asarray(seen), -1) == 0).all()
+    perron = None if even else _solved(_each(_linked_chain, form))
+    dual = _solved(_each(_dual, form, perron), left=True, decay=True)
+    return _each(_gap, form, perron, dual)
+
+
+def _solved(Q: Generator, **options: Any) -> Eigenpair:
+    return answer(Question(Auto()._route()), Inputs(Q, None, Options(**options)))
+
+
+def _each(f: Callable[..., Any], form: LevelledForm, *others: Any) -> Any:
+    """f(problem, form, *others) for each member, as one program. The `others` are batched."""
+    eager = is_eager((form, others))
+    run = compiled(_members, Inputs(form, None, Options()), 1) if eager else _jitted_members
+    return run(f, form, *others)
+
+
+def _members(f: Callable[..., Any], form: LevelledForm, *others: Any) -> Any:
+    def one(given: tuple[Any, ...]) -> Any:
+        form, *others = varying(given)
+        return f(form._problem(form.dtype), form, *others)
+
+    batch = len(form.shape) - 2
+    ranks = form._member_ranks(), *jax.tree.map(lambda x: x.ndim - batch, others)
+    return over_leading_axes(one, (form, *others), ranks)
+
+
+_jitted_members = jax.jit(_members, static_argnums=0)
+
+
+def _linked(A: Levelled) -> tuple[Any, Array]:
+    """Under killing, a zero rate would leave zeros in the Perron vector. A tiny one does not.
+
+    These are the rates then, and how far that moves the gap.
+    """
+    share, killing = A.rounding.tiny**0.6, -A.stored
+    scale = lax.stop_gradient(where(killing.max() > 0, (A.rates.row_sums() + killing).max()))
+    added = A.rates.apply(lambda r: where(r == 0, share * scale))
+    moved = where(added.row_sums().max() > 0, 8 * share**0.5 * scale)
+    return A.rates.apply(jnp.add, added), moved
+
+
+def _chain(down: Array, up: Array, killing: Array) -> Generator:
+    return Generator._of(Tridiagonal(down, jnp.zeros_like(killing), up), killing)
+
+
+def _linked_chain(A: Levelled, _: LevelledForm) -> Generator:
+    rates = _linked(A)[0]
+    return _chain(rates.down[1:], rates.up[:-1], -A.stored)
+
+
+def _is_solved(perron: Eigenpair) -> Array:
+    """A root below the float range still has its vector."""
+    return perron.ok | (perron.status == Status.UNDERFLOW)
+
+
+def _log_vector(A: Levelled, perron: Eigenpair | None) -> Array:
+    if perron is None:
+        return jnp.zeros_like(A.stored)
+    return harmless(perron.log_vector, jnp.isfinite(perron.log_vector).all())
+
+
+def _dual(A: Levelled, _: LevelledForm, perron: Eigenpair | None) -> Generator:
+    rates = _linked(A)[0]
+    rates = rates if perron is None else harmless(rates, _is_solved(perron))
+    chain = rates.scaled(Wide.exp(_log_vector(A, perron)))
+    a, b, inner = chain.down[1:], chain.up[:-1], A.n - 2
+    return _chain(b[1:], a[:-1], pad(b[:1], 0, inner) + pad(a[-1:], inner, 0))
+
+
+def _error(A: Levelled, perron: Eigenpair | None, gap: Array) -> Array:
+    """What the killing's error and the H-transform do to the gap.
+
+    The Perron vector is the exact one of a matrix whose diagonal differs by the width of its
+    bracket, but for a relative error in its entries.
+    """
+    if perron is None:
+        return A.level.error(gap)
+    width, rate = perron.upper - perron.lower, -perron.lower
+    usable = _is_solved(perron) & jnp.isfinite(perron.log_vector).all()
+    logs = abs(where(usable, perron.log_vector))
+    entries = jnp.fmin(where(width > 0, width / rate), A.rounding.widest)
+    entries += A.rounding.eps * (A.n + 2 * logs.max())
+    error = A.level.error(2 * rate + gap) + 2 * (width + _linked(A)[1]) + 4 * entries * gap
+    return jnp.where(usable, error, jnp.inf)
+
+
+def _gap(A: Levelled, form: LevelledForm, perron: Eigenpair | None, dual: Eigenpair) -> Eigenpair:
+    fixed, root, known = lax.stop_gradient((A, perron, dual))
+    error = _error(fixed, root, known.upper)
+    status = _status(fixed, root, known, error)
+    rates, log_v, gap = _linked(A)[0], _log_vector(A, perron), dual.value
+    sound = (status == 0) & jnp.isfinite(dual.vector[0])
+
+    real, eps = sound & (gap > 0), A.rounding.eps
+    v, size = _eigenvector(*harmless((rates, log_v, gap, dual.left_vector), real))
+    noise = (error / known.upper + eps) / eps**0.35
+    real &= abs(v).max() > size.max() * noise + A.rounding.tiny**0.9
+    vector = unit_columns(v[:, None], real)[:, 0]
+    # The derivative of the H-transform cancels as many digits as v falls by in one step.
+    smooth = abs(jnp.diff(log_v)).max() < -0.6 * np.log(eps)
+    vector = form._outward(moving(vector, vector, smooth))
+
+    if root is not None:
+        sound &= gap > 0
+        gap = _difference(rates, -A.stored, root, known.value, sound)
+    lower, upper = known.lower - (error + A.level.moved), known.upper + (error + A.level.moved)
+    lower, upper = jnp.where(lower >= 0, lower, 0), jnp.where(upper >= 0, upper, jnp.inf)
+    value = jnp.where(status == 0, known.value, jnp.nan)
+    value, lower, upper = (moving(x, gap, sound) for x in lax.stop_gradient((value, lower, upper)))
+    return Eigenpair(
+        value, vector, log_moduli(vector), None, lower, upper, known.steps, status, None
+    )
+
+
+def _status(A: Levelled, perron: Eigenpair | None, dual: Eigenpair, error: Array) -> Array:
+    """A failure's true cause may be a negative rate."""
+    narrow = has_digits((dual.upper - dual.lower) / 2 + error, dual.value, A.n)
+    status = jnp.where(dual.ok & ~narrow, Status.ILL_CONDITIONED, dual.status)
+    if perron is not None:
+        status = jnp.where(_is_solved(perron), status, perron.status)
+    blamed = (A.rates.negativity() < 0).any() & (status != 0) & (status != Status.NOT_FINITE)
+    return jnp.where(blamed, Status.NEGATIVE_RATE, status).astype(jnp.int32)
+
+
+def _difference(rates: Any, killing: Array, perron: Eigenpair, gap: Array, sound: Array) -> Array:
+    """The gap as a function of the killed chain: its second decay rate less its first."""
+    first = jnp.where(perron.ok, -perron.value, 0)
+    # Any other member gets a chain that has no eigenvalue near these.
+    decays = jnp.where(sound, jnp.stack([first, first + gap]), -4)
+    chain, unit = harmless(((rates.down, rates.up, killing), gap), sound)
+    slow, fast = jax.vmap(eigenvalue, (None, 0, None))(chain, decays, unit)
+    return fast - slow
+
+
+def _eigenvector(rates: Any, log_v: Array, gap: Array, g: Array) -> tuple[Array, Array]:
+    """v f, and the size of the terms in it.
+
+    At each end, f follows from that row with no subtraction. It is summed from the safer end.
+    """
+    chain = rates.scaled(Wide.exp(log_v))
+    first, last = chain.up[0] * g[0] / gap, chain.down[-1] * g[-1] / gap
+    risen, to_rise = pad(jnp.cumsum(g), 1, 0), pad(lax.cumsum(g, reverse=True), 0, 1)
+    early, late, v = risen + first, to_rise + last, jnp.exp(log_v)
+    return v * jnp.where(early < late, risen - first, last - to_rise), v * jnp.minimum(early, late)

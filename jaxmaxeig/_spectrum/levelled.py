@@ -1,0 +1,111 @@
+"""A matrix less its greatest row sum. That is a killed chain with the same eigenvectors, and its
+shifted inverse needs no subtraction."""
+
+from dataclasses import field, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._forms.generator import Generator, rates_of
+from .._forms.matrix import Matrix
+from .._forms.rewarded import AboutChain
+from .._input.round_off import may_be_round_off
+from .._input.row_sums import RowSums
+from .._plumbing import pytree, static
+from .._problem import GeneratorProblem, Problem
+
+
+class Wanted(NamedTuple):
+    """So many eigenvalues, ranked by their `modulus` or else by their real part. They are those of
+    the matrix plus a `shift` times the identity."""
+
+    k: int
+    modulus: bool = False
+    shift: int = 0
+
+
+class Level(NamedTuple):
+    """The greatest row sum is `top`. The killing below it has an `absolute` and a `relative` error,
+    of which the milder counts. Sums that were equal but for rounding have been `moved`."""
+
+    top: Array
+    absolute: Array
+    relative: Array
+    moved: Array
+
+    def error(self, rate: Array) -> Array:
+        """What the killing's error does to a decay rate of a symmetric problem."""
+        return jnp.fmin(self.absolute, self.relative * rate)
+
+
+@pytree
+class Levelled(GeneratorProblem):
+    """A plain matrix keeps its `given` diagonal."""
+
+    level: Any = field(default=None, kw_only=True)
+    given: Any = field(default=None, kw_only=True)
+    wanted: Wanted = static(default=Wanted(1), kw_only=True)
+
+    @property
+    def k(self) -> int:
+        return self.wanted.k
+
+    @property
+    def slots(self) -> int:
+        """The spare ones complete a conjugate pair, show a tie, and speed up a Krylov space."""
+        return min(self.k + 2, self.n)
+
+    @property
+    def is_chain(self) -> Array:
+        """Whether it has no negative rates, or only round-off."""
+        if self.negative is None:
+            return ~self.signed
+        return ~self.signed | may_be_round_off(self.negative, self.largest_row)
+
+    @property
+    def is_never_killed(self) -> Array:
+        return self.all(self.stored == 0) & ~self.signed
+
+    def as_given(self) -> tuple[Array, Array]:
+        """An origin, and the diagonal less that. Levelling may cost a plain matrix its digits."""
+        if self.given is None:
+            return self.level.top, self.diagonal
+        return jnp.zeros_like(self.level.top), self.only(self.given)
+
+    def in_unit(self) -> tuple[Self, Array]:
+        """With 1 as the fastest rate of leaving a state, and that rate."""
+        fastest = lax.stop_gradient(self.max(abs(self.diagonal)))
+        unit = jnp.where(fastest > 0, fastest, 1)
+        rates = self.rates.apply(lambda r: r / unit)
+        return replace(self, rates=rates, stored=self.stored / unit), unit
+
+
+class LevelledForm(AboutChain):
+    _ranks: ClassVar[dict[str, int]] = {"chain": 0, "level": 1}
+    _static = ("plain", "wanted")
+
+    def __init__(self, matrix: Matrix, wanted: Wanted) -> None:
+        chain, self.level = Generator._read(matrix, _below_greatest)
+        self.chain, self.wanted = chain._bare(), wanted
+        self.plain = not isinstance(matrix, Generator)
+
+    def _padded(self, extra: int) -> Self | None:
+        chain = self.chain._padded(extra)
+        return chain and self._replace(chain=chain)
+
+    def _problem(self, dtype: Any) -> Problem:
+        Q, level = self.chain._problem(dtype), Level(*jnp.asarray(self.level, dtype))
+        level = level._replace(top=level.top + self.wanted.shift)
+        given = rates_of(self.chain)._problem(dtype).stored if self.plain else None
+        return Levelled(Q.rates, Q.stored, level=level, given=given, wanted=self.wanted)
+
+
+def _below_greatest(sums: RowSums, _: None) -> tuple[Any, Any]:
+    """The killing, and the fields of its `Level`."""
+    xp, found = sums.high.__array_namespace__(), sums.levelled()
+    lost = found.unsure + float(np.finfo(sums.high.dtype).eps) * found.killing
+    errors = lost, lost / found.killing, found.moved
+    largest = (2 * xp.where(xp.isfinite(x), x, 0).max(-1) for x in errors)
+    return found.killing, xp.stack([found.top, *largest], -1)

@@ -1,0 +1,135 @@
+"""Eigenvalues with their vectors and errors, and how they are ranked."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arithmetic import Wide
+from .._arithmetic.arrays import where
+from .._arithmetic.real_form import partners
+from .._core import Progress
+from .._plumbing import pytree
+from .levelled import Levelled
+
+
+@pytree
+class Triples:
+    """Along a last axis: eigenvalues z, measured from some origin, and the real form of their
+    `right` and `left` vectors.
+
+    An eigenvalue's `condition` multiplies any error in the diagonal. It may lie by its `reach`
+    ahead of its place in the order. `doubts` has the relative errors of its two vectors.
+    """
+
+    z: Array
+    errors: Array
+    reach: Array
+    condition: Array
+    right: Wide
+    left: Wide
+    doubts: Array
+
+    @classmethod
+    def unknown(cls, A: Levelled) -> Self:
+        like = jnp.broadcast_to(A.stored[:1], (A.slots, *A.stored.shape[1:]))
+        zero, infinite = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
+        vectors = Wide.of(A.ones[:, None] + zero)
+        return cls(zero + 0j, infinite, zero, zero, vectors, vectors, jnp.stack([infinite] * 2))
+
+    def times(self, unit: Array) -> Self:
+        return replace(self, z=self.z * unit, errors=self.errors * unit, reach=self.reach * unit)
+
+    def with_zeros(self, exact: Array) -> Self:
+        """Where these eigenvalues are known to be 0."""
+        z, errors, reach = where(~exact, (self.z, self.errors, self.reach))
+        return replace(self, z=z, errors=errors, reach=reach)
+
+
+@pytree
+class Modes(Progress):
+    """The best `triples` so far, in order, with their `origin` and their `loss`.
+
+    They were found after an H-transform by `scale`, and from an inverse if `inverted`. That scale
+    may have been `clipped` to the float range, or have `cut` the rates between classes. A search
+    that has `stalled` cannot vouch for their order.
+    """
+
+    triples: Triples
+    origin: Array
+    loss: Array
+    scale: Wide
+    inverted: Array
+    clipped: Array
+    cut: Array
+    stalled: Array
+    steps: Array
+
+
+class Order(NamedTuple):
+    """Keys that are least for the leading eigenvalues, and move no more than those do.
+
+    By modulus, the origin is at the `centre`. By real part, that is None.
+    """
+
+    centre: Array | None
+
+    @classmethod
+    def of(cls, A: Levelled, origin: Array) -> Self:
+        return cls(origin if A.wanted.modulus else None)
+
+    def keys(self, z: Array) -> Array:
+        if (c := self.centre) is None:
+            return -z.real
+        # This is |c| - |c + z|, without cancellation.
+        both = abs(c) + abs(c + z)
+        return where(both > 0, -z.real * (2 * c / both) - abs(z) * (abs(z) / both))
+
+    def of_chain(self, z: Array, reach: Array | float, n: int) -> Array:
+        """The least keys within reach, for a chain that leaves no state at a rate above 1.
+
+        Its eigenvalues lie in Gershgorin's disc about -1, and in a sector about the real axis.
+        """
+        size = jnp.maximum(abs(z) - reach, 0)
+        if self.centre is None:
+            return jnp.maximum(-z.real - reach, jnp.maximum(sector(n) * size, size**2 / 2))
+        return self.keys(z) - reach
+
+    def sort(self, z: Array, keys: Array) -> Array:
+        """Of the eigenvalues that tie in modulus, the maximal one comes first."""
+        if self.centre is not None:
+            usable = keys < jnp.inf
+            maximal = usable & (z.real == jnp.where(usable, z.real, -jnp.inf).max())
+            keys -= where(maximal, jnp.finfo(keys.dtype).eps ** 0.5 * abs(self.centre + z))
+        return jnp.argsort(keys)
+
+
+def sector(n: int) -> float:
+    """Every eigenvalue z of a chain with n states has -Re z >= sector(n) |z|."""
+    return float(np.sin(np.pi / max(n, 2)))
+
+
+def picked(tree: Any, places: Array) -> Any:
+    return jax.tree.map(lambda x: x[..., places], tree)
+
+
+def in_floats(vectors: Wide, z: Array) -> Array:
+    """Each with its largest entry near 1. A conjugate pair has one scale."""
+    largest = vectors.e.max(0)
+    return vectors.in_unit(jnp.maximum(largest, partners(largest, z)))
+
+
+def loss_of(A: Levelled, triples: Triples, origin: Array) -> Array:
+    """The greatest error, relative to an eigenvalue's distance from the first one. That one's own
+    size counts too, unless the matrix is plain, and so has no digits in a tiny root."""
+    z, errors = triples.z, triples.errors[: A.k]
+    values, apart = abs(origin + z), abs(z - z[0])
+    first = values[0] if A.given is None else jnp.maximum(values[0], apart[min(1, A.n - 1)])
+    # A tie has no digits to gain.
+    needs = apart.at[0].set(first) + 1024 * A.rounding.eps * abs(z)
+    errors = errors + errors[0] * (jnp.arange(A.k) > 0)
+    loss = where(errors != 0, errors / needs[: A.k]).max()
+    return jnp.where(loss >= 0, loss, jnp.inf)

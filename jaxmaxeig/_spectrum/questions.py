@@ -1,0 +1,157 @@
+"""The leading eigenvalues, the timescales and the gap: three reports of the same modes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arithmetic.arrays import where
+from .._arithmetic.products import over
+from .._arithmetic.real_form import to_complex
+from .._core import Eigenpair, Options, Result, Status
+from .._derivatives.rule import moving
+from .._methods.pipeline import prepared
+from .._plumbing import pytree
+from .._questions.question import Question
+from . import route
+from .derivatives import Known, Moved, differentiable
+from .levelled import Levelled
+from .modes import Modes, Order, in_floats
+from .result import Spectrum
+
+
+@pytree
+class Timescales(Result):
+    """In the matrix's unit of time, or in steps."""
+
+    values: Array
+    status: Array
+
+    _moving = ("values",)
+
+
+def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
+    values, errors = modes.origin + moved.z, modes.triples.errors[: A.k]
+    sizes = abs(lax.stop_gradient(values))
+    if A.given is not None:
+        # A plain matrix has no digits in an eigenvalue that is far smaller than its root.
+        others = where(jnp.arange(A.slots) < 2, abs(modes.origin + modes.triples.z))
+        sizes = jnp.maximum(sizes, others.max())
+    status = _status(A, modes, has_digits(errors, sizes, A.n).all())
+    ok = status == 0
+    errors += _moved_by_levelling(A, modes) + A.rounding.eps * abs(lax.stop_gradient(values))
+    right, left = (
+        unit_columns(x, ok & sharp) for x, sharp in zip(moved[1:], _vouched(A, modes), strict=True)
+    )
+    values, errors = jnp.where(ok, values, jnp.nan), jnp.where(ok, errors, jnp.inf)
+    return Spectrum(values, right, left, errors, status)
+
+
+def _timescales(A: Levelled, modes: Modes, moved: Moved) -> Timescales:
+    z, errors = moved.z, modes.triples.errors[: A.k]
+    root, errors = modes.origin + z[0].real, errors[1:] + errors[0]
+    # By modulus, this is the root less each modulus.
+    margins = Order.of(A, root).keys(z[1:] - z[0])
+    known = lax.stop_gradient(margins)
+    status = _status(A, modes, has_digits(errors, known, A.n).all())
+    rates = jnp.where(known > 0, margins, 1)
+    if A.wanted.modulus:
+        rates = _in_steps(root, rates, abs(modes.origin + z[1:]), errors)
+        status = jnp.where(
+            (status != 0) & _has_negative_step(A), Status.NEGATIVE_RATE.value, status
+        )
+    times = jnp.where(known > 0, over(jnp.ones_like(rates), rates), jnp.inf)
+    return Timescales(jnp.where(status == 0, times, jnp.nan), status)
+
+
+def _in_steps(root: Array, margins: Array, moduli: Array, errors: Array) -> Array:
+    """log(root / moduli). A mode whose modulus passes for 0 is gone after one step."""
+    near, gone = 2 * margins < root, moduli <= errors
+    small = -jnp.log1p(-where(near, margins) / jnp.where(near, root, 1))
+    large = jnp.log(jnp.where(near | gone, 2, root / jnp.where(gone, 1, moduli)))
+    return jnp.where(near, small, jnp.where(gone, jnp.finfo(root.dtype).max, large))
+
+
+def _has_negative_step(A: Levelled) -> Array:
+    origin, diagonal = A.as_given()
+    return A.finite & (A.min(origin + diagonal) < -A.rounding.widest)
+
+
+def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
+    gap, error = (moved.z[0] - moved.z[1]).real, modes.triples.errors[:2].sum()
+    status = _status(A, modes, has_digits(error, lax.stop_gradient(gap), A.n))
+    ok = status == 0
+    error += _moved_by_levelling(A, modes).sum()
+    lower = jnp.where(ok, jnp.maximum(gap - error, lax.stop_gradient(-gap) + gap), 0)
+    upper = jnp.where(ok, gap + error, jnp.inf)
+    real = ok & (gap > 0) & (moved.z[1].imag == 0) & _vouched(A, modes)[0, 1]
+    vector = unit_columns(moved.right[:, 1:].real, real)[:, 0]
+    value = jnp.where(ok, gap, jnp.nan)
+    return Eigenpair(
+        value, vector, log_moduli(vector), None, lower, upper, modes.steps, status, None
+    )
+
+
+def has_digits(error: Array, size: Array, n: int) -> Array:
+    """Whether about six are certain."""
+    eps = float(jnp.finfo(error.dtype).eps)
+    return 2 * error <= min(max(eps**0.38, 64 * n * eps), 0.05) * size
+
+
+def unit_columns(vectors: Array, known: Array) -> Array:
+    """Of length 1, with the largest entry positive; of near ties, the last. Else they are NaN."""
+    vectors = jnp.where(known, vectors, 1)
+    sizes = abs(lax.stop_gradient(vectors))
+    tilted = sizes * jnp.linspace(1, 1.001, len(vectors), dtype=sizes.dtype)[:, None]
+    vectors = over(vectors, jnp.take_along_axis(vectors, tilted.argmax(0)[None], 0))
+    vectors /= jnp.sqrt((vectors * vectors.conj()).real.sum(0))
+    return moving(jnp.where(known, lax.stop_gradient(vectors), jnp.nan), vectors, known)
+
+
+def log_moduli(vector: Array) -> Array:
+    usable = abs(lax.stop_gradient(vector)) > 0
+    logs = jnp.log(abs(jnp.where(usable, vector, 1)))
+    return moving(jnp.log(abs(lax.stop_gradient(vector))), logs, usable | (vector == 0))
+
+
+def _vouched(A: Levelled, modes: Modes) -> Array:
+    return modes.triples.doubts[:, : A.k] < A.rounding.vector_tolerance / 8
+
+
+def _moved_by_levelling(A: Levelled, modes: Modes) -> Array:
+    """How far the eigenvalues of the stored matrix lie from those of the chain that it meant."""
+    return A.level.moved * jnp.fmin(jnp.fmax(modes.triples.condition[: A.k], 1), 1 / A.rounding.eps)
+
+
+def _status(A: Levelled, modes: Modes, accurate: Array) -> Array:
+    cause = jnp.where(modes.stalled, Status.UNRESOLVED, Status.ILL_CONDITIONED)
+    status = jnp.where(accurate, Status.OK, jnp.where(A.signed, Status.NEGATIVE_RATE, cause))
+    return jnp.where(modes.status > 0, modes.status, status).astype(jnp.int32)
+
+
+def _as_found(A: Levelled, modes: Modes) -> Moved:
+    """A pair that only rounding has made complex is one real eigenvalue, twice."""
+    triples = modes.triples
+    z = jnp.where(abs(triples.z.imag) <= triples.errors, triples.z.real, triples.z)
+    right, left = (to_complex(in_floats(x, z), z)[:, : A.k] for x in (triples.right, triples.left))
+    # A simple root's vectors have one sign, but for rounding.
+    simple = (z.real[0] - z.real[1:2] > 16 * triples.errors[:2].sum()).all()
+    positive = (jnp.arange(A.k) == 0) & simple & ~A.signed & (z.real[0] >= z.real.max())
+    right, left = (jnp.where(positive, abs(x), x) for x in (right, left))
+    return Moved(z[: A.k], right, left)
+
+
+def _question(report: Callable[..., Any]) -> Question:
+    def result(A: Levelled, modes: Modes, options: Options) -> Any:
+        return route.for_each_member(
+            lambda A, modes: report(A, modes, _as_found(A, modes)), A, modes
+        )
+
+    def models(A: Levelled, known: Known, result: Any) -> Any:
+        return report(prepared(lax.stop_gradient(A)), known.modes, differentiable(A, known))
+
+    return Question(route.ROUTE, result, Known.of, models, route.start, route.chunk_size)
+
+
+SPECTRUM, TIMESCALES, GAP = map(_question, (_spectrum, _timescales, _gap))

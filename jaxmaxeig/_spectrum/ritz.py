@@ -1,0 +1,222 @@
+"""The leading eigenvalues of an operator: from its whole spectrum, or from a Krylov space.
+
+To first order, an error is |y|'|r| / |y'x| for the vectors x and y and the residual r.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arithmetic import Wide
+from .._arithmetic.arrays import scattered, where
+from .._arithmetic.block_krylov import Ritz, block_krylov
+from .._arithmetic.eig import eig
+from .._arithmetic.products import matmul
+from .._arithmetic.real_form import moduli, overlaps, partners, times, to_complex, to_real
+from .._plumbing import control
+from .levelled import Levelled
+from .modes import Triples, picked
+from .operators import Deflation, Inverse, Product
+
+
+class Candidates(NamedTuple):
+    """`spread` is what a value's error would be if it were well conditioned, and `norm` is that of
+    the operator. A Krylov space may have been left before it `settled`."""
+
+    triples: Triples
+    spread: Array
+    norm: Array
+    symmetric: Array
+    settled: Array
+    restarts: Array
+
+
+def of_whole(
+    A: Levelled,
+    T: Product | Inverse,
+    deflation: Deflation | None,
+    sort: Callable[[Array, Array, Array], Array],
+) -> Candidates:
+    """`sort(z, reach, usable)` puts the eigenvalues in order."""
+    eps, M = A.rounding.eps, (whole := T.dense())
+    terms = abs(M)
+    if deflation is not None:
+        P = deflation.dense()
+        M, terms = matmul(P, matmul(M, P)), matmul(abs(P), matmul(terms, abs(P)))
+    unit = jnp.maximum(terms.max(), A.rounding.tiny)
+    M, terms = M / unit, terms / unit
+    skew = abs(M - M.T).max()
+    symmetric = skew <= (0 if deflation is None else 64 * eps)
+    # This sets the masked states apart from every true eigenvalue.
+    values, X, Y = eig(M - jnp.diag(where(~T.states, 2 * terms.sum(1).max() + 1)), symmetric)
+
+    x, y = moduli(X, values), moduli(Y, values)
+    right = moduli(matmul(M, X) - times(X, values), values)
+    left = moduli(matmul(M.T, Y) - times(Y, values), values)
+    rounding = (A.size + 16) * (eps / 2) * matmul(terms, x)
+    overlap = overlaps(Y, X, values)
+    errors = _or_infinite((y * (right + rounding) + x * left).sum(0) / overlap)
+    # The first order overstates how far the members of a cluster lie from their neighbours.
+    distances = jnp.where(jnp.eye(A.n, dtype=bool), jnp.inf, abs(values - values[:, None]))
+    reach = jnp.minimum(errors, 2 * distances.min(0))
+    if deflation is not None:
+        reach = jnp.maximum(reach, eps)
+
+    z, far = T.to_z(unit * values, unit * reach)
+    slope = unit * T.slope(z)
+    errors = jnp.where(far > 0, jnp.inf, slope * errors)
+    reach = jnp.where(far > 0, far, slope * reach)
+    usable = where(T.states[:, None], x).sum(0) > where(~T.states[:, None], x).sum(0)
+    errors = jnp.where(usable, errors, jnp.inf)
+    found = z, errors, reach, (x * y).sum(0) / overlap, X, Y
+    z, errors, reach, condition, X, Y = picked(found, sort(z, reach, usable)[: A.slots])
+
+    values = T.value(z) if isinstance(T, Inverse) else z
+    r = (matmul(whole, X) - times(X, values)) * T.slope(z)
+    s = (matmul(whole.T, Y) - times(Y, values)) * T.slope(z)
+    triples = Triples(z, errors, reach, condition, *_vectors(T, z, X, Y, r, s))
+    return Candidates(triples, reach, unit, symmetric, symmetric | True, jnp.int32(1))
+
+
+class Goal(NamedTuple):
+    """When a Krylov space will do.
+
+    The wanted eigenvalues are those whose `keys` are among the least k, together with the keys of
+    the `locked` ones. The `zeros` that the chain is known to have are not locked yet. The operator
+    has at least this `norm`. Nothing is wanted where it `ignores` a z with that error. If it is
+    `wary`, every Ritz value is examined. A slow space is left if it `could_move` towards a z.
+    """
+
+    keys: Callable[[Array], Array]
+    locked: Array
+    zeros: Array
+    norm: Array
+    ignores: Callable[[Array, Array], Array]
+    wary: Array
+    could_move: Callable[[Array], Array]
+    restarts: int
+
+
+class _Verdict(NamedTuple):
+    """`shrink` takes a residual to the error of its eigenvalue, if that is of second order."""
+
+    wanted: Array
+    converged: Array
+    settled: Array
+    slow: Array
+    spread: Array
+    shrink: Array
+    norm: Array
+
+
+def of_krylov_space(
+    A: Levelled, T: Product | Inverse, deflation: Deflation, goal: Goal, vectors: bool
+) -> Candidates:
+    """Unless the `vectors` are wanted, a symmetric problem stops when its values are accurate."""
+    p, rounding = A.slots, A.rounding
+
+    def rank(values: Array) -> Array:
+        noise = rounding.eps * jnp.maximum(abs(values).max(), goal.norm)
+        return goal.keys(T.to_z(values, noise)[0])
+
+    def going(ritz: Ritz) -> Array:
+        verdict = _judged(A, T, goal, ritz, vectors)
+        return ~verdict.settled & ~verdict.slow & (ritz.restarts < goal.restarts)
+
+    def space(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The right space, and then the left one if that is needed. Both share this code."""
+        turn, _, right, (_, start) = carry
+
+        def product(X: Array) -> Array:
+            return control.cond(
+                turn == 0, lambda: deflation(T.times(X)), lambda: deflation(T.times(X, True), True)
+            )
+
+        new = block_krylov(product, start, rank, going, goal.norm)
+        verdict = _judged(A, T, goal, new[0], vectors)
+        again = (turn == 0) & ~new[0].symmetric & (verdict.wanted & verdict.converged).any()
+        return turn + 1, again, where(turn == 0, new, right), new
+
+    start = deflation(where(T.states[:, None], scattered(A.n, p, A.stored) - 0.5))
+    blank = Ritz.none(start), start
+    first = jnp.int32(0), jnp.array(True), blank, blank
+    _, _, (ritz, X), (other, Y) = control.while_loop(lambda carry: carry[1], space, first)
+
+    verdict, values = _judged(A, T, goal, ritz, vectors), ritz.values[:p]
+    z, reach = T.to_z(values, rounding.eps * verdict.norm)
+    Y = control.cond(ritz.symmetric, lambda: X, lambda: _matched(Y, other.values[:p], X, values))
+    r = T.residuals(X, z)
+    s = control.cond(ritz.symmetric, lambda: r, lambda: T.residuals(Y, z, True))
+    x, y, overlap = moduli(X, z), moduli(Y, z), overlaps(Y, X, z)
+    errors = (y * moduli(deflation(r), z) + x * moduli(deflation(s, True), z)).sum(0) / overlap
+    condition = (x * y).sum(0) / overlap
+    noise = rounding.noise * verdict.norm * T.slope(z)
+    errors = _or_infinite(errors * verdict.shrink[:p] + noise * condition)
+    errors = jnp.where(ritz.found[:p] & (reach == 0), errors, jnp.inf)
+    reach = jnp.where(ritz.found[:p], reach, -jnp.inf)
+    triples = Triples(z, errors, reach, condition, *_vectors(T, z, X, Y, r, s))
+    spread = verdict.spread[:p] + noise
+    return Candidates(triples, spread, verdict.norm, ritz.symmetric, verdict.settled, ritz.restarts)
+
+
+def _judged(A: Levelled, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: bool) -> _Verdict:
+    eps, values, residuals = A.rounding.eps, ritz.values, ritz.residuals
+    norm = jnp.maximum(where(ritz.found, abs(values)).max(), goal.norm)
+    z, _ = T.to_z(values, eps * norm)
+    slope, places = T.slope(z), jnp.arange(len(z))
+    spread = residuals * slope
+    counts = ritz.found & ~goal.ignores(z, spread)
+    keys = jnp.where(counts, goal.keys(z), jnp.inf)
+    last = jnp.sort(jnp.concatenate([keys, goal.locked]))[A.k - 1]
+    wanted = counts & (keys <= last)
+
+    # What is too slow or too fast for this pole waits for another, unless it is exactly 0.
+    sharp, slow = T.is_sharp(z, norm), abs(z) < getattr(T, "pole", 0)
+    sharp |= slow & ((counts & slow & ~sharp).sum() <= goal.zeros)
+    allowed = jnp.maximum(eps**0.85 * jnp.minimum(T.sizes(z), abs(z)) / slope, 8 * eps * norm)
+    shrink = jnp.fmin(4 * residuals / abs(values - values[A.slots]), 1)
+    second_order = ritz.symmetric & (sharp | ~wanted).all() & (getattr(T, "pole", 1) > 0)
+    shrink = jnp.where(second_order & (not vectors), shrink, 1)
+    converged = (residuals <= allowed) | (shrink < 1) & (shrink * residuals <= 64 * allowed)
+    examined = counts & sharp & (goal.wary | (places < A.slots))
+    open_ = examined & ~converged & ~(spread < keys - last)
+
+    first = open_.argmax()
+    crawls = (ritz.restarts >= 3) & (spread / T.sizes(z) > 20.0**-ritz.restarts)[first]
+    left = crawls & goal.could_move(z[first])
+    return _Verdict(wanted, converged & sharp, ~open_.any(), left, spread, shrink, norm)
+
+
+def _matched(Y: Array, left_values: Array, X: Array, values: Array) -> Array:
+    """For each right vector, the left one of its eigenvalue. Of several, the nearest mixture."""
+    eye = jnp.eye(len(values), dtype=X.dtype)
+    rows, columns = to_complex(eye, left_values), to_complex(eye, values)
+    weights = matmul(rows.T, matmul(matmul(Y.T, X) + 0j, columns)).conj()
+    apart = abs(left_values[:, None] - values)
+    near = apart <= 2 * apart.min(0) + jnp.finfo(X.dtype).eps ** 0.7 * abs(values)
+    mixture = matmul(rows, where(near, weights))
+    return matmul(Y, to_real(mixture / abs(mixture).max(0)))
+
+
+def _vectors(
+    T: Product | Inverse, z: Array, X: Array, Y: Array, r: Array, s: Array
+) -> tuple[Wide, Wide, Array]:
+    """Without the H-transform, and with their relative residuals then."""
+
+    def doubt(h: Wide, vectors: Array, residuals: Array) -> Array:
+        weights = where(T.states, h.in_unit(where(T.states, h.e).max()))[:, None]
+        worst = (weights * abs(residuals)).max(0)
+        size = (weights * abs(vectors)).max(0)
+        worst, size = (jnp.maximum(x, partners(x, z)) for x in (worst, size))
+        return _or_infinite(where((worst != 0) | (size == 0), worst / size / T.sizes(z)))
+
+    h, inverse = T.h, 1 / T.h
+    right, left = (Wide.of(where(T.states[:, None], Z)) for Z in (X, Y))
+    doubts = jnp.stack([doubt(h, X, r), doubt(inverse, Y, s)])
+    return right * h[:, None], left * inverse[:, None], doubts
+
+
+def _or_infinite(errors: Array) -> Array:
+    return jnp.where(errors >= 0, errors, jnp.inf)
