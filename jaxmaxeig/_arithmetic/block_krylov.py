@@ -108,7 +108,11 @@ def _ranked(
     norm = abs(H).max()
     symmetric = abs(H - H.T).max() <= 1024 * jnp.finfo(H.dtype).eps * jnp.maximum(norm, noise)
     # This sets the rows that are zero apart from every true eigenvalue.
-    values, S, _ = eig(H - jnp.diag(where(~live, 2 * len(H) * norm + 1)), symmetric, left=False)
+    H -= jnp.diag(where(~live, 2 * abs(H).sum(1).max() + (norm == 0)))
+    # LAPACK would balance the tiny entries of what has converged, and so spoil the vectors.
+    mirror = jnp.eye(len(H), dtype=H.dtype) - 2 / len(H)
+    values, S, _ = eig(matmul(mirror, matmul(H, mirror)), symmetric, left=False)
+    S = matmul(mirror, S)
     found = where(live[:, None], S**2).sum(0) > where(~live[:, None], S**2).sum(0)
     order = jnp.argsort(jnp.where(found, rank(values), jnp.inf))
     return values[order], S[:, order], found[order], symmetric

@@ -23,7 +23,7 @@ from .._problem import Factors, PivotRule, Point
 from .levelled import Levelled
 from .modes import Modes, in_floats
 from .operators import Product
-from .polish import sizes_of
+from .polish import sizes_of, vouched
 from .search import takes_whole
 
 
@@ -61,8 +61,7 @@ def differentiable(A: Levelled, known: Known) -> Moved:
     modes, k = known.modes, A.k
     triples, z = modes.triples, modes.triples.z
     ties = abs(z[:, None] - z) <= 16 * triples.errors
-    accurate = (triples.doubts < A.rounding.vector_tolerance).all(0)
-    sound = (known.sound & accurate & (ties.sum(0) == 1))[:k]
+    sound = known.sound & vouched(A, triples).all(0) & (ties.sum(0) == 1)[:k]
 
     h = where(modes.cut | ~known.sound, full_like(modes.scale, 1), modes.scale)
     X = to_complex(in_floats(triples.right / h[:, None], z), z)[:, :k]

@@ -55,7 +55,8 @@ class Modes(Progress):
 
     They were found after an H-transform by `scale`, and from an inverse if `inverted`. That scale
     may have been `clipped` to the float range, or have `cut` the rates between classes. A search
-    that has `stalled` cannot vouch for their order.
+    that has `stalled` cannot vouch for their order. If they come from the whole spectrum of a
+    `skewed` matrix, a small residual does not vouch for a vector.
     """
 
     triples: Triples
@@ -66,6 +67,7 @@ class Modes(Progress):
     clipped: Array
     cut: Array
     stalled: Array
+    skewed: Array
     steps: Array
 
 
@@ -96,7 +98,8 @@ class Order(NamedTuple):
         size = jnp.maximum(abs(z) - reach, 0)
         if self.centre is None:
             return jnp.maximum(-z.real - reach, jnp.maximum(sector(n) * size, size**2 / 2))
-        return self.keys(z) - reach
+        keys = jnp.where(reach > size, size, self.keys(z) - reach)
+        return jnp.where(size > 2.001, jnp.inf, keys)
 
     def sort(self, z: Array, keys: Array) -> Array:
         """Of the eigenvalues that tie in modulus, the maximal one comes first."""

@@ -84,7 +84,7 @@ class Inverse(NamedTuple):
         drowned = ~(abs(values) > 2 * noise)
         far = abs(self.pole) * jnp.fmax(1 / (3 * noise) - 1, 2.0**-20)
         z = jnp.where(drowned, -far, self.pole - abs(self.pole) / values)
-        return z, where(drowned, far * (1 - sector(len(self.weights))))
+        return z, where(drowned, far * (1 - sector(len(self.weights)) / 4))
 
     def value(self, z: Array) -> Array:
         return abs(self.pole) / (self.pole - z)

@@ -9,22 +9,35 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import where
-from .._arithmetic.products import matmul
+from .._arithmetic.products import matmul, matvec
 from .._arithmetic.real_form import partners, to_complex, to_real
 from .._plumbing import control
 from .._problem import PivotRule
 from .levelled import Levelled
-from .modes import Modes, in_floats
+from .modes import Modes, Triples, in_floats
+from .operators import Product
 
 STEPS = 300
 
 
 def is_rough(A: Levelled, doubts: Array) -> Array:
     return doubts[:, : A.k] > A.rounding.eps**0.64
+
+
+def vouched(A: Levelled, triples: Triples) -> Array:
+    """Which right and left vectors have about six digits.
+
+    A near neighbour magnifies a residual. The vectors of a very near one may be mixed in.
+    """
+    z, eps = triples.z, A.rounding.eps
+    apart, sizes = abs(z - z[:, None]), jnp.maximum(abs(z), abs(z - z[0]))
+    nearest = jnp.where(apart > eps**0.3 * sizes, apart, jnp.inf).min(0)
+    errors = triples.doubts * jnp.maximum(sizes / nearest, 1)
+    return errors[:, : A.k] < A.rounding.vector_tolerance / 4
 
 
 def sizes_of(A: Levelled, modes: Modes) -> tuple[Array, Array]:
@@ -37,11 +50,40 @@ def sizes_of(A: Levelled, modes: Modes) -> tuple[Array, Array]:
     return z, jnp.where(resolved, sizes, least)
 
 
+def corrected(A: Levelled, modes: Modes) -> Triples:
+    """After a step of Newton's method on each vector. If that is large, the vector has failed."""
+    triples, eps = modes.triples, A.rounding.eps
+    z, h = triples.z, modes.scale[:, None]
+    M = Product.of(A, A.as_given()[1], modes.scale).dense()
+    sizes = jnp.maximum(abs(z), abs(z - z[0]))
+    alone = (abs(z - z[:, None]) <= eps**0.3 * sizes).sum(0) == 1
+
+    def step(M: Array, value: Array, size: Array, x: Array, y: Array) -> Array:
+        at = jnp.arange(A.n) == abs(x * y).argmax()
+        # Holding one entry of x fixed frees a column for the change in the eigenvalue.
+        system = jnp.where(at, size * x[:, None], jnp.diag(jnp.where(A.states, value, 1)) - M)
+        return where(~at, jnp.linalg.solve(system, matvec(M + 0j, x) - value * x))
+
+    def side(M: Array, own: Wide, other: Wide, h: Wide) -> tuple[Wide, Array]:
+        X, Y = (to_complex(in_floats(x, z), z) for x in (own / h, other * h))
+        change = lax.map(lambda mode: step(M, *mode), (z, sizes + (sizes == 0), X.T, Y.T)).T
+        weights = h.in_unit(h.e.max())
+        small = abs(weights * change).max(0) < eps**0.25 * abs(weights * X).max(0)
+        return where(alone & small, Wide.of(to_real(X + change)) * h, own), alone & ~small
+
+    right, right_failed = side(M, triples.right, triples.left, h)
+    left, left_failed = side(M.T, triples.left, triples.right, 1 / h)
+    doubts = jnp.where(jnp.stack([right_failed, left_failed]), jnp.inf, triples.doubts)
+    return replace(triples, right=right, left=left, doubts=doubts)
+
+
 class _Iterate(NamedTuple):
-    """The right and the left vectors along a first axis, and how far each has `moved`."""
+    """The right and the left vectors along a first axis, how far each has `moved`, and its
+    `residual`. That stays large if what is removed of the other vectors is not theirs."""
 
     vectors: Array
     moved: Array
+    residual: Array
     steps: Array
 
 
@@ -50,30 +92,30 @@ def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
     A, unit = given.in_unit()
     triples, h, eps = modes.triples, modes.scale[:, None], A.rounding.eps
     z, sizes = (x / unit for x in sizes_of(given, modes))
-    rough = jnp.pad(is_rough(A, triples.doubts).any(0), (0, A.slots - A.k))
+    rough = jnp.pad(is_rough(A, triples.doubts), [(0, 0), (0, A.slots - A.k)])
     rough = wanted & (rough | partners(rough, z))
 
-    def significant(vectors: Wide, balanced: Wide) -> Array:
-        return in_floats(where(abs(in_floats(balanced, z)) > eps**0.64, vectors), z)
+    def significant(vectors: Wide, balanced: Wide, rough: Array) -> Array:
+        return in_floats(where(~rough | (abs(in_floats(balanced, z)) > eps**0.64), vectors), z)
 
     def group(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        vectors, moved, rough = carry
+        vectors, residual, rough = carry
         size = sizes[rough.argmax()]
         members = rough & (sizes >= size / 64) & (sizes <= size * 64)
         members |= jnp.arange(A.slots) == rough.argmax()
         new = _iterated(A, z, size / 16, vectors, members)
-        return new.vectors, jnp.where(members, new.moved, moved), rough & ~members
+        return new.vectors, jnp.where(members, new.residual, residual), rough & ~members
 
-    right = significant(triples.right, triples.right / h)
-    left = significant(triples.left, triples.left * h)
-    start = jnp.stack([right, left]), jnp.full_like(triples.doubts, jnp.inf), rough
-    vectors, moved, _ = control.while_loop(lambda carry: carry[-1].any(), group, start)
-    better = 64 * moved < jnp.minimum(triples.doubts, A.rounding.vector_tolerance)
+    right = significant(triples.right, triples.right / h, rough[0])
+    left = significant(triples.left, triples.left * h, rough[1])
+    start = jnp.stack([right, left]), jnp.full_like(triples.doubts, jnp.inf), rough.any(0)
+    vectors, residual, _ = control.while_loop(lambda carry: carry[-1].any(), group, start)
+    better = rough & (4 * residual < triples.doubts)
     triples = replace(
         triples,
         right=where(better[0], Wide.of(vectors[0]), triples.right),
         left=where(better[1], Wide.of(vectors[1]), triples.left),
-        doubts=jnp.where(better, 64 * moved, triples.doubts),
+        doubts=jnp.where(better, 4 * residual, triples.doubts),
     )
     return replace(modes, triples=triples)
 
@@ -84,22 +126,25 @@ def _iterated(A: Levelled, z: Array, pole: Array, start: Array, members: Array) 
     # The vectors that would outgrow each one.
     stronger = abs(values)[:, None] > (1 + eps**0.5) * abs(values)
 
-    def improved(image: Array, own: Array, other: Array) -> tuple[Array, Array]:
+    def improved(image: Array, own: Array, other: Array) -> tuple[Array, ...]:
         image, x, y = (to_complex(Z, z) for Z in (pole * image, own, other))
         parts = where(stronger, matmul(y.T, image) / (y * x).sum(0)[:, None])
         new = (image - matmul(where(stronger.any(1), x), parts)) / values
         at = abs(new).argmax(0)[None]
         growth = (jnp.take_along_axis(new, at, 0) / jnp.take_along_axis(x, at, 0))[0]
-        moved = abs(new - growth * x).max(0) / abs(new).max(0) + eps**0.4 * abs(growth - 1)
-        return jnp.where(members, to_real(new / abs(new).max(0)), own), moved
+        size = abs(new).max(0)
+        moved, residual = (abs(gap).max(0) / size for gap in (new - growth * x, image / values - x))
+        return jnp.where(members, to_real(new / size), own), moved, residual
 
     def step(old: _Iterate) -> _Iterate:
-        X, right = improved(factors.solve(old.vectors[0]), *old.vectors)
-        Y, left = improved(factors.solve_transposed(old.vectors[1]), old.vectors[1], X)
-        return _Iterate(jnp.stack([X, Y]), jnp.stack([right, left]), old.steps + 1)
+        right = improved(factors.solve(old.vectors[0]), *old.vectors)
+        left = improved(factors.solve_transposed(old.vectors[1]), old.vectors[1], right[0])
+        vectors, moved, residual = map(jnp.stack, zip(right, left, strict=True))
+        return _Iterate(vectors, moved, residual, old.steps + 1)
 
     def going(state: _Iterate) -> Array:
         return (members & (state.moved > eps**0.85)).any() & (state.steps < STEPS)
 
-    first = _Iterate(start, jnp.full((2, len(z)), jnp.inf, start.dtype), jnp.int32(0))
+    unknown = jnp.full((2, len(z)), jnp.inf, start.dtype)
+    first = _Iterate(start, unknown, unknown, jnp.int32(0))
     return control.while_loop(going, step, first)

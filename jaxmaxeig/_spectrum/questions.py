@@ -18,6 +18,7 @@ from . import route
 from .derivatives import Known, Moved, differentiable
 from .levelled import Levelled
 from .modes import Modes, Order, in_floats
+from .polish import vouched
 from .result import Spectrum
 
 
@@ -42,7 +43,8 @@ def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
     ok = status == 0
     errors += _moved_by_levelling(A, modes) + A.rounding.eps * abs(lax.stop_gradient(values))
     right, left = (
-        unit_columns(x, ok & sharp) for x, sharp in zip(moved[1:], _vouched(A, modes), strict=True)
+        unit_columns(x, ok & sharp)
+        for x, sharp in zip(moved[1:], vouched(A, modes.triples), strict=True)
     )
     values, errors = jnp.where(ok, values, jnp.nan), jnp.where(ok, errors, jnp.inf)
     return Spectrum(values, right, left, errors, status)
@@ -85,7 +87,7 @@ def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
     error += _moved_by_levelling(A, modes).sum()
     lower = jnp.where(ok, jnp.maximum(gap - error, lax.stop_gradient(-gap) + gap), 0)
     upper = jnp.where(ok, gap + error, jnp.inf)
-    real = ok & (gap > 0) & (moved.z[1].imag == 0) & _vouched(A, modes)[0, 1]
+    real = ok & (gap > 0) & (moved.z[1].imag == 0) & vouched(A, modes.triples)[0, 1]
     vector = unit_columns(moved.right[:, 1:].real, real)[:, 0]
     value = jnp.where(ok, gap, jnp.nan)
     return Eigenpair(
@@ -113,10 +115,6 @@ def log_moduli(vector: Array) -> Array:
     usable = abs(lax.stop_gradient(vector)) > 0
     logs = jnp.log(abs(jnp.where(usable, vector, 1)))
     return moving(jnp.log(abs(lax.stop_gradient(vector))), logs, usable | (vector == 0))
-
-
-def _vouched(A: Levelled, modes: Modes) -> Array:
-    return modes.triples.doubts[:, : A.k] < A.rounding.vector_tolerance / 8
 
 
 def _moved_by_levelling(A: Levelled, modes: Modes) -> Array:

@@ -23,7 +23,8 @@ from .operators import Deflation, Inverse, Product
 
 class Candidates(NamedTuple):
     """`spread` is what a value's error would be if it were well conditioned, and `norm` is that of
-    the operator. A Krylov space may have been left before it `settled`."""
+    the operator. A Krylov space may have been left before it `settled`. A whole spectrum is `skewed`
+    if some of its vectors are nearly parallel."""
 
     triples: Triples
     spread: Array
@@ -31,6 +32,7 @@ class Candidates(NamedTuple):
     symmetric: Array
     settled: Array
     restarts: Array
+    skewed: Array | bool = False
 
 
 def of_whole(
@@ -70,6 +72,7 @@ def of_whole(
     reach = jnp.where(far > 0, far, slope * reach)
     usable = where(T.states[:, None], x).sum(0) > where(~T.states[:, None], x).sum(0)
     errors = jnp.where(usable, errors, jnp.inf)
+    skewed = (usable & ~(overlap > eps**0.25)).any()
     found = z, errors, reach, (x * y).sum(0) / overlap, X, Y
     z, errors, reach, condition, X, Y = picked(found, sort(z, reach, usable)[: A.slots])
 
@@ -77,7 +80,7 @@ def of_whole(
     r = (matmul(whole, X) - times(X, values)) * T.slope(z)
     s = (matmul(whole.T, Y) - times(Y, values)) * T.slope(z)
     triples = Triples(z, errors, reach, condition, *_vectors(T, z, X, Y, r, s))
-    return Candidates(triples, reach, unit, symmetric, symmetric | True, jnp.int32(1))
+    return Candidates(triples, reach, unit, symmetric, symmetric | True, jnp.int32(1), skewed)
 
 
 class Goal(NamedTuple):
@@ -86,7 +89,8 @@ class Goal(NamedTuple):
     The wanted eigenvalues are those whose `keys` are among the least k, together with the keys of
     the `locked` ones. The `zeros` that the chain is known to have are not locked yet. The operator
     has at least this `norm`. Nothing is wanted where it `ignores` a z with that error. If it is
-    `wary`, every Ritz value is examined. A slow space is left if it `could_move` towards a z.
+    `wary`, every Ritz value is examined. A space is left if a restart gains fewer digits than the
+    `pace`, or far sooner if the pole `could_move` to a better place for that z.
     """
 
     keys: Callable[[Array], Array]
@@ -96,7 +100,7 @@ class Goal(NamedTuple):
     ignores: Callable[[Array, Array], Array]
     wary: Array
     could_move: Callable[[Array], Array]
-    restarts: int
+    pace: float
 
 
 class _Verdict(NamedTuple):
@@ -105,7 +109,7 @@ class _Verdict(NamedTuple):
     wanted: Array
     converged: Array
     settled: Array
-    slow: Array
+    crawls: Array
     spread: Array
     shrink: Array
     norm: Array
@@ -123,7 +127,7 @@ def of_krylov_space(
 
     def going(ritz: Ritz) -> Array:
         verdict = _judged(A, T, goal, ritz, vectors)
-        return ~verdict.settled & ~verdict.slow & (ritz.restarts < goal.restarts)
+        return ~verdict.settled & ~verdict.crawls
 
     def space(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         """The right space, and then the left one if that is needed. Both share this code."""
@@ -184,9 +188,10 @@ def _judged(A: Levelled, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: 
     open_ = examined & ~converged & ~(spread < keys - last)
 
     first = open_.argmax()
-    crawls = (ritz.restarts >= 3) & (spread / T.sizes(z) > 20.0**-ritz.restarts)[first]
-    left = crawls & goal.could_move(z[first])
-    return _Verdict(wanted, converged & sharp, ~open_.any(), left, spread, shrink, norm)
+    digits = jnp.maximum(-jnp.log10(spread / T.sizes(z))[first], 0)
+    pace = jnp.where(goal.could_move(z[first]), 1.5, goal.pace)
+    crawls = (ritz.restarts >= 3) & ~(digits + 1.5 >= pace * ritz.restarts)
+    return _Verdict(wanted, converged & sharp, ~open_.any(), crawls, spread, shrink, norm)
 
 
 def _matched(Y: Array, left_values: Array, X: Array, values: Array) -> Array:

@@ -18,14 +18,14 @@ from .._problem.paths import closed_classes
 from .levelled import Levelled
 from .modes import Modes, Order, Triples, in_floats, loss_of, picked
 from .operators import Deflation, Product, wide_balancing
-from .polish import is_rough, polished
+from .polish import corrected, is_rough, polished
 from .ritz import Goal, of_krylov_space, of_whole
 from .search import searched, takes_whole
 
 # Up to so many states, the whole spectrum is the last resort.
 LAST_RESORT = 1024
-# A Krylov space of products is restarted so often, if elimination can take over, and otherwise.
-PRODUCTS, ONLY_PRODUCTS = 60, 600
+# The digits that a restart of products must gain, if elimination can take over, and otherwise.
+PACE, LAST_PACE = 0.2, 0.015
 
 
 def start(A: Levelled, options: Options) -> Modes:
@@ -34,7 +34,7 @@ def start(A: Levelled, options: Options) -> Modes:
     status = jnp.where(A.size < A.k, Status.EMPTY_MASK.value, status)
     no, zero, triples = A.finite & False, jnp.zeros_like(A.stored[0]), Triples.unknown(A)
     scale = full_like(Wide.of(A.stored), 1)
-    return Modes(status, triples, zero, zero + jnp.inf, scale, no, no, no, no, 0 * status)
+    return Modes(status, triples, zero, zero + jnp.inf, scale, *[no] * 5, 0 * status)
 
 
 def chunk_size(A: Levelled) -> int:
@@ -52,7 +52,8 @@ def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
         return order.sort(z, jnp.where(usable, order.keys(z) - reach, jnp.inf))
 
     scale = where(modes.cut, full_like(modes.scale, 1), modes.scale)
-    triples = of_whole(A, Product.of(A, diagonal, scale), None, sort).triples
+    found = of_whole(A, Product.of(A, diagonal, scale), None, sort)
+    triples = found.triples
     # Rows with one sum have that as their root.
     root = A.level.top - origin
     exact = A.is_never_killed & (jnp.arange(A.slots) == 0)
@@ -60,7 +61,8 @@ def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
     triples = triples.with_zeros(exact)
     triples = replace(triples, z=jnp.where(exact, root, triples.z))
     new = replace(modes, triples=triples, origin=origin, scale=scale)
-    new = replace(new, inverted=modes.cut & False, cut=modes.cut & False)
+    no = modes.cut & False
+    new = replace(new, inverted=no, cut=no, skewed=found.skewed & options.left)
     return _better(A, modes, new, A.rounding.eps**0.7)
 
 
@@ -76,7 +78,7 @@ def _by_products(A: Levelled, modes: Modes, options: Options) -> Modes:
         ignores=lambda z, error: jnp.zeros(z.shape, bool),
         wary=no,
         could_move=lambda z: no,
-        restarts=PRODUCTS if A.rates.factorises else ONLY_PRODUCTS,
+        pace=PACE if A.rates.factorises else LAST_PACE,
     )
     T = Product.of(chain, chain.diagonal, modes.scale)
     found = of_krylov_space(chain, T, Deflation.none(chain), goal, options.left)
@@ -129,7 +131,8 @@ def _of_chain(A: Levelled, modes: Modes, triples: Triples, complete: Array) -> M
     more = A.level.error(abs(triples.z)) + negative + underflow
     errors = triples.errors + where(triples.errors > 0, triples.condition * more)
     triples = replace(triples, errors=jnp.where(complete, errors, jnp.inf))
-    return replace(modes, triples=triples, origin=A.level.top, stalled=~complete)
+    stalled = ~complete & (A.n > LAST_RESORT)
+    return replace(modes, triples=triples, origin=A.level.top, stalled=stalled)
 
 
 def _better(A: Levelled, old: Modes, new: Modes, enough: float) -> Modes:
@@ -141,6 +144,14 @@ def _better(A: Levelled, old: Modes, new: Modes, enough: float) -> Modes:
 
 def _polished(A: Levelled, modes: Modes, options: Options) -> Modes:
     return polished(A, modes, _has_rough_vectors(A, modes))
+
+
+def _corrected(A: Levelled, modes: Modes, options: Options) -> Modes:
+    return modes.update(_is_skewed(A, modes), triples=corrected(A, modes))
+
+
+def _is_skewed(A: Levelled, modes: Modes) -> Array:
+    return modes.skewed & ~modes.inverted
 
 
 def _is_open_chain(A: Levelled, modes: Modes) -> Array:
@@ -186,5 +197,10 @@ ROUTE = (
     Stage(partial(_each, _in_floats), _eliminates, _is_open_chain),
     Stage(partial(_each, _in_wide), _eliminates, _was_clipped),
     Stage(partial(_each, _directly), _last_resort),
+    Stage(
+        partial(_each, _corrected),
+        lambda A: A.k * A.n**3 <= 2**35 and A.n <= LAST_RESORT,
+        _is_skewed,
+    ),
     Stage(partial(_each, _polished), _eliminates, _has_rough_vectors),
 )

@@ -27,8 +27,8 @@ from .ritz import Candidates, Goal, of_krylov_space, of_whole
 
 # Up to so many states, a whole spectrum costs less than a Krylov space.
 WHOLE = 128
-# A Krylov space is restarted at most so often at one pole, and at all of them.
-RESTARTS, ALL_RESTARTS = 24, 120
+# The digits that a restart of a Krylov space must gain, and the most restarts at all poles.
+PACE, RESTARTS = 0.1, 400
 # Each look round covers so many times the distance of the last.
 STRIDE = 16
 # Just beyond Gershgorin's disc.
@@ -77,15 +77,15 @@ def searched(
         deflation = Deflation.of(old.known, old.locked, T.h)
         new = _candidates(A, T, deflation, order, old, vectors)
         old = _counted(given, T, new, old)
-        merged = _merged(A, T, new, order, old)
-        return _moved(A, T, new, order, merged, patient=scale is not None)
+        merged, sure = _merged(A, T, new, order, old)
+        return _moved(A, T, new, order, merged, sure, patient=scale is not None)
 
     no, zero = wanted & False, jnp.zeros_like(unit)
     start = Search(
         known=Triples.unknown(A),
         locked=jnp.zeros(A.slots, bool),
         pole=zero + 1 / (8 * A.n),
-        tolerance=zero + A.rounding.eps**0.63,
+        tolerance=zero + A.rounding.eps ** (0.73 if takes_whole(A) else 0.63),
         zeros=A.is_never_killed.astype(jnp.int32),
         counted=no,
         weights=A.ones,
@@ -140,9 +140,21 @@ def _is_covered(A: Levelled, order: Order, old: Search, z: Array, error: Array) 
     return old.looking & jnp.where(old.pole == FAR_SIDE, z.real > -1, near)
 
 
-def _could_move(A: Levelled, pole: Array, z: Array) -> Array:
-    """A pole among the eigenvalues costs a slow one its digits."""
-    return (pole > 4 * abs(z)) | (abs(z) > A.rounding.eps**0.33)
+def _better_pole(A: Levelled, pole: Array, z: Array, spread: Array | float) -> Array:
+    """For a Krylov space that is slow to find z. If there is none, this is the same pole.
+
+    One that turns stands out at the distance of its frequency. A pole among the eigenvalues would
+    cost a very slow one its digits.
+    """
+    distance, size, frequency = abs(pole - z.real), abs(z), abs(z.imag)
+    nearer = jnp.maximum(jnp.clip(2 * spread, distance / 512, distance / 2), frequency / 2)
+    inward = jnp.minimum(z.real + nearer, z.real / 2)
+    inward = jnp.where(size > A.rounding.eps**0.33, inward, pole)
+    better = jnp.where(
+        frequency > -z.real, frequency / 2, jnp.where(pole > 4 * size, size / 2, inward)
+    )
+    gain = abs(better - z.real) / distance
+    return jnp.where((gain > 0.7) & (gain < 2), pole, better)
 
 
 def _candidates(
@@ -161,8 +173,8 @@ def _candidates(
         norm=where(old.locked, abs(T.value(old.known.z))).max(),
         ignores=partial(_is_covered, A, order, old),
         wary=old.looking,
-        could_move=lambda z: ~old.looking & _could_move(A, old.pole, z),
-        restarts=RESTARTS,
+        could_move=lambda z: ~old.looking & (_better_pole(A, old.pole, z, 0) != old.pole),
+        pace=PACE,
     )
     return of_krylov_space(A, T, deflation, goal, vectors)
 
@@ -189,9 +201,14 @@ def _counted(given: Levelled, T: Inverse, new: Candidates, old: Search) -> Searc
     return old._replace(zeros=zeros, counted=old.counted | needed)
 
 
-def _merged(A: Levelled, T: Inverse, new: Candidates, order: Order, old: Search) -> Search:
-    """With the best of the locked eigenvalues and the new ones. The `reach` of one that is still
-    open says how far it is from where the next pole should go."""
+def _merged(
+    A: Levelled, T: Inverse, new: Candidates, order: Order, old: Search
+) -> tuple[Search, Array]:
+    """With the best of the locked eigenvalues and the new ones, and whether the first k are sure.
+
+    One that is still open keeps its spread as its `reach`, to guide the next pole. In a look round
+    it displaces none, as what is covered would not be found again.
+    """
     found, slow = new.triples, _is_slow(T, new)
     exact = slow & (slow.sum() <= _open_zeros(old)) & (found.errors <= old.tolerance * T.pole)
     accurate = T.is_sharp(found.z, new.norm) & (found.errors <= old.tolerance * abs(found.z))
@@ -199,12 +216,15 @@ def _merged(A: Levelled, T: Inverse, new: Candidates, order: Order, old: Search)
 
     dropped = _is_covered(A, order, old, found.z, new.spread) | _is_cut_pair(found.z)
     keys = jnp.where(dropped, jnp.inf, _keys(A, order, old, found.z, found.reach))
-    keys = jnp.concatenate([_locked_keys(A, order, old), where(~exact, keys)])
+    earlier, doubtful = _locked_keys(A, order, old), old.looking & ~locked
+    ahead = (doubtful & (keys < jnp.sort(earlier)[A.k - 1])).any()
+    keys = jnp.concatenate([earlier, jnp.where(doubtful, jnp.inf, where(~exact, keys))])
     found = replace(found, reach=new.spread).with_zeros(exact)
     both = concatenate([(old.known, old.locked), (found, locked & ~dropped)], -1)
     known, locked = picked(both, order.sort(both[0].z, keys)[: A.slots])
-    restarts = old.restarts + new.restarts
-    return old._replace(known=known, locked=locked & ~_is_cut_pair(known.z), restarts=restarts)
+    locked &= ~_is_cut_pair(known.z)
+    merged = old._replace(known=known, locked=locked, restarts=old.restarts + new.restarts)
+    return merged, locked[: A.k].all() & new.settled & ~ahead
 
 
 def _is_cut_pair(z: Array) -> Array:
@@ -216,13 +236,12 @@ def _least_pole(A: Levelled) -> float:
 
 
 def _moved(
-    A: Levelled, T: Inverse, new: Candidates, order: Order, old: Search, patient: bool
+    A: Levelled, T: Inverse, new: Candidates, order: Order, old: Search, sure: Array, patient: bool
 ) -> Search:
     """With the next pole."""
-    found = old.locked[: A.k].all() & new.settled
     old = old._replace(symmetric=new.symmetric | old.symmetric & ((T.pole < 0) | old.looking))
-    following = where(found, _looking(A, order, old), _closer(A, T, new, old, patient))
-    going = following.going & (following.restarts < ALL_RESTARTS) & jnp.isfinite(following.pole)
+    following = where(sure, _looking(A, order, old), _closer(A, T, new, old, patient))
+    going = following.going & (following.restarts < RESTARTS) & jnp.isfinite(following.pole)
     return following._replace(going=going, pole=jnp.where(going, following.pole, old.pole))
 
 
@@ -234,20 +253,15 @@ def _closer(A: Levelled, T: Inverse, new: Candidates, old: Search, patient: bool
     hidden = (size < T.pole) & (size < spread)
     pole = jnp.clip(jnp.where(hidden, spread / 4096, size / 2), _least_pole(A), 1)
 
-    fruitless = sharp
     if not takes_whole(A):
-        distance = abs(T.pole - z.real)
-        inward = jnp.minimum(
-            z.real + jnp.clip(2 * spread, distance / 512, distance / 2), z.real / 2
-        )
-        near = (T.pole < 4 * size) & ((T.pole < 0) | (16 * T.pole > size) | ~new.settled)
-        moves_in = sharp & near & _could_move(A, T.pole, z)
-        pole = jnp.where(old.looking, T.pole, jnp.where(moves_in, inward, pole))
-        fruitless &= new.settled | (new.restarts >= RESTARTS) | (abs(z.imag) > distance)
-        fruitless |= old.looking
+        rounded = new.settled & (T.pole > 0) & (16 * T.pole < size)
+        pole = jnp.where(sharp & ~rounded, _better_pole(A, T.pole, z, spread), pole)
+    pole = jnp.where(old.looking, T.pole, pole)
+    fruitless = sharp & new.settled | old.looking
     tolerance = jnp.where(fruitless, 32 * old.tolerance, old.tolerance)
-    going = (tolerance < A.rounding.eps**0.2) & (patient | ~(old.clipped & sharp))
-    return old._replace(pole=pole, tolerance=tolerance, going=going)
+    hopeless = (tolerance > A.rounding.eps**0.2) | ~new.settled & (pole == T.pole)
+    unbalanced = old.clipped & sharp & ~(old.known.errors[first] < A.rounding.eps**0.4 * size)
+    return old._replace(pole=pole, tolerance=tolerance, going=~hopeless & (patient | ~unbalanced))
 
 
 def _looking(A: Levelled, order: Order, old: Search) -> Search:
