@@ -9,11 +9,12 @@ import numpy as np
 
 from ._api.grid import Grid
 from ._core import Eigenpair
+from ._spectrum.result import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "sweep", "vector"]
+__all__ = ["convergence", "spectrum", "sweep", "timescales", "vector"]
 
 # Values that span more than this ratio get a logarithmic scale.
 _WIDE_RANGE = 1e3
@@ -49,9 +50,9 @@ def _edges(points: np.ndarray) -> np.ndarray:
     return x[:-1] / 2 + x[1:] / 2
 
 
-def _require_one(result: Eigenpair) -> None:
-    if np.ndim(result.value):
-        raise ValueError(f"this plot takes one result, not a batch of shape {result.value.shape}")
+def _require_one(result: Eigenpair | Spectrum) -> None:
+    if np.ndim(result.status):
+        raise ValueError(f"this plot takes one result, not a batch of shape {result.status.shape}")
 
 
 def convergence(results: Eigenpair | Mapping[Any, Eigenpair], ax: Axes | None = None) -> Axes:
@@ -103,6 +104,47 @@ def vector(result: Eigenpair, ax: Axes | None = None, *, left: bool = False) -> 
         ax.set_xticks(range(len(values)), labels, rotation=45, ha="right")
     else:
         ax.locator_params("x", integer=True)
+    return ax
+
+
+def spectrum(result: Spectrum, ax: Axes | None = None) -> Axes:
+    """The eigenvalues of `leading_eig` in the complex plane, with the first one set apart.
+
+    If that is positive and has the largest modulus, the circle through it is drawn too.
+    """
+    _require_one(result)
+    ax, values = _axes(ax), np.asarray(result.check().values)
+    first = values[0].real
+    if first > 0 and abs(values).max() <= first * (1 + 1e-6):
+        circle = first * np.exp(1j * np.linspace(0, 2 * np.pi, 361))
+        ax.plot(circle.real, circle.imag, color="0.8", linewidth=1, zorder=0)
+        ax.set_aspect("equal", "datalim")
+    ax.scatter(values.real[1:], values.imag[1:], s=24)
+    ax.scatter(values.real[:1], values.imag[:1], s=48, marker="D")
+    ax.set(xlabel="real part", ylabel="imaginary part")
+    return ax
+
+
+def timescales(times: Any, lags: Any = None, ax: Axes | None = None) -> Axes:
+    """The result of `timescales`, on a log scale: one model's times by rank, or with `lags`, a
+    curve for each rank over a batch of models. Times below their lag are in the shaded part."""
+    times = np.asarray(times)
+    if times.ndim != 1 + (lags is not None) or (
+        lags is not None and np.shape(lags) != times.shape[:1]
+    ):
+        raise ValueError(
+            "this plot takes times of shape (k,), or of shape (m, k) with m lags; got the shapes "
+            f"{times.shape} and {np.shape(lags)}"
+        )
+    ax = _axes(ax)
+    if lags is None:
+        ax.plot(np.arange(1, len(times) + 1), times, "o")
+        ax.locator_params("x", integer=True)
+    else:
+        order = np.argsort(lags := np.asarray(lags))
+        ax.plot(lags[order], times[order], marker="o", markersize=4)
+        ax.fill_between(lags[order], lags[order], color="0.85", zorder=0)
+    ax.set(xlabel="rank" if lags is None else "lag", ylabel="timescale", yscale="log")
     return ax
 
 

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial import KDTree
 
 import jaxmaxeig as jme
 from jaxmaxeig._forms.sparse.sparse import Packed
@@ -23,6 +24,21 @@ def grid(*potentials):
     halves = [np.diff(potential) / 2 for potential in reversed(potentials)]
     chains = [sp.diags_array([np.exp(h), np.exp(-h)], offsets=[-1, 1]) for h in halves]
     return sp.csr_array(functools.reduce(sp.kronsum, chains))
+
+
+def queue(n, up, down):
+    return sp.diags_array([down, up], offsets=[-1, 1], shape=(n, n), dtype=float)
+
+
+def ring(n, rate):
+    return sp.diags_array([rate, rate], offsets=[1, 1 - n], shape=(n, n), dtype=float)
+
+
+def neighbours(n, dimensions, count):
+    """Each of n random points leads to its nearest ones, at the rate 1."""
+    points = np.random.default_rng(0).normal(size=(n, dimensions))
+    near = KDTree(points).query(points, count + 1)[1][:, 1:].ravel()
+    return sp.csr_array((np.ones(near.size), (np.arange(n).repeat(count), near)), (n, n))
 
 
 def permutations(n, count, seed=0):

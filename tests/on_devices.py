@@ -134,14 +134,15 @@ def other_questions(kind):
     def answers(speed):
         Q = speed * np.array([[-2.0, 1], [1, -2]])
         r0 = jme.reproduction_number(np.eye(2), -Q).value
-        return jme.spectral_gap(Q).value + r0 + jme.absorption_time(Q)[0]
+        hit = jme.hitting_probability(Q - np.diag([1.0, 0]), np.array([False, True]))[0]
+        return jme.spectral_gap(Q).value + r0 + jme.absorption_time(Q)[0] + hit
 
     slopes = jax.vmap(jax.grad(answers))
     mesh = jax.make_mesh((4,), ("x",), (AxisType[kind],))
     if kind == "Auto":
         slopes = jax.shard_map(slopes, mesh=mesh, in_specs=split, out_specs=split)
     found = jax.jit(slopes)(jax.device_put(speeds, NamedSharding(mesh, split)))
-    np.testing.assert_allclose(found, 2 - 2 / speeds**2, atol=1e-12)
+    np.testing.assert_allclose(found, 2 - 2 / speeds**2 + 1 / (2 * speeds + 1) ** 2, atol=1e-12)
 
 
 def under_set_mesh():

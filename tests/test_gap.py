@@ -7,9 +7,11 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from graphs import bowl, grid, permutations, shuffled, well
+from graphs import bowl, grid, permutations, queue, ring, shuffled, well
 from numpy.testing import assert_allclose
 from reference import assert_solved, exact, member, tri, two_derivatives
+from scipy.linalg import eigh_tridiagonal
+from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import eigsh
 
 import jaxmaxeig as jme
@@ -97,9 +99,39 @@ def test_a_long_band_whose_law_underflows():
     n = 1000
     bands = np.array([[0.0], [1], [0], [9], [0]]) * np.ones(n)
     assert_solved(spectral_gap(Generator(jme.Banded(bands, 2, 2))), queue_gap(n, 1, 9), rtol=1e-10)
-    bands[0] = 0.5
-    with pytest.warns(jme.SolveWarning, match="NOT_REVERSIBLE"):
-        assert np.isnan(spectral_gap(Generator(jme.Banded(bands, 2, 2))).value)
+
+
+@pytest.mark.slow
+def test_a_long_band_that_is_not_reversible():
+    """The reference is LAPACK's, after the H-transform that minimises the band's symbol."""
+    n, rates = 1000, {2: 0.5, 1: 1.0, -1: 9.0}
+    h = minimize_scalar(lambda h: sum(r * h**k for k, r in rates.items()), (1, 2, 3)).x
+    chain = sum(r * np.eye(n, k=k) for k, r in rates.items())
+    balanced = sum(r * h**k * np.eye(n, k=k) for k, r in rates.items()) - np.diag(chain.sum(1))
+    gap = -np.sort(np.linalg.eigvals(balanced).real)[-2]
+    result = spectral_gap(Generator(sp.csr_array(chain)))
+    assert result.ok
+    assert_allclose(result.value, gap, rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_a_slow_mode_that_turns_quickly():
+    """All the modes of the queue lie nearer to the root."""
+    result = spectral_gap(Generator(sp.kronsum(ring(120, 140), queue(12, 1, 2))))
+    assert_solved(result, 280 * np.sin(np.pi / 120) ** 2)
+
+
+@pytest.mark.slow
+def test_a_dense_queue_that_is_absorbed():
+    rates = queue(100, 1, 2).toarray()
+    rates[0, 1] = 0
+    beside = np.full(98, np.sqrt(2))
+    true = eigh_tridiagonal(rates.sum(1)[1:], beside, eigvals_only=True)[0]
+    result = spectral_gap(Generator(rates))
+    assert result.ok
+    assert_allclose(result.value, true, rtol=1e-12)
+    Q = rates - np.diag(rates.sum(1))
+    assert_allclose(Q @ result.vector, -true * result.vector, atol=1e-13)
 
 
 @pytest.mark.slow

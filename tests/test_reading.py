@@ -70,6 +70,8 @@ QUESTIONS = {
     "decay_rate": (lambda held: jme.decay_rate(held(P - EYE)).value, 1 - ROOT),
     "quasi_stationary": (lambda held: jme.quasi_stationary(held(P)), LEFT / LEFT.sum()),
     "spectral_gap": (lambda held: jme.spectral_gap(held(P)).value, ROOT - SECOND),
+    "leading_eig": (lambda held: jme.leading_eig(held(P), 2).values, [ROOT, SECOND]),
+    "timescales": (lambda held: jme.timescales(held(P), 1), [1 / (ROOT - SECOND)]),
     "absorption_time": (lambda held: absorption_time(held(P - EYE)), TIMES),
     "reproduction_number": (
         lambda held: jme.reproduction_number(held(P), held(EYE - P)).value,

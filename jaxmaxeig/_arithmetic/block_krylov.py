@@ -9,15 +9,17 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from .._plumbing import control
-from .arrays import cut, paste, where
+from .arrays import cut, pad, paste, where
 from .eig import eig
 from .products import matmul
 from .real_form import partners
 
 # The basis has at least so many blocks, and so many vectors. A restart keeps half of it.
 BLOCKS, VECTORS = 6, 48
+TILE = 256
 
 
 class Ritz(NamedTuple):
@@ -35,12 +37,19 @@ class Ritz(NamedTuple):
         return cls(zeros + 0j, zeros, zeros > 0, jnp.array(False), jnp.int32(0))
 
 
-class _State(NamedTuple):
-    """The product takes each row of `basis` but the last p to that column of H, in this basis.
-    The rows are orthonormal or zero. The leading `vectors` are held in that basis too."""
+class _Space(NamedTuple):
+    """The product takes each column of `basis` but the last p to that column of H, in this basis.
+    The columns that are `live` are orthonormal, and the others are zero."""
 
     basis: Array
+    live: Array
     H: Array
+
+
+class _State(NamedTuple):
+    """The kept Ritz `vectors` are held in the basis of the `space`."""
+
+    space: _Space
     vectors: Array
     ritz: Ritz
     going: Array
@@ -61,41 +70,56 @@ def block_krylov(
     blocks = _blocks(p)
     size, kept = blocks * p, blocks * p // 2
 
-    def extend(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis, H = carry
-        image = product(cut(basis, j * p, p).T).T
-        rows, along, across = _orthonormalised(image, basis)
-        columns = paste(along.T, across.T, (j + 1) * p)
-        return paste(basis, rows, (j + 1) * p), paste(H.T, columns.T, j * p).T
+    def extend(j: Array, old: _Space) -> _Space:
+        image = _tiled(product(cut(old.basis, j * p, p, 1)[:n]))
+        new, along, across = _orthonormalised(image, old.basis)
+        return _Space(
+            lax.dynamic_update_slice_in_dim(old.basis, new, (j + 1) * p, 1),
+            paste(old.live, across.any(1), (j + 1) * p),
+            lax.dynamic_update_slice_in_dim(old.H, paste(along, across, (j + 1) * p), j * p, 1),
+        )
 
-    def restart(old: _State) -> _State:
-        first = jnp.where(old.ritz.restarts == 0, 0, blocks // 2)
-        basis, H = control.fori_loop(first, blocks, extend, (old.basis, old.H))
-        live = abs(basis[:size]).max(1) > 0
-        values, S, found, symmetric = _ranked(H[:size], live, rank, noise)
-        values, S, found = values[:kept], S[:, :kept], found[:kept]
-        rest = (matmul(H[size:], S) ** 2).sum(0)
-        length = (S**2).sum(0)
-        residuals = jnp.sqrt((rest + partners(rest, values)) / (length + partners(length, values)))
-
+    def restart(old: _State) -> _Space:
         # Half of a conjugate pair spans no invariant space.
-        found &= (jnp.arange(kept) < kept - 1) | (values.imag <= 0)
-        Q, R = jnp.linalg.qr(where(found, S))
-        Q = where(found, Q)
-        rows = jnp.concatenate([matmul(Q.T, basis[:size]), basis[size:]])
-        corner = matmul(jnp.concatenate([matmul(Q.T, H[:size]), H[size:]]), Q)
-        basis = jnp.pad(rows, ((0, size - kept), (0, 0)))
-        H = jnp.pad(corner, [(0, size - kept)] * 2)
+        stays = old.ritz.found & ((jnp.arange(kept) < kept - 1) | (old.ritz.values.imag <= 0))
+        Q = where(stays, jnp.linalg.qr(where(stays, old.vectors))[0])
+        basis, live, H = old.space
+        change = block_diag(Q, jnp.eye(p, dtype=Q.dtype))
+        return _Space(
+            pad(matmul(basis, change), 0, size - kept, 1),
+            pad(jnp.concatenate([stays, live[size:]]), 0, size - kept),
+            jnp.pad(matmul(change.T, matmul(H, Q)), (0, size - kept)),
+        )
+
+    def cycle(old: _State) -> _State:
+        fresh = old.ritz.restarts == 0
+        space = control.cond(fresh, lambda old: old.space, restart, old)
+        space = control.fori_loop(jnp.where(fresh, 0, blocks // 2), blocks, extend, space)
+        values, S, found, symmetric = _ranked(space.H[:size], space.live[:size], rank, noise)
+        values, S, found = values[:kept], S[:, :kept], found[:kept]
+        rest, length = (matmul(space.H[size:], S) ** 2).sum(0), (S**2).sum(0)
+        residuals = jnp.sqrt((rest + partners(rest, values)) / (length + partners(length, values)))
         ritz = Ritz(values, residuals, found, symmetric, old.ritz.restarts + 1)
-        return _State(basis, H, R[:, :p], ritz, going(ritz) & jnp.isfinite(H).all())
+        return _State(space, S, ritz, going(ritz) & jnp.isfinite(space.H).all())
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, start.dtype)
 
-    basis = jnp.pad(_orthonormalised(start.T, zeros(1, n))[0], ((0, size), (0, 0)))
-    first = _State(basis, zeros(size + p, size), zeros(kept, p), Ritz.none(start), jnp.array(True))
-    end = control.while_loop(lambda state: state.going, restart, first)
-    return end.ritz, matmul(end.vectors.T, end.basis[:kept]).T
+    block, _, across = _orthonormalised(_tiled(start), _tiled(zeros(n, 1)))
+    space = _Space(pad(block, 0, size, 1), pad(across.any(1), 0, size), zeros(size + p, size))
+    first = _State(space, zeros(size, kept), Ritz.none(start), jnp.array(True))
+    end = control.while_loop(lambda state: state.going, cycle, first)
+    return end.ritz, matmul(end.space.basis, pad(end.vectors[:, :p], 0, p))[:n]
+
+
+def _tiled(x: Array) -> Array:
+    return pad(x, 0, -len(x) % TILE)
+
+
+def _inner(x: Array, y: Array) -> Array:
+    """x'y, tile by tile. A CPU shares out the tiles, but not one long sum."""
+    x, y = (columns.reshape(-1, TILE, columns.shape[1]) for columns in (x, y))
+    return lax.optimization_barrier(jnp.einsum("tim,tip->tmp", x, y, precision="highest")).sum(0)
 
 
 def _blocks(p: int) -> int:
@@ -107,7 +131,7 @@ def _ranked(
 ) -> tuple[Array, ...]:
     norm = abs(H).max()
     symmetric = abs(H - H.T).max() <= 1024 * jnp.finfo(H.dtype).eps * jnp.maximum(norm, noise)
-    # This sets the rows that are zero apart from every true eigenvalue.
+    # This sets the columns that are zero apart from every true eigenvalue.
     H -= jnp.diag(where(~live, 2 * abs(H).sum(1).max() + (norm == 0)))
     # LAPACK would balance the tiny entries of what has converged, and so spoil the vectors.
     mirror = jnp.eye(len(H), dtype=H.dtype) - 2 / len(H)
@@ -118,30 +142,27 @@ def _ranked(
     return values[order], S[:, order], found[order], symmetric
 
 
-def _orthonormalised(rows: Array, basis: Array) -> tuple[Array, Array, Array]:
-    """New rows, such that rows = along @ basis + across @ new, with `along` and `across`.
+def _orthonormalised(block: Array, basis: Array) -> tuple[Array, Array, Array]:
+    """New columns, such that block = basis @ along + new @ across, with `along` and `across`.
 
     Each of two passes uses the eigenvectors of the Gram matrix (Stathopoulos and Wu). If the second
-    removes much of a row, then all that the first left of it was rounding, and it becomes zero.
+    removes much of a column, then all that the first left of it was rounding, and it becomes zero.
     """
-    eps, p = jnp.finfo(rows.dtype).eps, len(rows)
+    eps, p = jnp.finfo(block.dtype).eps, block.shape[1]
 
     def once(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         old, along, across = carry
-        parts = lax.dot_general(old, basis, (((1,), (1,)), ((), ())), precision="highest")
-        rest = old - matmul(parts, basis)
-        gram = lax.dot_general(rest, rest, (((1,), (1,)), ((), ())), precision="highest")
-        squares = jnp.diagonal(gram)
-        useful = squares > where(turn > 0, (parts**2).sum(1))
-        lengths = jnp.sqrt(where(useful, squares))
+        parts = _inner(basis, old)
+        rest = old - matmul(basis, parts)
+        gram = _inner(rest, rest)
+        useful = jnp.diagonal(gram) > where(turn > 0, (parts**2).sum(0))
+        lengths = jnp.sqrt(where(useful, jnp.diagonal(gram)))
         scales = where(useful, 1 / lengths)
         weights, U = jnp.linalg.eigh(gram * scales * scales[:, None])
-        roots = jnp.sqrt(jnp.maximum(weights, eps))
-        stays = (turn == 0) | (weights > 2.0**-10)
-        new = matmul(where(stays, U * scales[:, None] / roots).T, rest)
-        back = where(stays, U * lengths[:, None] * roots)
-        return new, along + matmul(across, parts), matmul(across, back)
+        roots, stays = jnp.sqrt(jnp.maximum(weights, eps)), (turn == 0) | (weights > 2.0**-10)
+        new = matmul(rest, where(stays, U * scales[:, None] / roots))
+        back = where(stays, U * lengths[:, None] * roots).T
+        return new, along + matmul(parts, across), matmul(back, across)
 
-    start = rows, jnp.zeros((p, len(basis)), rows.dtype), jnp.eye(p, dtype=rows.dtype)
-    new, along, across = control.fori_loop(0, 2, once, start)
-    return new, along, across
+    start = block, jnp.zeros((basis.shape[1], p), block.dtype), jnp.eye(p, dtype=block.dtype)
+    return control.fori_loop(0, 2, once, start)

@@ -32,12 +32,12 @@ def total(x: Number, axis: int = 0) -> Number:
 
 def matmul(x: Number, y: Number) -> Number:
     """The product of (i, j, *batch) and (j, k, *batch)."""
-    inner = x.shape[1]
+    terms = x.shape[1]
     if isinstance(x, Wide):
-        small = min(inner, y.shape[1]) <= UNROLLED
+        small = min(terms, y.shape[1]) <= UNROLLED
         return (x[:, :, None] * y[None]).sum(1) if small else wide_matmul(x, y)
-    if inner <= UNROLLED and x.ndim > 2:
-        return functools.reduce(jnp.add, (x[:, j, None] * y[None, j] for j in range(inner)))
+    if terms <= UNROLLED and x.ndim > 2:
+        return functools.reduce(jnp.add, (x[:, j, None] * y[None, j] for j in range(terms)))
     if x.ndim > 2 and min(len(x), y.shape[1]) <= 2:
         return (x[:, :, None] * y[None]).sum(1)
     return jnp.einsum("ij...,jk...->ik...", x, y, precision="highest")
@@ -45,6 +45,11 @@ def matmul(x: Number, y: Number) -> Number:
 
 def matvec(x: Array, v: Array) -> Array:
     return jnp.matmul(x, v, precision="highest") if x.ndim == 2 else matmul(x, v[:, None])[:, 0]
+
+
+def inner(x: Array, y: Array) -> Array:
+    """x'y, for one member. On a CPU it is several times as fast with the wider one first."""
+    return jax.lax.dot_general(x, y, (((0,), (0,)), ((), ())), precision="highest")
 
 
 def vecmat(u: Array, x: Array) -> Array:

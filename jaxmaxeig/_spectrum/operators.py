@@ -11,7 +11,7 @@ from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import full_like, where
-from .._arithmetic.products import matmul
+from .._arithmetic.products import inner, matmul
 from .._arithmetic.real_form import times
 from .._plumbing import control
 from .._problem import Factors, PivotRule, Problem, Rates
@@ -113,22 +113,16 @@ class Inverse(NamedTuple):
 def factors_at(A: Problem, pole: Array, scale: Wide | None) -> Factors:
     """Those of pole - A, after an H-transform by the `scale`. A positive pole needs no subtraction.
     Any other has no pivoting either."""
-    slack, deficit = (
-        A.only(jnp.maximum(pole, 0) - A.stored, 1),
-        A.only(jnp.maximum(-pole, 0) * A.ones),
-    )
-    diagonal = A.only(pole - A.diagonal, 1)
-    if scale is None:
-        return A.rates.factor(PivotRule.of_both(slack, deficit, diagonal))
-    scaled = A.rates.scaled(scale)
+    scaled = A.rates if scale is None else A.rates.scaled(scale)
 
     def without_subtraction() -> Factors:
-        pivots = A.rates.factor(PivotRule.of_slack(slack)).pivots
-        return scaled.factor(PivotRule.of_pivots(pivots))
+        factors = A.rates.factor(PivotRule.of_slack(A.only(pole - A.stored, 1)))
+        return factors if scale is None else scaled.factor(PivotRule.of_pivots(factors.pivots))
 
-    return control.cond(
-        pole > 0, without_subtraction, lambda: scaled.factor(PivotRule.of_diagonal(diagonal))
-    )
+    def with_subtraction() -> Factors:
+        return scaled.factor(PivotRule.of_diagonal(A.only(pole - A.diagonal, 1)))
+
+    return control.cond(pole > 0, without_subtraction, with_subtraction)
 
 
 def balancing(A: Problem, factors: Factors) -> tuple[Array, Array]:
@@ -168,7 +162,7 @@ class Deflation(NamedTuple):
     def of(cls, known: Triples, locked: Array, h: Wide) -> Self:
         X = where(locked, in_floats(known.right / h[:, None], known.z))
         Y = where(locked, in_floats(known.left * h[:, None], known.z))
-        overlaps = matmul(Y.T, X) + jnp.diag(~locked)
+        overlaps = inner(Y, X) + jnp.diag(~locked)
         return cls(X, matmul(Y, jnp.linalg.inv(overlaps).T), locked.any())
 
     @classmethod
@@ -177,7 +171,7 @@ class Deflation(NamedTuple):
 
     def __call__(self, Z: Array, transposed: bool = False) -> Array:
         X, Y = (self.dual, self.right) if transposed else (self.right, self.dual)
-        return control.cond(self.needed, lambda: Z - matmul(X, matmul(Y.T, Z)), lambda: Z)
+        return control.cond(self.needed, lambda: Z - matmul(X, inner(Y, Z)), lambda: Z)
 
     def dense(self) -> Array:
         return jnp.eye(len(self.right), dtype=self.right.dtype) - matmul(self.right, self.dual.T)

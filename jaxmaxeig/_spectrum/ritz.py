@@ -13,7 +13,7 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import scattered, where
 from .._arithmetic.block_krylov import Ritz, block_krylov
 from .._arithmetic.eig import eig
-from .._arithmetic.products import matmul
+from .._arithmetic.products import inner, matmul
 from .._arithmetic.real_form import moduli, overlaps, partners, times, to_complex, to_real
 from .._plumbing import control
 from .levelled import Levelled
@@ -73,13 +73,13 @@ def of_whole(
     usable = where(T.states[:, None], x).sum(0) > where(~T.states[:, None], x).sum(0)
     errors = jnp.where(usable, errors, jnp.inf)
     skewed = (usable & ~(overlap > eps**0.25)).any()
-    found = z, errors, reach, (x * y).sum(0) / overlap, X, Y
-    z, errors, reach, condition, X, Y = picked(found, sort(z, reach, usable)[: A.slots])
-
-    values = T.value(z) if isinstance(T, Inverse) else z
-    r = (matmul(whole, X) - times(X, values)) * T.slope(z)
-    s = (matmul(whole.T, Y) - times(Y, values)) * T.slope(z)
-    triples = Triples(z, errors, reach, condition, *_vectors(T, z, X, Y, r, s))
+    first = sort(z, reach, usable)[: A.slots]
+    z, errors, reach, condition = picked((z, errors, reach, (x * y).sum(0) / overlap), first)
+    values, X, Y, r, s = picked((unit * values, X, Y, unit * right, unit * left), first)
+    if deflation is not None:
+        r, s = matmul(whole, X) - times(X, values), matmul(whole.T, Y) - times(Y, values)
+    vectors = _vectors(T, z, X, Y, r * T.slope(z), s * T.slope(z))
+    triples = Triples(z, errors, reach, condition, *vectors)
     return Candidates(triples, reach, unit, symmetric, symmetric | True, jnp.int32(1), skewed)
 
 
@@ -198,7 +198,7 @@ def _matched(Y: Array, left_values: Array, X: Array, values: Array) -> Array:
     """For each right vector, the left one of its eigenvalue. Of several, the nearest mixture."""
     eye = jnp.eye(len(values), dtype=X.dtype)
     rows, columns = to_complex(eye, left_values), to_complex(eye, values)
-    weights = matmul(rows.T, matmul(matmul(Y.T, X) + 0j, columns)).conj()
+    weights = matmul(rows.T, matmul(inner(Y, X) + 0j, columns)).conj()
     apart = abs(left_values[:, None] - values)
     near = apart <= 2 * apart.min(0) + jnp.finfo(X.dtype).eps ** 0.7 * abs(values)
     mixture = matmul(rows, where(near, weights))
