@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from common import contest, hardware, isolated, print_table, timed
-from scipy.sparse.linalg import LinearOperator, eigs, gmres
+from common import contest, double_well, hardware, isolated, print_table, timed
+from scipy.sparse.linalg import LinearOperator, eigs, gmres, splu
 from workloads import Peers, eigs_peers
 
 import jaxmaxeig as jme
@@ -116,6 +116,40 @@ def r0() -> Job:
     return lambda: (jme.reproduction_number(F, V).value, None), peers
 
 
+def timescales(build: Callable[[], chains.Chain], minimum_degree: bool = False) -> Job:
+    """SuperLU can be made to keep the diagonal as its pivots, in an order that fills in less."""
+    chain, q = jme.Generator(*(given := build())), q_matrix(*given).tocsc()
+
+    def peer(ncv: int) -> Any:
+        inverse, shift = None, 1e-6
+        if minimum_degree:
+            shifted = q - shift * sp.eye_array(chain.n, format="csc")
+            factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+            inverse = LinearOperator(q.shape, factors.solve, dtype=float)
+        keywords = dict(sigma=shift, OPinv=inverse, ncv=ncv, tol=1e-10, return_eigenvectors=False)
+        rates = np.sort(-eigs(q, 6, **keywords).real)
+        return 1 / (rates[1:] - rates[0]), None
+
+    name = "eigs, ncv = {}" + ", with splu" * minimum_degree
+    peers = {name.format(ncv): functools.partial(peer, ncv) for ncv in (14, 20)}
+    return lambda: (jme.timescales(chain, 5), None), peers
+
+
+def well() -> chains.Chain:
+    return double_well(150, 2, 5)[0], np.zeros(150**2)
+
+
+def fates() -> Job:
+    rates, killing = chains.cells()
+    chain, targets = jme.Generator(rates), np.arange(len(killing)) // 30 == np.arange(3)[:, None]
+    mask = ~targets.any(0)
+    minus_q, sources = -q_matrix(rates, killing)[mask][:, mask], targets @ rates[mask].T
+    return (
+        lambda: (np.asarray(jme.hitting_probability(chain, targets, mask))[:, mask], None),
+        {"gmres": lambda: ([gmres(minus_q, b, rtol=1e-12)[0] for b in sources], None)},
+    )
+
+
 JOBS: dict[str, tuple[str, Callable[[], Job]]] = {
     "toggle": ("law of two genes, 22500 states", lambda: law(chains.toggle)),
     "tandem": ("law of two queues in a row, 40000", lambda: law(chains.tandem)),
@@ -128,6 +162,10 @@ JOBS: dict[str, tuple[str, Callable[[], Job]]] = {
     "exclusion": ("21 tilts of an exclusion process, with two derivatives, 4096", cumulants),
     "lifetimes": ("lifetimes on a graph of nearest neighbours, 10000", lifetimes),
     "r0": ("R0 on that graph", r0),
+    "fates": ("the chances of three fates on that graph", fates),
+    "timescales": ("five timescales of a double well, 150 x 150", lambda: timescales(well)),
+    "ordered": ("the same, beside a tuned SuperLU", lambda: timescales(well, True)),
+    "switching": ("five timescales of the two genes", lambda: timescales(chains.toggle)),
 }
 
 

@@ -63,6 +63,10 @@ CALLS = {
         "jme.reproduction_number(rng.random((7, 7)), np.eye(7))",
     ),
     "gap": ("`spectral_gap` of five states", "jme.spectral_gap(models.five_state(1.0))"),
+    "gaps": (
+        "the gaps of three arrays, of sizes 5 to 7",
+        "[jme.spectral_gap(rng.random((n, n))) for n in (5, 6, 7)]",
+    ),
     "law": ("the law of two genes, 22500 states", "law(*toggle)"),
     "patterns": ("the laws of savings at three interest rates", "[law(*x) for x in lotteries]"),
     "law_jit": (

@@ -18,10 +18,14 @@ def top(a):
     )
 
 
-def population(A, result, **_):
+def population(A, result, damping, years, adult, offspring, U, F, **_):
     (root, _, w), v = top(A), top(A.T)[2]
     assert_allclose(result.value, root, rtol=1e-12)
     assert_allclose(jme.elasticity(A), A * np.outer(v, w) / (v @ w * root), atol=1e-12)
+    assert_allclose(damping, root / np.sort(abs(np.linalg.eigvals(A)))[-2], rtol=1e-12)
+    visits = np.linalg.inv(np.eye(4) - U.to_numpy())
+    assert_allclose([years, adult], [visits.sum(0), visits[3] / visits[3, 3]], rtol=1e-12)
+    assert_allclose(offspring, top(F.to_numpy() @ visits)[0], rtol=1e-12)
 
 
 def r0(contacts, result, slopes, **_):
@@ -31,11 +35,15 @@ def r0(contacts, result, slopes, **_):
     assert_allclose(slopes["immune"], -r0 * v * w / (v @ w), rtol=1e-11)
 
 
-def markov_chain(chain, rate, gap, law, **_):
+def markov_chain(chain, rate, gap, law, slowest, cost, chances, **_):
     q = np.array([[-0.21, 0.2, 0], [0.5, -0.82, 0.3], [0, 0.4, -0.75]])
     first, second, left = top(q.T)
     assert_allclose([rate, gap, *law], [-first, first - second, *left], rtol=1e-11)
     assert_allclose(jme.absorption_time(chain), np.linalg.solve(-q, np.ones(3)), rtol=1e-12)
+    assert_allclose(1 / slowest, first - np.sort(np.linalg.eigvals(q))[1::-1], rtol=1e-12)
+    assert_allclose(cost, np.linalg.solve(-q, [0, 2, 30]), rtol=1e-12)
+    ever = np.linalg.solve(-q[:2, :2], q[:2, 2])
+    assert_allclose(chances[:2].T, [ever, [0, 0.3 / 0.82]], rtol=1e-12)
 
 
 def metastable(escape, energy, source, target, x, boltzmann, **_):

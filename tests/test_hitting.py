@@ -177,7 +177,7 @@ def test_two_derivatives_of_a_tiny_chance_beside_a_trap():
         return jnp.log(hitting_probability(chain, np.arange(100) == 99)[1:2])
 
     def true(t):
-        return np.array([mpmath.log((2 + t) / ((3 + t) ** 99 - 1))])
+        return np.array([mpmath.log(mpmath.mpf(2 + t) / (mpmath.mpf(3 + t) ** 99 - 1))])
 
     assert_allclose(*two_derivatives(ours, true, 2.0**-60), rtol=1e-11)
 

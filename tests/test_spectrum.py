@@ -308,7 +308,7 @@ def test_graphs_apart_have_an_infinite_time():
 
 
 @slow
-def test_a_long_cycle_gets_a_status_or_its_values():
+def test_a_long_cycle_gets_a_status():
     """All its eigenvalues have one modulus."""
     with pytest.warns(jme.SolveWarning, match="UNRESOLVED|ILL_CONDITIONED"):
         assert np.isnan(timescales(ring(3000, 1.0), 2, lag=1)).all()
@@ -360,7 +360,14 @@ def test_a_repeated_eigenvalue_has_no_derivative_but_costs_no_other():
         return leading_eig(scale * (np.ones((4, 4)) + np.eye(4)), 2).values[j].real
 
     assert_allclose(jax.grad(value)(1.0, 0), 5)
-    assert np.isnan(jax.grad(value)(1.0, 1))
+    assert np.isnan(jax.grad(value)(1.0, 1)) and np.isnan(jax.jacfwd(value)(1.0, 1))
+
+    def time(scales, member):
+        return timescales(scales[:, None, None] * np.array([[-1.0, 1], [1, -1]]), 1)[member, 0]
+
+    with pytest.warns(jme.SolveWarning, match="NOT_FINITE"):
+        slopes = [jax.grad(time)(np.array([1, np.nan]), member) for member in (0, 1)]
+    assert_allclose(slopes, [[-0.5, 0], [0, np.nan]])
 
 
 @slow
@@ -372,14 +379,14 @@ def test_a_gradient_on_a_large_graph(fills):
 
     def total(t):
         values = pattern.values * jnp.exp(t * direction)
-        return jnp.log(timescales(Generator(pattern.with_values(values)), 2)).sum()
+        return jnp.log(timescales(Generator(pattern.with_values(values)), 2 if fills else 1)).sum()
 
     assert_allclose(jax.grad(total)(0.0), (total(1e-4) - total(-1e-4)) / 2e-4, rtol=1e-5)
 
 
 @slow
 def test_float32_and_every_form():
-    a = np.triu(np.random.default_rng(0).random((150, 150)), -1) / 150 + np.diag(np.arange(150.0))
+    a = np.triu(np.random.default_rng(0).random((300, 300)), -1) / 150 + np.diag(np.arange(300.0))
     leslie = jme.models.leslie(np.full(150, 0.3), np.full(149, 0.9))
     for matrix, rtol in (jme.Hessenberg(a), 1e-11), (leslie, 1e-9), (a[:9, :9].astype("f4"), 1e-4):
         dense = np.asarray(matrix.to_dense() if hasattr(matrix, "to_dense") else matrix, float)

@@ -51,7 +51,7 @@ def differentiable(Q: Rewarded, known: Known, valid: Array) -> Array:
     rates, killing = harmless((Q.rates, -Q.stored), known.sound)
     Q = replace(Q, rates=rates, stored=-killing)
     if Q.rewards is not None:
-        Q = replace(Q, rewards=where((known.t < jnp.inf) & valid, Q.rewards))
+        Q = replace(Q, rewards=where(known.t != jnp.inf, harmless(Q.rewards, valid)))
     Q = _regular(Q, known)
     multiplies = Q.rates.fills or not Q.rates.factorises
     t = by_either(Q, known, _by_elimination, _by_products if multiplies else _by_factors)

@@ -1,7 +1,7 @@
 """A chain together with its rewards or targets, so that they are padded and batched alike."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -48,7 +48,7 @@ class RewardedForm(AboutChain):
     def __init__(self, chain: Generator, columns: Any) -> None:
         self.chain, self.columns = chain._bare(), columns
 
-    def _padded(self, extra: int) -> Self | None:
+    def _padded(self, extra: int) -> Matrix | None:
         def flipped(x: Any) -> Any:
             return None if x is None else linearly(lambda x: x.mT, x)
 

@@ -27,11 +27,12 @@ class Paths(NamedTuple):
 
     def upstream(self, states: Array) -> Array:
         """These states, and all that lead to them."""
-        return self._spread(states, self.edges, self.factors and self.factors.solve)
+        leap = None if self.factors is None else self.factors.solve
+        return self._spread(states, self.edges, leap)
 
     def downstream(self, states: Array) -> Array:
         """These states, and all that they lead to."""
-        leap = self.factors and self.factors.solve_transposed
+        leap = None if self.factors is None else self.factors.solve_transposed
         return self._spread(states, partial(transposed, self.edges), leap)
 
     def trapped(self) -> Array:

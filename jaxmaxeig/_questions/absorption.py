@@ -164,7 +164,7 @@ def _has_digits(Q: Rewarded, t: Array, time: Array) -> Array:
 
 
 def _as_means(
-    Q: Any, options: Options, dropped: Gathered, flipped: Gathered
+    Q: Rewarded, options: Options, dropped: Gathered, flipped: Gathered
 ) -> tuple[Gathered, Array]:
     """Round-off is harmless if no entry depends on it."""
     t, other = dropped.t.rounded(), flipped.t.rounded()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arithmetic import Wide
-from .._arithmetic.arrays import full_like, where
+from .._arithmetic.arrays import full_like, scattered, where
 from .._arithmetic.products import Multiplier, over
 from .._arithmetic.real_form import to_complex
 from .._derivatives.rule import by_either, harmless, moving
@@ -56,12 +56,12 @@ class _Mode(NamedTuple):
     sound: Array
 
 
-def differentiable(A: Levelled, known: Known) -> Moved:
+def differentiable(given: Levelled, known: Known) -> Moved:
     """Where an eigenvalue ties with another, or a vector has failed its check, all is NaN."""
-    modes, k = known.modes, A.k
+    A, modes, k = given, known.modes, given.k
     triples, z = modes.triples, modes.triples.z
     ties = abs(z[:, None] - z) <= 16 * triples.errors
-    sound = known.sound & vouched(A, triples).all(0) & (ties.sum(0) == 1)[:k]
+    sound = known.sound & vouched(A, triples, mixed=0).all(0) & (ties.sum(0) == 1)[:k]
 
     h = where(modes.cut | ~known.sound, full_like(modes.scale, 1), modes.scale)
     X = to_complex(in_floats(triples.right / h[:, None], z), z)[:, :k]
@@ -80,7 +80,14 @@ def differentiable(A: Levelled, known: Known) -> Moved:
     A = replace(A, **harmless(dict(rates=A.rates, stored=A.stored, given=A.given), known.sound))
     moved = by_either(A.restricted(), known, rule(_by_either_operator), rule(_by_the_matrix))
     right, left = _scaled(moved.right.T, h, X, sound), _scaled(moved.left.T, 1 / h, Y, sound)
-    return Moved(*(moving(x, x, sound) for x in (moved.value, right, left)))
+    return Moved(*(only_if(sound, x, given) for x in (moved.value, right, left)))
+
+
+def only_if(sound: Array, x: Array, A: Levelled) -> Array:
+    """x, with its derivatives where it is sound. Elsewhere any change in A gives NaN."""
+    weights = 1 + scattered(A.n, 2, A.stored)
+    anything = weights[:, 0] @ (A.rates.matvec(weights[:, 1]) + A.stored)
+    return moving(lax.stop_gradient(x), jnp.where(sound, x, anything), sound)
 
 
 def _scaled(moved: Array, h: Wide, known: Array, sound: Array) -> Array:

@@ -91,7 +91,7 @@ class LevelledForm(AboutChain):
         self.chain, self.wanted = chain._bare(), wanted
         self.plain = not isinstance(matrix, Generator)
 
-    def _padded(self, extra: int) -> Self | None:
+    def _padded(self, extra: int) -> Matrix | None:
         chain = self.chain._padded(extra)
         return chain and self._replace(chain=chain)
 

@@ -48,8 +48,10 @@ class Product(NamedTuple):
 
     def sizes(self, z: Array) -> Array:
         """What the residuals of the vectors are relative to."""
-        apart = abs(z - z[0])
-        return jnp.maximum(abs(z), jnp.maximum(apart, apart[min(1, len(z) - 1)]))
+        apart, fastest = abs(z - z[0]), abs(self.diagonal).max()
+        distinct = apart > jnp.finfo(apart.dtype).eps ** 0.8 * fastest
+        first = jnp.where(distinct.any(), jnp.where(distinct, apart, jnp.inf).min(), fastest)
+        return jnp.maximum(abs(z), jnp.maximum(apart, first))
 
     def is_sharp(self, z: Array, norm: Array) -> Array:
         return jnp.ones(z.shape, bool)

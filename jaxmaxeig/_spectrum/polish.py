@@ -28,14 +28,14 @@ def is_rough(A: Levelled, doubts: Array) -> Array:
     return doubts[:, : A.k] > A.rounding.eps**0.64
 
 
-def vouched(A: Levelled, triples: Triples) -> Array:
+def vouched(A: Levelled, triples: Triples, mixed: float) -> Array:
     """Which right and left vectors have about six digits.
 
-    A near neighbour magnifies a residual. The vectors of a very near one may be mixed in.
+    A near neighbour magnifies a residual. One within the relative distance `mixed` is ignored.
     """
-    z, eps = triples.z, A.rounding.eps
+    z = triples.z
     apart, sizes = abs(z - z[:, None]), jnp.maximum(abs(z), abs(z - z[0]))
-    nearest = jnp.where(apart > eps**0.3 * sizes, apart, jnp.inf).min(0)
+    nearest = jnp.where(apart > mixed * sizes, apart, jnp.inf).min(0)
     errors = triples.doubts * jnp.maximum(sizes / nearest, 1)
     return errors[:, : A.k] < A.rounding.vector_tolerance / 4
 

@@ -1,6 +1,7 @@
 """The leading eigenvalues, the timescales and the gap: three reports of the same modes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from .._methods.pipeline import prepared
 from .._plumbing import pytree
 from .._questions.question import Question
 from . import route
-from .derivatives import Known, Moved, differentiable
+from .derivatives import Known, Moved, differentiable, only_if
 from .levelled import Levelled
 from .modes import Modes, Order, in_floats
 from .polish import vouched
@@ -43,8 +44,7 @@ def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
     ok = status == 0
     errors += _moved_by_levelling(A, modes) + A.rounding.eps * abs(lax.stop_gradient(values))
     right, left = (
-        unit_columns(x, ok & sharp)
-        for x, sharp in zip(moved[1:], vouched(A, modes.triples), strict=True)
+        unit_columns(x, ok & sharp) for x, sharp in zip(moved[1:], _vouched(A, modes), strict=True)
     )
     values, errors = jnp.where(ok, values, jnp.nan), jnp.where(ok, errors, jnp.inf)
     return Spectrum(values, right, left, errors, status)
@@ -56,28 +56,26 @@ def _timescales(A: Levelled, modes: Modes, moved: Moved) -> Timescales:
     # By modulus, this is the root less each modulus.
     margins = Order.of(A, root).keys(z[1:] - z[0])
     known = lax.stop_gradient(margins)
-    status = _status(A, modes, has_digits(errors, known, A.n).all())
-    rates = jnp.where(known > 0, margins, 1)
+    accurate = has_digits(errors, known, A.n).all()
+    margins = jnp.where(known > 0, margins, 1)
     if A.wanted.modulus:
-        rates = _in_steps(root, rates, abs(modes.origin + z[1:]), errors)
-        status = jnp.where(
-            (status != 0) & _has_negative_step(A), Status.NEGATIVE_RATE.value, status
-        )
-    times = jnp.where(known > 0, over(jnp.ones_like(rates), rates), jnp.inf)
+        origin, diagonal = A.as_given()
+        signed = A.signed | (A.min(origin + diagonal) < -A.rounding.widest)
+        status = _status(replace(A, signed=signed), modes, accurate & (root > 0) & (z[0].imag == 0))
+        times = _in_steps(jnp.where(root > 0, root, 1), margins, modes.origin + z[1:], errors)
+    else:
+        status = _status(A, modes, accurate)
+        times = over(jnp.ones_like(margins), margins)
+    times = jnp.where(known > 0, times, jnp.inf)
     return Timescales(jnp.where(status == 0, times, jnp.nan), status)
 
 
-def _in_steps(root: Array, margins: Array, moduli: Array, errors: Array) -> Array:
-    """log(root / moduli). A mode whose modulus passes for 0 is gone after one step."""
-    near, gone = 2 * margins < root, moduli <= errors
-    small = -jnp.log1p(-where(near, margins) / jnp.where(near, root, 1))
-    large = jnp.log(jnp.where(near | gone, 2, root / jnp.where(gone, 1, moduli)))
-    return jnp.where(near, small, jnp.where(gone, jnp.finfo(root.dtype).max, large))
-
-
-def _has_negative_step(A: Levelled) -> Array:
-    origin, diagonal = A.as_given()
-    return A.finite & (A.min(origin + diagonal) < -A.rounding.widest)
+def _in_steps(root: Array, margins: Array, values: Array, errors: Array) -> Array:
+    """1 / log(root / |values|). A mode whose eigenvalue passes for 0 is gone after one step."""
+    near, gone = 2 * margins < root, abs(values) <= errors
+    small = -jnp.log1p(-jnp.where(near, margins, root / 2) / root)
+    large = jnp.log(root / abs(jnp.where(near | gone, root / 2, values)))
+    return where(~gone, over(jnp.ones_like(small), jnp.where(near, small, large)))
 
 
 def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
@@ -87,7 +85,7 @@ def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
     error += _moved_by_levelling(A, modes).sum()
     lower = jnp.where(ok, jnp.maximum(gap - error, lax.stop_gradient(-gap) + gap), 0)
     upper = jnp.where(ok, gap + error, jnp.inf)
-    real = ok & (gap > 0) & (moved.z[1].imag == 0) & vouched(A, modes.triples)[0, 1]
+    real = ok & (gap > 0) & (moved.z[1].imag == 0) & _vouched(A, modes)[0, 1]
     vector = unit_columns(moved.right[:, 1:].real, real)[:, 0]
     value = jnp.where(ok, gap, jnp.nan)
     return Eigenpair(
@@ -115,6 +113,11 @@ def log_moduli(vector: Array) -> Array:
     usable = abs(lax.stop_gradient(vector)) > 0
     logs = jnp.log(abs(jnp.where(usable, vector, 1)))
     return moving(jnp.log(abs(lax.stop_gradient(vector))), logs, usable | (vector == 0))
+
+
+def _vouched(A: Levelled, modes: Modes) -> Array:
+    """A vector may be a mixture with those of eigenvalues that agree with its own to five digits."""
+    return vouched(A, modes.triples, mixed=A.rounding.eps**0.3)
 
 
 def _moved_by_levelling(A: Levelled, modes: Modes) -> Array:
@@ -147,7 +150,9 @@ def _question(report: Callable[..., Any]) -> Question:
         )
 
     def models(A: Levelled, known: Known, result: Any) -> Any:
-        return report(prepared(lax.stop_gradient(A)), known.modes, differentiable(A, known))
+        moved = report(prepared(lax.stop_gradient(A)), known.modes, differentiable(A, known))
+        fields = ((name, x) for name in moved._moving if (x := getattr(moved, name)) is not None)
+        return replace(moved, **{name: only_if(jnp.isfinite(x), x, A) for name, x in fields})
 
     return Question(route.ROUTE, result, Known.of, models, route.start, route.chunk_size)
 

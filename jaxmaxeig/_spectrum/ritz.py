@@ -23,8 +23,8 @@ from .operators import Deflation, Inverse, Product
 
 class Candidates(NamedTuple):
     """`spread` is what a value's error would be if it were well conditioned, and `norm` is that of
-    the operator. A Krylov space may have been left before it `settled`. A whole spectrum is `skewed`
-    if some of its vectors are nearly parallel."""
+    the operator. A Krylov space may have been left before it `settled`. A whole spectrum is
+    `skewed` if some of its vectors are nearly parallel."""
 
     triples: Triples
     spread: Array

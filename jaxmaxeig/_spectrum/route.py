@@ -34,7 +34,8 @@ def start(A: Levelled, options: Options) -> Modes:
     status = jnp.where(A.size < A.k, Status.EMPTY_MASK.value, status)
     no, zero, triples = A.finite & False, jnp.zeros_like(A.stored[0]), Triples.unknown(A)
     scale = full_like(Wide.of(A.stored), 1)
-    return Modes(status, triples, zero, zero + jnp.inf, scale, *[no] * 5, 0 * status)
+    flags = dict.fromkeys(["inverted", "clipped", "cut", "stalled", "skewed"], no)
+    return Modes(status, triples, zero, zero + jnp.inf, scale, steps=0 * status, **flags)
 
 
 def chunk_size(A: Levelled) -> int:
@@ -56,13 +57,13 @@ def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
     triples = found.triples
     # Rows with one sum have that as their root.
     root = A.level.top - origin
-    exact = A.is_never_killed & (jnp.arange(A.slots) == 0)
-    exact &= abs(triples.z - root) <= triples.errors
+    suspects = abs(triples.z - root) <= triples.errors
+    exact = suspects & (suspects.sum() == 1) & A.is_never_killed
     triples = triples.with_zeros(exact)
     triples = replace(triples, z=jnp.where(exact, root, triples.z))
     new = replace(modes, triples=triples, origin=origin, scale=scale)
     no = modes.cut & False
-    new = replace(new, inverted=no, cut=no, skewed=found.skewed & options.left)
+    new = replace(new, inverted=no, cut=no, skewed=no | found.skewed & options.left)
     return _better(A, modes, new, A.rounding.eps**0.7)
 
 
@@ -84,7 +85,8 @@ def _by_products(A: Levelled, modes: Modes, options: Options) -> Modes:
     found = of_krylov_space(chain, T, Deflation.none(chain), goal, options.left)
     triples = found.triples
 
-    suspects, zeros = abs(triples.z) <= 4 * triples.errors, A.is_never_killed.astype(jnp.int32)
+    suspects = (abs(triples.z) <= 4 * triples.errors) & (triples.errors < A.rounding.widest)
+    zeros = A.is_never_killed.astype(jnp.int32)
     likely = where(suspects, abs(in_floats(triples.left, triples.z))).sum(1)
     guesses = where(suspects.sum() > zeros, jnp.int32(4 * A.slots))
     zeros = jnp.maximum(zeros, closed_classes(A, None, likely, guesses))

@@ -24,7 +24,7 @@ from .signed import is_signed
 
 # From the members' solutions with the entries dropped and flipped, to the one that stands for both
 # and whether it does.
-Compare = Callable[[Problem, Options, Solution, Solution], tuple[Solution, Array]]
+Compare = Callable[[Any, Options, Any, Any], tuple[Any, Array]]
 
 
 def despite_round_off(*route: Stage, compare: Compare | None = None) -> Stage:
