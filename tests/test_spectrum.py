@@ -363,7 +363,7 @@ def test_a_repeated_eigenvalue_has_no_derivative_but_costs_no_other():
     assert np.isnan(jax.grad(value)(1.0, 1)) and np.isnan(jax.jacfwd(value)(1.0, 1))
 
     def time(scales, member):
-        return timescales(scales[:, None, None] * np.array([[-1.0, 1], [1, -1]]), 1)[member, 0]
+        return timescales(scales[:, None, None] * np.array([[[-1.0, 1], [1, -1]]]), 1)[member, 0]
 
     with pytest.warns(jme.SolveWarning, match="NOT_FINITE"):
         slopes = [jax.grad(time)(np.array([1, np.nan]), member) for member in (0, 1)]

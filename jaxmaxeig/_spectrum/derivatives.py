@@ -61,7 +61,7 @@ def differentiable(given: Levelled, known: Known) -> Moved:
     A, modes, k = given, known.modes, given.k
     triples, z = modes.triples, modes.triples.z
     ties = abs(z[:, None] - z) <= 16 * triples.errors
-    sound = known.sound & vouched(A, triples, mixed=0).all(0) & (ties.sum(0) == 1)[:k]
+    sound = known.sound & vouched(A, modes, mixed=0).all(0) & (ties.sum(0) == 1)[:k]
 
     h = where(modes.cut | ~known.sound, full_like(modes.scale, 1), modes.scale)
     X = to_complex(in_floats(triples.right / h[:, None], z), z)[:, :k]

@@ -98,8 +98,8 @@ class Order(NamedTuple):
         size = jnp.maximum(abs(z) - reach, 0)
         if self.centre is None:
             return jnp.maximum(-z.real - reach, jnp.maximum(sector(n) * size, size**2 / 2))
-        keys = jnp.where(reach > size, size, self.keys(z) - reach)
-        return jnp.where(size > 2.001, jnp.inf, keys)
+        outside = jnp.maximum(abs(z + 1) - 1 - reach, 0)
+        return jnp.where(reach > size, size, self.keys(z) - reach + 4 * outside)
 
     def sort(self, z: Array, keys: Array) -> Array:
         """Of the eigenvalues that tie in modulus, the maximal one comes first."""

@@ -28,16 +28,22 @@ def is_rough(A: Levelled, doubts: Array) -> Array:
     return doubts[:, : A.k] > A.rounding.eps**0.64
 
 
-def vouched(A: Levelled, triples: Triples, mixed: float) -> Array:
+def vouched(A: Levelled, modes: Modes, mixed: float) -> Array:
     """Which right and left vectors have about six digits.
 
     A near neighbour magnifies a residual. One within the relative distance `mixed` is ignored.
     """
-    z = triples.z
-    apart, sizes = abs(z - z[:, None]), jnp.maximum(abs(z), abs(z - z[0]))
-    nearest = jnp.where(apart > mixed * sizes, apart, jnp.inf).min(0)
-    errors = triples.doubts * jnp.maximum(sizes / nearest, 1)
+    z, sizes = modes.triples.z, _distances(modes.triples.z)
+    apart, ignored = abs(z - z[:, None]), mixed * jnp.minimum(sizes, abs(modes.origin + z))
+    distinct = apart > jnp.maximum(ignored, 16 * modes.triples.errors)
+    nearest = jnp.where(distinct, apart, jnp.inf).min(0)
+    errors = modes.triples.doubts * jnp.maximum(sizes / nearest, 1)
     return errors[:, : A.k] < A.rounding.vector_tolerance / 4
+
+
+def _distances(z: Array) -> Array:
+    """From the origin or the root, which is what the doubts are relative to."""
+    return jnp.maximum(abs(z), abs(z - z[0]))
 
 
 def sizes_of(A: Levelled, modes: Modes) -> tuple[Array, Array]:
@@ -55,7 +61,7 @@ def corrected(A: Levelled, modes: Modes) -> Triples:
     triples, eps = modes.triples, A.rounding.eps
     z, h = triples.z, modes.scale[:, None]
     M = Product.of(A, A.as_given()[1], modes.scale).dense()
-    sizes = jnp.maximum(abs(z), abs(z - z[0]))
+    sizes = _distances(z)
     alone = (abs(z - z[:, None]) <= eps**0.3 * sizes).sum(0) == 1
 
     def step(M: Array, value: Array, size: Array, x: Array, y: Array) -> Array:
@@ -110,12 +116,14 @@ def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
     left = significant(triples.left, triples.left * h, rough[1])
     start = jnp.stack([right, left]), jnp.full_like(triples.doubts, jnp.inf), rough.any(0)
     vectors, residual, _ = control.while_loop(lambda carry: carry[-1].any(), group, start)
-    better = rough & (4 * residual < triples.doubts)
+    # Levelling may have made a plain matrix's eigenvalues far larger.
+    doubts = 4 * residual * jnp.fmax(unit * abs(z) / _distances(triples.z), 1)
+    better = rough & (doubts < triples.doubts)
     triples = replace(
         triples,
         right=where(better[0], Wide.of(vectors[0]), triples.right),
         left=where(better[1], Wide.of(vectors[1]), triples.left),
-        doubts=jnp.where(better, 4 * residual, triples.doubts),
+        doubts=jnp.where(better, doubts, triples.doubts),
     )
     return replace(modes, triples=triples)
 

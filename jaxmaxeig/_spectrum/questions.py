@@ -117,7 +117,7 @@ def log_moduli(vector: Array) -> Array:
 
 def _vouched(A: Levelled, modes: Modes) -> Array:
     """A vector may be a mixture with those of eigenvalues that agree with its own to five digits."""
-    return vouched(A, modes.triples, mixed=A.rounding.eps**0.3)
+    return vouched(A, modes, mixed=A.rounding.eps**0.3)
 
 
 def _moved_by_levelling(A: Levelled, modes: Modes) -> Array:

@@ -117,11 +117,12 @@ def _inverse(A: Levelled, scale: Wide | None, old: Search) -> tuple[Inverse, Sea
 
 
 def _keys(A: Levelled, order: Order, old: Search, z: Array, reach: Array | float = 0) -> Array:
-    """A Krylov space near the root can only rank by the real part."""
+    """A Krylov space near the root leaves the moduli of distant eigenvalues to the looks round."""
     keys = order.of_chain(z, reach, A.n)
-    if takes_whole(A):
+    if order.centre is None or takes_whole(A):
         return keys
-    return jnp.where(old.looking, keys, Order(None).of_chain(z, reach, A.n))
+    near = (abs(z.imag) <= 4 * abs(z.real)) & (order.centre + z.real > 0)
+    return jnp.where(old.looking | near, keys, Order(None).of_chain(z, reach, A.n))
 
 
 def _locked_keys(A: Levelled, order: Order, old: Search) -> Array:
