@@ -281,6 +281,16 @@ def test_both_ends_of_a_bipartite_graph():
 
 
 @slow
+def test_a_directed_graph_with_a_hub_and_dead_ends():
+    rng = np.random.default_rng(0)
+    a = 1.0 * (rng.random((512, 512)) < 3 / 512)
+    a[0, :200], a[:12, :12], a[20:30, 20:30], a[400:] = 1, 1, 1, 0
+    result = leading_eig(a, 3, which="modulus", left=True)
+    assert_allclose(abs(result.values), np.sort(abs(np.linalg.eigvals(a)))[:-4:-1], rtol=1e-10)
+    assert_eigenpairs(a, result)
+
+
+@slow
 def test_a_long_queue_with_a_drift():
     times = timescales(Generator(queue(5000, 1, 9)), 3)
     assert_allclose(1 / times, -queue_values(5000, 1, 9)[1:4], rtol=1e-12)

@@ -10,34 +10,9 @@ from .._arithmetic.arrays import largest_of, where
 from .._plumbing.host import grown, linearly
 from .._problem import Problem
 from .._problem.rewards import Rewarded
+from .about_chain import AboutChain
 from .generator import Generator
 from .matrix import Matrix
-
-
-class AboutChain(Matrix):
-    """A bare `chain`, with what else a question needs."""
-
-    chain: Generator
-
-    @property
-    def n(self) -> int:
-        return self.chain.n
-
-    @property
-    def dtype(self) -> Any:
-        return self.chain.dtype
-
-    def _is_nonnegative(self) -> bool:
-        return self.chain._is_nonnegative()
-
-    def _is_irreducible(self) -> bool:
-        return False
-
-    def _inward(self, x: Any) -> Any:
-        return self.chain._inward(x)
-
-    def _outward(self, x: Any) -> Any:
-        return self.chain._outward(x)
 
 
 class RewardedForm(AboutChain):

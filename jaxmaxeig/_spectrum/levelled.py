@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._forms.about_chain import AboutChain
 from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
-from .._forms.rewarded import AboutChain
 from .._input.round_off import may_be_round_off
 from .._input.row_sums import RowSums
 from .._plumbing import pytree, static

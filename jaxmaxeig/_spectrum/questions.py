@@ -116,7 +116,7 @@ def log_moduli(vector: Array) -> Array:
 
 
 def _vouched(A: Levelled, modes: Modes) -> Array:
-    """A vector may be a mixture with those of eigenvalues that agree with its own to five digits."""
+    """The vectors of eigenvalues that agree to five digits may be mixtures of each other."""
     return vouched(A, modes, mixed=A.rounding.eps**0.3)
 
 

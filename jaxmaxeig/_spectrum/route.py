@@ -145,10 +145,21 @@ def _better(A: Levelled, old: Modes, new: Modes, enough: float) -> Modes:
 
 
 def _polished(A: Levelled, modes: Modes, options: Options) -> Modes:
-    return polished(A, modes, _has_rough_vectors(A, modes))
+    return polished(A, modes, _has_rough_vectors(A, modes)) if options.left else modes
+
+
+def _unbalanced(A: Levelled, modes: Modes, options: Options) -> Modes:
+    """Balancing can cost the vectors of a directed graph more than polishing restores."""
+    if not options.left:
+        return modes
+    new = _by_products(A, start(A, options), options)
+    better = new.ok & (_lost(A, new).sum() < _lost(A, modes).sum())
+    return where(better, replace(new, steps=modes.steps + new.steps), modes)
 
 
 def _corrected(A: Levelled, modes: Modes, options: Options) -> Modes:
+    if not options.left:
+        return modes
     return modes.update(_is_skewed(A, modes), triples=corrected(A, modes))
 
 
@@ -167,6 +178,14 @@ def _was_clipped(A: Levelled, modes: Modes) -> Array:
 def _has_rough_vectors(A: Levelled, modes: Modes) -> Array:
     rough = is_rough(A, modes.triples.doubts).any((0, 1))
     return rough & A.is_chain & (modes.loss < jnp.inf)
+
+
+def _lost(A: Levelled, modes: Modes) -> Array:
+    return ~(modes.triples.doubts[:, : A.k] < A.rounding.widest)
+
+
+def _has_lost_vectors(A: Levelled, modes: Modes) -> Array:
+    return _lost(A, modes).any((0, 1)) & A.is_chain & (modes.loss < jnp.inf)
 
 
 def _each(stage: Callable[..., Modes], A: Levelled, modes: Modes, options: Options) -> Modes:
@@ -189,6 +208,15 @@ def _multiplies(A: Levelled) -> bool:
     return not takes_whole(A) and (A.rates.fills or not A.rates.factorises)
 
 
+def _inverts_in_part(A: Levelled) -> bool:
+    return not (takes_whole(A) or _multiplies(A))
+
+
+def _can_be_corrected(A: Levelled) -> bool:
+    """That takes an elimination for each vector."""
+    return A.n <= LAST_RESORT and A.k * A.n**3 <= 32 * LAST_RESORT**3
+
+
 def _last_resort(A: Levelled) -> bool:
     return A.n <= LAST_RESORT and not takes_whole(A)
 
@@ -201,8 +229,9 @@ ROUTE = (
     Stage(partial(_each, _directly), _last_resort),
     Stage(
         partial(_each, _corrected),
-        lambda A: A.k * A.n**3 <= 2**35 and A.n <= LAST_RESORT,
+        _can_be_corrected,
         _is_skewed,
     ),
     Stage(partial(_each, _polished), _eliminates, _has_rough_vectors),
+    Stage(partial(_each, _unbalanced), _inverts_in_part, _has_lost_vectors),
 )
