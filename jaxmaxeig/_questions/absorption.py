@@ -7,12 +7,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arithmetic import Wide
-from .._arithmetic.arrays import concatenate, full_like, where
+from .._arithmetic.arrays import concatenate, where
 from .._arithmetic.bits import is_nonzero
 from .._core import Options, Progress, Result, Status
 from .._derivatives import rewards
@@ -28,9 +27,11 @@ from .question import Question
 @pytree
 class Gathered(Progress):
     """`t` has a column for each reward. The `trapped` states include all that are never killed.
-    A member that was `multiplied` has needed no elimination."""
+    A member that was `multiplied` has needed no elimination. A finite reward that is beyond the
+    float range has `overflowed` its column."""
 
-    t: Wide
+    t: Array
+    overflowed: Array
     trapped: Array
     multiplied: Array
 
@@ -49,7 +50,8 @@ class Means(Result):
 def _start(Q: Rewarded, options: Options) -> Gathered:
     status = first_status(Q)
     status = jnp.where(status == Status.EMPTY_MASK, Status.OK.value, status)
-    return Gathered(status, Wide.of(0 * Q.columns), Q.states & False, Q.finite & False)
+    t = jnp.zeros_like(Q.columns)
+    return Gathered(status, t, t[0] > 0, Q.states & False, Q.finite & False)
 
 
 def _in_floats(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
@@ -63,7 +65,7 @@ def _in_floats(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     if Q.rewards is not None:
         paying = Q.states[:, None] & is_nonzero(Q.columns).any(0)
         good &= (_has_digits(Q, t, time) | ~paying).all((0, 1))
-    return found.answer(good, t=Wide.of(t))
+    return found.answer(good, t=t)
 
 
 def _with_traps(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
@@ -85,7 +87,7 @@ def _with_traps(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
 
     t, good = _each_column(solve, Q.columns)
     trapped = found.trapped if Q.rewards is None else paths.trapped()
-    return found.answer(good.all(0) & Q.all(Q.stored <= 0), t=Wide.of(t), trapped=trapped)
+    return found.answer(good.all(0) & Q.all(Q.stored <= 0), t=t, trapped=trapped)
 
 
 def _in_wide(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
@@ -95,18 +97,20 @@ def _in_wide(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     wide = replace(wide, stored=wide.stored - Wide.infinitesimal(dtype))
     factors = wide.factors()
 
-    def solve(b: Array) -> tuple[Wide, Array]:
+    def solve(b: Array) -> tuple[Array, ...]:
         t = factors.solve(exact := Wide.exact(b))
         vague = wide.solve_error(factors, exact, t) > t * (64 * Q.rounding.solve_tolerance)
         finite = t.e < Wide.infinitesimal(dtype, -0.5).e
-        return where(finite, t, full_like(t, jnp.inf)), Q.all(~vague)
+        overflowed = ~Q.all(~finite | (t.rounded() < jnp.inf))
+        return jnp.where(finite, t.rounded(), jnp.inf), overflowed, Q.all(~vague)
 
     b = Q.columns if Q.rewards is None else concatenate([Q.only(Q.ones)[:, None], Q.columns], 1)
-    t, sharp = _each_column(solve, b)
+    t, overflowed, sharp = _each_column(solve, b)
     status = jnp.where(sharp.all(0), Status.OK, Status.ILL_CONDITIONED)
     status = jnp.where(Q.all(factors.pivots > 0), status, Status.NOT_M_MATRIX)
-    trapped, t = t.m[:, 0] == jnp.inf, t[:, -Q.columns.shape[1] :]
-    return found.update(found.pending, status=status, t=t, trapped=trapped)
+    asked = slice(-Q.columns.shape[1], None)
+    fields = dict(t=t[:, asked], overflowed=overflowed[asked], trapped=t[:, 0] == jnp.inf)
+    return found.update(found.pending, status=status, **fields)
 
 
 def _by_products(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
@@ -126,7 +130,7 @@ def _by_products(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     allowed = Q.rounding.eps**0.65 if Q.rates.factorises else Q.rounding.widest
     trapped = found.trapped if Q.rewards is None else paths.trapped()
     good = positive & (error < allowed)
-    found = found.answer(good, t=Wide.of(t), trapped=trapped, multiplied=good)
+    found = found.answer(good, t=t, trapped=trapped, multiplied=good)
     if Q.rates.factorises:
         return found
     status = jnp.where(~positive & (error < 0.5), Status.NOT_M_MATRIX, Status.STALLED)
@@ -143,7 +147,7 @@ def _fates(Q: Rewarded, paths: Paths, b: Array) -> tuple[Array, Array]:
 
 def _each_column(solve: Callable[[Array], tuple[Any, ...]], b: Array) -> tuple[Any, ...]:
     t, *others = lax.map(solve, jnp.moveaxis(b, 1, 0))
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, 1), t), *others
+    return jnp.moveaxis(t, 0, 1), *others
 
 
 def _is_in_range(Q: Rewarded, time: Array) -> Array:
@@ -167,21 +171,20 @@ def _as_means(
     Q: Rewarded, options: Options, dropped: Gathered, flipped: Gathered
 ) -> tuple[Gathered, Array]:
     """Round-off is harmless if no entry depends on it."""
-    t, other = dropped.t.rounded(), flipped.t.rounded()
+    t, other = dropped.t, flipped.t
     agree = (t == other) | (abs(t - other) <= Q.rounding.tolerance * jnp.fmin(t, other))
     return dropped, Q.all(agree.all(1))
 
 
 def _result(Q: Rewarded, found: Gathered, options: Options) -> Means:
     status = jnp.where(found.status == Status.NO_PERRON, Status.NEGATIVE_RATE.value, found.status)
-    t = Q.in_mask(found.t.rounded())
-    faults = {Status.OVERFLOW: (t == jnp.inf) & (found.t.m < jnp.inf)}
+    t, faults = Q.in_mask(found.t), {Status.OVERFLOW: found.overflowed}
     if Q.rewards is not None:
-        faults[Status.NEGATIVE_RATE] = Q.rewards < 0
-        faults[Status.NOT_FINITE] = ~jnp.isfinite(Q.rewards)
+        faults[Status.NEGATIVE_RATE] = Q.in_mask(Q.rewards < 0).any(0)
+        faults[Status.NOT_FINITE] = Q.in_mask(~jnp.isfinite(Q.rewards)).any(0)
     statuses = jnp.broadcast_to(status, t.shape[1:])
     for cause, seen in faults.items():
-        statuses = jnp.where(Q.in_mask(seen).any(0) & (status == 0), cause.value, statuses)
+        statuses = jnp.where(seen & (status == 0), cause.value, statuses)
     if Q.targets is not None:
         t = jnp.where(Q.targets, 1, jnp.where(Q.all(Q.stored <= 0), jnp.minimum(t, 1), t))
     t = jnp.where(statuses == 0, t, jnp.nan)
@@ -189,7 +192,7 @@ def _result(Q: Rewarded, found: Gathered, options: Options) -> Means:
 
 
 def _point(Q: Rewarded, found: Gathered) -> rewards.Known:
-    t = Q.in_mask(found.t.rounded())
+    t = Q.in_mask(found.t)
     sound = found.ok & _is_in_range(Q, where(t < jnp.inf, t).max(1))
     return rewards.Known.of(Q, sound, found.multiplied, t, found.trapped)
 

@@ -25,7 +25,7 @@ from .modes import Order, Triples, picked, sector
 from .operators import Deflation, Inverse, balancing, factors_at
 from .ritz import Candidates, Goal, of_krylov_space, of_whole
 
-# Up to so many states, the whole spectrum is quick enough, and needs no look round.
+# Up to so many states, the whole spectrum is quick enough, and surer than a Krylov space.
 WHOLE = 256
 # The digits that a restart of a Krylov space must gain, and the most restarts at all poles.
 PACE, RESTARTS = 0.1, 400
