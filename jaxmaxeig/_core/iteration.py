@@ -180,7 +180,8 @@ def iterate(
 
     steps, fresh = solution.steps, solution.pending & (solution.steps == 0)
     carry = start, steps, record(solution.history, start, steps, fresh)
-    state, steps, history = control.while_loop(goes_on, advance, carry)
+    with jax.named_scope("iteration"):
+        state, steps, history = control.while_loop(goes_on, advance, carry)
     if room is not None:
         solution = solution.update(active(state, steps), status=POSTPONED)
     return state, replace(solution, steps=steps, history=history)

@@ -1,4 +1,4 @@
-"""The classes of a dense pattern, by Warshall's algorithm on rows of bits."""
+"""The classes of a dense pattern, by Warshall's algorithm on rows of bits, or by squaring."""
 
 import functools
 from typing import Any
@@ -7,13 +7,33 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arithmetic.arrays import index, pad, where
+from .._arithmetic.products import matmul
 from .._plumbing import any_member, control
+from .._plumbing.platform import on_cpu
 
 WORD = 32
 
 
 def classes_of(edges: Array) -> Array:
     """The last state of each state's class, given which entries (i, j, *batch) are edges."""
+    return _by_warshall(edges) if on_cpu() or len(edges) <= WORD else _by_squaring(edges)
+
+
+def _by_squaring(edges: Array) -> Array:
+    """In log n steps."""
+    i, j = (index(len(edges), edges, axis) for axis in range(2))
+
+    def doubled(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        paths = carry[0].astype(jnp.float32)
+        longer = matmul(paths, paths) > 0
+        return longer, (longer != carry[0]).any()
+
+    reached = edges | (i == j)
+    reached, _ = control.while_loop(lambda carry: carry[1], doubled, (reached, ~reached.all()))
+    return where(reached & reached.swapaxes(0, 1), j.astype(jnp.int32)).max(1)
+
+
+def _by_warshall(edges: Array) -> Array:
     n = len(edges)
     i, j = index(n, edges), index(n, edges, 1)
     reached, everything = _packed(edges | (i == j)), _packed(j >= 0)

@@ -17,6 +17,7 @@ from .._input.entries import DenseEntries, Entries
 from .._input.labels import aligned
 from .._plumbing import control, pytree, static
 from .._plumbing.host import grown
+from .._plumbing.platform import on_cpu
 from .._problem import Factors, PivotRule, Problem, Rates
 from .._problem.rates import negative_part
 from .closure import classes_of
@@ -100,7 +101,8 @@ class DenseRates(Rates):
 
     @property
     def _is_costly_to_copy(self) -> bool:
-        return self.own and self.terms > 2 * SMALL
+        """An accelerator applies the pattern as it reads, and makes no copy."""
+        return self.own and self.terms > 2 * SMALL and on_cpu()
 
     def row_sums(self) -> Number:
         if self._is_costly_to_copy:

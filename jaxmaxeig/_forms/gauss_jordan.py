@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.lax import optimization_barrier as barrier
 
-from .._arithmetic import Number
+from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import (
     concatenate,
     cut,
@@ -15,15 +15,19 @@ from .._arithmetic.arrays import (
     index,
     pad,
     paste,
+    stack,
     take,
     transpose,
     where,
 )
 from .._arithmetic.products import matmul, over, total
 from .._plumbing import control, pytree
+from .._plumbing.platform import on_cpu
 from .._problem import Factors, PivotRule
 
 BLOCK = 64
+# An accelerator eliminates so many states in about one kernel, if each entry is an array of its own.
+PANEL = 6
 
 
 @pytree
@@ -48,6 +52,8 @@ def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
     The diagonal of `rates` holds the loops so far.
     """
     n = rates.shape[0]
+    if n <= PANEL and _spares_kernels(rates):
+        return _written_out(rates, rule)
 
     def eliminate(rows: Number, k: Array) -> tuple[Number, Number]:
         row = barrier(rows[k])
@@ -63,10 +69,50 @@ def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
     return Inverse(pivots, rows[:, :n])
 
 
-def _blocked(rates: Number, rule: PivotRule) -> Inverse:
+def completed(begun: Inverse, rates: Number, rule: PivotRule, k: Array) -> Inverse:
+    """The last step, for state k. It stands alone in what was `begun`, with the pivot 1."""
+    i = index(rates.shape[0], rates)
+    one, back = full_like(rates[:, :1], 1), rates[:, k][:, None]
+    column = matmul(begun.inverse, where(i == k, one, back))
+    visits = matmul(transpose(where(i == k, one, rates[k][:, None])), begun.inverse)
+    met = matmul(visits, concatenate([back, rule.slack], 1))[0]
+    pivot = rule.pivot(met[1:], take(rule.diagonal, k), full_like(met[0], 0), met[0])
+    inverse = where(i != k, begun.inverse) + column * over(visits, pivot)
+    return Inverse(where(i[:, 0] == k, pivot[None], begun.pivots), inverse)
+
+
+def _written_out(rates: Array, rule: PivotRule) -> Inverse:
+    """The same steps with no loop."""
+    n, pivots = len(rates), []
+    rows = [list(row) for row in concatenate([rates, rule.slack], 1)]
+    for k in range(n):
+        row = rows[k]
+        slack = stack(row[n:]) if row[n:] else rule.slack[k]
+        out = sum(row[k + 1 : n], full_like(row[k], 0))
+        pivots.append(rule.pivot(slack, take(rule.diagonal, k), out, row[k]))
+        row[k] = full_like(row[k], 1)
+        row[:] = (over(x, pivots[k]) for x in row)
+        for other in rows[:k] + rows[k + 1 :]:
+            other[:] = (other[k] * x + (0 if j == k else other[j]) for j, x in enumerate(row))
+    found = barrier(stack([stack([p, *row[:n]]) for p, row in zip(pivots, rows, strict=True)]))
+    return Inverse(found[:, 0], found[:, 1:])
+
+
+def inverted(rates: Number, rule: PivotRule) -> Inverse:
+    """For a block of a larger elimination, whose rounding is not counted one by one."""
+    by_panels = rates.shape[0] > PANEL and _spares_kernels(rates)
+    return _blocked(rates, rule, PANEL) if by_panels else gauss_jordan(rates, rule)
+
+
+def _spares_kernels(rates: Number) -> bool:
+    """That takes longer to compile, which the rare solves in wide numbers would not repay."""
+    return not (on_cpu() or isinstance(rates, Wide))
+
+
+def _blocked(rates: Number, rule: PivotRule, most: int = BLOCK) -> Inverse:
     """The same elimination, a block of states at a time, so that the work is matrix products."""
     n = rates.shape[0]
-    count = -(-n // BLOCK)
+    count = -(-n // most)
     width = -(-n // count)
     size = count * width
     rule = rule.padded(0, size - n)
@@ -77,7 +123,7 @@ def _blocked(rates: Number, rule: PivotRule) -> Inverse:
         inside = (j >= start) & (j < start + width)
         out = where(j >= start + width, block)[:, :size].sum(1)
         local = replace(cut(rule, start, width), slack=block[:, size:]).leaking(out)
-        factors = gauss_jordan(cut(block, start, width, 1), local)
+        factors = inverted(cut(block, start, width, 1), local)
         block = factors.solve(where(inside, where(i == j, full_like(block, 1)), block))
         rows = where(~inside, rows) + matmul(cut(rows, start, width, 1), block)
         return paste(rows, block, start), factors.pivots

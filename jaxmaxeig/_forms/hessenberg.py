@@ -6,8 +6,9 @@ their unknowns is a constant plus a multiple of x_k: the weight of its first pas
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,12 +29,13 @@ from .._arithmetic.arrays import (
 from .._arithmetic.products import matmul
 from .._input.checks import as_square
 from .._input.labels import aligned
-from .._plumbing import control, is_concrete, pytree
+from .._plumbing import control, is_concrete, pytree, static
 from .._plumbing.host import is_staging, on_device
+from .._plumbing.platform import on_cpu
 from .._problem import Factors, PivotRule, Problem, Rates
 from .band.pivoting import nonzero
 from .dense import Dense, DenseRates
-from .gauss_jordan import Inverse, gauss_jordan
+from .gauss_jordan import BLOCK, Inverse, completed, gauss_jordan, inverted
 
 
 class Hessenberg(Dense):
@@ -81,27 +83,46 @@ class HessenbergRates(DenseRates):
         down = pad(self.array[np.arange(1, n), np.arange(n - 1)], 1, 0)
         down = down if h is None else down * (roll(h, 1) / h)
 
-        def eliminate(first: int, carry: Any, end: Array) -> tuple[Any, Any]:
+        def own_rates(block: _Block) -> tuple[Number, Number]:
+            """Those within it, and the one that leaves it downward."""
+            i, j = block.states, transpose(block.states)
+            within = where(self.pattern(i, j) & (i < block.end) & (j < block.end), block.within)
+            return within, where(i == block.start, block.of(down)[:, None])
+
+        def without_last(run: _Run, end: Array) -> Inverse:
+            """The way back from above leads through the last state, so this need not wait."""
+            block = _Block(self.array, h, run, end)
+            (rates, leaving), inner = own_rates(block), block.states < end - 1
+            out = where(~transpose(inner), rates).sum(1) + block.rates_up.sum(1) + leaving[:, 0]
+            local = block.of(rule).leaking(out).only(inner[:, 0])
+            return inverted(where(inner & transpose(inner), rates), local)
+
+        def eliminate(run: _Run, carry: Any, given: Any) -> tuple[Any, Any]:
             # The columns of `passage` are the weights, and the slack that is met on the way.
-            (passage, pivots), block = carry, _Block(self.array, h, first, end)
-            above, i = block.from_above(passage), block.states
-            j = transpose(i)
-            rates = where(self.pattern(i, j) & (i < end) & (j < end), block.within)
-            rates = rates + where((i < end) & (j == end - 1), above[:, :1])
-            leaving = where(i == block.start, block.of(down)[:, None])
+            (passage, pivots), (end, begun) = carry, given
+            block = _Block(self.array, h, run, end)
+            (rates, leaving), above, i = own_rates(block), block.from_above(passage), block.states
+            rates = rates + where((i < end) & (transpose(i) == end - 1), above[:, :1])
             local = replace(block.of(rule), slack=block.of(rule.slack) + above[:, 1:])
-            factors = gauss_jordan(rates, local.leaking(leaving[:, 0]).only(i[:, 0] < end))
+            whole = local.leaking(leaving[:, 0]).only(i[:, 0] < end)
+            if begun is None:
+                factors = gauss_jordan(rates, whole)
+            else:
+                factors = completed(begun, rates, whole, end - 1 - block.start)
             new = factors.solve(concatenate([leaving, local.slack], 1))
             weights, rest = passage[:, 0], where(index(new.shape[1], new, 1) > 0, passage)
             carry = block.continued(rest, weights, new), block.into(pivots, factors.pivots)
             return carry, (end, factors, weights)
 
         carry = full_like(concatenate([down[:, None], rule.slack], 1), 0), full_like(down, 0)
-        runs = []
-        for first, ends in _runs(self.array):
-            carry, blocks = control.scan(partial(eliminate, first), carry, jnp.asarray(ends))
-            runs.append(blocks)
-        return HessenbergFactors(carry[1], self.array, h, tuple(runs))
+        runs, blocks = _runs(self.array), []
+        for run in runs:
+            ends = jnp.asarray(np.array(run.ends))
+            # An accelerator begins all blocks at once. That reads the matrix once more.
+            begun = None if on_cpu() else jax.vmap(partial(without_last, run))(ends)
+            carry, found = control.scan(partial(eliminate, run), carry, (ends, begun))
+            blocks.append(found)
+        return HessenbergFactors(carry[1], self.array, h, tuple(blocks), runs)
 
     def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
         n = self.terms
@@ -128,7 +149,8 @@ class HessenbergFactors(Factors):
 
     array: Number
     h: Array | None
-    runs: tuple[tuple[Array, Inverse, Number], ...]
+    blocks: tuple[tuple[Array, Inverse, Number], ...]
+    runs: tuple["_Run", ...] = static()
 
     def _solve(self, b: Number) -> Number:
         def substitute(x: Number, block: _Block, factors: Inverse, weights: Number) -> Number:
@@ -147,34 +169,39 @@ class HessenbergFactors(Factors):
         return self._sweep(substitute, b, reverse=True)
 
     def _sweep(self, substitute: Any, x: Number, reverse: bool = False) -> Number:
-        def step(first: int, x: Number, given: Any) -> tuple[Number, None]:
-            return substitute(x, _Block(self.array, self.h, first, given[0]), *given[1:]), None
+        def step(run: _Run, x: Number, given: Any) -> tuple[Number, None]:
+            return substitute(x, _Block(self.array, self.h, run, given[0]), *given[1:]), None
 
-        runs = list(zip(_runs(self.array), self.runs, strict=True))
-        for (first, _), blocks in runs[:: -1 if reverse else 1]:
-            x, _ = control.scan(partial(step, first), x, blocks, reverse)
+        runs = list(zip(self.runs, self.blocks, strict=True))
+        for run, blocks in runs[:: -1 if reverse else 1]:
+            x, _ = control.scan(partial(step, run), x, blocks, reverse)
         return x
 
 
-def _block_size(array: Number) -> int:
-    """One matrix needs blocks for its products to be large; a batch is wide already."""
-    return min(array.shape[0], 32 if len(array.shape) == 2 else 2)
+class _Run(NamedTuple):
+    """Blocks of one `size` with these `ends`, which skip the columns before their `first` state."""
+
+    first: int
+    size: int
+    ends: tuple[int, ...]
 
 
-def _runs(array: Number) -> list[tuple[int, np.ndarray]]:
-    """The ends of the blocks, in runs that each skip the columns before their first state."""
-    n = array.shape[0]
-    count = 3 if n > 1024 and not isinstance(array, Wide) else 1
-    runs = np.array_split(np.arange(n, 0, -_block_size(array)), count)
-    return [(max(int(ends[-1]) - _block_size(array), 0), ends) for ends in runs]
+def _runs(array: Number) -> tuple[_Run, ...]:
+    """On a CPU one matrix needs blocks for its products to be large; a batch is wide already."""
+    n, single = array.shape[0], len(array.shape) == 2
+    size = min(n, (32 if single else 2) if on_cpu() else BLOCK)
+    count = 3 if n > 1024 and on_cpu() and not isinstance(array, Wide) else 1
+    parts = (ends.tolist() for ends in np.array_split(np.arange(n, 0, -size), count))
+    return tuple(_Run(max(ends[-1] - size, 0), size, tuple(ends)) for ends in parts)
 
 
 class _Block:
     """The states just before `end`. To have the size of the others, the first block overlaps the
     second, and ignores its states from `end` on."""
 
-    def __init__(self, array: Number, h: Array | None, first: int, end: Array) -> None:
-        self.first, self.end, self.size = first, end, _block_size(array)
+    def __init__(self, array: Number, h: Array | None, run: _Run, end: Array) -> None:
+        first = run.first
+        self.first, self.end, self.size = first, end, run.size
         self.start = jnp.maximum(end - self.size, 0)
         self.states, rows = self.start + index(self.size, array), self.of(array)
         self.within, up = cut(rows, self.start, self.size, 1), rows[:, first:]

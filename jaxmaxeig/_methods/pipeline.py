@@ -9,18 +9,21 @@ from jax import Array
 from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, stack, where
 from .._core import PENDING, Eigenpair, History, Options, Solution, Status
-from .._plumbing.host import PLATFORM
+from .._plumbing.platform import on_cpu
 from .._problem import Problem
+
+# The bytes that a chunk should work in, on an accelerator.
+WORKING_MEMORY = 3 * 2**29
 
 
 def chunk_size(problem: Problem) -> int:
     """How many members to solve at once: on a CPU, as many as keep the work in the cache."""
-    if not problem.rates.factorises:
-        return 1
-    entries = sum(x.size for x in jax.tree.leaves(problem.rates))
-    if (PLATFORM.get() or jax.default_backend()) != "cpu":
-        return max(2**25 // entries, 1)
-    return problem.rates.members_in_cache(entries)
+    rates = problem.rates
+    entries = sum(x.size for x in jax.tree.leaves(rates))
+    if on_cpu():
+        return rates.members_in_cache(entries) if rates.factorises else 1
+    needed = rates.working_numbers(entries, problem.n) * problem.stored.dtype.itemsize
+    return max(int(WORKING_MEMORY / needed), 1)
 
 
 def prepared(problem: Problem) -> Problem:

@@ -1,7 +1,6 @@
 """Work outside a trace, where each JAX operation compiles for a new shape, and NumPy's do not."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -10,9 +9,6 @@ import numpy as np
 from jax import Array
 
 from .tree import is_concrete
-
-# The platform that the program being traced will run on, where that is certain.
-PLATFORM: ContextVar[str | None] = ContextVar("platform", default=None)
 
 
 @jax.jit
@@ -37,15 +33,6 @@ def value_of(x: Any) -> np.ndarray | None:
     """The array on the host, if it is concrete or only `grad` traces it."""
     x = jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) and not is_staging() else x
     return np.asarray(x) if is_concrete(x) else None
-
-
-def platform_of(arrays: list[Any]) -> str:
-    """Where a computation on these arrays runs, outside a trace."""
-    for x in arrays:
-        if not isinstance(x, jax.core.Tracer) and getattr(x, "committed", False):
-            return next(iter(x.devices())).platform
-    chosen = jax.config.jax_default_device or jax.default_backend()
-    return chosen if isinstance(chosen, str) else chosen.platform
 
 
 def with_namespace(*arrays: Any) -> tuple[Any, ...]:

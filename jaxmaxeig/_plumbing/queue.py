@@ -89,7 +89,9 @@ def in_turn(serve: Serve, members: Any, size: int) -> Any:
     shapes, _ = jax.eval_shape(served, first, head, tail)
     blank = jax.tree.map(lambda x: jnp.zeros((devices, count, *x.shape[2:]), x.dtype), shapes)
     start = control.varying(_Queue(places, head, tail, first, blank), members)
-    return control.while_loop(lambda queue: queue.head < queue.tail, step, start).results
+    # Profiles show this name, and bench/census.py counts by it.
+    with jax.named_scope(f"{-(-count // size)}_chunks"):
+        return control.while_loop(lambda queue: queue.head < queue.tail, step, start).results
 
 
 def _taken(x: Array, places: Array) -> Array:

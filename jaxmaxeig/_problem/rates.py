@@ -148,6 +148,10 @@ class Rates:
         """x with (diagonal - R) x = b, stable for any diagonal; one matrix, one vector."""
         return jnp.linalg.solve(jnp.diag(diagonal) - self.dense(), b)
 
+    def working_numbers(self, entries: int, n: int) -> float:
+        """About how many numbers an accelerator holds for each member, in the costliest stage."""
+        return 12 * entries + 64 * n
+
     def members_in_cache(self, entries: int) -> int:
         """How many members to solve at once on a CPU, if each stores so many entries."""
         return min(2**17 // entries // 8 * 8 or 2**17 // entries or 1, 256)

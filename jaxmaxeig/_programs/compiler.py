@@ -1,4 +1,4 @@
-"""Outside a trace, a tiny problem is compiled for a short wait rather than for speed."""
+"""Outside a trace, a CPU compiles a tiny problem for a short wait rather than for speed."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .._plumbing.host import PLATFORM
+from .._plumbing.platform import PLATFORM
 from .inputs import Inputs
 
 # Up to so many numbers, a solve takes about a millisecond even if it is not optimised.
@@ -32,13 +32,11 @@ def compiled(f: Callable[..., Any], given: Inputs, static: int) -> Any:
 def _jitted(f: Callable[..., Any], tiny: bool, static: int, platform: str) -> Any:
     @functools.wraps(f)
     def traced(*arguments: Any) -> Any:
-        token = PLATFORM.set(platform)
-        try:
+        with PLATFORM(platform):
             return f(*arguments)
-        finally:
-            PLATFORM.reset(token)
 
-    options = _known_options() if tiny else None
+    # On a GPU, these options would leave the kernels unoptimised too.
+    options = _known_options() if tiny and platform == "cpu" else None
     return jax.jit(traced, static_argnums=range(static), compiler_options=options)
 
 

@@ -12,7 +12,7 @@ from .._core import Eigenpair, History, Options
 from .._forms.matrix import Matrix
 from .._plumbing import pytree, static
 from .._plumbing.control import varying
-from .._plumbing.host import platform_of
+from .._plumbing.platform import platform_of
 from .._problem import Problem
 
 # For each leaf of the inputs, its ndim in one member.

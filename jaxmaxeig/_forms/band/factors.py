@@ -11,7 +11,7 @@ from ..._arithmetic import Number
 from ..._arithmetic.arrays import concatenate, full_like, pad
 from ..._arithmetic.products import over
 from ..._plumbing import control, pytree
-from ..._plumbing.host import PLATFORM
+from ..._plumbing.platform import known_platform
 from ..._problem import Factors, PivotRule
 from .cyclic_reduction import cyclic_reduction
 
@@ -50,8 +50,8 @@ class Triangular(Factors):
 
 
 def by_platform(sequential: Callable[[], Any], shallow: Callable[[], Any]) -> Any:
-    """A CPU does best with the least work, an accelerator with the fewest stages."""
-    if platform := PLATFORM.get():
+    """A wrong guess would cost an accelerator n stages, so in doubt both are traced."""
+    if platform := known_platform():
         return sequential() if platform == "cpu" else shallow()
     return lax.platform_dependent(cpu=sequential, default=shallow)
 
@@ -66,7 +66,7 @@ class BandFactors(Factors):
 
     @classmethod
     def of(cls, eliminate: Callable[..., Triangular], band: Any, rule: PivotRule) -> Factors:
-        if PLATFORM.get():
+        if known_platform():
             return by_platform(lambda: eliminate(band, rule), lambda: cyclic_reduction(band, rule))
 
         def blank(method: Callable[..., Factors]) -> Factors:

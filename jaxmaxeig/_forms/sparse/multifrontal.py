@@ -17,8 +17,9 @@ from ..._arithmetic import Number, Wide
 from ..._arithmetic.arrays import add_at, cut, fetch, full_like, gathered, set_at
 from ..._arithmetic.products import wide_matmul
 from ..._plumbing import control, pytree
+from ..._plumbing.platform import on_cpu
 from ..._problem import Factors, PivotRule
-from ..gauss_jordan import gauss_jordan
+from ..gauss_jordan import inverted
 from .panels import TILES
 from .plan import NONE, Plan, Steps
 from .schedule import CHUNK
@@ -53,7 +54,7 @@ class Multifrontal(Factors):
 def _sweeps(step: Any, quick: bool, plan: Plan, tiles: tuple[Tiles, ...], x: Number) -> Number:
     for backward in False, True:
         for k in range(len(tiles))[:: -1 if backward else 1]:
-            used = plan.used[k] if quick else None
+            used = plan.length(k) if quick else None
             x = reading(partial(step, backward), x, plan.steps[k], tiles[k], used, backward)
     return x
 
@@ -81,8 +82,8 @@ def multifrontal(plan: Plan, values: Number, rule: PivotRule) -> Multifrontal:
 
 @partial(jax.jit, static_argnums=0)
 def _eliminated(quick: bool, plan: Plan, values: Number, rule: PivotRule) -> tuple[Number, Any]:
-    """If `quick`, it skips the steps and the pairs of strips that are not used."""
-    batch = values.shape[1:]
+    """If `quick`, it skips the steps that are not used and, on a CPU, such pairs of strips."""
+    batch, in_cache = values.shape[1:], quick and on_cpu()
 
     def eliminate(carry: Any, at: Steps) -> tuple[Any, Tiles]:
         pool, slack, pivots = carry
@@ -106,7 +107,7 @@ def _eliminated(quick: bool, plan: Plan, values: Number, rule: PivotRule) -> tup
             slack = add_at(slack, at.boundary, _times(L, _times(inverse, local.slack)[at.panel]))
 
         area = D.shape[1] ** 2
-        size = CHUNK // area if quick else len(at.pairs)
+        size = CHUNK // area if in_cache else len(at.pairs)
 
         def schur(chunk: Any, pool: Number) -> Number:
             pairs, destination = cut((at.pairs, at.destination), chunk * size, size)
@@ -115,7 +116,7 @@ def _eliminated(quick: bool, plan: Plan, values: Number, rule: PivotRule) -> tup
             return set_at(pool, lines.ravel(), _reshaped(S, -1, LINE, *batch))
 
         chunks = (at.destination[::size] < NONE).sum()
-        pool = control.fori_loop(0, chunks, schur, pool) if quick else schur(0, pool)
+        pool = control.fori_loop(0, chunks, schur, pool) if in_cache else schur(0, pool)
         return (pool, slack, set_at(pivots, at.pivots, found)), Tiles(inverse, upper, L)
 
     def zeros(*shape: int) -> Number:
@@ -124,7 +125,7 @@ def _eliminated(quick: bool, plan: Plan, values: Number, rule: PivotRule) -> tup
     carry = zeros(plan.pool // LINE, LINE), rule.slack, full_like(zeros(rule.slack.shape[0]), 1)
     carry, factors = control.varying(carry, values), []
     for k, steps in enumerate(plan.steps):
-        used = plan.used[k] if quick else None
+        used = plan.length(k) if quick else None
         carry, tiles = writing(eliminate, carry, steps, plan.strips[k], values, used)
         factors.append(tiles)
     return carry[2], tuple(factors)
@@ -142,7 +143,7 @@ def _inverted(D: Number, rule: PivotRule, out: Number, real: Array) -> tuple[Num
     diagonal = None if rule.diagonal is None else _moved(rule.diagonal, 0, 1)
     rule = replace(rule, slack=_moved(rule.slack, 0, 2), diagonal=diagonal)
     real = jnp.expand_dims(real.T, range(2, len(out.shape)))
-    factors = gauss_jordan(_moved(D, 0, 2), rule.leaking(_moved(out, 0, 1)).only(real))
+    factors = inverted(_moved(D, 0, 2), rule.leaking(_moved(out, 0, 1)).only(real))
     return _moved(factors.inverse, 2, 0), _moved(factors.pivots, 1, 0)
 
 

@@ -48,8 +48,8 @@ class Steps(NamedTuple):
 
 @pytree
 class Plan:
-    """Steps for each size of tile, of which only so many are `used`; the rest do nothing. The
-    factors have room for so many `strips`. If it `fills`, products may well be quicker."""
+    """Steps for each size of tile, of which a shared shape has only so many `used`; the rest do
+    nothing. The factors have room for so many `strips`. If it `fills`, products may be quicker."""
 
     steps: tuple[Steps, ...]
     used: Any
@@ -59,7 +59,18 @@ class Plan:
 
     @property
     def ranks(self) -> Self:
-        return replace(self, steps=(Steps(3, 3, 2, 2, 4, 4, 3, 2, 2, 2),) * len(self.steps), used=1)
+        steps = (Steps(3, 3, 2, 2, 4, 4, 3, 2, 2, 2),) * len(self.steps)
+        return replace(self, steps=steps, used=None if self.used is None else 1)
+
+    @property
+    def numbers(self) -> int:
+        """In the pool and the factors."""
+        pairs = zip(self.steps, self.strips, strict=True)
+        return self.pool + sum(2 * strips * x.pivots.shape[-1] ** 2 for x, strips in pairs)
+
+    def length(self, k: int) -> Any:
+        """How many steps to take with the tiles of this size."""
+        return len(self.steps[k].pivots) if self.used is None else self.used[k]
 
 
 def plan(rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, states: Any) -> Plan | None:
@@ -73,7 +84,8 @@ def plan(rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, states: Any) 
         return None
     rank = np.argsort(fronts.order)
     entries = Entries.of(fronts, panels, rank[rows], rank[columns], slots)
-    at = schedule(panels, np.bincount(entries.panel, None, len(panels.tile)), len(rows) <= SHARED)
+    shared = len(rows) <= SHARED
+    at = schedule(panels, np.bincount(entries.panel, None, len(panels.tile)), shared)
     if at.shape.pool >= NONE:
         return None
     fronts = fronts._replace(order=states[fronts.order])
@@ -81,7 +93,8 @@ def plan(rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, states: Any) 
     used = np.array([at.step[panels.tile == tile].max() + 1 for tile in at.shape.rooms], np.int32)
     work, clique = fronts.operations, 10 * fronts.sizes.max() > len(states)
     fills = work > 2e8 and work > (5e3 if clique else 2e5) * len(rows)
-    return Plan(steps, used, tuple(at.shape.strips.values()), at.shape.pool, bool(fills))
+    strips = tuple(at.shape.strips.values())
+    return Plan(steps, used if shared else None, strips, at.shape.pool, bool(fills))
 
 
 def _ordered(rows: np.ndarray, columns: np.ndarray, n: int) -> Fronts | None:

@@ -1,6 +1,7 @@
 """The entries of a sparse matrix, laid out for products."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import replace
@@ -133,6 +134,13 @@ class SparseRates(Rates):
         change = factors.solve(b - diagonal * x + self.matvec(x))
         # Next to an eigenvalue the change is as large as x, and lies along it.
         return jnp.where(abs(change).max() < abs(x).max() / 2, x + change, x)
+
+    def working_numbers(self, entries: int, n: int) -> float:
+        """Members whose patterns may differ cannot share a chunk."""
+        if self.traced:
+            return math.inf
+        factors = 0 if self.plan is None else self.plan.numbers
+        return 2 * entries + 6 * factors + super().working_numbers(self.values.size, n)
 
     def members_in_cache(self, entries: int) -> int:
         return 1

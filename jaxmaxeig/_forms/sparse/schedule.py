@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._plumbing.platform import on_cpu
 from .panels import TILES, Panels
 
 # The pairs of strips in a step are multiplied in chunks of so many numbers.
@@ -106,8 +107,10 @@ def _room(tile: int, children: list[list[int]], needs: np.ndarray, shared: bool)
     for k, (a, b) in enumerate(children):
         height[k] = max(height[a], height[b]) + 1
     total, largest = needs.sum(0), needs.max(0).clip(1)
-    # With few steps beside the tree's height, the first and the last would be half empty.
-    count = np.clip(total[2] / largest[2], max(height), 6 * max(height))
+    # With few steps beside the tree's height, the first and the last would be half empty. An
+    # accelerator minds that less than it does another step.
+    most = 6 * max(height) if on_cpu() else max(height) / 2
+    count = np.clip(total[2] / largest[2], max(height), most)
     # Most entries lie in the leaves.
     room = np.maximum(total / count * [1, 1, 1, 2], largest)
     if shared:

@@ -1,0 +1,36 @@
+"""Where a program will run. A CPU does best with the least work, and an accelerator with the fewest
+kernels. Both algorithms are right on either, so a wrong guess costs only time."""
+
+import os
+from typing import Any
+
+import jax
+
+# Outside a trace the arrays show it. Unlike a `ContextVar`, this is in the key of `jit`'s cache.
+PLATFORM = jax.make_user_context()
+NAMES = "cpu", "gpu", "cuda", "rocm", "tpu"
+
+
+def known_platform() -> str | None:
+    if (chosen := os.environ.get("JAXMAXEIG_PLATFORM")) and chosen not in NAMES:
+        raise ValueError(f"JAXMAXEIG_PLATFORM must be one of {', '.join(NAMES)}, got {chosen!r}")
+    return chosen or PLATFORM.value
+
+
+def on_cpu() -> bool:
+    """For the program that is being traced. Under a caller's `jit` it is a guess."""
+    return (known_platform() or platform_of([])) == "cpu"
+
+
+def committed_device(tree: Any) -> Any:
+    """The device that the caller has put one of these arrays on, if any."""
+    for x in jax.tree.leaves(tree):
+        if not isinstance(x, jax.core.Tracer) and getattr(x, "committed", False):
+            return next(iter(x.devices()))
+    return None
+
+
+def platform_of(tree: Any) -> str:
+    """Where a computation on these arrays runs, outside a trace."""
+    chosen = committed_device(tree) or jax.config.jax_default_device or jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform
