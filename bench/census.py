@@ -7,8 +7,8 @@ counts in full, and so does the loop over the chunks of a batch.
 
 import functools
 import math
+import os
 import re
-import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -59,9 +59,10 @@ def compiled_for(device: Any, f: Callable[[Any], Any], argument: Any) -> tuple[A
     def typed(x: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there)
 
-    started = time.process_time()
+    # The assembler is a process of its own.
+    started = sum(os.times()[:4])
     program = jax.jit(f).lower(jax.tree.map(typed, argument)).compile()
-    return program, time.process_time() - started
+    return program, sum(os.times()[:4]) - started
 
 
 class Instruction(NamedTuple):

@@ -1,9 +1,11 @@
 """Answers that are known, for every form and transformation. Each check gives a relative error."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import float32
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,7 @@ class Check(NamedTuple):
     title: str
     error: Callable[[], float]
     tolerance: float = 1e-11
+    float32: bool = False
 
 
 def bracketed(result: jme.Eigenpair, root: Any) -> float:
@@ -88,9 +91,24 @@ def _negative_entries() -> float:
     return bracketed(jme.max_eig(symmetric * h / h[:, None]), 2.75)
 
 
-def _float32() -> float:
-    weights = np.arange(1, 301, dtype=np.float32)
-    return bracketed(jme.max_eig(np.outer(weights, np.ones(300, np.float32))), 300 * 301 / 2)
+def _below_the_range(dtype: Any) -> float:
+    """A GPU keeps the subnormal numbers that a CPU flushes to zero. The root is tiny / 12."""
+    tiny = np.finfo(dtype).tiny
+    chain = models.birth_death(*(np.array(x, dtype) for x in ([1], [11], [0, tiny])))
+    with warnings.catch_warnings(action="ignore", category=jme.SolveWarning):
+        result = jax.device_get(jme.decay_rate(chain))
+    holds = float(result.lower) <= float(tiny) / 13 and float(tiny) / 11 <= float(result.upper)
+    return 0 if holds and result.status == jme.Status.UNDERFLOW else np.inf
+
+
+def _form(name: str) -> float:
+    result = jme.max_eig(float32.FORMS[name]())
+    return bracketed(result, float32.ROOT) if result.value.dtype == np.float32 else np.inf
+
+
+def _asked(name: str) -> float:
+    found, true = float32.QUESTIONS[name]()
+    return relative_error(found, true) if found.dtype == np.float32 else np.inf
 
 
 def _bad_member() -> float:
@@ -109,6 +127,14 @@ CHECKS = [
     Check("a stationary law down to 1e-151", _law),
     Check("an `Operator`", _operator),
     Check("negative entries", _negative_entries),
-    Check("float32", _float32, 1e-5),
     Check("a NaN in one member of a batch", _bad_member),
+    Check("a rate below the range of float64", functools.partial(_below_the_range, np.float64)),
+    Check(
+        "a rate below the range of float32",
+        functools.partial(_below_the_range, np.float32),
+        0,
+        True,
+    ),
+    *(Check(f"float32: {k}", functools.partial(_form, k), 2e-5, True) for k in float32.FORMS),
+    *(Check(f"float32: {k}", functools.partial(_asked, k), 1e-4, True) for k in float32.QUESTIONS),
 ]

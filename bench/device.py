@@ -1,14 +1,16 @@
 """Check the answers and time the benchmarks on this machine's GPU, and print a table to send us.
 
 Every row runs in a process of its own, so one that fails does not stop the others. The exit
-status is 1 if any did.
+status is 1 if any did. A TPU gets only the rows in float32.
 """
 
 import argparse
 import functools
+import os
 import platform
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -21,6 +23,9 @@ from workloads import WORKLOADS
 import jaxmaxeig as jme
 
 HEADER = ["test", "verdict", "error", "fastest peer", "peer", "ours", "ratio", "compile"]
+# One workload of each kind. Those in float32 agree with their peers to four digits.
+TIMED = "five_state", "contacts", "long_chain", "dense", "wells"
+TIMED_IN_FLOAT32 = ("contacts",)
 
 
 class Outcome(NamedTuple):
@@ -36,8 +41,10 @@ def checked(check: Check) -> Outcome:
     return judged(check.error(), check.tolerance)
 
 
-def timed(name: str) -> Outcome:
+def timed(name: str, float32: bool = False) -> Outcome:
     workload = WORKLOADS[name][1]()
+    if float32:
+        workload = workload._replace(argument=workload.argument.astype("f4"), agreement=1e-4)
     seconds, ours = workload.ready()
     result = contest(ours, workload.peers())
     return judged(result.difference, workload.agreement, *result.cells(), f"{seconds:.1f} s")
@@ -63,11 +70,17 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the tests with one of these in the name")
     parser.add_argument("--checks", action="store_true", help="leave out the timed tests")
+    parser.add_argument("--all", action="store_true", help="time every workload, not just a few")
     given = parser.parse_args(arguments)
 
-    tests = {check.title: functools.partial(checked, check) for check in CHECKS}
-    if not given.checks:
-        tests |= {f"{x[0]} (timed)": functools.partial(timed, k) for k, x in WORKLOADS.items()}
+    # This process leaves the device to the others.
+    tpu = isolated(jax.default_backend) == "tpu"
+    checks = {x.title: functools.partial(checked, x) for x in CHECKS if x.float32 or not tpu}
+    names = () if tpu else WORKLOADS if given.all or given.words else TIMED
+    races = {f"{WORKLOADS[k][0]} (timed)": functools.partial(timed, k) for k in names}
+    for name in TIMED_IN_FLOAT32:
+        races[f"float32: {WORKLOADS[name][0]} (timed)"] = functools.partial(timed, name, True)
+    tests = checks if given.checks else checks | races
     titles = [title for title in tests if any(word in title for word in given.words or [""])]
     if not titles:
         parser.error(f"no test has that in its name; they are: {'; '.join(tests)}")
@@ -78,9 +91,14 @@ def main(arguments: list[str] | None = None) -> int:
         verdicts.append(verdict)
         return [title, verdict, *cells]
 
-    # This process leaves the device to the others.
+    def rows() -> Iterator[list[str]]:
+        """The checks mostly compile, so they run side by side. A TPU serves only one process."""
+        with ThreadPoolExecutor(1 if tpu else min(os.cpu_count() or 1, 8)) as pool:
+            yield from pool.map(row, filter(checks.__contains__, titles))
+        yield from map(row, filter(races.__contains__, titles))
+
     print(isolated(machine), end="\n\n")
-    print_table(HEADER, map(row, titles))
+    print_table(HEADER, rows())
     print(f"\n{verdicts.count('ok')} of {len(verdicts)} tests are ok.")
     return int(set(verdicts) != {"ok"})
 

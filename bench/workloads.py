@@ -53,13 +53,18 @@ def pair(matrix: Any) -> tuple[jax.Array, Any]:
     return result.value, (result.vector, result.lower, result.upper)
 
 
+def on_the_host(x: Any) -> jax.Array:
+    """JAX's `eig` is fastest there: a GPU takes the members one at a time, and a TPU has none."""
+    return jax.device_put(x, jax.devices("cpu")[0])
+
+
 def eig_peers(matrices: Any) -> Peers:
     def top(values: Any, vectors: Any) -> Any:
         return values.real.max(-1), vectors
 
-    on_device, jitted = jnp.asarray(matrices), jax.jit(lambda a: top(*jnp.linalg.eig(a)))
+    on_cpu, jitted = on_the_host(matrices), jax.jit(lambda a: top(*jnp.linalg.eig(a)))
     return {
-        "jnp.linalg.eig": lambda: jitted(on_device),
+        "jnp.linalg.eig": lambda: jitted(on_cpu),
         "numpy.linalg.eig": lambda: top(*np.linalg.eig(np.asarray(matrices))),
     }
 
@@ -139,12 +144,12 @@ def gradients(matrices: Any) -> Workload:
     def of(root: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return lambda a: (jax.vmap(jax.grad(root))(a), None)
 
-    matrices = jnp.asarray(matrices)
+    on_cpu = on_the_host(matrices)
     peer = jax.jit(of(lambda a: jnp.linalg.eigvals(a).real.max()))
     return Workload(
         of(lambda a: jme.max_eig(a).value),
         matrices,
-        lambda: {"grad of jnp.linalg.eigvals": lambda: peer(matrices)},
+        lambda: {"grad of jnp.linalg.eigvals": lambda: peer(on_cpu)},
         lambda: dense_elimination(16, len(matrices))._replace(passes=2),
     )
 

@@ -16,10 +16,12 @@ from ._forms.hessenberg import Hessenberg
 from ._input.checks import as_array, as_count, as_vector, check_allocation
 from ._plumbing.host import is_staging, on_device, with_namespace
 from ._plumbing.modes import broadcasting
+from ._plumbing.placement import beside_its_arguments
 
 __all__ = ["birth_death", "branching", "five_state", "leslie", "single_birth"]
 
 
+@beside_its_arguments
 def five_state(b4: Any) -> Generator:
     """Example 6: five states, of which the last is killed at rate `b4`."""
     xp, b4 = with_namespace(as_array(b4, "b4"))
@@ -27,6 +29,7 @@ def five_state(b4: Any) -> Generator:
     return Generator(np.array(rates, b4.dtype), xp.where(np.arange(5) == 4, b4[..., None], 0))
 
 
+@beside_its_arguments
 def single_birth(n: int, a: Any = None) -> Generator:
     """Example 7: state k = 0..n-1 moves up at rate k + 1, and back to state 0 at rate a_k.
 
@@ -70,6 +73,7 @@ def _branching_rate(n: Any, alpha: Array, i: Array, j: Array) -> Array:
     return (i + 1).astype(alpha.dtype) * jnp.where(j > i, up, jnp.where(j == i - 1, alpha / 2, 0))
 
 
+@beside_its_arguments
 def birth_death(birth: Any, death: Any, killing: Any = 0.0) -> Generator:
     """A chain on n states: `birth[k]` leads from k to k + 1, and `death[k]` from k + 1 to k.
 
@@ -84,6 +88,7 @@ def birth_death(birth: Any, death: Any, killing: Any = 0.0) -> Generator:
     return Generator(Tridiagonal(death, _zeros(n, jnp.result_type(*given)), birth), given[2])
 
 
+@beside_its_arguments
 def leslie(fertility: Any, survival: Any) -> Bordered:
     """A Leslie matrix: n `fertility` rates in the first row, n - 1 `survival` rates below."""
     fertility = as_array(fertility, "fertility")

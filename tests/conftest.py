@@ -4,8 +4,6 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxmaxeig._forms.band import factors
-
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
@@ -33,10 +31,10 @@ def room_for_programs():
 
 
 @pytest.fixture(scope="module")
-def shallow_solves():
-    """Bands take the path of an accelerator, from here to the end of the module."""
+def as_an_accelerator():
+    """Its algorithms, from here to the end of the module."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(factors, "by_platform", lambda _, shallow: shallow())
+        patch.setenv("JAXMAXEIG_PLATFORM", "gpu")
         jax.clear_caches()
         yield
     jax.clear_caches()

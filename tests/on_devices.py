@@ -7,10 +7,13 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from reference import lapack_root
 
 import jaxmaxeig as jme
+from jaxmaxeig._api import sweep as sweeps
+from jaxmaxeig._programs import stages
 
 B4 = np.geomspace(0.01, 1e4, 1003)
 
@@ -35,13 +38,79 @@ def sweep():
 
 
 def placed():
-    jax.config.update("jax_num_cpu_devices", 4)
-    batch, device = np.random.default_rng(0).random((5, 3, 3)), jax.devices()[2]
-    result = jme.max_eig(jax.device_put(batch, device))
-    assert all(x.devices() == {device} for x in jax.tree.leaves(result))
-    np.testing.assert_allclose(result.value, [lapack_root(a) for a in batch], rtol=1e-12)
+    jax.config.update("jax_num_cpu_devices", 2)
+    device, Q = jax.devices()[1], np.array([[-3.0, 1, 1], [2, -4, 2], [1, 1, -2]])
+    P, ring, first = np.eye(3) + Q / 5, (np.arange(3), np.array([1, 2, 0]), 3), np.arange(3) == 0
+    questions = [
+        lambda put: jme.max_eig(put(P)),
+        lambda put: jme.max_eig(put(np.array([P] * 20))),
+        lambda put: jme.max_eig(P, mask=put(~first)),
+        lambda put: jme.max_eig(jme.Sparse(put(np.ones(3)), *ring)),
+        lambda put: jme.max_eig(jme.Operator(lambda v, a: a @ v, 3, put(P))),
+        lambda put: jax.vmap(jme.max_eig)(put(np.array([P] * 2))),
+        lambda put: jax.grad(lambda a: jme.max_eig(a).value)(put(P)),
+        lambda put: jme.decay_rate(jme.models.five_state(put(1.0))),
+        lambda put: jme.decay_rate(jme.Generator.from_probabilities(put(P))),
+        lambda put: jme.sensitivity(put(P)),
+        lambda put: jme.elasticity(put(P)),
+        lambda put: jme.quasi_stationary(put(Q)),
+        lambda put: jme.absorption_time(put(Q)),
+        lambda put: jme.hitting_probability(put(Q), first),
+        lambda put: jme.reproduction_number(put(P), -Q),
+        lambda put: jme.timescales(put(P), 1, lag=2.0),
+        lambda put: jme.spectral_gap(put(Q)),
+        lambda put: jme.is_eventually_positive(put(P)),
+        lambda put: jme.h_transform(P, put(np.ones(3))),
+    ]
+    solved_on, advanced = set(), stages._advanced
+
+    def watched(*given):
+        found = advanced(*given)
+        solved_on.update(found.solution.status.devices())
+        return found
+
+    stages._advanced = watched
+    for k, ask in enumerate(questions):
+        result = ask(lambda x: jax.device_put(x, device))
+        assert solved_on <= {device}, k
+        assert all(x.devices() == {device} and x.committed for x in jax.tree.leaves(result)), k
+    assert solved_on == {device}
+    np.testing.assert_allclose(questions[0](jnp.asarray).value, lapack_root(P), rtol=1e-12)
     # A result from the host is free to join arrays on any device.
-    assert (jme.max_eig(batch).value - result.value).devices() == {device}
+    assert (jme.max_eig(P).value - jax.device_put(1.0, device)).devices() == {device}
+
+
+def default_device():
+    jax.config.update("jax_num_cpu_devices", 2)
+    run, used = sweeps._compiled, set()
+    sweeps._compiled = lambda f, sharding: used.update(sharding.device_set) or run(f, sharding)
+    with jax.default_device(device := jax.devices()[1]):
+        np.testing.assert_array_equal(jme.sweep(lambda x: 2 * x, B4), 2 * B4)
+        assert jme.sensitivity(np.ones((2, 2))).devices() == {device}
+    assert used == {device}
+
+
+def large_batch(where):
+    """No more than a sample of it comes to the host, which still shows that it is transposed."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    place = jax.devices()[1]
+    if where != "one":
+        place = NamedSharding(jax.make_mesh((2,), ("x",), (AxisType[where],)), PartitionSpec("x"))
+    Q = np.array([[-3.0, 1, 2], [2, -4, 2], [1, 1, -2]]) * np.arange(1, 10**5 + 1)[:, None, None]
+    batch, transposed = jax.device_put((Q, Q.mT), place)
+    copied, asarray = [], np.asarray
+
+    def watched(x, *given, **keywords):
+        copied.append(x.size if isinstance(x, jax.Array) else 0)
+        return asarray(x, *given, **keywords)
+
+    np.asarray = watched
+    with pytest.warns(jme.ConventionWarning, match="transpose"):
+        jme.Generator(transposed)
+    assert jme.Generator(batch).rates.sharding == batch.sharding
+    if where == "one":
+        assert jme.decay_rate(jme.Generator.from_matrix(batch)).value.devices() == {place}
+    assert max(copied) <= len(Q)
 
 
 def sharded(kind):

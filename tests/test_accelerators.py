@@ -6,12 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import test_factors
 from hard_cases import BANDS
-from reference import assert_solved
+from reference import assert_solved, member
+from scipy.sparse.csgraph import connected_components
+from test_factors import uniform
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
 from jaxmaxeig._arithmetic import bits
+from jaxmaxeig._forms.band import cyclic_reduction
+from jaxmaxeig._forms.closure import classes_of
+from jaxmaxeig._programs import compiler
 
 N = 300
 A = np.ones((N, N), np.float32)
@@ -55,7 +61,7 @@ def test_the_bits_by_arithmetic_are_the_true_ones():
     np.testing.assert_array_equal(jax.jit(bits._from_bits)(x.view(np.int64)), x)
 
 
-@pytest.mark.usefixtures("shallow_solves")
+@pytest.mark.usefixtures("as_an_accelerator")
 @pytest.mark.parametrize(
     "name",
     [pytest.param(x, marks=[pytest.mark.slow] * ("long" in x or "localised" in x)) for x in BANDS],
@@ -68,10 +74,86 @@ def test_cyclic_reduction_on_the_hard_cases(name):
     assert result.steps <= steps
 
 
-@pytest.mark.usefixtures("shallow_solves")
+@pytest.mark.usefixtures("as_an_accelerator")
 def test_cyclic_reduction_with_a_border_in_a_batch():
     result = jme.decay_rate(models.single_birth(100), mask=np.arange(100) < [[8], [100]], left=True)
     # Table 4.
     np.testing.assert_allclose(result.value, [0.452339, 0.349197], atol=5e-7)
     u, q = np.asarray(result.left_vector[1]), models.single_birth(100).to_dense()
     np.testing.assert_allclose(u @ q, -result.value[1] * u, rtol=1e-11)
+
+
+@pytest.mark.usefixtures("as_an_accelerator")
+@pytest.mark.parametrize("wide", [False, True], ids=["floats", "wide"])
+@pytest.mark.parametrize("form", ["dense, in blocks", "hessenberg", "sparse", "banded"])
+@pytest.mark.slow
+def test_its_eliminations_keep_every_digit(form, wide):
+    test_factors.assert_solves(test_factors.FORMS[form], wide)
+
+
+@pytest.mark.usefixtures("as_an_accelerator")
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: jme.Generator(uniform(4, 4)),
+        lambda: jme.Hessenberg(np.triu(uniform(150, 150), 1) / 100 + np.eye(150, k=-1)),
+        lambda: jme.Tridiagonal(uniform(200), uniform(201), uniform(200)),
+        lambda: jme.Banded(uniform(6, 203), 2, 3),
+        lambda: jme.Banded(uniform(14, 300), 7, 6),
+    ],
+    ids=["written out", "hessenberg", "tridiagonal", "band", "wide band"],
+)
+@pytest.mark.slow
+def test_so_do_several_blocks_and_the_halvings(build, monkeypatch):
+    monkeypatch.setattr(cyclic_reduction, "SHORT", 1)
+    test_factors.assert_solves(build(), reference=test_factors.by_gth)
+
+
+@pytest.mark.usefixtures("as_an_accelerator")
+@pytest.mark.slow
+def test_classes_by_squaring():
+    edges = np.random.default_rng(0).random((70, 70, 6)) < np.linspace(0, 0.05, 6)
+    for k, labels in enumerate(np.transpose(jax.jit(classes_of)(edges))):
+        true = connected_components(edges[..., k], connection="strong")[1]
+        np.testing.assert_array_equal(labels, [np.flatnonzero(true == c).max() for c in true])
+
+
+@pytest.mark.usefixtures("as_an_accelerator")
+@pytest.mark.slow
+def test_operators_share_a_chunk_and_its_arrays_but_not_their_fate():
+    ring = np.roll(np.eye(N), 1, 1)
+
+    def solved(weights):
+        return jme.max_eig(jme.Operator(lambda v: weights * (ring @ v), N))
+
+    weights = np.random.default_rng(0).uniform(0.9, 1.1, (5, N))
+    weights[1], weights[2, 7], weights[3, 7] = 1e200, np.nan, -1
+    program = jax.jit(jax.vmap(solved)).lower(weights)
+    assert f"{N}x{N}x5x" not in program.as_text()
+    result = program.compile()(weights)
+    for k in 0, 1, 4:
+        assert_solved(member(result, k), np.exp(np.log(weights[k]).mean()))
+    assert result.status[2] == jme.Status.NOT_FINITE and not result.ok[3]
+    assert result.steps[1] == 0
+
+
+def test_an_operator_multiplies_at_full_precision():
+    def root(a):
+        return jme.max_eig(jme.Operator(lambda v: jax.jit(jnp.matmul)(a, v), len(a))).value
+
+    for a in A, A[:4, :4]:
+        products = re.findall(r"precision=\S+", str(jax.make_jaxpr(root)(a)))
+        assert products and all("HIGHEST" in x for x in products)
+
+
+def test_only_a_cpu_skips_the_optimisation_of_small_programs(monkeypatch):
+    monkeypatch.setattr(jax, "jit", lambda f, static_argnums, compiler_options: compiler_options)
+    monkeypatch.setattr(compiler, "_known_options", lambda: compiler.QUICKLY)
+    options = [compiler._jitted.__wrapped__(abs, True, 0, name) for name in ("cpu", "gpu", "tpu")]
+    assert options == [compiler.QUICKLY, None, None]
+
+
+def test_an_unknown_platform_is_named(monkeypatch):
+    monkeypatch.setenv("JAXMAXEIG_PLATFORM", "H100")
+    with pytest.raises(ValueError, match=r"JAXMAXEIG_PLATFORM.*'H100'"):
+        jme.max_eig(np.ones((3, 2, 2)))

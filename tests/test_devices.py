@@ -1,4 +1,4 @@
-"""Four CPU devices in one process, and two processes."""
+"""Several CPU devices in one process, and two processes."""
 
 import os
 import shlex
@@ -31,6 +31,10 @@ def run(command):
     [
         "sweep",
         "placed",
+        "default_device",
+        "large_batch one",
+        "large_batch Auto",
+        "large_batch Explicit",
         "sharded Auto",
         "sharded Explicit",
         "sharded_states",
@@ -43,7 +47,7 @@ def run(command):
 )
 @pytest.mark.floor
 @pytest.mark.slow
-def test_four_devices(program):
+def test_several_devices(program):
     done = run(PROGRAM + program.split())
     assert done.returncode == 0, done.stderr
 

@@ -98,7 +98,7 @@ def test_so_does_an_elimination_in_parts(build):
     assert_solves(build(), reference=by_gth)
 
 
-@pytest.mark.usefixtures("shallow_solves")
+@pytest.mark.usefixtures("as_an_accelerator")
 @pytest.mark.parametrize("form", BANDS)
 def test_so_does_cyclic_reduction(form):
     assert_solves(FORMS[form])

@@ -51,11 +51,12 @@ KINDS = {
 
 def lapack(a):
     values, vectors = np.linalg.eig(a)
-    order = np.argsort(-values.real)
-    return values.real[order], abs(vectors[:, order[0]])
+    order = np.lexsort((-values.imag, -values.real))
+    return values[order], abs(vectors[:, order[0]])
 
 
-(ROOT, SECOND, *_), RIGHT = lapack(P)
+VALUES, RIGHT = lapack(P)
+ROOT, SECOND = VALUES.real[:2]
 LEFT = lapack(P.T)[1]
 SLOPES = np.outer(LEFT, RIGHT) / (LEFT @ RIGHT)
 TIMES = np.linalg.solve(EYE - P, np.ones(4))
@@ -70,9 +71,13 @@ QUESTIONS = {
     "decay_rate": (lambda held: jme.decay_rate(held(P - EYE)).value, 1 - ROOT),
     "quasi_stationary": (lambda held: jme.quasi_stationary(held(P)), LEFT / LEFT.sum()),
     "spectral_gap": (lambda held: jme.spectral_gap(held(P)).value, ROOT - SECOND),
-    "leading_eig": (lambda held: jme.leading_eig(held(P), 2).values, [ROOT, SECOND]),
+    "leading_eig": (lambda held: jme.leading_eig(held(P), 2).values, VALUES[:2]),
     "timescales": (lambda held: jme.timescales(held(P), 1), [1 / (ROOT - SECOND)]),
     "absorption_time": (lambda held: absorption_time(held(P - EYE)), TIMES),
+    "hitting_probability": (
+        lambda held: jme.hitting_probability(held(P - EYE), np.arange(4) == 3),
+        [*np.linalg.solve((EYE - P)[:3, :3], P[:3, 3]), 1],
+    ),
     "reproduction_number": (
         lambda held: jme.reproduction_number(held(P), held(EYE - P)).value,
         ROOT / (1 - ROOT),

@@ -14,12 +14,14 @@ from .._input.columns import Columns
 from .._plumbing import is_concrete
 from .._plumbing.batching import any_in_vmap
 from .._plumbing.modes import broadcasting
-from .._programs.answer import answer, placed
+from .._plumbing.placement import beside_its_arguments
+from .._programs.answer import answer, transferred
 from .._programs.inputs import Inputs
 from .._questions.absorption import ABSORPTION
 from .reporting import warn_of_failures
 
 
+@beside_its_arguments
 def absorption_time(Q: Any, mask: Any = None, reward: Any = None) -> Array:
     """From each state, the mean time until the chain is killed or leaves the mask.
 
@@ -51,6 +53,7 @@ def absorption_time(Q: Any, mask: Any = None, reward: Any = None) -> Array:
     return _means(chain, mask, reward, Columns.of(reward, chain.shape, mask))
 
 
+@beside_its_arguments
 def hitting_probability(Q: Any, target: Any, mask: Any = None) -> Array:
     """From each state, the chance of reaching the target before being killed or leaving the mask.
 
@@ -99,12 +102,10 @@ def _means(chain: Generator, mask: Any, vectors: Any, layout: Columns) -> Array:
     if columns.dtype == bool and mask is not None:
         with broadcasting():
             mask = _readable(mask) | _readable(columns).any(-1)
-    given = _inputs(chain, mask, columns)
-    result = answer(ABSORPTION, given)
+    result = answer(ABSORPTION, _inputs(chain, mask, columns))
     if is_concrete(result.statuses):
         warn_of_failures(layout.unfolded(np.asarray(result.statuses)[..., None, :])[..., 0])
-    values = layout.unfolded(result.values)
-    return placed(values, given) if isinstance(values, np.ndarray) else values
+    return transferred(layout.unfolded(result.values))
 
 
 def _inputs(chain: Generator, mask: Any, columns: Any) -> Inputs:

@@ -11,8 +11,10 @@ from .._forms.operator import Operator
 from .._input.checks import as_vector
 from .._input.labels import UNLABELLED, aligned
 from .._plumbing.batching import over_leading_axes
+from .._plumbing.placement import beside_its_arguments
 
 
+@beside_its_arguments
 def h_transform(A: Any, h: Any) -> Any:
     """diag(h)^-1 A diag(h), in the form of A: the same spectrum, with eigenvectors divided by h.
 

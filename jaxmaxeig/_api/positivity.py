@@ -17,11 +17,13 @@ from .._methods.pipeline import prepared, unsolved
 from .._plumbing import control
 from .._plumbing.batching import over_leading_axes
 from .._plumbing.host import is_eager, on_device
+from .._plumbing.placement import beside_its_arguments
 from .._programs.buckets import in_blocks, padded
 from .._programs.compiler import compiled
 from .._programs.inputs import Inputs, Ranks
 
 
+@beside_its_arguments
 def is_eventually_positive(A: Any) -> Array:
     """Whether A^k > 0 for all large k, which is the paper's condition (1); Re A^k, if complex.
 

@@ -17,10 +17,12 @@ from .._methods.auto.route import Auto
 from .._methods.auto.stationary import Stationary
 from .._plumbing import is_concrete
 from .._plumbing.host import on_device, with_namespace
+from .._plumbing.placement import beside_its_arguments
 from .reporting import lost_vectors, warn_of_failures
 from .solve import quietly
 
 
+@beside_its_arguments
 def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     """The probability of each state of a killed chain, given that it has survived for long.
 

@@ -7,12 +7,14 @@ from .._forms.convert import real_entries
 from .._forms.generator import Generator
 from .._forms.pencil import PencilForm
 from .._input.labels import aligned
+from .._plumbing.placement import beside_its_arguments
 from .._programs.answer import answer
 from .._programs.inputs import Inputs
 from .._questions.reproduction import REPRODUCTION
 from .reporting import labelled, warn_of_failures
 
 
+@beside_its_arguments
 def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
     """R0: the maximal eigenpair of the next-generation matrix F V^-1.
 

@@ -14,6 +14,7 @@ from .._input.arguments import as_mask
 from .._plumbing.batching import batch_shape, over_leading_axes
 from .._plumbing.control import varying
 from .._plumbing.host import is_eager, on_device, with_namespace
+from .._plumbing.placement import beside_its_arguments
 from .reporting import warn_of_failures
 from .solve import quietly
 
@@ -51,9 +52,15 @@ def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> An
 def _repeated(tree: Any, ranks: Any) -> Any:
     """The same batch, with a copy of each shared array for each member."""
     batch = batch_shape(tree, ranks)
-    return jax.tree.map(lambda x, k: np.broadcast_to(x, batch + x.shape[x.ndim - k :]), tree, ranks)
+
+    def repeated(x: Any, rank: int) -> Any:
+        xp, x = with_namespace(x)
+        return xp.broadcast_to(x, batch + x.shape[x.ndim - rank :])
+
+    return jax.tree.map(repeated, tree, ranks)
 
 
+@beside_its_arguments
 def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
     """How much the maximal eigenvalue changes with each entry of A.
 
@@ -77,6 +84,7 @@ def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
     return _gradient(A, mask, keywords, relative=False)
 
 
+@beside_its_arguments
 def elasticity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
     """The relative change in the maximal eigenvalue for a relative change in each entry of A.
 

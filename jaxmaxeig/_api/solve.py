@@ -13,12 +13,14 @@ from .._input.checks import as_count, as_numbers, check_allocation
 from .._input.conventions import check_digits
 from .._methods.auto.route import Auto
 from .._methods.method import Method
+from .._plumbing.placement import beside_its_arguments
 from .._programs.answer import answer
 from .._programs.inputs import Inputs
 from .._questions.question import Question
 from .reporting import labelled, warn_of_failures
 
 
+@beside_its_arguments
 def max_eig(
     A: Any,
     *,
@@ -63,6 +65,7 @@ def max_eig(
     return _reported(_solve(wrapped(A), method, mask, given))
 
 
+@beside_its_arguments
 def decay_rate(
     Q: Any,
     *,

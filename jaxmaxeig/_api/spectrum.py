@@ -16,6 +16,7 @@ from .._input.conventions import check_signs
 from .._plumbing import is_concrete
 from .._plumbing.host import on_device, with_namespace
 from .._plumbing.modes import broadcasting
+from .._plumbing.placement import beside_its_arguments
 from .._programs.answer import answer
 from .._programs.inputs import Inputs
 from .._questions.question import Question
@@ -29,6 +30,7 @@ from .reporting import labelled, warn_of_failures, warn_of_lost_columns
 LARGE, MOST = 2048, 100
 
 
+@beside_its_arguments
 def leading_eig(
     A: Any,
     k: int,
@@ -65,6 +67,7 @@ def leading_eig(
     return labelled(result, matrix)
 
 
+@beside_its_arguments
 def timescales(A: Any, k: int, *, lag: Any = None, mask: Any = None) -> Array:
     """The k slowest relaxation times, the slowest first.
 
@@ -100,6 +103,7 @@ def timescales(A: Any, k: int, *, lag: Any = None, mask: Any = None) -> Array:
         return on_device(steps * xp.where(lag > 0, lag, np.nan).astype(steps.dtype)[..., None])
 
 
+@beside_its_arguments
 def spectral_gap(A: Any) -> Eigenpair:
     """The maximal eigenvalue minus the next largest real part: how fast a chain forgets its start.
 

@@ -22,8 +22,8 @@ from .._plumbing.tracing import Traced, trace
 from .grid import Grid
 
 # By default a device takes up to so many members, whose largest array has up to so many entries.
-MEMBERS, ENTRIES = 2**16, 2**22
-# One CPU takes fewer, so that there are chunks for all its cores.
+MEMBERS, ENTRIES = 2**20, 2**25
+# A CPU takes fewer, so that there are chunks for all its cores.
 CPU_MEMBERS, CPU_ENTRIES = 2**14, 2**19
 
 
@@ -65,7 +65,8 @@ def sweep(
         fn: Maps one member's parameters to any pytree of arrays.
         params: A pytree whose leaves share a leading axis, or a `Grid`.
         chunk_size: Members in one call, over all devices; by default chosen from their size.
-        mesh: The devices to use; by default those of `jax.set_mesh`, or else all.
+        mesh: The devices to use; by default those of `jax.set_mesh` or `jax.default_device`, or
+            else all.
         progress: Whether to show a bar; by default, in a terminal or notebook after a second.
         cores: The most chunks that a CPU runs at once, with the same results however many. By
             default it is `JAXMAXEIG_CORES`, or else the cores that the process may use.
@@ -103,8 +104,8 @@ def sweep(
         )
         return chunk, *trace(mapped, types)
 
-    one_cpu = mesh.size == 1 and mesh.devices.flat[0].platform == "cpu"
-    most, room = (CPU_MEMBERS, CPU_ENTRIES) if one_cpu else (MEMBERS, ENTRIES)
+    cpu = mesh.devices.flat[0].platform == "cpu"
+    most, room = (CPU_MEMBERS, CPU_ENTRIES) if cpu else (MEMBERS, ENTRIES)
     wanted = most * mesh.size if chunk_size is None else as_count(chunk_size, "chunk_size", 1)
     chunk, traced, constants = traced_for(wanted)
     if chunk_size is None and traced.largest > room and chunk > mesh.size:
@@ -122,7 +123,7 @@ def sweep(
         return run(constants, jax.tree.map(lambda x: _placed(x, sharding), given))
 
     # Side effects, such as printing, keep their order.
-    together = one_cpu and count > chunk and not traced.closed.effects
+    together = cpu and mesh.size == 1 and count > chunk and not traced.closed.effects
     threads = threads_for(traced.largest, cores) if together else 1
     done, chunks = 0, in_threads(launch, range(0, count, chunk), threads)
     try:
@@ -179,7 +180,12 @@ def _placed(x: Any, sharding: NamedSharding) -> jax.Array:
 
 
 def _flat(given: Mesh | None) -> Mesh:
-    return Mesh(np.array(jax.devices()) if given is None else given.devices.ravel(), "members")
+    if given is not None:
+        return Mesh(given.devices.ravel(), "members")
+    # The default is a device, the name of a platform, or None.
+    chosen = jax.config.jax_default_device
+    devices = [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
+    return Mesh(np.array(devices), "members")
 
 
 @functools.lru_cache(maxsize=8)

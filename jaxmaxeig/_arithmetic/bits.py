@@ -31,6 +31,11 @@ def is_subnormal(x: Array) -> Array:
     return is_nonzero(x) & (abs(x) < jnp.finfo(x.dtype).tiny)
 
 
+def flushed(x: Array) -> Array:
+    """Zero for a subnormal number, whose rounding is not relative. A CPU does that unasked."""
+    return jnp.where(abs(x) < jnp.finfo(x.dtype).tiny, 0, x)
+
+
 def _natively(x: Array, dtype: Any) -> Array:
     return lax.bitcast_convert_type(x, dtype)
 

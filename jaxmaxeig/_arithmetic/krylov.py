@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._plumbing import control
-from .arrays import index
+from .._plumbing import control, if_any
+from .arrays import index, where
 
 
 class _State(NamedTuple):
@@ -56,7 +56,8 @@ def bicgstab(
         direction = residual + beta * (old.direction - omega * image)
         new = _State(x, residual, direction, old.shadow, rho, old.steps + 1)
         broken = ~(abs(rho) > eps * abs(old.rho)) | ~jnp.isfinite(beta)
-        return control.cond(broken.any(), restart, lambda new, _: new, new, old)
+        broken = broken & going(old) if broken.ndim else broken
+        return if_any(broken, lambda new: where(broken, restart(new, old), new), new)
 
     def restart(new: _State, old: _State) -> _State:
         x = jnp.where(jnp.isfinite(new.rho), new.x, old.x)
@@ -64,7 +65,8 @@ def bicgstab(
 
     def going(state: _State) -> Array:
         unsolved = ~enough(state.x, state.residual) & jnp.isfinite(state.rho)
-        return unsolved.any() & (state.steps < limit)
+        return unsolved & (state.steps < limit)
 
-    end = control.while_loop(going, step, fresh(jnp.zeros_like(rhs), rhs, jnp.zeros((), jnp.int32)))
+    zeros = jnp.zeros_like(rhs)
+    end = control.while_each(going, step, fresh(zeros, rhs, zeros[0].astype(jnp.int32)))
     return end.x, enough(end.x, end.residual)

@@ -12,6 +12,7 @@ from jax.lax import optimization_barrier as barrier
 
 from .._plumbing import control, pytree, static
 from .._plumbing.modes import broadcasting
+from .._plumbing.platform import on_cpu
 from .wide import Number, Wide
 
 # XLA vectorises a short chain of elementwise operations far better than a short reduction.
@@ -36,7 +37,7 @@ def matmul(x: Number, y: Number) -> Number:
     if isinstance(x, Wide):
         small = min(terms, y.shape[1]) <= UNROLLED
         return (x[:, :, None] * y[None]).sum(1) if small else wide_matmul(x, y)
-    if terms <= UNROLLED and x.ndim > 2:
+    if terms <= UNROLLED and (x.ndim > 2 or (terms and not on_cpu())):
         return functools.reduce(jnp.add, (x[:, j, None] * y[None, j] for j in range(terms)))
     if x.ndim > 2 and min(len(x), y.shape[1]) <= 2:
         return (x[:, :, None] * y[None]).sum(1)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._plumbing import pytree
-from .bits import bitcast
+from .bits import bitcast, flushed
 
 # A float array or a Wide one.
 Number = Any
@@ -46,7 +46,7 @@ def _normalized(m: Array, e: Array) -> Wide:
     bits = bitcast(m, e.dtype)
     field = (bits >> info.nmant) & special
     excess = jnp.where((field == 0) | (field == special), 0, field - (info.maxexp - 1))
-    m = bitcast(bits - (excess << info.nmant), m.dtype)
+    m = bitcast(jnp.where(field == 0, 0, bits - (excess << info.nmant)), m.dtype)
     return Wide(m, jnp.where(field == 0, 0, e + excess))
 
 
@@ -73,7 +73,7 @@ class Wide:
 
     @staticmethod
     def exact(x: Array) -> Wide:
-        """Like `of`, but it keeps subnormal numbers, which XLA would flush to zero."""
+        """Like `of`, but it keeps subnormal numbers, which that takes for zero."""
         info, integer = jnp.finfo(x.dtype), _integer(x.dtype)
         bits = bitcast(x, integer)
         magnitude = bits & jnp.iinfo(integer).max
@@ -121,8 +121,8 @@ class Wide:
         return x * (self.m * _power_of_two(half, self.dtype)) * _power_of_two(k - half, self.dtype)
 
     def rounded(self) -> Array:
-        """The nearest float: zero or infinite outside the float range."""
-        return self.times(jnp.ones((), self.dtype))
+        """The nearest float: zero or infinite outside the range of normal numbers."""
+        return flushed(self.times(jnp.ones((), self.dtype)))
 
     def in_unit(self, unit: Array) -> Array:
         """As a float multiple of Wide(1, unit); out of range it is zero, or merely huge."""

@@ -8,6 +8,7 @@ from jax import Array
 from .._input.sparse import coordinates_of
 from .._plumbing import is_concrete
 from .._plumbing.host import on_device
+from .._plumbing.placement import beside_its_arguments
 from .dense import SMALL, Dense
 from .hessenberg import Hessenberg
 from .matrix import Matrix
@@ -15,6 +16,7 @@ from .operator import Operator
 from .structure import WIDEST, from_entries, structured
 
 
+@beside_its_arguments
 def as_matrix(x: Any) -> Any:
     """The best form for concrete input; the result is a pytree that goes through `jit`.
 

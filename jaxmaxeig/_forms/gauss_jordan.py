@@ -26,8 +26,8 @@ from .._plumbing.platform import on_cpu
 from .._problem import Factors, PivotRule
 
 BLOCK = 64
-# An accelerator eliminates so many states in about one kernel, if each entry is an array of its own.
-PANEL = 6
+# An accelerator eliminates so many states in a kernel or two, if their steps are written out.
+PANEL = 5
 
 
 @pytree

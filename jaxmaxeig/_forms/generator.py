@@ -17,9 +17,9 @@ from .._input.conventions import check_orientation, check_rates
 from .._input.entries import Entries
 from .._input.labels import UNLABELLED, aligned
 from .._input.row_sums import RowSums
-from .._plumbing import is_concrete
 from .._plumbing.batching import over_leading_axes
-from .._plumbing.host import grown, value_of
+from .._plumbing.host import grown, is_at_hand, value_of
+from .._plumbing.placement import beside_its_arguments
 from .._problem import GeneratorProblem, Problem
 from .convert import unwrapped, wrapped
 from .dense import SMALL
@@ -50,6 +50,7 @@ class Generator(Matrix):
         check_rates(self)
 
     @classmethod
+    @beside_its_arguments
     def from_matrix(cls, Q: Any) -> Self:
         """Q's off-diagonal entries, with minus its row sums as `killing`.
 
@@ -68,6 +69,7 @@ class Generator(Matrix):
         return generator
 
     @classmethod
+    @beside_its_arguments
     def from_probabilities(cls, P: Any, tol: Any = None) -> Self:
         """P - I, for a chain in discrete time: P's off-diagonal entries, killed at 1 minus the
         row's sum.
@@ -96,7 +98,7 @@ class Generator(Matrix):
 
     @classmethod
     def _read(cls, A: Matrix, rule: "Rule", tolerance: Any = None) -> tuple[Self, Any]:
-        if (entries := A._on_host()) is None or not is_concrete(tolerance):
+        if not is_at_hand((A, tolerance)) or (entries := A._on_host()) is None:
             killing, level = _read_in_a_trace(rule, A._bare(), tolerance)
         else:
             with np.errstate(all="ignore"):

@@ -30,7 +30,7 @@ from .._arithmetic.products import matmul
 from .._input.checks import as_square
 from .._input.labels import aligned
 from .._plumbing import control, is_concrete, pytree, static
-from .._plumbing.host import is_staging, on_device
+from .._plumbing.host import is_at_hand, is_staging, on_device
 from .._plumbing.platform import on_cpu
 from .._problem import Factors, PivotRule, Problem, Rates
 from .band.pivoting import nonzero
@@ -51,16 +51,23 @@ class Hessenberg(Dense):
         array = as_square(array, "a Hessenberg matrix")
         self.array = on_device(array)
         # Inside `jit`, a NumPy array counts as traced.
-        if is_concrete(array) and (isinstance(array, Array) or not is_staging()):
-            given = np.asarray(self.array)
-            if any((abs(given[..., i, : i - 1]) > 0).any() for i in range(2, self.n)):
-                raise ValueError(
-                    "the array is not upper Hessenberg: it has entries below the subdiagonal; "
-                    "pass it as a dense array"
-                )
+        readable = is_concrete(array) and (isinstance(array, Array) or not is_staging())
+        if readable and _has_entries_below(self.array):
+            raise ValueError(
+                "the array is not upper Hessenberg: it has entries below the subdiagonal; "
+                "pass it as a dense array"
+            )
 
     def _problem(self, dtype: Any) -> Problem:
         return replace(super()._problem(dtype), rates=HessenbergRates(self.array.astype(dtype)))
+
+
+def _has_entries_below(array: Array) -> bool:
+    if not is_at_hand(array):
+        with jax.ensure_compile_time_eval():
+            return bool((abs(jnp.tril(array, -2)) > 0).any())
+    given = np.asarray(array)
+    return any((abs(given[..., i, : i - 1]) > 0).any() for i in range(2, array.shape[-1]))
 
 
 @pytree

@@ -13,6 +13,7 @@ from .._input.labels import UNLABELLED, Labels
 from .._plumbing import is_concrete
 from .._plumbing.batching import batch_shape, over_leading_axes
 from .._plumbing.control import varying
+from .._plumbing.host import part_of
 from .._problem import Problem
 
 # The most numbers that are looked at on the host.
@@ -122,6 +123,18 @@ class Matrix:
     def _recurrent(self) -> tuple["Matrix", np.ndarray | None]:
         """Itself for the mask of its only closed class, and that mask, if the form gains by it."""
         return self, None
+
+    def _members(self, members: np.ndarray) -> Self:
+        """These members of the flattened batch, on the host."""
+        places = np.unravel_index(members, self.shape[:-2])
+
+        def picked(x: Any, rank: int) -> Any:
+            # An axis of length 1 is shared, as is one that is missing.
+            axes = x.shape[: x.ndim - rank]
+            pairs = zip(places[len(places) - len(axes) :], axes, strict=True)
+            return part_of(x, tuple(k % length for k, length in pairs)) if axes else x
+
+        return jax.tree.map(picked, self, self._member_ranks())
 
     def _on_host(self) -> Entries | None:
         """Its entries in NumPy, if they are concrete and real, and the form can list them."""

@@ -16,6 +16,7 @@ from .._arithmetic.products import typical
 from .._input.checks import as_count
 from .._input.entries import Entries
 from .._plumbing import pytree, static
+from .._plumbing.chunks import Shareable
 from .._plumbing.tracing import Traced, trace
 from .._problem import Problem, Rates
 from .dense import SMALL, Dense
@@ -122,7 +123,7 @@ class TracedOperator(Matrix):
                 f"a complex Operator can have at most {SMALL} states; use a dense array"
             )
         ones = jnp.ones(self.n, self.dtype)
-        rates = OperatorRates(self.params, ones, ones, 0 * ones, self.product)
+        rates = OperatorRates(Shareable.of(self.params), ones, ones, 0 * ones, self.product)
         shift = _shift(lax.stop_gradient(rates))
         return Problem(replace(rates, shift=shift), -shift)
 
@@ -146,7 +147,7 @@ class OperatorRates(Rates):
     explicit: ClassVar[bool] = False
     dense_limit: ClassVar[float] = SMALL
 
-    params: Any
+    params: Shareable
     before: Array
     after: Array
     shift: Array
@@ -157,10 +158,9 @@ class OperatorRates(Rates):
         return len(self.before)
 
     def matvec(self, v: Array) -> Array:
-        v, product = self.before * v, self.f
-        for _ in self.shift.shape[1:]:
-            product = jax.vmap(product, -1, -1)
-        return self.after * (product(v, self.params) + self.shift * v)
+        v = self.before * v
+        product = jax.vmap(self.f, (-1, self.params.axes), -1) if self.shift.ndim > 1 else self.f
+        return self.after * (product(v, self.params.tree) + self.shift * v)
 
     def row_sums(self) -> Array:
         return self.matvec(jnp.ones_like(self.before))
@@ -181,7 +181,7 @@ class OperatorRates(Rates):
 
     def negativity(self) -> Array:
         halves, sums = self.probes()
-        noise = 64 * jnp.finfo(sums.dtype).eps * abs(sums).max()
+        noise = 64 * jnp.finfo(sums.dtype).eps * abs(sums).max((0, 1))
         return (jnp.where(halves, 0, jnp.minimum(sums + noise, 0)) + 0 * sums).sum(0)
 
 
@@ -197,10 +197,12 @@ class _Call:
         except ValueError:
             signature = []
         required = [p.name for p in signature if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
-        if params is None and len(required) < 2:
-            return self.matvec(v)
         swapped = required[:1] == ["params"] or required[1:2] == ["v"]
-        return self.matvec(params, v) if swapped else self.matvec(v, params)
+        # By default an accelerator would multiply in three digits or fewer.
+        with jax.default_matmul_precision("highest"):
+            if params is None and len(required) < 2:
+                return self.matvec(v)
+            return self.matvec(params, v) if swapped else self.matvec(v, params)
 
 
 @dataclass(frozen=True)

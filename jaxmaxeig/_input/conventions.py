@@ -28,6 +28,8 @@ class Matrix(Protocol):
     @property
     def shape(self) -> tuple[int, ...]: ...
 
+    def _members(self, members: np.ndarray) -> "Matrix": ...
+
     def _on_host(self) -> Entries | None: ...
 
 
@@ -42,10 +44,9 @@ def _picker(batch: tuple[int, ...], members: np.ndarray) -> Callable[[Any, int],
 
 
 def _sample(matrix: Matrix) -> Entries | None:
-    entries = matrix._on_host()
-    if entries is None or (count := math.prod(batch := matrix.shape[:-2])) <= SAMPLE:
-        return entries
-    return entries.members(_picker(batch, np.linspace(0, count - 1, SAMPLE).astype(int)))
+    if is_concrete(matrix) and (count := math.prod(matrix.shape[:-2])) > SAMPLE:
+        matrix = matrix._members(np.linspace(0, count - 1, SAMPLE).astype(int))
+    return matrix._on_host()
 
 
 @np.errstate(all="ignore")

@@ -5,13 +5,34 @@ Inside a chunk there is no `vmap`, so a branch that no member needs is really sk
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import jax
 from jax import Array, lax
 
 from .batching import batch_shapes, with_whole_batch
 from .queue import Room, in_turn
+from .tree import pytree, static
+
+
+@pytree
+class Shareable:
+    """Arrays that get no batch axis in a chunk, if its members share them."""
+
+    tree: Any
+    ranks: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, tree: Any) -> Self:
+        return cls(tree, tuple(x.ndim for x in jax.tree.leaves(tree)))
+
+    @property
+    def axes(self) -> Any:
+        """As `vmap` wants them."""
+        leaves, structure = jax.tree.flatten(self.tree)
+        pairs = zip(leaves, self.ranks, strict=True)
+        return jax.tree.unflatten(structure, [-1 if x.ndim > rank else None for x, rank in pairs])
 
 
 def in_chunks(
@@ -40,9 +61,13 @@ def in_chunks(
     def one(leaves: list[Array]) -> Any:
         return left(leaves, solve(entered(leaves), None)[0])
 
+    def parted(leaves: list[Array]) -> tuple[Any, Any]:
+        shared = {id(x) for x, b in zip(leaves, batched, strict=True) if not b}
+        return _parted(entered(leaves), shared)
+
     def several(leaves: list[Array], room: Room | None) -> tuple[Any, Array]:
-        chunk = jax.tree.map(_laid_out, jax.vmap(entered, (in_axes,), -1)(leaves))
-        solved, postponed = solve(chunk, room)
+        own, shared = jax.vmap(parted, (in_axes,), (-1, None))(leaves)
+        solved, postponed = solve(_joined(jax.tree.map(_laid_out, own), shared), room)
         return jax.vmap(left, (in_axes, -1))(leaves, solved), postponed
 
     def flat(leaves: list[Array]) -> Any:
@@ -50,10 +75,32 @@ def in_chunks(
         pairs = list(zip(leaves, batched, strict=True))
         member = [jax.ShapeDtypeStruct(x.shape[axes * b :], x.dtype) for x, b in pairs]
         rows = [lax.collapse(x, 0, axes) if b else x for x, b in pairs]
-        out = _map_chunks(one, several, chunk_size(jax.eval_shape(entered, member)), batched, rows)
+        size = chunk_size(jax.eval_shape(parted, member)[0])
+        out = _map_chunks(one, several, size, batched, rows)
         return jax.tree.map(lambda x: x.reshape(*local, *x.shape[1:]), out)
 
     return with_whole_batch(flat if axes else one, tree, ranks)
+
+
+def _parted(tree: Any, shared: set[int]) -> tuple[Any, Any]:
+    """The member's own arrays, and the `Shareable` ones with these ids, with None for the rest."""
+
+    def is_node(x: Any) -> bool:
+        return isinstance(x, Shareable)
+
+    def part(wanted: bool, node: Any) -> Any:
+        if not is_node(node):
+            return None if wanted else node
+        return jax.tree.map(lambda x: x if (id(x) in shared) == wanted else None, node)
+
+    own, common = (jax.tree.map(partial(part, k), tree, is_leaf=is_node) for k in (False, True))
+    return own, common
+
+
+def _joined(own: Any, shared: Any) -> Any:
+    return jax.tree.map(
+        lambda x, y: y if x is None else x, own, shared, is_leaf=lambda x: x is None
+    )
 
 
 def _laid_out(x: Array) -> Array:

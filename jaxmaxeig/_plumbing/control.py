@@ -44,6 +44,20 @@ def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], start: A
     return lax.while_loop(going, lambda x: varying(step(x), x), varying(start))
 
 
+def while_each(going: Callable[[Any], Array], step: Callable[[Any], Any], start: Any) -> Any:
+    """The same where each member stops for itself. Every array has the batch axes last, and
+    one has no other."""
+    if not min(map(jnp.ndim, jax.tree.leaves(start))):
+        return while_loop(going, step, start)
+
+    def advance(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        old, members = carry
+        new = jax.tree.map(lambda x, y: jnp.where(members, x, y), step(old), old)
+        return new, going(new)
+
+    return while_loop(lambda carry: any_member(carry[1]), advance, (start, going(start)))[0]
+
+
 def fori_loop(first: Any, end: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
     return lax.fori_loop(first, end, lambda k, x: varying(step(k, x), x), varying(start))
 

@@ -7,8 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 
 from .tree import is_concrete
+
+# So many numbers come from an accelerator sooner than a kernel is compiled for them.
+FEW = 2**18
 
 
 @jax.jit
@@ -35,9 +39,30 @@ def value_of(x: Any) -> np.ndarray | None:
     return np.asarray(x) if is_concrete(x) else None
 
 
+def is_at_hand(tree: Any) -> bool:
+    """Whether NumPy may as well read these arrays: each is small, or on the first CPU device."""
+
+    def is_far(x: Any) -> bool:
+        large = isinstance(x, Array) and x.size > FEW
+        return large and any(device.platform != "cpu" or device.id for device in x.devices())
+
+    return is_concrete(tree) and not any(map(is_far, jax.tree.leaves(tree)))
+
+
 def with_namespace(*arrays: Any) -> tuple[Any, ...]:
-    """NumPy and the arrays on the host, if that can be; else `jax.numpy` and the same arrays."""
-    return (np, *map(np.asarray, arrays)) if is_eager(arrays) else (jnp, *arrays)
+    """NumPy and the arrays on the host, if they are at hand; else `jax.numpy` and the same."""
+    near = is_eager(arrays) and is_at_hand(arrays)
+    return (np, *map(np.asarray, arrays)) if near else (jnp, *arrays)
+
+
+def part_of(x: Any, place: Any) -> np.ndarray:
+    """x[place] on the host, for a concrete x of which no more should be copied there."""
+    if is_at_hand(x):
+        return np.asarray(x)[place]
+    with jax.ensure_compile_time_eval():
+        mesh = jax.typeof(x).sharding.mesh
+        everywhere = NamedSharding(x.sharding.mesh, PartitionSpec()) if mesh.explicit_axes else None
+        return np.asarray(x.at[place].get(out_sharding=everywhere))
 
 
 def on_host(x: Any) -> Any:

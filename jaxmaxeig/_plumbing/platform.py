@@ -2,7 +2,6 @@
 kernels. Both algorithms are right on either, so a wrong guess costs only time."""
 
 import os
-from typing import Any
 
 import jax
 
@@ -19,18 +18,9 @@ def known_platform() -> str | None:
 
 def on_cpu() -> bool:
     """For the program that is being traced. Under a caller's `jit` it is a guess."""
-    return (known_platform() or platform_of([])) == "cpu"
+    return (known_platform() or default_platform()) == "cpu"
 
 
-def committed_device(tree: Any) -> Any:
-    """The device that the caller has put one of these arrays on, if any."""
-    for x in jax.tree.leaves(tree):
-        if not isinstance(x, jax.core.Tracer) and getattr(x, "committed", False):
-            return next(iter(x.devices()))
-    return None
-
-
-def platform_of(tree: Any) -> str:
-    """Where a computation on these arrays runs, outside a trace."""
-    chosen = committed_device(tree) or jax.config.jax_default_device or jax.default_backend()
+def default_platform() -> str:
+    chosen = jax.config.jax_default_device or jax.default_backend()
     return chosen if isinstance(chosen, str) else chosen.platform

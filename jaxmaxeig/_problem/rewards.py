@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._arithmetic.arrays import stack, take, where
 from .._arithmetic.krylov import bicgstab
-from .._plumbing import any_member, control, pytree
+from .._plumbing import control, pytree
 from .generator import GeneratorProblem
 from .problem import Problem
 
@@ -133,5 +133,5 @@ def _iterated(Q: Problem, reward: Array) -> _State:
         return _State(old.t + (y + c * z), residual, rounded, summed, old.turn + 1, going)
 
     zeros = jnp.zeros_like(killing)
-    start = _State(zeros, Q.only(reward), zeros, zeros, jnp.array(0), Q.states.any(0))
-    return control.while_loop(lambda state: any_member(state.going), refine, start)
+    start = _State(zeros, Q.only(reward), zeros, zeros, zeros[0].astype(int), Q.states.any(0))
+    return control.while_each(lambda state: state.going, refine, start)

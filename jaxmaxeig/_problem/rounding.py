@@ -31,13 +31,15 @@ class Rounding:
         # Numbers between this and its inverse can be multiplied without fear of underflow.
         self.safe_min = math.cbrt(self.tiny)
         self.widest = widest(self.eps)
+        # The roundings of a division, by way of a reciprocal. A GPU's in float32 is worth four.
+        self.division = 2 if self.eps < 1e-10 else 5
         # The relative error that a vector's entries may have: six digits, or two in float32.
         self.vector_tolerance = 1e-6 if self.eps < 1e-10 else 1e-2
 
     @property
     def row(self) -> Any:
         """The relative error of (Av)_i / v_i, against the sum of its terms' magnitudes."""
-        return (self.terms + 10) * (self.eps / 2)
+        return (self.terms + 6 + 2 * self.division) * (self.eps / 2)
 
     @property
     def underflow(self) -> Any:
@@ -48,7 +50,8 @@ class Rounding:
     def solve(self) -> Any:
         """The relative error in each entry of a subtraction-free solve: the proved bound, unless
         that is too coarse for a useful bracket, and then the tested one."""
-        proved = (self.roundings(self.n) + self.n + self.terms + 16) * (self.eps / 2)
+        counted = (self.roundings(self.n) + 16) * (self.division / 2)
+        proved = (counted + self.n + self.terms) * (self.eps / 2)
         useful, tested = proved <= self.eps**0.545, self._tested
         chosen = jnp.where(useful, proved, 0) if isinstance(useful, Array) else useful and proved
         return at_least(tested, chosen)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic.krylov import bicgstab
-from .._plumbing import any_member, control
+from .._plumbing import control
 from .problem import Problem
 
 REFINEMENTS = 12
@@ -45,6 +45,7 @@ def shortfall(problem: Problem) -> tuple[Array, Array]:
         going = solved & (size < before / 2) & (size > eps * problem.max(abs(d)))
         return d + unit * t, size, count + 1, going & (count < REFINEMENTS)
 
-    start = jnp.zeros_like(killing), jnp.full_like(weight, jnp.inf), jnp.array(0), weight > 0
-    d = control.while_loop(lambda carry: any_member(carry[-1]), refine, start)[0]
+    count = jnp.zeros_like(weight, int)
+    start = jnp.zeros_like(killing), jnp.full_like(weight, jnp.inf), count, weight > 0
+    d = control.while_each(lambda carry: carry[-1], refine, start)[0]
     return d, rate(d)

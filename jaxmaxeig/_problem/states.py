@@ -3,6 +3,7 @@
 from dataclasses import field, replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +12,7 @@ from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import full_like, largest_of, where
 from .._arithmetic.products import fold, length
 from .._plumbing import pytree
+from .._plumbing.platform import on_cpu
 from .classes import Classes
 
 
@@ -70,5 +72,8 @@ def _extreme(operation: Any, x: Array) -> Array:
 
 
 def _stored(x: Number) -> Number:
-    """XLA computes a long vector sooner in a kernel of its own than inside a reduction."""
+    """A CPU computes a long vector sooner in a kernel of its own than inside a reduction."""
+    if not on_cpu():
+        # XLA would reduce a constant while it compiles, which takes seconds for a large chunk.
+        return jax.tree.map(lambda a: a + lax.optimization_barrier(jnp.zeros((), a.dtype)), x)
     return lax.optimization_barrier(x) if x.shape[0] > 2**14 else x

@@ -13,6 +13,7 @@ from .._forms.generator import rates_of
 from .._plumbing.batching import over_leading_axes, vmap_as_leading_axis
 from .._plumbing.host import is_eager, is_staging
 from .._plumbing.modes import with_placeholders
+from .._plumbing.placement import beside_its_arguments, committed_device
 from .._problem import Point
 from .._questions.question import Question
 from .buckets import in_blocks, padded, trimmed
@@ -23,6 +24,8 @@ from .stages import at_once, by_stages
 @with_placeholders()
 def answer(question: Question, given: Inputs) -> Any:
     def differentiate(ranks: Ranks, block: Inputs) -> tuple[Any, None]:
+        # The backward pass runs later, and goes where these are.
+        block = jax.device_put(block, device) if (device := committed_device(known)) else block
         result, point = _solved(question, True, lax.stop_gradient(block))
         return _attached(question.models, ranks, block, result, point.seen()), None
 
@@ -36,14 +39,11 @@ def answer(question: Question, given: Inputs) -> Any:
     larger = padded(given)
     solve: Any = functools.partial(by_stages, question, False) if eager else differentiate
     result, _ = in_blocks(solve, larger, larger.ranks)
-    return placed(trimmed(result, given.matrix.n), known)
+    return transferred(trimmed(result, given.matrix.n))
 
 
-def placed(result: Any, given: Inputs) -> Any:
-    """What passed through the host, as JAX arrays on the device that the caller chose."""
-    for x in given.leaves:
-        if getattr(x, "committed", False):
-            return jax.device_put(result, *x.devices())
+def transferred(result: Any) -> Any:
+    """What passed through the host, as JAX arrays."""
     leaves, structure = jax.tree.flatten(result)
     moved = iter(_transferred(*(x for x in leaves if isinstance(x, np.ndarray))))
     leaves = [next(moved) if isinstance(x, np.ndarray) else x for x in leaves]
@@ -60,9 +60,10 @@ def _solved(question: Question, with_point: bool, given: Inputs) -> Any:
     ranks = given.ranks
 
     @with_placeholders()
+    @beside_its_arguments
     def eagerly(given: Inputs) -> Any:
         solve = functools.partial(by_stages, question, with_point)
-        return placed(in_blocks(solve, given, ranks), given)
+        return transferred(in_blocks(solve, given, ranks))
 
     whole = functools.partial(at_once, question, with_point, ranks)
     return vmap_as_leading_axis(whole, eagerly, given, ranks)

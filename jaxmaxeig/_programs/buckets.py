@@ -14,6 +14,7 @@ from .._plumbing import is_concrete
 from .._plumbing.batching import batch_shape
 from .._plumbing.cores import in_threads, threads_for
 from .._plumbing.host import grown, linearly
+from .._plumbing.platform import on_cpu
 from .inputs import Inputs, Ranks
 
 # Up to so many numbers, padding to a power of two is not noticed.
@@ -80,7 +81,7 @@ def in_blocks(solve: Callable[[Ranks, Inputs], Any], given: Inputs, ranks: Ranks
     entries = sum(map(math.prod, shapes))
     longest = 1 << (MEDIUM // entries or 1).bit_length() - 1
     # A gradient would be added up over the blocks, and an accelerator's data would leave it.
-    blocks = 4 if is_concrete(leaves) and given.platform == "cpu" else 1
+    blocks = 4 if is_concrete(leaves) and on_cpu() else 1
     length = min(next((k for k in LENGTHS if count <= blocks * k), LENGTHS[-1]), longest)
     if blocks == 1 and count > length:
         return solve(ranks, given)

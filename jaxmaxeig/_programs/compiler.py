@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .._plumbing.platform import PLATFORM
+from .._plumbing.platform import PLATFORM, default_platform
 from .inputs import Inputs
 
 # Up to so many numbers, a solve takes about a millisecond even if it is not optimised.
@@ -25,7 +25,7 @@ def compiled(f: Callable[..., Any], given: Inputs, static: int) -> Any:
     """f under `jit`, with so many `static` arguments first. JAX refuses options inside a trace."""
     # An `Operator` may hold no numbers at all.
     tiny = max(sum(x.size for x in given.leaves), given.matrix.n) <= TINY
-    return _jitted(f, tiny, static, given.platform)
+    return _jitted(f, tiny, static, default_platform())
 
 
 @functools.cache

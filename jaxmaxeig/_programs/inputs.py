@@ -12,7 +12,6 @@ from .._core import Eigenpair, History, Options
 from .._forms.matrix import Matrix
 from .._plumbing import pytree, static
 from .._plumbing.control import varying
-from .._plumbing.platform import platform_of
 from .._problem import Problem
 
 # For each leaf of the inputs, its ndim in one member.
@@ -32,10 +31,6 @@ class Inputs:
     @functools.cached_property
     def leaves(self) -> list[Any]:
         return jax.tree.leaves(self)
-
-    @functools.cached_property
-    def platform(self) -> str:
-        return platform_of(self.leaves)
 
     @functools.cached_property
     def ranks(self) -> Ranks:

@@ -14,6 +14,7 @@ from .._core import Eigenpair, Options, Progress
 from .._methods.method import follow, one_stage
 from .._methods.pipeline import prepared
 from .._plumbing.chunks import in_chunks
+from .._plumbing.platform import on_cpu
 from .._plumbing.queue import Room
 from .._problem import Eigentriple, Point, Problem
 from .._questions.question import Question
@@ -84,7 +85,7 @@ def _advanced(
         return run(given, None)
     waiting = np.flatnonzero(old.places == place)
     few = len(waiting) <= min(old.places.size // 4, 8 * HANDFUL) and old.places.size > 2 * HANDFUL
-    if not (few and old.places.ndim == 1 and given.platform == "cpu" and is_numeric(given)):
+    if not (few and old.places.ndim == 1 and on_cpu() and is_numeric(given)):
         return run(given, old.solution)
     new = jax.tree.map(np.array, old)
     for first in range(0, len(waiting), HANDFUL):

@@ -14,7 +14,7 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._core import Options, Solution, Status
 from .._methods.auto.matrix_free import matrix_free
-from .._plumbing import any_member, control
+from .._plumbing import control
 from .._problem.pencil import Pencil
 
 LIMIT = 30
@@ -66,7 +66,7 @@ def by_threshold(pencil: Pencil, solution: Solution, options: Options) -> Soluti
     c, zero = jnp.where(births * leaving > 0, leaving / births, 1), jnp.zeros_like(births)
     unknown, count = zero + jnp.nan, jnp.zeros_like(solution.steps)
     start = _Search(c, zero, 1 / zero, c, unknown, births, solution.vector, count, solution.pending)
-    end = control.while_loop(lambda search: any_member(search.going), step, start)
+    end = control.while_each(lambda search: search.going, step, start)
 
     barren = (births == 0) & (end.low > 0)
     lower, upper = (1 - rounding.eps) / end.high, where(~barren, (1 + rounding.eps) / end.low)

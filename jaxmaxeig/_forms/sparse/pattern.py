@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._plumbing import is_concrete
+from ..._plumbing.platform import on_cpu
 from ..._plumbing.tree import Indices
 from .layout import Layout, PatternClasses
 from .plan import Plan, plan
@@ -53,15 +54,26 @@ class Pattern(Indices):
         closed = ~np.isin(labels, labels[rows][labels[rows] != labels[columns]])
         return None if np.ptp(labels[closed]) else closed
 
-    @functools.cached_property
+    @property
     def plan(self) -> Plan | None:
-        return self._plan(np.ones(self.arrays[2][0], bool)) if is_concrete(self.arrays) else None
+        return self._plan(False) if is_concrete(self.arrays) else None
+
+    @property
+    def recurrent_plan(self) -> Plan | None:
+        return self._plan(True)
 
     @functools.cached_property
-    def recurrent_plan(self) -> Plan | None:
-        return self._plan(self.recurrent)
+    def _plans(self) -> dict[tuple[bool, bool], Plan | None]:
+        return {}
 
-    def _plan(self, closed: Any) -> Plan | None:
+    def _plan(self, recurrent: bool) -> Plan | None:
+        """An accelerator has a plan of its own."""
+        if (key := (recurrent, on_cpu())) not in self._plans:
+            states = self.recurrent if recurrent else np.ones(self.arrays[2][0], bool)
+            self._plans[key] = self._planned(states)
+        return self._plans[key]
+
+    def _planned(self, closed: Any) -> Plan | None:
         """For these states, which no entry leaves."""
         (rows, columns, (n,)), (slots, lanes, *_) = self.arrays, self.layout
         entry, number = np.full(lanes.size + n, -1), np.cumsum(closed, dtype=np.int32) - 1

@@ -109,8 +109,8 @@ def _room(tile: int, children: list[list[int]], needs: np.ndarray, shared: bool)
     total, largest = needs.sum(0), needs.max(0).clip(1)
     # With few steps beside the tree's height, the first and the last would be half empty. An
     # accelerator minds that less than it does another step.
-    most = 6 * max(height) if on_cpu() else max(height) / 2
-    count = np.clip(total[2] / largest[2], max(height), most)
+    fewest = max(height)
+    count = np.clip(total[2] / largest[2], fewest, 6 * fewest) if on_cpu() else fewest / 2
     # Most entries lie in the leaves.
     room = np.maximum(total / count * [1, 1, 1, 2], largest)
     if shared:

@@ -50,8 +50,9 @@ def fill_in(problem: Problem, v: Array, support: Array, value: Array, diagonal: 
 
     def going(carry: tuple[Array, Array, Array]) -> Array:
         old, new, count = carry
-        return (abs(new - old) > problem.rounding.eps**0.75 * new).any() & (count < SWEEPS)
+        return (abs(new - old) > problem.rounding.eps**0.75 * new).any(0) & (count < SWEEPS)
 
-    _, x, count = control.while_loop(going, sweep, sweep((v, where(support, v), jnp.array(0))))
+    start = sweep((v, where(support, v), jnp.zeros_like(value, int)))
+    _, x, count = control.while_each(going, sweep, start)
     # v bounds the eigenvector from above, and is the better guess if the sweeps are slow.
     return jnp.where((count < SWEEPS) | (jnp.maximum(x, v) < problem.rounding.eps), x, v)

@@ -59,24 +59,28 @@ def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:
     goal = rounding.eps**0.4
 
     def grown(x: Array, count: Any) -> Array:
-        def product(_: Array, x: Array) -> Array:
-            image = lax.optimization_barrier(problem.rates.matvecs(x) + diagonal[..., None] * x)
-            return image / image.sum(0)
+        """After so many products. In a batch, each member has a count of its own."""
 
-        return control.fori_loop(0, count, product, x)
+        def product(k: Array, x: Array) -> Array:
+            image = lax.optimization_barrier(problem.rates.matvecs(x) + diagonal[..., None] * x)
+            image /= image.sum(0)
+            return jnp.where(k < count[..., None], image, x) if jnp.ndim(count) else image
+
+        return control.fori_loop(0, count.max() if jnp.ndim(count) else count, product, x)
 
     def stride(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, before, count, _ = carry
-        x = grown(x, STRIDE)
+        x, before, count, going = carry
+        x = grown(x, taken := STRIDE * going if going.ndim else STRIDE)
         spread = _distance(problem, *jnp.unstack(x, axis=-1))
         closing = (count < STEPS // 8) | (spread < 0.85**STRIDE * before)
-        return x, spread, count + STRIDE, (spread > goal) & closing & (count < STEPS)
+        return x, spread, count + taken, going & (spread > goal) & closing & (count < STEPS)
 
-    start = jnp.stack([problem.only(v), problem.only(w)], -1), v[0], jnp.array(0), v[0] > -1
+    both = jnp.stack([problem.only(v), problem.only(w)], -1)
+    start = both, v[0], jnp.zeros_like(v[0], int), jnp.ones_like(v[0], bool)
     x, spread, count, _ = control.while_loop(lambda c: any_member(c[-1]), stride, start)
     met = spread <= goal
     # Nearly all the digits that are left come at the same pace, and need no bracket on the way.
-    end = grown(x[..., :1], jnp.where(any_member(met), count * 2 // 3, 0))[..., 0]
+    end = grown(x[..., :1], jnp.where(met, count * 2 // 3, 0))[..., 0]
     return jnp.where(met & (problem.min(end) > rounding.safe_min), end, v), met
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
+from ..._arithmetic.bits import flushed
 from ..._arithmetic.products import typical
 from ..._core import Options, Solution, Status
 from ..._problem import Problem
@@ -43,7 +44,7 @@ def in_own_unit(
     atol = None if options.atol is None else options.atol / unit
     scaled = replace(problem, rates=rates, stored=problem.stored / unit)
     found = solve(scaled, solution, replace(options, atol=atol), scales)
-    value, lower, upper = (x * unit for x in (found.value, found.lower, found.upper))
+    value, lower, upper = (flushed(x * unit) for x in (found.value, found.lower, found.upper))
     below, above = (value == 0) & (found.lower * found.upper > 0), abs(value) == jnp.inf
     status = jnp.where(below, Status.UNDERFLOW, jnp.where(above, Status.OVERFLOW, Status.OK))
     # Flushing to zero must not move a bound inward, and nor must overflow.

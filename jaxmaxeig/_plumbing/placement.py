@@ -1,0 +1,35 @@
+"""Outside a trace, work is done on the device that the caller's arrays are committed to."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from .host import is_staging
+
+P, T = ParamSpec("P"), TypeVar("T")
+
+
+def committed_device(tree: Any) -> Any:
+    """The one device that the caller has put some of these arrays on, or None."""
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
+    if any(isinstance(x, jax.core.Tracer) for x in arrays) and not is_staging():
+        # Under `grad` alone, the values can still be seen.
+        arrays = jax.lax.stop_gradient(arrays)
+    placed = (x for x in arrays if not isinstance(x, jax.core.Tracer) and x.committed)
+    devices = set().union(*(x.devices() for x in placed))
+    return devices.pop() if len(devices) == 1 and not is_staging() else None
+
+
+def beside_its_arguments(f: Callable[P, T]) -> Callable[P, T]:
+    """An array that passes through NumPy forgets its device. This remembers it."""
+
+    @functools.wraps(f)
+    def there(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if (device := committed_device((arguments, keywords))) is None:
+            return f(*arguments, **keywords)
+        with jax.default_device(device):
+            return jax.device_put(f(*arguments, **keywords), device)
+
+    return there
