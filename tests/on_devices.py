@@ -1,6 +1,7 @@
 """Programs for test_devices.py, which need a fresh process as they set up JAX's devices."""
 
 import functools
+import os
 import re
 import sys
 
@@ -93,6 +94,7 @@ def default_device():
 def large_batch(where):
     """No more than a sample of it comes to the host, which still shows that it is transposed."""
     jax.config.update("jax_num_cpu_devices", 2)
+    os.environ["JAXMAXEIG_PLATFORM"] = "gpu"
     place = jax.devices()[1]
     if where != "one":
         place = NamedSharding(jax.make_mesh((2,), ("x",), (AxisType[where],)), PartitionSpec("x"))

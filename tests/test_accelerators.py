@@ -139,7 +139,7 @@ def test_operators_share_a_chunk_and_its_arrays_but_not_their_fate():
 
 def test_an_operator_multiplies_at_full_precision():
     def root(a):
-        return jme.max_eig(jme.Operator(lambda v: jax.jit(jnp.matmul)(a, v), len(a))).value
+        return jme.max_eig(jme.Operator(lambda v, a: jax.jit(jnp.matmul)(a, v), len(a), a)).value
 
     for a in A, A[:4, :4]:
         products = re.findall(r"precision=\S+", str(jax.make_jaxpr(root)(a)))

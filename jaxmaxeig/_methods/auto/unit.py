@@ -56,6 +56,7 @@ def in_own_unit(
 
 
 def _power_of_two(x: Array) -> Array:
-    """The one just below x, if that and its inverse are in range; 1 for zero."""
-    x = jnp.where(x > 0, jnp.minimum(x, 1 / jnp.finfo(x.dtype).tiny), 1)
+    """The one just below x, kept in range with its inverse; 1 for zero."""
+    tiny = jnp.finfo(x.dtype).tiny
+    x = jnp.where(x > 0, jnp.clip(x, tiny, 1 / tiny), 1)
     return Wide(jnp.ones_like(x), Wide.of(x).e).rounded()
