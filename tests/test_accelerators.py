@@ -46,6 +46,23 @@ def test_value_and_gradient_lower_with_no_host_and_no_lapack(form):
         assert "xla_cpu" not in text
 
 
+QUESTIONS = {
+    "timescales": lambda a: jme.timescales(a[:9, :9], 2),
+    "eigenvalues by Krylov": lambda a: jme.leading_eig(FORMS["sparse"](a), 2).values.real,
+    "R0": lambda a: jme.reproduction_number(a[:20, :20], a[20:40, :20]).value,
+    "hitting": lambda a: jme.hitting_probability(a[:70, :70], np.arange(70) == 0),
+}
+
+
+@pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.slow
+def test_every_question_multiplies_at_full_precision(question):
+    traced = jax.jit(jax.value_and_grad(lambda a: QUESTIONS[question](a).sum())).trace(A)
+    lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
 @pytest.mark.floor
 def test_a_tpu_is_never_asked_for_the_bits_of_a_float64():
     gradient = jax.jit(jax.grad(lambda a: jme.max_eig(a).value))

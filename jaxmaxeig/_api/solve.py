@@ -7,6 +7,7 @@ import jax
 
 from .._core import Eigenpair, Options
 from .._forms.convert import wrapped
+from .._forms.generator import Generator
 from .._forms.matrix import Matrix
 from .._input.arguments import as_mask, as_start, as_tolerance
 from .._input.checks import as_count, as_numbers, check_allocation
@@ -133,6 +134,6 @@ def _solve(matrix: Matrix, method: Method | None, mask: Any, given: Any) -> Eige
             "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
         )
     result = answer(Question(method._route()), Inputs(matrix._bare(), mask, options))
-    if options.decay:
+    if options.decay and not isinstance(matrix, Generator):
         check_digits(matrix, mask, options, result)
     return labelled(result, matrix)

@@ -153,7 +153,7 @@ def check_digits(matrix: Matrix, mask: Any, options: Options, rate: Eigenpair) -
     # The diagonal of P - I was rounded as P's, which is coarser than the bracket allows for.
     small = size < np.finfo(size.dtype).eps
     doubted = vague | small
-    if not doubted.any() or (entries := matrix._on_host()) is None or entries.killing is not None:
+    if not doubted.any() or (entries := matrix._on_host()) is None:
         return
     pick = _picker(doubted.shape, np.flatnonzero(doubted))
     entries, kept = entries.members(pick), pick(_kept(mask, entries.n), 1)

@@ -8,7 +8,8 @@ import jax
 
 from .host import is_staging
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def committed_device(tree: Any) -> Any:
