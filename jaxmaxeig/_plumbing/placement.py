@@ -18,7 +18,8 @@ def committed_device(tree: Any) -> Any:
     if any(isinstance(x, jax.core.Tracer) for x in arrays) and not is_staging():
         # Under `grad` alone, the values can still be seen.
         arrays = jax.lax.stop_gradient(arrays)
-    placed = (x for x in arrays if not isinstance(x, jax.core.Tracer) and x.committed)
+    concrete = (x for x in arrays if not isinstance(x, jax.core.Tracer))
+    placed = (x for x in concrete if getattr(x, "committed", False))
     devices = set().union(*(x.devices() for x in placed))
     return devices.pop() if len(devices) == 1 and not is_staging() else None
 
