@@ -163,6 +163,16 @@ def test_an_operator_multiplies_at_full_precision():
         assert products and all("HIGHEST" in x for x in products)
 
 
+@pytest.mark.slow
+def test_float64_is_not_multiplied_in_the_callers_lower_precision():
+    def roots(a):
+        return [jme.max_eig(m).value for m in (a, jme.Operator(lambda v, a: a @ v, len(a), a))]
+
+    with jax.default_matmul_precision("BF16_BF16_F32"):
+        products = re.findall(r"precision=\S+", str(jax.make_jaxpr(roots)(A.astype(float))))
+    assert products and not any("BF16" in x for x in products)
+
+
 def test_only_a_cpu_skips_the_optimisation_of_small_programs(monkeypatch):
     monkeypatch.setattr(jax, "jit", lambda f, static_argnums, compiler_options: compiler_options)
     monkeypatch.setattr(compiler, "_known_options", lambda: compiler.QUICKLY)

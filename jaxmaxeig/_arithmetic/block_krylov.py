@@ -14,7 +14,7 @@ from jax.scipy.linalg import block_diag
 from .._plumbing import control
 from .arrays import cut, pad, paste, where
 from .eig import eig
-from .products import matmul
+from .products import full_precision, matmul
 from .real_form import partners
 
 # The basis has at least so many blocks, and so many vectors. A restart keeps half of it.
@@ -119,7 +119,8 @@ def _tiled(x: Array) -> Array:
 def _inner(x: Array, y: Array) -> Array:
     """x'y, tile by tile. A CPU shares out the tiles, but not one long sum."""
     x, y = (columns.reshape(-1, TILE, columns.shape[1]) for columns in (x, y))
-    return lax.optimization_barrier(jnp.einsum("tim,tip->tmp", x, y, precision="highest")).sum(0)
+    by_tile = jnp.einsum("tim,tip->tmp", x, y, precision=full_precision(x))
+    return lax.optimization_barrier(by_tile).sum(0)
 
 
 def _blocks(p: int) -> int:

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._plumbing import control, if_any
 from .arrays import index, where
+from .products import full_precision
 
 
 class _State(NamedTuple):
@@ -24,7 +25,7 @@ class _State(NamedTuple):
 
 
 def dot(x: Array, y: Array) -> Array:
-    return jnp.vecdot(x, y, axis=0, precision="highest")
+    return jnp.vecdot(x, y, axis=0, precision=full_precision(x))
 
 
 def bicgstab(

@@ -31,6 +31,12 @@ def total(x: Number, axis: int = 0) -> Number:
     return x.sum(axis) if isinstance(x, Wide) else fold(jnp.add, x, axis)
 
 
+def full_precision(x: Array) -> str:
+    """An accelerator would multiply float32 in three digits or fewer. Float64 keeps its digits
+    anywhere, and a CPU multiplies it twice as fast by default as at the highest precision."""
+    return "default" if x.dtype in (jnp.float64, jnp.complex128) else "highest"
+
+
 def matmul(x: Number, y: Number) -> Number:
     """The product of (i, j, *batch) and (j, k, *batch)."""
     terms = x.shape[1]
@@ -41,21 +47,23 @@ def matmul(x: Number, y: Number) -> Number:
         return functools.reduce(jnp.add, (x[:, j, None] * y[None, j] for j in range(terms)))
     if x.ndim > 2 and min(len(x), y.shape[1]) <= 2:
         return (x[:, :, None] * y[None]).sum(1)
-    return jnp.einsum("ij...,jk...->ik...", x, y, precision="highest")
+    return jnp.einsum("ij...,jk...->ik...", x, y, precision=full_precision(x))
 
 
 def matvec(x: Array, v: Array) -> Array:
-    return jnp.matmul(x, v, precision="highest") if x.ndim == 2 else matmul(x, v[:, None])[:, 0]
+    if x.ndim > 2:
+        return matmul(x, v[:, None])[:, 0]
+    return jnp.matmul(x, v, precision=full_precision(x))
 
 
 def inner(x: Array, y: Array) -> Array:
     """x'y, for one member. On a CPU it is several times as fast with the wider one first."""
-    return jax.lax.dot_general(x, y, (((0,), (0,)), ((), ())), precision="highest")
+    return jax.lax.dot_general(x, y, (((0,), (0,)), ((), ())), precision=full_precision(x))
 
 
 def vecmat(u: Array, x: Array) -> Array:
     """u'x. Given a transpose instead, XLA would compute x again in that layout."""
-    return jnp.matmul(u, x, precision="highest") if x.ndim == 2 else matmul(u[None], x)[0]
+    return jnp.matmul(u, x, precision=full_precision(x)) if x.ndim == 2 else matmul(u[None], x)[0]
 
 
 @pytree
@@ -79,7 +87,7 @@ class Multiplier:
         """The square of the matrix whose rows are these times the `factor`."""
         if self.leading:
             scaled = self.array * factor.T[:, :, None]
-            return replace(self, array=jnp.matmul(scaled, scaled, precision="highest"))
+            return replace(self, array=jnp.matmul(scaled, scaled, precision=full_precision(scaled)))
         scaled = barrier(self.array * factor[:, None])
         return replace(self, array=barrier(matmul(scaled, scaled)))
 
@@ -90,7 +98,7 @@ class Multiplier:
         return self._einsum("bij,ib->jb", u) if self.leading else apart(vecmat, u, self.array)
 
     def _einsum(self, subscripts: str, x: Array) -> Array:
-        return jnp.einsum(subscripts, self.array, x, precision="highest")
+        return jnp.einsum(subscripts, self.array, x, precision=full_precision(x))
 
 
 def apart(f: Callable[..., Array], *operands: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.sharding import get_abstract_mesh
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import where
-from .._arithmetic.products import typical
+from .._arithmetic.products import full_precision, typical
 from .._input.checks import as_count
 from .._input.entries import Entries
 from .._plumbing import pytree, static
@@ -198,8 +198,7 @@ class _Call:
             signature = []
         required = [p.name for p in signature if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
         swapped = required[:1] == ["params"] or required[1:2] == ["v"]
-        # By default an accelerator would multiply in three digits or fewer.
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision(full_precision(v)):
             if params is None and len(required) < 2:
                 return self.matvec(v)
             return self.matvec(params, v) if swapped else self.matvec(v, params)

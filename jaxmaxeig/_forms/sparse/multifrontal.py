@@ -15,7 +15,7 @@ from jax import Array
 
 from ..._arithmetic import Number, Wide
 from ..._arithmetic.arrays import add_at, cut, fetch, full_like, gathered, set_at
-from ..._arithmetic.products import wide_matmul
+from ..._arithmetic.products import full_precision, wide_matmul
 from ..._plumbing import control, pytree
 from ..._plumbing.platform import on_cpu
 from ..._problem import Factors, PivotRule
@@ -156,7 +156,7 @@ def _paired(L: Number, upper: Number, pairs: Array) -> Number:
 def _times(x: Number, y: Number) -> Number:
     """The products of two lists of tiles."""
     if not isinstance(x, Wide):
-        return jnp.einsum("tij...,tjk...->tik...", x, y, precision="highest")
+        return jnp.einsum("tij...,tjk...->tik...", x, y, precision=full_precision(x))
     if y.shape[2] < x.shape[2]:
         return (x[:, :, :, None] * y[:, None]).sum(2)
     return _moved(wide_matmul(_moved(x, 0, 2), _moved(y, 0, 2)), 2, 0)
