@@ -102,7 +102,9 @@ def _below_the_range(dtype: Any) -> float:
 
 
 def _form(name: str) -> float:
-    result = jme.max_eig(float32.FORMS[name]())
+    """It checks the root. Float32 is too coarse for the vectors of the long bands."""
+    with warnings.catch_warnings(action="ignore", category=jme.SolveWarning):
+        result = jme.max_eig(float32.FORMS[name]())
     return bracketed(result, float32.ROOT) if result.value.dtype == np.float32 else np.inf
 
 
