@@ -1,7 +1,8 @@
 """Compile for an H100 with no GPU, print what each program must do at the least, and hold it to its
 budget. Nothing runs. The exit status is 1 if a program fails, raises an alarm, or is over budget.
 
-It needs `pip install "jax[cuda13-local]" nvidia-cuda-nvcc`, or `jax[tpu]` for `--tpu`.
+It needs `pip install "jax[cuda13-local]" nvidia-cuda-nvcc`, or `jax[tpu]` for `--tpu`. The programs
+that call `eig` also need `nvidia-cusolver`, as JAX asks for its version.
 """
 
 import argparse
@@ -104,6 +105,8 @@ CALLS: dict[str, Callable[[], Call]] = {
     "operators": lambda: operators(1000, 1000),
     "shared_kernel": lambda: shared_kernel(1000, 1000),
 }
+# These workloads compile the same programs as others.
+REPEATS = "sweep", "vaccination", "vaccinated", "vaccinated_gradients", "next_generation", "extreme"
 QUESTIONS: dict[str, Program] = {
     "law": Program("the law on a 100 x 100 grid", lambda: (jme.quasi_stationary, grid(100))),
     "committor": Program("a committor there", lambda: (committor, grid(100))),
@@ -145,8 +148,7 @@ FORMS: dict[str, Program] = {
 
 
 def for_an_h100() -> dict[str, Program]:
-    """`sweep` compiles the same programs as `vmap`, so its workloads are left out."""
-    titles = {name: title for name, (title, _) in WORKLOADS.items() if "`sweep`" not in title}
+    titles = {name: title for name, (title, _) in WORKLOADS.items() if name not in REPEATS}
     rows = BUDGETS | {name: (title, None) for name, title in titles.items() if name not in BUDGETS}
     return {
         name: Program(title, CALLS.get(name, lambda name=name: of_workload(name)), budget)
