@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, scattered, where
-from .._arithmetic.products import Multiplier, over
+from .._arithmetic.products import Multiplier, inner, over
 from .._arithmetic.real_form import to_complex
 from .._derivatives.rule import by_either, harmless, moving
 from .._derivatives.simple import Triple, simple
@@ -86,7 +86,7 @@ def differentiable(given: Levelled, known: Known) -> Moved:
 def only_if(sound: Array, x: Array, A: Levelled) -> Array:
     """x, with its derivatives where it is sound. Elsewhere any change in A gives NaN."""
     weights = 1 + scattered(A.n, 2, A.stored)
-    anything = weights[:, 0] @ (A.rates.matvec(weights[:, 1]) + A.stored)
+    anything = inner(weights[:, 0], A.rates.matvec(weights[:, 1]) + A.stored)
     return moving(lax.stop_gradient(x), jnp.where(sound, x, anything), sound)
 
 
