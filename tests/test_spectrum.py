@@ -347,8 +347,33 @@ def test_gradients_under_jit_and_vmap():
 
 
 @slow
-def test_two_derivatives_of_tiny_rates():
+@pytest.mark.parametrize("last", [1, 4])
+def test_all_the_timescales_of_a_small_metastable_chain(last):
+    """The states that pad it, or that a mask hides, must not pass for slow modes."""
+    links = np.array([1, 1e-40, 2, 1e-12, last])
+    rates = np.diag(links, 1) + 2 * np.diag(links, -1)
+    with mpmath.workdps(100):
+        values = mpmath.eig(mpmath.matrix(exact(rates, np.zeros(6))))[0]
+        true = [float(1 / x) for x in sorted(-mpmath.re(z) for z in values)[1:]]
+    for k in 4, 5:
+        assert_allclose(timescales(Generator(rates), k), true[:k], rtol=1e-10)
+    hidden = timescales(Generator(np.pad(rates, (0, 3))), 5, mask=np.arange(9) < 6)
+    assert_allclose(hidden, true, rtol=1e-10)
+
+
+@slow
+def test_a_rate_that_ties_to_twelve_digits_has_no_derivative():
     links = np.array([1, 1e-40, 2, 1e-12, 1])
+    rates = np.diag(links, 1) + 2 * np.diag(links, -1)
+    times, slopes = jax.jvp(lambda s: timescales(Generator(s * rates), 3), (1.0,), (1.0,))
+    assert_allclose(slopes[:2], -times[:2], rtol=1e-9)
+    assert_allclose(times[2], 1 / 3, rtol=1e-11)
+    assert np.isnan(slopes[2])
+
+
+@slow
+def test_two_derivatives_of_tiny_rates():
+    links = np.array([1, 1e-40, 2, 1e-12, 4])
     rates = np.diag(links, 1) + 2 * np.diag(links, -1)
     direction = rates * np.random.default_rng(0).normal(size=rates.shape)
 

@@ -24,7 +24,8 @@ from .operators import Deflation, Inverse, Product
 class Candidates(NamedTuple):
     """`spread` is what a value's error would be if it were well conditioned, and `norm` is that of
     the operator. A Krylov space may have been left before it `settled`. A whole spectrum is
-    `skewed` if some of its vectors are nearly parallel."""
+    `skewed` if some of its vectors are nearly parallel. With fewer states than slots, the last
+    candidates stand for `masked` states."""
 
     triples: Triples
     spread: Array
@@ -33,6 +34,7 @@ class Candidates(NamedTuple):
     settled: Array
     restarts: Array
     skewed: Array | bool = False
+    masked: Array | bool = False
 
 
 def of_whole(
@@ -80,7 +82,8 @@ def of_whole(
         r, s = matmul(whole, X) - times(X, values), matmul(whole.T, Y) - times(Y, values)
     vectors = _vectors(T, z, X, Y, r * T.slope(z), s * T.slope(z))
     triples = Triples(z, errors, reach, condition, *vectors)
-    return Candidates(triples, reach, unit, symmetric, symmetric | True, jnp.int32(1), skewed)
+    settled, masked = symmetric | True, ~usable[first]
+    return Candidates(triples, reach, unit, symmetric, settled, jnp.int32(1), skewed, masked)
 
 
 class Goal(NamedTuple):

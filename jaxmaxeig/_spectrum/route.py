@@ -227,11 +227,7 @@ ROUTE = (
     Stage(partial(_each, _in_floats), _eliminates, _is_open_chain),
     Stage(partial(_each, _in_wide), _eliminates, _was_clipped),
     Stage(partial(_each, _directly), _last_resort),
-    Stage(
-        partial(_each, _corrected),
-        _can_be_corrected,
-        _is_skewed,
-    ),
+    Stage(partial(_each, _corrected), _can_be_corrected, _is_skewed),
     Stage(partial(_each, _polished), _eliminates, _has_rough_vectors),
     Stage(partial(_each, _unbalanced), _inverts_in_part, _has_lost_vectors),
 )

@@ -215,7 +215,7 @@ def _merged(
     accurate = T.is_sharp(found.z, new.norm) & (found.errors <= old.tolerance * abs(found.z))
     locked = exact | accurate | slow & (T.pole <= _least_pole(A))
 
-    dropped = _is_covered(A, order, old, found.z, new.spread) | _is_cut_pair(found.z)
+    dropped = _is_covered(A, order, old, found.z, new.spread) | _is_cut_pair(found.z) | new.masked
     keys = jnp.where(dropped, jnp.inf, _keys(A, order, old, found.z, found.reach))
     earlier, doubtful = _locked_keys(A, order, old), old.looking & ~locked
     ahead = (doubtful & (keys < jnp.sort(earlier)[A.k - 1])).any()
