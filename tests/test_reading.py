@@ -219,8 +219,14 @@ def test_a_wrong_sign_is_named():
     path = nx.laplacian_matrix(nx.path_graph(4)).toarray()
     for a in path, Generator([[0, 1, 0, 0], [1, 0, -0.5, 0], [0, 1, 0, 1], [0, 0, 1, 0]]):
         with warnings.catch_warnings(record=True, action="always") as seen:
-            jme.spectral_gap(a)
+            gap = jme.spectral_gap(a)
         assert "minus sign" in str(seen[0].message) or "pass -L" in str(seen[0].message)
+        assert gap.status == jme.Status.NEGATIVE_RATE
+    for question in jme.timescales, jme.leading_eig:
+        with pytest.warns(SolveWarning, match="NEGATIVE_RATE"):
+            question(a, 2)
+    # Its eigenvalues are 2.75, 1.25 twice and -1.25, and the first has positive vectors.
+    assert_allclose(jme.spectral_gap(1 - 1.25 * np.eye(4)[::-1]).value, 1.5, rtol=1e-13)
 
 
 def test_a_missing_value_is_not_finite():

@@ -80,7 +80,8 @@ def _in_steps(root: Array, margins: Array, values: Array, errors: Array) -> Arra
 
 def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
     gap, error = (moved.z[0] - moved.z[1]).real, modes.triples.errors[:2].sum()
-    status = _status(A, modes, has_digits(error, lax.stop_gradient(gap), A.n))
+    accurate = has_digits(error, lax.stop_gradient(gap), A.n)
+    status = _status(A, modes, accurate & _has_perron_pair(A, modes))
     ok = status == 0
     error += _moved_by_levelling(A, modes).sum()
     lower = jnp.where(ok, jnp.maximum(gap - error, lax.stop_gradient(-gap) + gap), 0)
@@ -125,7 +126,19 @@ def _moved_by_levelling(A: Levelled, modes: Modes) -> Array:
     return A.level.moved * jnp.fmin(jnp.fmax(modes.triples.condition[: A.k], 1), 1 / A.rounding.eps)
 
 
+def _has_perron_pair(A: Levelled, modes: Modes) -> Array:
+    """Whether the first eigenvalue is real with vectors of one sign, despite any negative rates."""
+    triples = modes.triples
+    vectors = jnp.stack([in_floats(x, triples.z)[:, 0] for x in (triples.right, triples.left)])
+    noise = A.rounding.eps**0.5 * abs(vectors).max(1)
+    one_sign = (vectors.min(1) >= -noise) | (vectors.max(1) <= noise)
+    return A.is_chain | one_sign.all() & (triples.z[0].imag == 0)
+
+
 def _status(A: Levelled, modes: Modes, accurate: Array) -> Array:
+    """An array may have any signs, but a `Generator` with no Perron pair is a mistake."""
+    if A.given is None:
+        accurate &= _has_perron_pair(A, modes)
     cause = jnp.where(modes.stalled, Status.UNRESOLVED, Status.ILL_CONDITIONED)
     status = jnp.where(accurate, Status.OK, jnp.where(A.signed, Status.NEGATIVE_RATE, cause))
     return jnp.where(modes.status > 0, modes.status, status).astype(jnp.int32)
