@@ -314,6 +314,36 @@ def lifetimes() -> Workload:
     return Workload(jax.vmap(ours), chains.killing, peers, lambda: dense_elimination(5, 100_000))
 
 
+def nonlinear() -> Workload:
+    """The best growth rate along a river of 1000 sites. Each holds its fish back, or lets them go."""
+    habitat = 1 + 1e-3 * np.cos(np.linspace(-np.pi, np.pi, 1000))
+
+    def f(v: jax.Array, habitat: jax.Array) -> jax.Array:
+        around = jnp.pad(v, 1, "edge")
+        arrivals = (around[2:] + around[:-2]) / 2
+        return habitat * jnp.maximum(0.8 * v + 0.2 * arrivals, 0.5 * v + 0.5 * arrivals)
+
+    def ours(habitat: jax.Array) -> Any:
+        result = jme.nonlinear_eig(f, jnp.ones_like(habitat), habitat, rtol=1e-11)
+        return result.value, (result.vector, result.lower, result.upper)
+
+    @jax.jit
+    def averaged(habitat: jax.Array) -> Any:
+        def steps(v: jax.Array) -> jax.Array:
+            v = jax.lax.fori_loop(0, 100, lambda _, v: (v + f(v, habitat)) / 2, v)
+            return v / v.max()
+
+        def is_wide(v: jax.Array) -> jax.Array:
+            ratios = f(v, habitat) / v
+            return ratios.max() > (1 + 1e-11) * ratios.min()
+
+        v = jax.lax.while_loop(is_wide, steps, jnp.ones_like(habitat))
+        return (f(v, habitat) / v).mean(), v
+
+    peers = {"averaged power iteration": lambda: averaged(habitat)}
+    return Workload(ours, habitat, lambda: peers, lambda: band_elimination(1000, 1, 1))
+
+
 WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "five_state": ("100000 five-state generators", five_state),
     "five_state_arrays": ("the same, as plain arrays", five_state_arrays),
@@ -340,4 +370,5 @@ WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "dense_gaps": ("the gaps of 2000 random matrices, 16 x 16", dense_gaps),
     "r0": ("R0 of 10000 models, 8 x 8", reproduction_numbers),
     "lifetimes": ("lifetimes in 100000 five-state chains", lifetimes),
+    "nonlinear": ("the best growth rate on a chain of 1000 sites", nonlinear),
 }

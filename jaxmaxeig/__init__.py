@@ -16,6 +16,7 @@ from . import models, plot
 from ._api.absorption import absorption_time, hitting_probability
 from ._api.grid import Grid
 from ._api.h_transform import h_transform
+from ._api.nonlinear import nonlinear_eig
 from ._api.positivity import is_eventually_positive
 from ._api.quasi_stationary import quasi_stationary
 from ._api.reproduction import reproduction_number
@@ -50,7 +51,7 @@ __all__ = [  # noqa: RUF022
     "Generator",
     "Auto", "ShiftedInverse", "Rayleigh", "TridiagonalInitials", "GeneralInitials", "Power",
     "leading_eig", "Spectrum", "timescales", "spectral_gap",
-    "reproduction_number", "absorption_time", "hitting_probability",
+    "reproduction_number", "absorption_time", "hitting_probability", "nonlinear_eig",
     "sensitivity", "elasticity", "quasi_stationary", "h_transform", "is_eventually_positive",
     "sweep", "Grid", "SweepInterrupted",
     "models", "plot",

@@ -249,7 +249,7 @@ def test_two_derivatives_of_a_root_differentiate_no_elimination(form, slope, mon
             q[k, k + 1] = q[k + 1, k] = -mpmath.sqrt(births * deaths)
         return min(mpmath.eigsy(q + mpmath.diag(killing), eigvals_only=True))
 
-    monkeypatch.setattr(implicit, "differentiable", None)
+    monkeypatch.setattr(implicit, "differentiable", lambda *_, **__: pytest.fail("it was used"))
     with mpmath.workdps(150):
         expected = [float(mpmath.diff(true, 0, k, h=1e-20)) for k in (1, 2)]
     assert_allclose(two_derivatives(rate, 0.0), expected, rtol=1e-11)

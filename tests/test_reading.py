@@ -114,6 +114,8 @@ def test_every_question_names_the_same_fault(question):
 
 def test_no_public_function_is_left_out():
     functions = {name for name in jme.__all__ if name.islower()} - {"sweep", "models", "plot"}
+    # This one takes no matrix.
+    functions.remove("nonlinear_eig")
     assert functions <= QUESTIONS.keys()
 
 

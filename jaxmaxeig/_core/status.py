@@ -2,7 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 
 class Status(enum.IntEnum):
@@ -26,6 +28,9 @@ class Status(enum.IntEnum):
     NOT_REVERSIBLE = 14
     INFINITE = 15
     UNRESOLVED = 16
+    NOT_HOMOGENEOUS = 17
+    NOT_MONOTONE = 18
+    NO_POSITIVE_VECTOR = 19
 
     @property
     def message(self) -> str:
@@ -36,7 +41,9 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "the answer stands",
     Status.MAX_STEPS: "it did not converge in max_steps; raise max_steps or rtol, or use Auto()",
-    Status.NOT_FINITE: "the matrix, or a reward, has a NaN or infinite entry; mend the input",
+    Status.NOT_FINITE: (
+        "the matrix, a reward or a value of f has a NaN or infinite entry; mend the input"
+    ),
     Status.NO_PERRON: (
         "the matrix has negative or complex off-diagonal entries and could not be shown to be "
         "eventually positive, so it may have no Perron pair; check the signs, pass a dense "
@@ -54,8 +61,9 @@ _MESSAGES = {
     Status.OVERFLOW: "the answer is above the float range; scale the matrix to other units",
     Status.EMPTY_MASK: "the mask leaves too few states; keep at least one for each eigenvalue",
     Status.BAD_START: (
-        "the start is unusable: v0 and z0 must be finite, v0 nonzero, and the efficient initials "
-        "need an irreducible matrix with nonnegative off-diagonal entries; use Auto()"
+        "the start is unusable: v0 and z0 must be finite, v0 nonzero, and positive for a "
+        "nonlinear map. The efficient initials need an irreducible matrix with nonnegative "
+        "off-diagonal entries; use Auto()"
     ),
     Status.NEEDS_RESCUE: "the quick stage alone could not certify it; use Auto() with its rescue",
     Status.NEGATIVE_RATE: (
@@ -81,6 +89,19 @@ _MESSAGES = {
         "the eigenvalues are too crowded, or too sensitive to rounding, to be found and put in "
         "order; ask for fewer, or reduce the model to 1024 states"
     ),
+    Status.NOT_HOMOGENEOUS: (
+        "f(c v) is not c f(v); remove any constant term or cap, and take the root that makes f "
+        "homogeneous of degree 1"
+    ),
+    Status.NOT_MONOTONE: (
+        "f does not preserve order: raising an entry of v lowered an entry of f(v). Check the "
+        "signs; if only a state's own entry does that, solve for f(v) + c v and subtract c"
+    ),
+    Status.NO_POSITIVE_VECTOR: (
+        "no positive eigenvector was found: some entries fade away against the others, or "
+        "further than f can compute. Leave out the states that cannot keep up, or rescale them; "
+        "lower and upper still bound the growth rate"
+    ),
 }
 
 LOST_VECTOR = (
@@ -100,6 +121,14 @@ PENDING = -1
 POSTPONED = -2
 # Internal: it waits for the stage that finds its classes.
 REDUCIBLE = -3
+
+
+def first_of(*causes: tuple[Array, Array | Status], otherwise: Array | Status) -> Array:
+    """For each member, the status beside the first condition that holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for holds, cause in reversed(causes):
+        status = jnp.where(holds, jnp.asarray(cause, jnp.int32), status)
+    return status
 
 
 class SolveError(RuntimeError):

@@ -61,21 +61,8 @@ class Operator(Matrix):
         return self._traced().to_dense()
 
     def _traced(self) -> "TracedOperator":
-        call, v = _Call(self.matvec), jax.ShapeDtypeStruct((self.n,), self.dtype)
-        product, constants = trace(call, v, self.params, differentiated=True)
-        image = product.result
-        if getattr(image, "shape", None) != v.shape:
-            raise ValueError(f"matvec must return a vector of shape {v.shape}, got {image}")
-        # It will be given its own products.
-        if image.dtype != v.dtype and jnp.issubdtype(image.dtype, jnp.inexact):
-            v = jax.ShapeDtypeStruct(v.shape, image.dtype)
-            product, constants = trace(call, v, self.params, differentiated=True)
-        if get_abstract_mesh().manual_axes:
-            # Within `shard_map`, a jaxpr would fix which of its arguments vary by device.
-            return TracedOperator(lambda v, params: call(v, params), self.params, v)
-        return TracedOperator(
-            _Product(product), (list(map(jnp.asarray, constants)), self.params), v
-        )
+        v = jax.ShapeDtypeStruct((self.n,), self.dtype)
+        return TracedOperator.of(self.matvec, "matvec", v, self.params)
 
     def _bare(self) -> Matrix:
         return Dense(self.to_dense()) if self.n <= SMALL else self._traced()
@@ -98,6 +85,22 @@ class TracedOperator(Matrix):
 
     def __init__(self, product: Callable[..., Array], params: Any, vector: Any) -> None:
         self.product, self.params, self.vector = product, params, vector
+
+    @classmethod
+    def of(cls, f: Callable[..., Array], name: str, v: jax.ShapeDtypeStruct, params: Any) -> Self:
+        call = _Call(f)
+        product, constants = trace(call, v, params, differentiated=True)
+        image = product.result
+        if getattr(image, "shape", None) != v.shape:
+            raise ValueError(f"{name} must return a vector of shape {v.shape}, got {image}")
+        # It will be given its own products.
+        if image.dtype != v.dtype and jnp.issubdtype(image.dtype, jnp.inexact):
+            v = jax.ShapeDtypeStruct(v.shape, image.dtype)
+            product, constants = trace(call, v, params, differentiated=True)
+        if get_abstract_mesh().manual_axes:
+            # Within `shard_map`, a jaxpr would fix which of its arguments vary by device.
+            return cls(lambda v, params: call(v, params), params, v)
+        return cls(_Product(product), (list(map(jnp.asarray, constants)), params), v)
 
     @property
     def n(self) -> int:
@@ -159,8 +162,7 @@ class OperatorRates(Rates):
 
     def matvec(self, v: Array) -> Array:
         v = self.before * v
-        product = jax.vmap(self.f, (-1, self.params.axes), -1) if self.shift.ndim > 1 else self.f
-        return self.after * (product(v, self.params.tree) + self.shift * v)
+        return self.after * (self.params.apply(self.f, v) + self.shift * v)
 
     def row_sums(self) -> Array:
         return self.matvec(jnp.ones_like(self.before))

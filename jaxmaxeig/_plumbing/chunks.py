@@ -34,6 +34,10 @@ class Shareable:
         pairs = zip(leaves, self.ranks, strict=True)
         return jax.tree.unflatten(structure, [-1 if x.ndim > rank else None for x, rank in pairs])
 
+    def apply(self, f: Callable[[Array, Any], Array], v: Array) -> Array:
+        """f(v, tree) for each member, where v has a vector for each."""
+        return (jax.vmap(f, (-1, self.axes), -1) if v.ndim > 1 else f)(v, self.tree)
+
 
 def in_chunks(
     enter: Callable[[Any], Any],

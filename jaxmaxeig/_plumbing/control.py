@@ -5,6 +5,7 @@ There a value that starts as a constant must be declared to vary by device, as i
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -75,21 +76,26 @@ def with_shortcut(f: Callable[..., Any], *given: Any) -> Any:
 
     A loop whose length is not static can skip work, but reverse mode cannot go through it.
     """
-    leaves, structure = jax.tree.flatten(given)
 
     @broadcasting()
     def jvp(primals: Any, tangents: Any) -> Any:
-        moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+        return jvp_of_moving(partial(f, False), primals, tangents)
 
-        def whole(moved: dict[int, Array]) -> Any:
-            leaves = (moved.get(k, x) for k, x in enumerate(primals))
-            return f(False, *jax.tree.unflatten(structure, leaves))
-
-        return jax.jvp(whole, ({k: primals[k] for k in moving},), (moving,))
-
-    quick = jax.custom_jvp(lambda *leaves: f(True, *jax.tree.unflatten(structure, leaves)))
+    quick = jax.custom_jvp(lambda *given: f(True, *given))
     quick.defjvp(jvp, symbolic_zeros=True)
-    return quick(*leaves)
+    return quick(*given)
+
+
+def jvp_of_moving(f: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp`, where a symbolic zero leaves its argument out. Zero times a slope may be NaN."""
+    leaves, structure = jax.tree.flatten(tuple(primals))
+    pairs = enumerate(structure.flatten_up_to(tuple(tangents)))
+    moving = {k: t for k, t in pairs if not isinstance(t, SymbolicZero)}
+
+    def whole(moved: dict[int, Array]) -> Any:
+        return f(*jax.tree.unflatten(structure, (moved.get(k, x) for k, x in enumerate(leaves))))
+
+    return jax.jvp(whole, ({k: leaves[k] for k in moving},), (moving,))
 
 
 def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any) -> Any:

@@ -11,6 +11,7 @@ from jax import lax
 from .._derivatives.rule import attach
 from .._forms.generator import rates_of
 from .._plumbing.batching import over_leading_axes, vmap_as_leading_axis
+from .._plumbing.control import jvp_of_moving
 from .._plumbing.host import is_eager, is_staging
 from .._plumbing.modes import with_placeholders
 from .._plumbing.placement import beside_its_arguments, committed_device
@@ -74,10 +75,10 @@ def _differentiable(question: Question, given: Inputs) -> Any:
     return _solved(question, False, given)[0]
 
 
-@_differentiable.defjvp
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
 def _jvp(question: Question, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
     known = _solved(question, True, lax.stop_gradient(primals[0]))
-    return jax.jvp(
+    return jvp_of_moving(
         lambda given: _attached(question.models, given.ranks, given, *known), primals, tangents
     )
 

@@ -1,0 +1,1 @@
+"""The nonlinear Perron problem f(v) = λv. `newton.py` has the algorithm."""
