@@ -314,34 +314,34 @@ def lifetimes() -> Workload:
     return Workload(jax.vmap(ours), chains.killing, peers, lambda: dense_elimination(5, 100_000))
 
 
-def nonlinear() -> Workload:
-    """The best growth rate along a river of 1000 sites. Each holds its fish back, or lets them go."""
-    habitat = 1 + 1e-3 * np.cos(np.linspace(-np.pi, np.pi, 1000))
+def hypergraph(m: int) -> Workload:
+    """The spectral radius of a loose path of m edges, which mixes in about m^2 steps."""
+    edges = 2 * np.arange(m)[:, None] + np.arange(3)
+    one, other = np.roll(edges, 1, 1), np.roll(edges, 2, 1)
 
-    def f(v: jax.Array, habitat: jax.Array) -> jax.Array:
-        around = jnp.pad(v, 1, "edge")
-        arrivals = (around[2:] + around[:-2]) / 2
-        return habitat * jnp.maximum(0.8 * v + 0.2 * arrivals, 0.5 * v + 0.5 * arrivals)
+    def f(v: jax.Array) -> jax.Array:
+        return jnp.sqrt(jnp.zeros_like(v).at[edges].add(v[one] * v[other]))
 
-    def ours(habitat: jax.Array) -> Any:
-        result = jme.nonlinear_eig(f, jnp.ones_like(habitat), habitat, rtol=1e-11)
+    def ours(v: jax.Array) -> Any:
+        result = jme.nonlinear_eig(f, v)
         return result.value, (result.vector, result.lower, result.upper)
 
+    def steps(v: jax.Array) -> jax.Array:
+        v = jax.lax.fori_loop(0, 100, lambda _, v: (v + f(v)) / 2, v)
+        return v / v.max()
+
+    def is_wide(v: jax.Array) -> jax.Array:
+        ratios = f(v) / v
+        return ratios.max() > (1 + 1e-11) * ratios.min()
+
     @jax.jit
-    def averaged(habitat: jax.Array) -> Any:
-        def steps(v: jax.Array) -> jax.Array:
-            v = jax.lax.fori_loop(0, 100, lambda _, v: (v + f(v, habitat)) / 2, v)
-            return v / v.max()
+    def averaged(v: jax.Array) -> Any:
+        v = jax.lax.while_loop(is_wide, steps, v)
+        return (f(v) / v).mean(), v
 
-        def is_wide(v: jax.Array) -> jax.Array:
-            ratios = f(v, habitat) / v
-            return ratios.max() > (1 + 1e-11) * ratios.min()
-
-        v = jax.lax.while_loop(is_wide, steps, jnp.ones_like(habitat))
-        return (f(v, habitat) / v).mean(), v
-
-    peers = {"averaged power iteration": lambda: averaged(habitat)}
-    return Workload(ours, habitat, lambda: peers, lambda: band_elimination(1000, 1, 1))
+    start = np.ones(2 * m + 1)
+    peers = {"averaged power iteration": lambda: averaged(start)}
+    return Workload(ours, start, lambda: peers, lambda: band_elimination(len(start), 2, 1))
 
 
 WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
@@ -370,5 +370,6 @@ WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "dense_gaps": ("the gaps of 2000 random matrices, 16 x 16", dense_gaps),
     "r0": ("R0 of 10000 models, 8 x 8", reproduction_numbers),
     "lifetimes": ("lifetimes in 100000 five-state chains", lifetimes),
-    "nonlinear": ("the best growth rate on a chain of 1000 sites", nonlinear),
+    "nonlinear": ("a nonlinear map that mixes slowly, 1001 states", lambda: hypergraph(500)),
+    "small_nonlinear": ("the same with 41 states", lambda: hypergraph(20)),
 }

@@ -1,5 +1,7 @@
 """Each recipe's numbers, found again by other means from the variables that it leaves."""
 
+import itertools
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -59,6 +61,18 @@ def metastable(escape, energy, source, target, x, boltzmann, **_):
     assert_allclose(escape.value, flux / np.exp(-energy[x.ravel() < 0]).sum(), rtol=1e-8)
 
 
+def control(treatments, result, policy, slope, seeds, found, **_):
+    def by_brute_force(seeds):
+        A = np.asarray(treatments(seeds))
+        policies = itertools.product(range(3), repeat=4)
+        return max((top(A[choices, :, range(4)])[0], choices) for choices in policies)
+
+    rate, choices = by_brute_force(4.0)
+    assert_allclose([result.value, *policy], [rate, *choices], rtol=1e-12)
+    assert_allclose(slope, (by_brute_force(4.001)[0] - by_brute_force(3.999)[0]) / 0.002, rtol=1e-6)
+    assert_allclose(found.value, [by_brute_force(s)[0] for s in seeds], rtol=1e-12)
+
+
 def sweep(A, grid, rates, **_):
     j, a = (1 - harvest[::50] for harvest in grid.axes.values())
     expected = [[top(A * [1, x, y])[0] for y in a] for x in j]
@@ -86,5 +100,5 @@ def likelihood(herds, k, fit, covariance, draws, **_):
 
 CROSS_CHECKS = {
     check.__name__.replace("_", "-"): check
-    for check in (population, r0, markov_chain, metastable, sweep, likelihood)
+    for check in (population, r0, markov_chain, metastable, control, sweep, likelihood)
 }

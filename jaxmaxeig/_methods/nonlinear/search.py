@@ -79,7 +79,7 @@ class Search:
         reach = jnp.where(fell_back, jnp.fmin(self.reach, moved) / 4, reach)
         halves = best.width <= self.halved / 2
         idle = jnp.where(halves, 0, self.idle + 1)
-        smoothing = jnp.where(halves, self.smoothing, 4 * self.smoothing)
+        smoothing = jnp.where(halves, self.smoothing // 2, 4 * self.smoothing)
 
         # Without a positive eigenvector the ratios can still meet, as entries of v go to zero.
         runs_off = sound & (moved > 0.5) & (self.now.width < max(eps**0.7, 256 * eps))
@@ -90,7 +90,7 @@ class Search:
             best=best,
             report=_report(best, lower, upper),
             reach=jnp.clip(reach, best.width, REACH),
-            smoothing=jnp.minimum(smoothing, MOST_SMOOTHING),
+            smoothing=jnp.clip(smoothing, SMOOTHING, MOST_SMOOTHING),
             strayed=strayed,
             halved=jnp.where(halves, best.width, self.halved),
             idle=idle,
