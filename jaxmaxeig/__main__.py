@@ -19,7 +19,8 @@ from ._plumbing.progress import progress_bar
 def _sweep(
     title: str, name: str, values: Sequence[float], solve: Callable[[jax.Array], Eigenpair]
 ) -> None:
-    parameters, started = jnp.array(values), time.perf_counter()
+    parameters = jnp.array(values)
+    started = time.perf_counter()
     compiled = jax.jit(jax.vmap(solve)).lower(parameters).compile()
     ready = time.perf_counter()
     result = jax.device_get(compiled(parameters)).check()

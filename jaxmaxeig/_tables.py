@@ -67,7 +67,8 @@ def _branching(alpha: float, method: Method, sizes: Sequence[int]) -> Rows:
 @broadcasting()
 def _branching_band(size: int, n: jax.Array, alpha: jax.Array) -> Generator:
     """`models.branching(n, alpha)` and spare states, without the rates that underflow to zero."""
-    upper, j = min(size - 1, jnp.finfo(alpha.dtype).maxexp), jnp.arange(size)
+    upper = min(size - 1, jnp.finfo(alpha.dtype).maxexp)
+    j = jnp.arange(size)
     i = j + jnp.arange(-upper, 2)[:, None]
     bands = jnp.where(j < n, models._branching_rate(n, alpha, i, j), 0)
     return Generator(Banded(bands, 1, upper), jnp.where(j == 0, alpha / 2, 0))

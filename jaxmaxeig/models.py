@@ -42,7 +42,8 @@ def single_birth(n: int, a: Any = None) -> Generator:
     xp, a = with_namespace(a)
     if a.shape[-1:] == (n - 1,):
         a = xp.insert(a, 0, 0, axis=-1)
-    column, up = xp.where(k > 0, as_vector(a, "a", n), 0), (k + 1).astype(a.dtype)
+    column = xp.where(k > 0, as_vector(a, "a", n), 0)
+    up = (k + 1).astype(a.dtype)
     core = Banded(xp.stack([up - 1, xp.zeros_like(up)]), 0, 1)
     return Generator(Bordered(core, column=column), xp.where(k == n - 1, up, 0))
 
@@ -62,7 +63,8 @@ def branching(n: int, alpha: Any) -> Generator:
 @jax.jit(static_argnums=0)
 @broadcasting()
 def _branching(n: int, alpha: Array) -> tuple[Array, Array]:
-    k, alpha = jnp.arange(n), alpha[..., None]
+    k = jnp.arange(n)
+    alpha = alpha[..., None]
     return _branching_rate(n, alpha[..., None], k[:, None], k), jnp.where(k == 0, alpha / 2, 0)
 
 

@@ -62,16 +62,20 @@ def convergence(results: Eigenpair | Mapping[Any, Eigenpair], ax: Axes | None = 
     bracket, the change in its estimate is drawn instead, dashed.
     """
     named = results if isinstance(results, Mapping) else {"": results}
-    ax, lines = _axes(ax), []
+    ax = _axes(ax)
+    lines = []
     for result in named.values():
         _require_one(result)
         if result.history is None:
             raise ValueError("this plot needs a result that was computed with history=True")
-        past, end = result.history, int(result.steps) + 1
-        width, style = np.asarray(past.upper - past.lower)[:end], "-"
+        past = result.history
+        end = int(result.steps) + 1
+        width = np.asarray(past.upper - past.lower)[:end]
+        style = "-"
         estimate = np.asarray(past.estimate)[:end]
         if not np.isfinite(width).any():
-            width, style = abs(np.diff(estimate, prepend=np.nan)), "--"
+            width = abs(np.diff(estimate, prepend=np.nan))
+            style = "--"
         # A bracket cannot close further than the rounding of its ends.
         width = np.maximum(width, np.finfo(width.dtype).eps * abs(estimate))
         lines += ax.semilogy(width, style, marker="o" if end < 40 else "", markersize=4)
@@ -87,14 +91,16 @@ def vector(result: Eigenpair, ax: Axes | None = None, *, left: bool = False) -> 
     _require_one(result)
     if left and result.left_vector is None:
         raise ValueError("left=True needs a result that was computed with left=True")
-    ax, name = _axes(ax), "left vector" if left else "vector"
+    ax = _axes(ax)
+    name = "left vector" if left else "vector"
     values = abs(np.asarray(result.left_vector if left else result.vector))
     with np.errstate(divide="ignore"):
         decades = np.log10(values) if left else np.asarray(result.log_vector).real / np.log(10)
     span = np.ptp(decades[np.isfinite(decades)]) if np.isfinite(decades).any() else 0
     if span > 100:
         # The entries may lie beyond the float range, so draw their exponents.
-        values, name = decades, f"log10 of the {name}"
+        values = decades
+        name = f"log10 of the {name}"
     elif span > np.log10(_WIDE_RANGE):
         ax.set_yscale("log", nonpositive="mask")
     ax.plot(values, marker="o" if len(values) <= 50 else "", markersize=4)
@@ -113,7 +119,8 @@ def spectrum(result: Spectrum, ax: Axes | None = None) -> Axes:
     If that is positive and has the largest modulus, the circle through it is drawn too.
     """
     _require_one(result)
-    ax, values = _axes(ax), np.asarray(result.check().values)
+    ax = _axes(ax)
+    values = np.asarray(result.check().values)
     first = values[0].real
     if first > 0 and abs(values).max() <= first * (1 + 1e-6):
         circle = first * np.exp(1j * np.linspace(0, 2 * np.pi, 361))
@@ -141,7 +148,8 @@ def timescales(times: Any, lags: Any = None, ax: Axes | None = None) -> Axes:
         ax.plot(np.arange(1, len(times) + 1), times, "o")
         ax.locator_params("x", integer=True)
     else:
-        order = np.argsort(lags := np.asarray(lags))
+        lags = np.asarray(lags)
+        order = np.argsort(lags)
         ax.plot(lags[order], times[order], marker="o", markersize=4)
         ax.fill_between(lags[order], lags[order], color="0.85", zorder=0)
     ax.set(xlabel="rank" if lags is None else "lag", ylabel="timescale", yscale="log")
@@ -166,7 +174,9 @@ def sweep(
     placed = [np.isfinite(points) for points in grid.axes.values()]
     values = values[np.ix_(*placed)]
     grid = Grid(**{name: x[k] for (name, x), k in zip(grid.axes.items(), placed, strict=True)})
-    ax, failed, (x, *rest) = _axes(ax), np.isnan(values), grid.axes.values()
+    ax = _axes(ax)
+    failed = np.isnan(values)
+    x, *rest = grid.axes.values()
     scale = "log" if _spans_orders(values) else "linear"
     edges = []
     for axis, (name, points) in zip("xy", grid.axes.items(), strict=False):
@@ -183,7 +193,8 @@ def sweep(
     else:
         ax.plot(x, values, marker="o" if len(x) <= 50 else "", markersize=4)
         ax.set(ylabel=_text(label), yscale=scale)
-        marks, frame = (x[failed], np.full(failed.sum(), 0.03)), ax.get_xaxis_transform()
+        marks = (x[failed], np.full(failed.sum(), 0.03))
+        frame = ax.get_xaxis_transform()
     if failed.any():
         ax.legend(handles=[ax.scatter(marks[0], marks[1], s=18, transform=frame, **_FAILED)])
     return ax

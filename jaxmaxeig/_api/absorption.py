@@ -13,6 +13,7 @@ from .._input.arguments import as_mask, as_rewards
 from .._input.columns import Columns
 from .._plumbing import is_concrete
 from .._plumbing.batching import any_in_vmap
+from .._plumbing.host import on_host
 from .._plumbing.modes import broadcasting
 from .._plumbing.placement import beside_its_arguments
 from .._programs.answer import answer, transferred
@@ -47,7 +48,7 @@ def absorption_time(Q: Any, mask: Any = None, reward: Any = None) -> Array:
     mask, labels = as_mask(mask, chain.n, chain._labels)
     if reward is None:
         result = answer(ABSORPTION, _inputs(chain, mask, None))
-        warn_of_failures(_readable(result.statuses)[..., 0])
+        warn_of_failures(on_host(result.statuses)[..., 0])
         return result.values
     reward = as_rewards(reward, chain.n, labels)
     return _means(chain, mask, reward, Columns.of(reward, chain.shape, mask))
@@ -86,7 +87,7 @@ def hitting_probability(Q: Any, target: Any, mask: Any = None) -> Array:
 
     # Targets share a factorisation if they leave the same states to be solved for.
     with broadcasting():
-        ends = _readable(mask) & _readable(target)
+        ends = on_host(mask) & on_host(target)
         differ = ends.any(together.axes) != ends.all(together.axes)
     if is_concrete(differ):
         return _means(chain, mask, target, apart if differ.any() else together)
@@ -101,7 +102,7 @@ def _means(chain: Generator, mask: Any, vectors: Any, layout: Columns) -> Array:
     columns = layout.folded(vectors)
     if columns.dtype == bool and mask is not None:
         with broadcasting():
-            mask = _readable(mask) | _readable(columns).any(-1)
+            mask = on_host(mask) | on_host(columns).any(-1)
     result = answer(ABSORPTION, _inputs(chain, mask, columns))
     if is_concrete(result.statuses):
         warn_of_failures(layout.unfolded(np.asarray(result.statuses)[..., None, :])[..., 0])
@@ -110,8 +111,3 @@ def _means(chain: Generator, mask: Any, vectors: Any, layout: Columns) -> Array:
 
 def _inputs(chain: Generator, mask: Any, columns: Any) -> Inputs:
     return Inputs(RewardedForm(chain, columns), mask, Options(max_steps=0))
-
-
-def _readable(x: Any) -> Any:
-    """On the host if it is concrete, even within a trace."""
-    return np.asarray(x) if is_concrete(x) else x

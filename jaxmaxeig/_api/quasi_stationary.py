@@ -11,8 +11,9 @@ from .._forms.convert import real_entries, shows_real_entries, wrapped
 from .._forms.dense import SMALL, Dense
 from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
+from .._input.afterwards import check_uniqueness
 from .._input.arguments import as_mask
-from .._input.conventions import check_orientation, check_uniqueness
+from .._input.conventions import check_orientation
 from .._methods.auto.route import Auto
 from .._methods.auto.stationary import Stationary
 from .._plumbing import is_concrete

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._core import is_ok
 from .._core.status import LOST_COLUMN, LOST_VECTOR, SolveWarning, describe_failures
 from .._core.warn import warn
 from .._forms.matrix import Matrix
 from .._plumbing import is_concrete
-from .._plumbing.host import part_of
+from .._plumbing.host import part_of, untraced
 
 
 def labelled(result: Any, matrix: Matrix) -> Any:
@@ -31,18 +32,18 @@ def warn_of_failures(status: Array, *vectors: Any) -> None:
 
 
 def warn_of_lost_columns(status: Array, *vectors: Any) -> None:
-    known = vectors if is_concrete(vectors) else jax.lax.stop_gradient(vectors)
+    known = untraced(vectors)
     if is_concrete((status, known)):
         lost = (np.isnan(part_of(x, np.s_[..., 0, :])).any(-1) for x in jax.tree.leaves(known))
-        if any((members & (np.asarray(status) == 0)).any() for members in lost):
+        if any((members & is_ok(np.asarray(status))).any() for members in lost):
             warn(LOST_COLUMN, SolveWarning)
 
 
 def lost_vectors(status: Array, *vectors: Any) -> Any:
     """A lost vector is NaN throughout, like all that comes from it, so one entry shows that."""
-    known = vectors if is_concrete(vectors) else jax.lax.stop_gradient(vectors)
+    known = untraced(vectors)
     lost = np.zeros(status.shape, bool)
     for x in filter(is_concrete, jax.tree.leaves(known)):
         if x.size:
             lost |= np.isnan(part_of(x, (..., *[0] * (x.ndim - status.ndim))))
-    return lost & (np.asarray(status) == 0)
+    return lost & is_ok(np.asarray(status))

@@ -9,9 +9,9 @@ from .._core import Eigenpair, Options
 from .._forms.convert import wrapped
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
+from .._input.afterwards import check_digits
 from .._input.arguments import as_mask, as_start, as_tolerance
 from .._input.checks import as_count, as_numbers, check_allocation
-from .._input.conventions import check_digits
 from .._methods.auto.route import Auto
 from .._methods.method import Method
 from .._plumbing.placement import beside_its_arguments

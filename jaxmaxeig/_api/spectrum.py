@@ -59,7 +59,8 @@ def leading_eig(
     """
     if which not in ("real", "modulus"):
         raise ValueError(f'which must be "real" or "modulus", got {which!r}')
-    matrix, wanted = real_entries(A, "the matrix"), Wanted(as_count(k, "k", 1), which == "modulus")
+    matrix = real_entries(A, "the matrix")
+    wanted = Wanted(as_count(k, "k", 1), which == "modulus")
     result = _asked(SPECTRUM, matrix, wanted, mask, vectors=True)
     result = result if left else replace(result, left_vectors=None)
     warn_of_failures(result.status)
@@ -89,7 +90,8 @@ def timescales(A: Any, k: int, *, lag: Any = None, mask: Any = None) -> Array:
         >>> timescales([[0.9, 0.1], [0.3, 0.7]], 1, lag=10).round(4).tolist()
         [19.5762]
     """
-    matrix, stepped = real_entries(A, "the matrix"), lag is not None
+    matrix = real_entries(A, "the matrix")
+    stepped = lag is not None
     lag = _as_lag(lag) if stepped else None
     shift = int(stepped and isinstance(matrix, Generator))
     check_signs(matrix)

@@ -1,6 +1,5 @@
 """`vmap` for families that outgrow memory or one device."""
 
-import functools
 import math
 from collections.abc import Callable
 from contextlib import closing
@@ -8,23 +7,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, get_mesh
+from jax.sharding import Mesh, get_abstract_mesh, get_mesh
 
 from .._core import Result
 from .._core.status import SolveWarning, describe_failures
 from .._core.warn import warn
 from .._input.checks import as_count
 from .._input.labels import aligned
-from .._plumbing.cores import in_threads, threads_for
+from .._plumbing.cores import in_threads
 from .._plumbing.host import is_staging
 from .._plumbing.progress import progress_bar
-from .._plumbing.tracing import Traced, trace
+from .._programs.sweep import ChunkProgram, Members, flat_mesh
 from .grid import Grid
-
-# By default a device takes up to so many members, whose largest array has up to so many entries.
-MEMBERS, ENTRIES = 2**20, 2**25
-# A CPU takes fewer, so that there are chunks for all its cores.
-CPU_MEMBERS, CPU_ENTRIES = 2**14, 2**19
 
 
 class SweepInterrupted(KeyboardInterrupt):
@@ -88,44 +82,36 @@ def sweep(
         with jax.set_mesh(mesh):
             return sweep(fn, params, chunk_size=chunk_size, progress=progress, cores=cores)
     shape, members = _members_of(params)
-    count, mesh = math.prod(shape), _flat(mesh) if outer is None else outer
-    none, spec = members(np.arange(0)), PartitionSpec(mesh.axis_names)
-    sharding, everywhere = NamedSharding(mesh, spec), NamedSharding(mesh, PartitionSpec())
-
-    def traced_for(wanted: int) -> tuple[int, Traced, list[Any]]:
-        chunk, mapped = mesh.size * math.ceil(min(wanted, count or 1) / mesh.size), jax.vmap(fn)
-        if mesh.size > 1 or mesh.explicit_axes:
-            # Within shard_map each device runs its own loop, and so stops for itself.
-            mapped = jax.shard_map(
-                mapped, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-            )
-        types = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((chunk, *x.shape[1:]), x.dtype, sharding=sharding), none
-        )
-        return chunk, *trace(mapped, types)
-
-    cpu = mesh.devices.flat[0].platform == "cpu"
-    most, room = (CPU_MEMBERS, CPU_ENTRIES) if cpu else (MEMBERS, ENTRIES)
-    wanted = most * mesh.size if chunk_size is None else as_count(chunk_size, "chunk_size", 1)
-    chunk, traced, constants = traced_for(wanted)
-    if chunk_size is None and traced.largest > room and chunk > mesh.size:
-        fitting = chunk // mesh.size * room // traced.largest or 1
-        chunk, traced, constants = traced_for(mesh.size << fitting.bit_length() - 1)
-    if _is_traced(constants):
+    count = math.prod(shape)
+    mesh = flat_mesh(mesh) if outer is None else outer
+    chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size", 1)
+    program = ChunkProgram.of(fn, members, count, mesh, chunk_size)
+    if _is_traced(program.constants):
         return jax.vmap(fn)(params)
-    run = _compiled(traced, sharding if sharding.is_fully_addressable else everywhere)
-    constants = [_placed(x, everywhere) for x in constants]
-    results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), traced.result)
+    results = _collected(program, members, count, progress, cores)
+    results = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
+    if failures := _failures(results, shape):
+        warn(failures, SolveWarning)
+    return results
+
+
+def _collected(
+    program: ChunkProgram, members: Members, count: int, progress: bool | None, cores: int | None
+) -> Any:
+    """The results of all members, along one axis."""
+    run = program.compiled()
+    chunk = program.size
+    results = jax.tree.map(
+        lambda x: np.empty((count, *x.shape[1:]), x.dtype), program.traced.result
+    )
 
     def launch(start: int) -> Any:
         # The last chunk repeats its last member, so that it has the shape of the others.
-        given = members(np.minimum(np.arange(start, start + chunk), count - 1))
-        return run(constants, jax.tree.map(lambda x: _placed(x, sharding), given))
+        return run(members(np.minimum(np.arange(start, start + chunk), count - 1)))
 
-    # Side effects, such as printing, keep their order.
-    together = cpu and mesh.size == 1 and count > chunk and not traced.closed.effects
-    threads = threads_for(traced.largest, cores) if together else 1
-    done, chunks = 0, in_threads(launch, range(0, count, chunk), threads)
+    threads = program.threads(cores) if count > chunk else 1
+    chunks = in_threads(launch, range(0, count, chunk), threads)
+    done = 0
     try:
         with progress_bar(count, progress, unit_scale=True) as bar, closing(chunks):
             for out in chunks:
@@ -136,13 +122,10 @@ def sweep(
                 bar.update(size)
     except KeyboardInterrupt:
         raise SweepInterrupted(jax.tree.map(lambda x: x[:done], results), done) from None
-    results = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
-    if failures := _failures(results, shape):
-        warn(failures, SolveWarning)
     return results
 
 
-def _members_of(params: Any) -> tuple[tuple[int, ...], Callable[[np.ndarray], Any]]:
+def _members_of(params: Any) -> tuple[tuple[int, ...], Members]:
     """The shape of the family, and a function from indices to those members' parameters."""
     if isinstance(params, Grid):
         return params.shape, params._members
@@ -171,26 +154,6 @@ def _as_members(x: Any) -> Any:
 
 def _is_key(x: Any) -> bool:
     return isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
-def _placed(x: Any, sharding: NamedSharding) -> jax.Array:
-    if sharding.is_fully_addressable:
-        return jax.device_put(x, sharding)
-    return jax.make_array_from_callback(x.shape, sharding, lambda part: x[part])
-
-
-def _flat(given: Mesh | None) -> Mesh:
-    if given is not None:
-        return Mesh(given.devices.ravel(), "members")
-    # The default is a device, the name of a platform, or None.
-    chosen = jax.config.jax_default_device
-    devices = [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
-    return Mesh(np.array(devices), "members")
-
-
-@functools.lru_cache(maxsize=8)
-def _compiled(traced: Traced, readable: NamedSharding) -> Any:
-    return jax.jit(lambda *given: traced(*given), out_shardings=readable)
 
 
 def _failures(results: Any, shape: tuple[int, ...]) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._plumbing import any_member, control
+from .._plumbing import control
 from .arrays import index, paste, where
 from .products import matmul, matvec, vecmat
 
@@ -30,13 +30,15 @@ def arnoldi(product: Callable[[Array], Array], start: Array, wanted: Array) -> t
 
     A member that is not `wanted` gets `start`, and none depends on the others.
     """
-    eps, one = jnp.finfo(start.dtype).eps, jnp.ones_like(start[0])
+    eps = jnp.finfo(start.dtype).eps
+    one = jnp.ones_like(start[0])
     places = index(LENGTH + 1, start)
 
     def step(old: _State) -> _State:
         def orthogonalise(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            parts = matvec(old.basis, carry[0])
-            return carry[0] - vecmat(parts, old.basis), carry[1] + parts
+            y, column = carry
+            parts = matvec(old.basis, y)
+            return y - vecmat(parts, old.basis), column + parts
 
         j = old.size
         y, column = control.fori_loop(0, 2, orthogonalise, (product(old.basis[j]), 0 * old.ritz))
@@ -54,20 +56,26 @@ def arnoldi(product: Callable[[Array], Array], start: Array, wanted: Array) -> t
     first = (places == 0) * one
     basis = first[:, None] * (start / jnp.linalg.norm(start, axis=0))
     empty = _State(basis, 0 * first[:, None] * first, first, one, wanted, jnp.zeros((), jnp.int32))
-    end = control.while_loop(lambda state: any_member(state.going), step, empty)
+    end = control.while_going(step, empty)
     return vecmat(end.ritz, end.basis), end.residual
+
+
+class _Power(NamedTuple):
+    matrix: Array
+    squarings: Array
+    going: Array
 
 
 def _dominant(H: Array) -> Array:
     """The first column of a high power of H."""
 
-    def square(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        old, count, going = carry
+    def square(old: _Power) -> _Power:
         # With a batch axis the product is one small kernel.
-        power = matmul(old[..., None], old[..., None])[..., 0]
+        power = matmul(old.matrix[..., None], old.matrix[..., None])[..., 0]
         power /= abs(power).max((0, 1))
-        moved = abs(power - old).max((0, 1)) > jnp.finfo(H.dtype).eps ** 0.6
-        return jnp.where(going, power, old), count + 1, going & moved & (count < SQUARINGS)
+        moved = abs(power - old.matrix).max((0, 1)) > jnp.finfo(H.dtype).eps ** 0.6
+        going = old.going & moved & (old.squarings < SQUARINGS)
+        return _Power(jnp.where(old.going, power, old.matrix), old.squarings + 1, going)
 
-    start = H / abs(H).max((0, 1)), jnp.array(0), jnp.ones(H.shape[2:], bool)
-    return control.while_loop(lambda carry: any_member(carry[-1]), square, start)[0][:, 0]
+    start = _Power(H / abs(H).max((0, 1)), jnp.array(0), jnp.ones(H.shape[2:], bool))
+    return control.while_going(square, start).matrix[:, 0]

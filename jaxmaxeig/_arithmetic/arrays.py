@@ -100,9 +100,8 @@ def windows(tree: Any, before: int, after: int) -> Any:
 
     def slid(a: Array) -> Array:
         longer = jnp.pad(a, [(before, after)] + [(0, 0)] * (a.ndim - 1), "edge")
-        return jax.vmap(lambda i: cut(longer, i, before + 1 + after))(
-            jnp.arange(len(a), dtype="u4")
-        )
+        starts = jnp.arange(len(a), dtype="u4")
+        return jax.vmap(lambda i: cut(longer, i, before + 1 + after))(starts)
 
     return jax.tree.map(slid, tree)
 

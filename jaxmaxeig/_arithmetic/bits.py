@@ -58,7 +58,8 @@ def _to_bits(x: Array) -> Array:
 
 
 def _from_bits(bits: Array) -> Array:
-    field, fraction = (bits >> FRACTION) & 2047, bits & (2**FRACTION - 1)
+    field = (bits >> FRACTION) & 2047
+    fraction = bits & (2**FRACTION - 1)
     size = (1 + fraction.astype(jnp.float64) * 2.0**-FRACTION) * jnp.asarray(POWERS)[field]
     return jnp.where((field == 2047) & (fraction > 0), jnp.nan, jnp.where(bits < 0, -size, size))
 

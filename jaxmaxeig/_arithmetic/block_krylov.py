@@ -68,7 +68,8 @@ def block_krylov(
     """
     n, p = start.shape
     blocks = _blocks(p)
-    size, kept = blocks * p, blocks * p // 2
+    size = blocks * p
+    kept = blocks * p // 2
 
     def extend(j: Array, old: _Space) -> _Space:
         image = _tiled(product(cut(old.basis, j * p, p, 1)[:n]))
@@ -96,8 +97,11 @@ def block_krylov(
         space = control.cond(fresh, lambda old: old.space, restart, old)
         space = control.fori_loop(jnp.where(fresh, 0, blocks // 2), blocks, extend, space)
         values, S, found, symmetric = _ranked(space.H[:size], space.live[:size], rank, noise)
-        values, S, found = values[:kept], S[:, :kept], found[:kept]
-        rest, length = (matmul(space.H[size:], S) ** 2).sum(0), (S**2).sum(0)
+        values = values[:kept]
+        S = S[:, :kept]
+        found = found[:kept]
+        rest = (matmul(space.H[size:], S) ** 2).sum(0)
+        length = (S**2).sum(0)
         residuals = jnp.sqrt((rest + partners(rest, values)) / (length + partners(length, values)))
         ritz = Ritz(values, residuals, found, symmetric, old.ritz.restarts + 1)
         return _State(space, S, ritz, going(ritz) & jnp.isfinite(space.H).all())
@@ -108,7 +112,7 @@ def block_krylov(
     block, _, across = _orthonormalised(_tiled(start), _tiled(zeros(n, 1)))
     space = _Space(pad(block, 0, size, 1), pad(across.any(1), 0, size), zeros(size + p, size))
     first = _State(space, zeros(size, kept), Ritz.none(start), jnp.array(True))
-    end = control.while_loop(lambda state: state.going, cycle, first)
+    end = control.while_going(cycle, first)
     return end.ritz, matmul(end.space.basis, pad(end.vectors[:, :p], 0, p))[:n]
 
 
@@ -149,7 +153,8 @@ def _orthonormalised(block: Array, basis: Array) -> tuple[Array, Array, Array]:
     Each of two passes uses the eigenvectors of the Gram matrix (Stathopoulos and Wu). If the second
     removes much of a column, then all that the first left of it was rounding, and it becomes zero.
     """
-    eps, p = jnp.finfo(block.dtype).eps, block.shape[1]
+    eps = jnp.finfo(block.dtype).eps
+    p = block.shape[1]
 
     def once(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         old, along, across = carry
@@ -160,7 +165,8 @@ def _orthonormalised(block: Array, basis: Array) -> tuple[Array, Array, Array]:
         lengths = jnp.sqrt(where(useful, jnp.diagonal(gram)))
         scales = where(useful, 1 / lengths)
         weights, U = jnp.linalg.eigh(gram * scales * scales[:, None])
-        roots, stays = jnp.sqrt(jnp.maximum(weights, eps)), (turn == 0) | (weights > 2.0**-10)
+        roots = jnp.sqrt(jnp.maximum(weights, eps))
+        stays = (turn == 0) | (weights > 2.0**-10)
         new = matmul(rest, where(stays, U * scales[:, None] / roots))
         back = where(stays, U * lengths[:, None] * roots).T
         return new, along + matmul(parts, across), matmul(back, across)

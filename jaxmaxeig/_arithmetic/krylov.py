@@ -32,7 +32,8 @@ def bicgstab(
     product: Callable[[Array], Array], rhs: Array, enough: Callable[[Array, Array], Array]
 ) -> tuple[Array, Array]:
     """x with product(x) = rhs, and whether `enough(x, residual)` came to hold."""
-    limit, eps = min(10 * len(rhs), 20_000), jnp.finfo(rhs.dtype).eps
+    limit = min(10 * len(rhs), 20_000)
+    eps = jnp.finfo(rhs.dtype).eps
     ripple = 1 + jnp.cos(index(len(rhs), rhs).astype(rhs.dtype) ** 1.5) / 2
 
     def fresh(x: Array, residual: Array, steps: Array) -> _State:

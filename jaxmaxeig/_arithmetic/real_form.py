@@ -35,5 +35,6 @@ def moduli(X: Array, values: Array) -> Array:
 
 def overlaps(Y: Array, X: Array, values: Array) -> Array:
     """|y'x| for each eigenvalue."""
-    same, crossed = (Y * X).sum(0), (Y * partners(X, values)).sum(0)
+    same = (Y * X).sum(0)
+    crossed = (Y * partners(X, values)).sum(0)
     return jnp.hypot(crossed + partners(crossed, values), same - partners(same, values)) / 2

@@ -1,5 +1,7 @@
 """What a solve is asked and what it gives: options, statuses, results, and the loop between."""
 
-from .iteration import Options, Progress, Solution, if_many, iterate, twice
+from .iteration import if_many, iterate, twice
+from .options import Options
 from .result import Eigenpair, History, Result
-from .status import PENDING, Status
+from .solution import Downstream, Progress, Solution
+from .status import PENDING, Status, first_of, is_ok

@@ -30,7 +30,9 @@ def bracket_text(lower: float, upper: float, digits: int) -> str:
 
 
 def _one(result: Any) -> list[tuple[str, str]]:
-    value, lower, upper = result.value.item(), result.lower.item(), result.upper.item()
+    value = result.value.item()
+    lower = result.lower.item()
+    upper = result.upper.item()
     status = Status(int(result.status))
     digits = supported_digits(value if status == Status.OK else lower, lower, upper)
     rows = [

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._plumbing import pytree, static
 from . import display
-from .status import SolveError, Status, describe_failures
+from .status import SolveError, describe_failures, is_ok
 
 if TYPE_CHECKING:
     import pandas
@@ -45,7 +45,7 @@ class Result:
     @property
     def ok(self) -> Array:
         """Whether the status is `OK`, so that the result can be used."""
-        return self.status == Status.OK.value
+        return is_ok(self.status)
 
     def check(self) -> Self:
         """Return the result, or raise `SolveError` with the failed members, cause and remedy."""

@@ -1,6 +1,7 @@
 """Why a solve stopped, and what to do about it."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -123,6 +124,10 @@ POSTPONED = -2
 REDUCIBLE = -3
 
 
+def is_ok(status: Any) -> Any:
+    return status == Status.OK.value
+
+
 def first_of(*causes: tuple[Array, Array | Status], otherwise: Array | Status) -> Array:
     """For each member, the status beside the first condition that holds."""
     status = jnp.asarray(otherwise, jnp.int32)
@@ -151,7 +156,7 @@ def describe_failures(status: np.ndarray) -> str:
         cause = Status(int(status))
         return f"{cause.name}: {cause.message}"
     lines = [f"{np.count_nonzero(status)} of {status.size} members failed"]
-    for cause in map(Status, np.unique(status[status != 0])):
+    for cause in map(Status, np.unique(status[~is_ok(status)])):
         members = np.argwhere(status == cause)
         shown = [str(i[0] if len(i) == 1 else tuple(i)) for i in members[:5].tolist()]
         listed = ", ".join(shown + ["..."] * (len(members) > 5))

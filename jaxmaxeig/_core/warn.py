@@ -7,7 +7,9 @@ LIBRARIES = "jaxmaxeig", "jax", "numpy", "contextlib"
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in LIBRARIES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

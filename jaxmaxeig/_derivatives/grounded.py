@@ -18,7 +18,7 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._plumbing import pytree
 from .._plumbing.modes import broadcasting
-from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
+from .._problem import Eigentriple, Factors, Problem, Rates, transposed
 from .implicit import image, tangent_of, value_change
 
 
@@ -35,10 +35,12 @@ class _Chain:
 
     @classmethod
     def of(cls, problem: Problem, triple: Eigentriple) -> Self:
-        rates, killing = problem.rates.scaled(triple.f), where(triple.ground, problem.ones)
-        fastest = problem.max(out := rates.row_sums())
+        rates = problem.rates.scaled(triple.f)
+        killing = where(triple.ground, problem.ones)
+        out = rates.row_sums()
+        fastest = problem.max(out)
         fastest += fastest == 0
-        rule = PivotRule.of_slack(problem.only(killing, 1))
+        rule = problem.with_slack(killing)
         factors = rates.apply(lambda r: r / fastest).factor(rule)
         weights = triple.f * triple.g / triple.overlap
         return cls(factors, fastest, killing, problem.only(out / fastest + killing), weights)
@@ -57,8 +59,11 @@ def tested(problem: Problem, triple: Eigentriple) -> Eigentriple:
 
 def _has_few_jumps(problem: Problem, triple: Eigentriple, chain: _Chain) -> Array:
     """To the ground, forward in time and backward, wherever the left vector has its digits."""
-    rounding, weights = problem.rounding, chain.weights.rounded()
-    most, least, flux = rounding.eps**-0.5, rounding.tiny**0.92, weights * chain.out
+    rounding = problem.rounding
+    weights = chain.weights.rounded()
+    most = rounding.eps**-0.5
+    least = rounding.tiny**0.92
+    flux = weights * chain.out
     moderate = problem.min(triple.f.rounded()) > rounding.safe_min
     faded = moderate & (triple.g.rounded() < rounding.tiny**0.85)
     backward = chain.factors.solve_transposed(flux * triple.y) * triple.y / weights
@@ -77,8 +82,10 @@ def _sharpened(
     rise = chain.factors.solve(problem.only(source))
 
     def better(rise_i: Array, column: tuple[Array, Wide], step: Array) -> Array:
-        (rise_j, v_j), eps = column, problem.rounding.eps
-        found, near = v_j.times(rise_i - rise_j), abs(v_j.times(rise_j)) < 1e-3
+        rise_j, v_j = column
+        eps = problem.rounding.eps
+        found = v_j.times(rise_i - rise_j)
+        near = abs(v_j.times(rise_j)) < 1e-3
         return jnp.where(wanted & near & (abs(found - step) < eps**0.5), found, step)
 
     (steps,) = triple.increments
@@ -98,13 +105,15 @@ def _pair(problem: Problem, triple: Eigentriple, chain: _Chain) -> tuple[Array, 
 @_pair.defjvp
 @broadcasting()
 def _jvp(primals: Any, tangents: Any) -> Any:
-    (problem, triple, chain), f = primals, primals[1].f
+    problem, triple, chain = primals
+    f = primals[1].f
     change = tangent_of(problem, tangents[0])
     value, x, y = _pair(*primals)
     steps = tuple(_moved(increments, problem.only(x, 1)) for increments in triple.increments)
     d_value = value_change(change, triple, x, y, *steps)
 
-    weights, per_jump = chain.weights.rounded(), 1 / (f * chain.fastest)
+    weights = chain.weights.rounded()
+    per_jump = 1 / (f * chain.fastest)
     d_shift = d_value / chain.fastest
     right = image(change, per_jump, f, x, *steps) - d_shift * x
     left = (

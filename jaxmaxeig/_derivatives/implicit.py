@@ -38,7 +38,8 @@ def right(problem: Problem, triple: Eigentriple) -> tuple[Array, Array]:
 @broadcasting()
 def _right_jvp(primals: Any, tangents: Any) -> Any:
     problem, triple = primals
-    change, steps = tangent_of(problem, tangents[0]), _increments(problem, triple)
+    change = tangent_of(problem, tangents[0])
+    steps = _increments(problem, triple)
     value, x = right(problem, triple)
     d_value = value_change(change, triple, x, left(problem, triple), *steps)
 
@@ -73,7 +74,8 @@ def _left_jvp(primals: Any, tangents: Any) -> Any:
     triple = primals[1]
 
     def y(problem: Problem) -> Array:
-        M, h = _Shifted.of(problem, triple), 1 / triple.g
+        M = _Shifted.of(problem, triple)
+        h = 1 / triple.g
         # The chain's own factors would give u v, which can underflow where u does not.
         factors = M.rates.scaled(h).factor(PivotRule.of_pivots(M.factors.pivots))
         inflow = partial(transposed, M.steep.scaled(h).matvec)
@@ -138,7 +140,9 @@ class _Shifted(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, triple: Eigentriple) -> Self:
-        f, support, known = triple.f, triple.x != 0, lax.stop_gradient(problem)
+        f = triple.f
+        support = triple.x != 0
+        known = lax.stop_gradient(problem)
         phase = jnp.where(support, triple.x, 1)
 
         def by_edge(gentle: Any, steep: Any) -> Rates:
@@ -160,5 +164,5 @@ class _Shifted(NamedTuple):
         steep = replace(problem, rates=by_edge(jnp.zeros_like, _moved), stored=0 * stored)
         ratios = image(gentle, 1 / f, f, phase, *triple.increments) / phase
         slack += killing + (_moved(right(problem, triple)[0]) - ratios - steep.diagonal)
-        factors = chain.factor(PivotRule.of_slack(problem.only(slack, 1)))
+        factors = chain.factor(problem.with_slack(slack))
         return cls(rates, steep.rates, factors, killing, phase)

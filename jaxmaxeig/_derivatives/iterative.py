@@ -58,7 +58,8 @@ def _image(problem: Problem, f: Array, x: Array, increments: Rates | None = None
         return problem.product(f * x)
 
     def flux(row: Any, column: Any, rate: Array, step: Array) -> Array:
-        (f_i, x_i), (f_j, x_j) = row, column
+        f_i, x_i = row
+        f_j, x_j = column
         near = f_i * (x_j - x_i + step * x_j)
         return rate * jnp.where(abs(step) < 0.5, near, f_j * x_j - f_i * x_i)
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._arithmetic.arrays import largest_of, where
 from .._plumbing import pytree
-from .._problem import Point, Problem
+from .._problem import Point
 from .._problem.rewards import Rewarded
 from .deflation import by_krylov
 from .rule import by_either, harmless, moving
@@ -34,16 +34,11 @@ class Known(Point):
             return replace(known, all_mix=None)
         if not Q.rates.large_and_sparse:
             return known
-        regular, t = _regular(Q, known), where(t < jnp.inf, t)
+        regular = _regular(Q, known)
+        t = where(t < jnp.inf, t)
         jumps = regular.factors().solve(regular.in_mask(t * -regular.diagonal[:, None]))
         mixes = (jumps <= Q.rounding.eps**-0.4 * t + Q.rounding.tiny**0.8).all((0, 1))
         return replace(known, mixes=mixes, all_mix=None)
-
-
-def faint_killing(Q: Problem) -> Array:
-    rounding = Q.rounding
-    unit = jnp.clip(lax.stop_gradient(Q.max(abs(Q.diagonal))), rounding.safe_min, 1)
-    return rounding.eps * rounding.safe_min * unit
 
 
 def differentiable(Q: Rewarded, known: Known, valid: Array) -> Array:
@@ -63,7 +58,7 @@ def differentiable(Q: Rewarded, known: Known, valid: Array) -> Array:
 def _regular(Q: Rewarded, known: Known) -> Rewarded:
     """Without the states whose every reward is infinite, and killed in its traps."""
     Q = Q.among(~(known.t == jnp.inf).all(1)).restricted()
-    return replace(Q, stored=Q.stored - Q.only(where(known.trapped, faint_killing(Q))))
+    return Q.killed_at(Q.only(where(known.trapped, Q.trap_killing)))
 
 
 def _by_elimination(Q: Rewarded, known: Known) -> Array:
@@ -71,7 +66,8 @@ def _by_elimination(Q: Rewarded, known: Known) -> Array:
 
 
 def _by_factors(Q: Rewarded, known: Known) -> Array:
-    factors, pivots = lax.stop_gradient(Q).factors(), Q.only(-Q.diagonal, 1)[:, None]
+    factors = lax.stop_gradient(Q).factors()
+    pivots = Q.only(-Q.diagonal, 1)[:, None]
     solves = (lambda _, b: factors.solve(b)), (lambda _, b: factors.solve_transposed(b))
     return lax.custom_linear_solve(lambda t: pivots * t - Q.rates.matvecs(t), _sources(Q), *solves)
 

@@ -20,7 +20,8 @@ from . import grounded, implicit, iterative
 
 
 def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
-    triple, rates = problem.with_increments(Eigentriple.of(problem, solution)), problem.rates
+    triple = problem.with_increments(Eigentriple.of(problem, solution))
+    rates = problem.rates
     if not (rates.factorises and rates.large_and_sparse) or problem.complex:
         return triple
     return replace(triple if rates.fills else grounded.tested(problem, triple), all_mix=None)
@@ -53,7 +54,9 @@ def by_either(
 
 def fields_of(result: Eigenpair, triple: Eigentriple) -> Eigenpair:
     """The result's fields as differentiable functions. The bracket moves with the value."""
-    value, v, support = triple.value, triple.f.times(triple.x), triple.x != 0
+    value = triple.value
+    v = triple.f.times(triple.x)
+    support = triple.x != 0
     fields: Any = dict(value=value, lower=value.real, upper=value.real, vector=v / length(v))
     fields["log_vector"] = where(support, jnp.log(jnp.where(support, triple.x, 1) / length(v)))
     if result.left_vector is not None:

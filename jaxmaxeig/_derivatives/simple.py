@@ -36,7 +36,8 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Triple, Triple]:
 
     def change(product: Linear, side: Array, other: Array, image: Array, h: Array) -> Array:
         solves = (directly, directly) if isinstance(T, Multiplier) else by_krylov(h)
-        linear, b = partial(transposable, product), image - d_value * side
+        linear = partial(transposable, product)
+        b = image - d_value * side
         return vector_change(linear, value, size, side, other, b, solves)
 
     dx = change(T.matvec, x, y, dx, weights)

@@ -22,9 +22,6 @@ class AboutChain(Matrix):
     def _is_nonnegative(self) -> bool:
         return self.chain._is_nonnegative()
 
-    def _is_irreducible(self) -> bool:
-        return False
-
     def _inward(self, x: Any) -> Any:
         return self.chain._inward(x)
 

@@ -1,7 +1,7 @@
 """The classes of a dense pattern, by Warshall's algorithm on rows of bits, or by squaring."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,24 +19,31 @@ def classes_of(edges: Array) -> Array:
     return _by_warshall(edges) if on_cpu() or len(edges) <= WORD else _by_squaring(edges)
 
 
+class _Paths(NamedTuple):
+    reached: Array
+    going: Array
+
+
 def _by_squaring(edges: Array) -> Array:
     """In log n steps."""
     i, j = (index(len(edges), edges, axis) for axis in range(2))
 
-    def doubled(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        paths = carry[0].astype(jnp.float32)
+    def doubled(old: _Paths) -> _Paths:
+        paths = old.reached.astype(jnp.float32)
         longer = matmul(paths, paths) > 0
-        return longer, (longer != carry[0]).any()
+        return _Paths(longer, (longer != old.reached).any())
 
     reached = edges | (i == j)
-    reached, _ = control.while_loop(lambda carry: carry[1], doubled, (reached, ~reached.all()))
+    reached = control.while_going(doubled, _Paths(reached, ~reached.all())).reached
     return where(reached & reached.swapaxes(0, 1), j.astype(jnp.int32)).max(1)
 
 
 def _by_warshall(edges: Array) -> Array:
     n = len(edges)
-    i, j = index(n, edges), index(n, edges, 1)
-    reached, everything = _packed(edges | (i == j)), _packed(j >= 0)
+    i = index(n, edges)
+    j = index(n, edges, 1)
+    reached = _packed(edges | (i == j))
+    everything = _packed(j >= 0)
 
     def through(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Allow the paths through state k."""

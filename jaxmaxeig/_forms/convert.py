@@ -51,7 +51,8 @@ def wrapped(x: Any) -> Matrix:
     """x as a `Matrix`. Dense input stays dense, so that it solves alike with and without `jit`."""
     if isinstance(x, Matrix):
         return x
-    if isinstance(x, np.ndarray | Array) or (sparse := coordinates_of(x)) is None:
+    sparse = None if isinstance(x, np.ndarray | Array) else coordinates_of(x)
+    if sparse is None:
         return Dense(x)
     return from_entries(sparse.values, sparse.indices, sparse.shape)._labelled(sparse.labels)
 

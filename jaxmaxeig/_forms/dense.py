@@ -78,14 +78,16 @@ class DenseRates(Rates):
 
     def map(self, f: Callable[..., Number], rows: Any, columns: Any, *others: Self) -> Self:
         at = take(rows, (slice(None), None)), take(columns, None)
-        return type(self)(type(self)(f(*at, *(r.array for r in (self, *others)))).dense(), False)
+        mapped = type(self)(f(*at, self.array, *(other.array for other in others)))
+        return type(self)(mapped.dense(), own=False)
 
     def matvec(self, v: Number) -> Number:
         if not self._is_costly_to_copy:
             return super().matvec(v)
 
         def product(start: Array) -> Array:
-            i, j = start + index(ROWS, self.array), index(self.terms, self.array, 1)
+            i = start + index(ROWS, self.array)
+            j = index(self.terms, self.array, 1)
             return matvec(where(self.pattern(i, j), cut(self.array, start, ROWS)), v)
 
         # The last rows overlap those before them.

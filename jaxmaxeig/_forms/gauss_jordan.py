@@ -72,7 +72,8 @@ def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
 def completed(begun: Inverse, rates: Number, rule: PivotRule, k: Array) -> Inverse:
     """The last step, for state k. It stands alone in what was `begun`, with the pivot 1."""
     i = index(rates.shape[0], rates)
-    one, back = full_like(rates[:, :1], 1), rates[:, k][:, None]
+    one = full_like(rates[:, :1], 1)
+    back = rates[:, k][:, None]
     column = matmul(begun.inverse, where(i == k, one, back))
     visits = matmul(transpose(where(i == k, one, rates[k][:, None])), begun.inverse)
     met = matmul(visits, concatenate([back, rule.slack], 1))[0]
@@ -83,11 +84,12 @@ def completed(begun: Inverse, rates: Number, rule: PivotRule, k: Array) -> Inver
 
 def _written_out(rates: Array, rule: PivotRule) -> Inverse:
     """The same steps with no loop."""
-    n, pivots = len(rates), []
+    n = len(rates)
+    pivots = []
     rows = [list(row) for row in concatenate([rates, rule.slack], 1)]
     for k in range(n):
         row = rows[k]
-        slack = stack(row[n:]) if row[n:] else rule.slack[k]
+        slack = stack(row[n:]) if rule.has_slack else rule.slack[k]
         out = sum(row[k + 1 : n], full_like(row[k], 0))
         pivots.append(rule.pivot(slack, take(rule.diagonal, k), out, row[k]))
         row[k] = full_like(row[k], 1)
@@ -119,7 +121,8 @@ def _blocked(rates: Number, rule: PivotRule, most: int = BLOCK) -> Inverse:
 
     def eliminate(rows: Number, start: Array) -> tuple[Number, Number]:
         block = cut(rows, start, width)
-        i, j = start + index(width, block), index(block.shape[1], block, 1)
+        i = start + index(width, block)
+        j = index(block.shape[1], block, 1)
         inside = (j >= start) & (j < start + width)
         out = where(j >= start + width, block)[:, :size].sum(1)
         local = replace(cut(rule, start, width), slack=block[:, size:]).leaking(out)
@@ -160,15 +163,13 @@ def by_parts(rates: Number, rule: PivotRule, parts: int) -> Factors:
     n = rates.shape[0]
     if parts <= 1:
         return (gauss_jordan if n <= BLOCK else _blocked)(rates, rule)
-    head, tail = slice(n // parts), slice(n // parts, n)
-    leaving, lower, early, late = (
-        rates[head, tail],
-        rates[tail, head],
-        *(take(rule, part) for part in (head, tail)),
-    )
+    head = slice(n // parts)
+    tail = slice(n // parts, n)
+    leaving, lower = rates[head, tail], rates[tail, head]
+    early, late = take(rule, head), take(rule, tail)
     first = _blocked(rates[head, head], early.leaking(leaving.sum(1)))
     upper = first.solve(leaving)
-    if rule.slack.shape[1]:
+    if rule.has_slack:
         late = replace(late, slack=late.slack + matmul(lower, first.solve(early.slack)))
     rest = by_parts(rates[tail, tail] + matmul(lower, upper), late, parts - 1)
     return Schur(concatenate([first.pivots, rest.pivots]), first, lower, upper, rest)

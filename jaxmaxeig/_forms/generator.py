@@ -1,28 +1,24 @@
 """Markov generators, held as rates so that no diagonal is ever rounded."""
 
 import contextlib
-import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._input.arguments import as_tolerance
 from .._input.checks import as_vector
 from .._input.conventions import check_orientation, check_rates
 from .._input.entries import Entries
 from .._input.labels import UNLABELLED, aligned
-from .._input.row_sums import RowSums
-from .._plumbing.batching import over_leading_axes
-from .._plumbing.host import grown, is_at_hand, value_of
+from .._plumbing.host import grown, value_of
 from .._plumbing.placement import beside_its_arguments
 from .._problem import GeneratorProblem, Problem
 from .convert import unwrapped, wrapped
 from .dense import SMALL
+from .killing import Rule, below_greatest, below_one, below_zero, killing_of
 from .matrix import Matrix
 from .operator import Operator
 
@@ -64,7 +60,7 @@ class Generator(Matrix):
         """
         if isinstance(Q, cls):
             return Q
-        generator, _ = cls._read(_as_rates(Q), _below_zero)
+        generator, _ = cls._read(_as_rates(Q), below_zero)
         check_orientation(generator, 0)
         return generator
 
@@ -87,23 +83,18 @@ class Generator(Matrix):
         """
         if isinstance(P, cls):
             raise TypeError("P is a Generator already, which stands for P - I; use it as it is")
-        generator, _ = cls._read(_as_rates(P), _below_one, as_tolerance(tol, "tol"))
+        generator, _ = cls._read(_as_rates(P), below_one, as_tolerance(tol, "tol"))
         check_orientation(generator, 1)
         return generator
 
     @classmethod
     def _levelled(cls, A: Matrix) -> tuple[Self, Array]:
         """A less its greatest row sum, and that sum."""
-        return cls._read(A, _below_greatest)
+        return cls._read(A, below_greatest)
 
     @classmethod
-    def _read(cls, A: Matrix, rule: "Rule", tolerance: Any = None) -> tuple[Self, Any]:
-        if not is_at_hand((A, tolerance)) or (entries := A._on_host()) is None:
-            killing, level = _read_in_a_trace(rule, A._bare(), tolerance)
-        else:
-            with np.errstate(all="ignore"):
-                killing, level = rule(entries.row_sums(A.dtype), jax.device_get(tolerance))
-            killing = killing.astype(A.dtype)
+    def _read(cls, A: Matrix, rule: Rule, tolerance: Any = None) -> tuple[Self, Any]:
+        killing, level = killing_of(A, rule, tolerance)
         generator = object.__new__(cls)
         generator._hold(rates_of(A), killing)
         return generator, level
@@ -130,14 +121,17 @@ class Generator(Matrix):
 
     def _padded(self, extra: int) -> Matrix | None:
         rates = wrapped(self.rates)._padded(extra)
-        return rates and self._replace(rates=rates, killing=grown(self.killing, extra))
+        if rates is None:
+            return None
+        return self._replace(rates=rates, killing=grown(self.killing, extra))
 
     def _is_nonnegative(self) -> bool:
         """Of the rates alone."""
         return wrapped(self.rates)._is_nonnegative()
 
     def _is_never_killed(self) -> bool:
-        return (killing := value_of(self.killing)) is not None and not killing.any()
+        killing = value_of(self.killing)
+        return killing is not None and not killing.any()
 
     def _recurrent(self) -> tuple[Self, np.ndarray | None]:
         rates, states = wrapped(self.rates)._recurrent()
@@ -145,7 +139,7 @@ class Generator(Matrix):
 
     def _entries(self) -> Entries | None:
         entries = wrapped(self.rates)._entries()
-        return entries and replace(entries, killing=np.asarray(self.killing))
+        return None if entries is None else replace(entries, killing=np.asarray(self.killing))
 
     def _inward(self, x: Any) -> Any:
         return wrapped(self.rates)._inward(x)
@@ -158,7 +152,8 @@ class Generator(Matrix):
         return GeneratorProblem(rates, -self._inward(self.killing).astype(dtype))
 
     def _scaled(self, h: Array) -> Self:
-        rates, inner = self._problem(self.dtype).rates, self._inward(h)
+        rates = self._problem(self.dtype).rates
+        inner = self._inward(h)
         lost = rates.map(lambda h_i, h_j, r: r * ((h_i - h_j) / h_i), inner, inner).row_sums()
         scaled = unwrapped(wrapped(self.rates)._scaled(h))
         return self._replace(rates=scaled, killing=self.killing + self._outward(lost))
@@ -177,34 +172,3 @@ def _as_rates(x: Any) -> Matrix:
     if isinstance(x, Generator):
         raise TypeError("rates is a Generator already; pass its rates")
     return wrapped(x)
-
-
-# From the row sums and a tolerance to the killing, and the level that it is measured from.
-Rule = Callable[[RowSums, Any], tuple[Any, Any]]
-
-
-def _below_zero(sums: RowSums, _: None) -> tuple[Any, int]:
-    return sums.below(0), 0
-
-
-def _below_one(sums: RowSums, tolerance: Any) -> tuple[Any, int]:
-    return sums.below(1, tolerance if tolerance is None else tolerance[..., None]), 1
-
-
-def _below_greatest(sums: RowSums, _: None) -> tuple[Any, Any]:
-    found = sums.levelled()
-    return found.killing, found.top
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _read_in_a_trace(rule: Rule, matrix: Matrix, tolerance: Any) -> tuple[Array, Array]:
-    def one(given: tuple[Matrix, Any]) -> tuple[Array, Array]:
-        member, tolerance = given
-        A = member._problem(member.dtype)
-        killing, level = rule(A.given_sums(), tolerance)
-        # The derivatives remain those of the matrix.
-        moved = jnp.where(jnp.isfinite(killing), lax.stop_gradient(A.row_sums) - A.row_sums, 0)
-        return member._outward(killing + moved), jnp.asarray(level, killing.dtype)
-
-    ranks = matrix._member_ranks(), None if tolerance is None else 0
-    return over_leading_axes(one, (matrix, tolerance), ranks)

@@ -4,6 +4,7 @@ The only way down from the states above k leads through k. So once they are elim
 their unknowns is a constant plus a multiple of x_k: the weight of its first passage to k.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -92,23 +93,28 @@ class HessenbergRates(DenseRates):
 
         def own_rates(block: _Block) -> tuple[Number, Number]:
             """Those within it, and the one that leaves it downward."""
-            i, j = block.states, transpose(block.states)
+            i = block.states
+            j = transpose(block.states)
             within = where(self.pattern(i, j) & (i < block.end) & (j < block.end), block.within)
             return within, where(i == block.start, block.of(down)[:, None])
 
         def without_last(run: _Run, end: Array) -> Inverse:
             """The way back from above leads through the last state, so this need not wait."""
             block = _Block(self.array, h, run, end)
-            (rates, leaving), inner = own_rates(block), block.states < end - 1
+            rates, leaving = own_rates(block)
+            inner = block.states < end - 1
             out = where(~transpose(inner), rates).sum(1) + block.rates_up.sum(1) + leaving[:, 0]
             local = block.of(rule).leaking(out).only(inner[:, 0])
             return inverted(where(inner & transpose(inner), rates), local)
 
         def eliminate(run: _Run, carry: Any, given: Any) -> tuple[Any, Any]:
             # The columns of `passage` are the weights, and the slack that is met on the way.
-            (passage, pivots), (end, begun) = carry, given
+            passage, pivots = carry
+            end, begun = given
             block = _Block(self.array, h, run, end)
-            (rates, leaving), above, i = own_rates(block), block.from_above(passage), block.states
+            rates, leaving = own_rates(block)
+            above = block.from_above(passage)
+            i = block.states
             rates = rates + where((i < end) & (transpose(i) == end - 1), above[:, :1])
             local = replace(block.of(rule), slack=block.of(rule.slack) + above[:, 1:])
             whole = local.leaking(leaving[:, 0]).only(i[:, 0] < end)
@@ -117,19 +123,22 @@ class HessenbergRates(DenseRates):
             else:
                 factors = completed(begun, rates, whole, end - 1 - block.start)
             new = factors.solve(concatenate([leaving, local.slack], 1))
-            weights, rest = passage[:, 0], where(index(new.shape[1], new, 1) > 0, passage)
+            weights = passage[:, 0]
+            rest = where(index(new.shape[1], new, 1) > 0, passage)
             carry = block.continued(rest, weights, new), block.into(pivots, factors.pivots)
             return carry, (end, factors, weights)
 
         carry = full_like(concatenate([down[:, None], rule.slack], 1), 0), full_like(down, 0)
-        runs, blocks = _runs(self.array), []
+        runs = _runs(self.array)
+        blocks = []
         for run in runs:
             ends = jnp.asarray(np.array(run.ends))
             # An accelerator begins all blocks at once. That reads the matrix once more.
             begun = None if on_cpu() else jax.vmap(partial(without_last, run))(ends)
             carry, found = control.scan(partial(eliminate, run), carry, (ends, begun))
             blocks.append(found)
-        return HessenbergFactors(carry[1], self.array, h, tuple(blocks), runs)
+        _, pivots = carry
+        return HessenbergFactors(pivots, self.array, h, tuple(blocks), runs)
 
     def solve_pivoted(self, diagonal: Array, b: Array) -> Array:
         n = self.terms
@@ -175,9 +184,10 @@ class HessenbergFactors(Factors):
 
         return self._sweep(substitute, b, reverse=True)
 
-    def _sweep(self, substitute: Any, x: Number, reverse: bool = False) -> Number:
+    def _sweep(self, substitute: Callable[..., Number], x: Number, reverse: bool = False) -> Number:
         def step(run: _Run, x: Number, given: Any) -> tuple[Number, None]:
-            return substitute(x, _Block(self.array, self.h, run, given[0]), *given[1:]), None
+            end, factors, weights = given
+            return substitute(x, _Block(self.array, self.h, run, end), factors, weights), None
 
         runs = list(zip(self.runs, self.blocks, strict=True))
         for run, blocks in runs[:: -1 if reverse else 1]:
@@ -195,7 +205,8 @@ class _Run(NamedTuple):
 
 def _runs(array: Number) -> tuple[_Run, ...]:
     """On a CPU one matrix needs blocks for its products to be large; a batch is wide already."""
-    n, single = array.shape[0], len(array.shape) == 2
+    n = array.shape[0]
+    single = len(array.shape) == 2
     size = min(n, (32 if single else 2) if on_cpu() else BLOCK)
     count = 3 if n > 1024 and on_cpu() and not isinstance(array, Wide) else 1
     parts = (ends.tolist() for ends in np.array_split(np.arange(n, 0, -size), count))
@@ -210,11 +221,14 @@ class _Block:
         first = run.first
         self.first, self.end, self.size = first, end, run.size
         self.start = jnp.maximum(end - self.size, 0)
-        self.states, rows = self.start + index(self.size, array), self.of(array)
-        self.within, up = cut(rows, self.start, self.size, 1), rows[:, first:]
+        self.states = self.start + index(self.size, array)
+        rows = self.of(array)
+        self.within = cut(rows, self.start, self.size, 1)
+        up = rows[:, first:]
         if h is not None:
             inverse = 1 / self.of(h)[:, None]
-            self.within, up = self.within * (self.of(h) * inverse), up * (h[first:] * inverse)
+            self.within = self.within * (self.of(h) * inverse)
+            up = up * (h[first:] * inverse)
         self.rates_up = where((self.states < end) & (first + index(up.shape[1], up, 1) >= end), up)
 
     def from_above(self, x: Number) -> Number:

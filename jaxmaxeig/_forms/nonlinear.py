@@ -14,13 +14,14 @@ from .._plumbing.chunks import Shareable
 from .._problem import Problem
 from .._problem.nonlinear import Map, MapProblem
 from .dense import SMALL, DenseRates
-from .operator import OperatorRates, TracedOperator
+from .function import TracedFunction
+from .operator import OperatorRates
 
 # The columns of a Jacobian that are found at once. Each needs all the memory that f does.
 COLUMNS = 64
 
 
-class TracedMap(TracedOperator):
+class TracedMap(TracedFunction):
     def _problem(self, dtype: Any) -> Problem:
         ones = jnp.ones(self.n, self.dtype)
         return MapProblem(MapRates(Shareable.of(self.params), ones, self.product), 0 * ones)

@@ -1,6 +1,5 @@
 """Matrices that are known only by their product."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -8,18 +7,17 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import get_abstract_mesh
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import where
-from .._arithmetic.products import full_precision, typical
+from .._arithmetic.products import typical
 from .._input.checks import as_count
 from .._input.entries import Entries
 from .._plumbing import pytree, static
 from .._plumbing.chunks import Shareable
-from .._plumbing.tracing import Traced, trace
 from .._problem import Problem, Rates
 from .dense import SMALL, Dense
+from .function import Call, TracedFunction
 from .matrix import Matrix
 
 
@@ -47,7 +45,8 @@ class Operator(Matrix):
     def __init__(self, matvec: Callable[..., Array], n: int, params: Any = None) -> None:
         if not callable(matvec):
             raise TypeError(f"matvec must be a function, got {type(matvec).__name__}")
-        self.matvec, self._n = matvec, as_count(n, "n", 1)
+        self.matvec = matvec
+        self._n = as_count(n, "n", 1)
         self.params = jax.tree.map(jnp.asarray, params)
 
     @property
@@ -74,48 +73,10 @@ class Operator(Matrix):
         return self._traced()._problem(dtype)
 
     def _scaled(self, h: Array) -> Self:
-        return self._replace(matvec=_Scaled(_Call(self.matvec)), params=(self.params, h))
+        return self._replace(matvec=_Scaled(Call(self.matvec)), params=(self.params, h))
 
 
-class TracedOperator(Matrix):
-    """An `Operator` as it is now: `params` also has the arrays that its function closes over."""
-
-    _ranks: ClassVar[dict[str, int]] = {"params": 0}
-    _static = ("product", "vector")
-
-    def __init__(self, product: Callable[..., Array], params: Any, vector: Any) -> None:
-        self.product, self.params, self.vector = product, params, vector
-
-    @classmethod
-    def of(cls, f: Callable[..., Array], name: str, v: jax.ShapeDtypeStruct, params: Any) -> Self:
-        call = _Call(f)
-        product, constants = trace(call, v, params, differentiated=True)
-        image = product.result
-        if getattr(image, "shape", None) != v.shape:
-            raise ValueError(f"{name} must return a vector of shape {v.shape}, got {image}")
-        # It will be given its own products.
-        if image.dtype != v.dtype and jnp.issubdtype(image.dtype, jnp.inexact):
-            v = jax.ShapeDtypeStruct(v.shape, image.dtype)
-            product, constants = trace(call, v, params, differentiated=True)
-        if get_abstract_mesh().manual_axes:
-            # Within `shard_map`, a jaxpr would fix which of its arguments vary by device.
-            return cls(lambda v, params: call(v, params), params, v)
-        return cls(_Product(product), (list(map(jnp.asarray, constants)), params), v)
-
-    @property
-    def n(self) -> int:
-        return self.vector.shape[0]
-
-    @property
-    def dtype(self) -> Any:
-        return self.vector.dtype
-
-    def _member_ranks(self) -> Self:
-        return self._replace(params=jax.tree.map(jnp.ndim, self.params))
-
-    def _is_nonnegative(self) -> bool:
-        return False
-
+class TracedOperator(TracedFunction):
     def _dense(self) -> Array:
         eye = jnp.eye(self.n, dtype=self.dtype)
         return jax.vmap(self.product, (1, None), 1)(eye, self.params)
@@ -137,8 +98,9 @@ def _shift(rates: "OperatorRates") -> Array:
     A row's sum over half the states is negative only if its diagonal is. As the probes can miss
     that, all rows get the largest such sum, but for a few far larger ones, which keep their own.
     """
-    sums = rates.probes()[1]
-    deficit, size = -2 * jnp.minimum(sums.min(0), 0), abs(sums).max(0)
+    _, sums = rates.probes()
+    deficit = -2 * jnp.minimum(sums.min(0), 0)
+    size = abs(sums).max(0)
     return jnp.maximum(deficit, where(deficit <= 64 * typical(size), deficit).max())
 
 
@@ -188,38 +150,8 @@ class OperatorRates(Rates):
 
 
 @dataclass(frozen=True)
-class _Call:
-    """The caller's function, as a function of (v, params) that compares equal to its like."""
-
-    matvec: Callable[..., Array]
-
-    def __call__(self, v: Array, params: Any) -> Array:
-        try:
-            signature = list(inspect.signature(self.matvec).parameters.values())
-        except ValueError:
-            signature = []
-        required = [p.name for p in signature if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
-        swapped = required[:1] == ["params"] or required[1:2] == ["v"]
-        with jax.default_matmul_precision(full_precision(v)):
-            if params is None and len(required) < 2:
-                return self.matvec(v)
-            return self.matvec(params, v) if swapped else self.matvec(v, params)
-
-
-@dataclass(frozen=True)
-class _Product:
-    traced: Traced
-
-    def __call__(self, v: Array, params: Any) -> Array:
-        # A Python float among the parameters may have been narrowed on its way here.
-        given = jax.tree.leaves((params[0], v, params[1]))
-        pairs = zip(given, self.traced.closed.in_avals, strict=True)
-        return self.traced([], [x if x.dtype == a.dtype else x.astype(a.dtype) for x, a in pairs])
-
-
-@dataclass(frozen=True)
 class _Scaled:
-    call: _Call
+    call: Call
 
     def __call__(self, v: Array, params: Any) -> Array:
         inner, h = params

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,8 @@ class PencilForm(Matrix):
             raise ValueError(f"F has {F.n} states, but V has {V.n}")
         check_alike(F._labels.dimensions, V._labels.dimensions, "F and V")
         order, states = order_of(V._labels.states, F._labels.states, "V", "F")
-        order, self._labels = np.arange(F.n)[order], Labels(states)
+        order = np.arange(F.n)[order]
+        self._labels = Labels(states)
         F, rates = _alike(F._labelled(UNLABELLED), rates_of(V)._labelled(UNLABELLED), order)
         if isinstance(V, Generator):
             rates = V._replace(rates=rates, killing=_taken(V.killing, order))
@@ -73,13 +74,16 @@ def _alike(F: Matrix, V: Matrix, order: np.ndarray) -> tuple[Matrix, Matrix]:
     same = len(set(map(jax.tree.structure, (F, V)))) == 1 and (np.diff(order) > 0).all()
     if same and type(F) is not Dense:
         return F, V
-    if not ((of_F := _listed(F)) and (of_V := _listed(V))):
+    f = _listed(F)
+    v = None if f is None else _listed(V)
+    if f is None or v is None:
         first, second = (x.array if type(x) is Dense else x.to_dense() for x in (F, V))
         return Dense(first), Dense(_taken(_taken(second, order).mT, order).mT)
-    place, n = np.argsort(order), F.n
-    (f, *f_at), (v, *v_at) = of_F, of_V
-    keys = f_at[0] * n + f_at[1], place[v_at[0]] * n + place[v_at[1]]
-    union = np.unique(np.concatenate(keys))
+    place = np.argsort(order)
+    n = F.n
+    f_keys = f.rows * n + f.columns
+    v_keys = place[v.rows] * n + place[v.columns]
+    union = np.union1d(f_keys, v_keys)
     # The best form for both patterns, with the number of each entry as its value.
     with jax.enable_x64(True):
         numbered = from_entries(np.arange(1.0, len(union) + 1), np.divmod(union, n), (n, n))
@@ -88,7 +92,7 @@ def _alike(F: Matrix, V: Matrix, order: np.ndarray) -> tuple[Matrix, Matrix]:
         sums = _added(values, np.searchsorted(union, keys) + 1, len(union) + 1)
         return jax.tree.map(lambda k: on_device(sums[..., np.asarray(k, int)]), numbered)
 
-    return filled(f, keys[0]), filled(v, keys[1])
+    return filled(f.values, f_keys), filled(v.values, v_keys)
 
 
 def _added(values: Any, places: np.ndarray, size: int) -> Any:
@@ -97,36 +101,54 @@ def _added(values: Any, places: np.ndarray, size: int) -> Any:
     return summed(np.asarray(values), places, size).astype(values.dtype)
 
 
-def _listed(matrix: Matrix) -> tuple[Any, np.ndarray, np.ndarray] | None:
-    """Its values with their rows and columns, but for known zeros; None if it is better dense."""
+class _Listed(NamedTuple):
+    values: Any
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+def _listed(matrix: Matrix) -> _Listed | None:
+    """Its entries, but for known zeros; None if it is better dense."""
     if matrix.n <= SMALL:
         return None
-    if isinstance(matrix, Dense):
-        # Many patches are often written as an array, but solve far sooner by their pattern.
-        if not is_concrete(matrix) or matrix.array.ndim > 2:
-            return None
-        array = np.asarray(matrix.array)
-        if np.count_nonzero(array) > 16 * matrix.n:
-            return None
-        rows, columns = np.nonzero(array)
-        return array[rows, columns], rows, columns
-    (leaves, structure), batch = jax.tree.flatten(matrix), matrix.shape[:-2]
+    return _of_array(matrix) if isinstance(matrix, Dense) else _of_form(matrix)
+
+
+def _of_array(matrix: Dense) -> _Listed | None:
+    """Many patches are often written as an array, but solve far sooner by their pattern."""
+    if not is_concrete(matrix) or matrix.array.ndim > 2:
+        return None
+    array = np.asarray(matrix.array)
+    if np.count_nonzero(array) > 16 * matrix.n:
+        return None
+    rows, columns = np.nonzero(array)
+    return _Listed(array[rows, columns], rows, columns)
+
+
+def _of_form(matrix: Matrix) -> _Listed | None:
+    """The same form, with each number's place as its value, shows where the numbers belong."""
+    leaves, structure = jax.tree.flatten(matrix)
     ranks = jax.tree.leaves(matrix._member_ranks())
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
     ends = np.cumsum(list(map(math.prod, shapes)))
     numbers = map(np.reshape, np.split(np.arange(ends[-1], dtype=float), ends[:-1]), shapes)
     if (entries := jax.tree.unflatten(structure, numbers)._entries()) is None:
         return None
-    (places, rows, columns), states = entries.edges(), np.arange(matrix.n)
+    places, rows, columns = entries.edges()
+
+    # All its numbers end to end, and then its diagonal.
+    batch = matrix.shape[:-2]
+    states = np.arange(matrix.n)
     known = matrix._on_host()
-    xp, diagonal, *leaves = with_namespace(known.diagonal if known else _diagonal(matrix), *leaves)
-    parts = zip([*leaves, diagonal], [*shapes, states.shape], strict=True)
-    whole = xp.concatenate(
-        [xp.broadcast_to(x, batch + s).reshape(*batch, -1) for x, s in parts], -1
-    )
-    values = whole[..., np.append(places.astype(int), ends[-1] + states)]
+    diagonal = _diagonal(matrix) if known is None else known.diagonal
+    xp, *arrays = with_namespace(*leaves, diagonal)
+    parts = zip(arrays, [*shapes, states.shape], strict=True)
+    flat = [xp.broadcast_to(x, batch + shape).reshape(*batch, -1) for x, shape in parts]
+
+    values = xp.concatenate(flat, -1)[..., np.append(places.astype(int), ends[-1] + states)]
+    rows, columns = np.append(rows, states), np.append(columns, states)
     kept = (values != 0).any(tuple(range(len(batch)))) if xp is np else slice(None)
-    return values[..., kept], np.append(rows, states)[kept], np.append(columns, states)[kept]
+    return _Listed(values[..., kept], rows[kept], columns[kept])
 
 
 @jax.jit

@@ -24,8 +24,10 @@ class Permuted(Matrix):
         return self.core.n
 
     def _padded(self, extra: int) -> Matrix | None:
-        core, more = self.core._padded(extra), np.arange(self.n, self.n + extra)
-        return core and Permuted(core, np.append(self.order, more), np.append(self.place, more))
+        if (core := self.core._padded(extra)) is None:
+            return None
+        more = np.arange(self.n, self.n + extra)
+        return Permuted(core, np.append(self.order, more), np.append(self.place, more))
 
     def _is_tridiagonal(self) -> bool:
         return self.core._is_tridiagonal()
@@ -55,7 +57,8 @@ class Reordered(Permuted):
     place: Any = property(lambda self: self._indices.arrays[1])
 
     def __init__(self, core: Matrix, order: np.ndarray) -> None:
-        self.core, self._indices = core, Indices(order, np.argsort(order))
+        self.core = core
+        self._indices = Indices(order, np.argsort(order))
 
     def _bare(self) -> Matrix:
         return Permuted(self.core, self.order, self.place)

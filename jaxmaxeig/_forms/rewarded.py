@@ -21,15 +21,17 @@ class RewardedForm(AboutChain):
     _ranks: ClassVar[dict[str, int]] = {"chain": 0, "columns": 2}
 
     def __init__(self, chain: Generator, columns: Any) -> None:
-        self.chain, self.columns = chain._bare(), columns
+        self.chain = chain._bare()
+        self.columns = columns
 
     def _padded(self, extra: int) -> Matrix | None:
         def flipped(x: Any) -> Any:
             return None if x is None else linearly(lambda x: x.mT, x)
 
-        chain = self.chain._padded(extra)
+        if (chain := self.chain._padded(extra)) is None:
+            return None
         columns = flipped(grown(flipped(self.columns), extra))
-        return chain and self._replace(chain=chain, columns=columns)
+        return self._replace(chain=chain, columns=columns)
 
     def _problem(self, dtype: Any) -> Problem:
         Q, columns = self.chain._problem(dtype), self._inward(self.columns)
@@ -38,7 +40,8 @@ class RewardedForm(AboutChain):
             return rewarded
         if columns.dtype != bool:
             return replace(rewarded, rewards=columns.astype(dtype))
-        targets, out = columns.any(1), lax.stop_gradient(Q.rates.row_sums())
+        targets = columns.any(1)
+        out = lax.stop_gradient(Q.rates.row_sums())
         fastest = largest_of(out, jnp.isfinite(out))
         rate = jnp.where(fastest > 0, fastest, 1)
         rates = Q.rates.map(lambda stops, _, r: where(~stops, r), targets, None)

@@ -36,7 +36,8 @@ class _Band(NamedTuple):
 def from_entries(values: Any, indices: Any, shape: tuple[int, ...]) -> Matrix:
     if len(shape) > 2:
         return _with_shared_pattern(as_numbers(values, "the matrix"), indices, shape)
-    (rows, columns), n = indices, shape[-1]
+    rows, columns = indices
+    n = shape[-1]
     if not is_concrete((values, rows, columns)):
         return Sparse(values, rows, columns, n)
     from scipy.sparse import coo_array
@@ -62,8 +63,11 @@ def from_entries(values: Any, indices: Any, shape: tuple[int, ...]) -> Matrix:
 def _narrowest(pattern: Indices) -> tuple[np.ndarray | None, _Band | None]:
     """The order of states that gives the narrowest band, if that is not the given one."""
     rows, columns, (n,) = pattern.arrays
-    best, band = None, _band_of(rows, columns, n)
-    for order in _orders(rows, columns, n) if band is None or band[:2] != (1, 1) else []:
+    best = None
+    band = _band_of(rows, columns, n)
+    if band is not None and band.lower == band.upper == 1:
+        return best, band
+    for order in _orders(rows, columns, n):
         place = np.argsort(order)
         other = _band_of(place[rows], place[columns], n)
         if other is not None and (band is None or other.width < band.width):
@@ -78,7 +82,8 @@ def _with_shared_pattern(values: Any, indices: Any, shape: tuple[int, ...]) -> S
             "a batched sparse matrix needs a concrete pattern; call as_matrix on it outside jit, "
             "or vmap over its members"
         )
-    (*members, rows, columns), n = indices, shape[-1]
+    *members, rows, columns = indices
+    n = shape[-1]
     pattern, slots = np.unique(rows.astype(np.int64) * n + columns, return_inverse=True)
     shape = *shape[:-2], len(pattern)
     check_allocation("the union of the batch's patterns", shape, values.dtype)
@@ -118,11 +123,12 @@ def _fans_out(graph: Any, start: int) -> bool:
 def structured(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, n: int) -> Matrix | None:
     """The tridiagonal, banded or bordered form of these entries in this order, if there is one."""
     band = _band_of(rows, columns, n)
-    return band and _filled(band, values, rows, columns, n)
+    return None if band is None else _filled(band, values, rows, columns, n)
 
 
 def _band_of(rows: np.ndarray, columns: np.ndarray, n: int) -> _Band | None:
-    offsets, inner = rows.astype(np.int64) - columns, (rows > 0) & (columns > 0)
+    offsets = rows.astype(np.int64) - columns
+    inner = (rows > 0) & (columns > 0)
 
     def widths(offsets: np.ndarray) -> tuple[int, int]:
         return int(offsets.max(initial=0)), -int(offsets.min(initial=0))
@@ -137,7 +143,8 @@ def _band_of(rows: np.ndarray, columns: np.ndarray, n: int) -> _Band | None:
 
 
 def _filled(band: _Band, values: Any, rows: np.ndarray, columns: np.ndarray, n: int) -> Matrix:
-    (lower, upper, bordered), offsets = band, rows.astype(np.int64) - columns
+    lower, upper, bordered = band
+    offsets = rows.astype(np.int64) - columns
     inner = (rows > 0) & (columns > 0)
     core = inner if bordered else slice(None)
     bands = np.zeros((lower + upper + 1, n), values.dtype)

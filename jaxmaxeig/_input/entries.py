@@ -61,7 +61,8 @@ class Entries:
     def is_chain(self) -> bool:
         """Whether a glance shows that every state leads to the next, in every member."""
         up = slice(-1), slice(1, None)
-        return any(isinstance(p.rows, slice) and p[1:] == up and p.values.all() for p in self.parts)
+        diagonals = (part for part in self.parts if isinstance(part.rows, slice))
+        return any((part.rows, part.columns) == up and part.values.all() for part in diagonals)
 
     def is_irreducible(self) -> bool:
         """Whether the edges that all members share lead from the first state to all, and back."""
@@ -128,7 +129,8 @@ def _reaches_all(rows: np.ndarray, columns: np.ndarray, n: int) -> bool:
     following: list[list[int]] = [[] for _ in range(n)]
     for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
         following[i].append(j)
-    reached, waiting = {0}, [0]
+    reached = {0}
+    waiting = [0]
     while waiting:
         new = set(following[waiting.pop()]) - reached
         reached |= new

@@ -55,7 +55,8 @@ def _labelled_types() -> Any:
 
 
 def _holds_labels(members: Sequence[Any]) -> bool:
-    kinds, labelled = set(map(type, members)), _labelled_types()
+    kinds = set(map(type, members))
+    labelled = _labelled_types()
     if any(issubclass(kind, labelled) for kind in kinds):
         return True
     # Of nested lists, only the first is opened, so that a long table of numbers costs little.

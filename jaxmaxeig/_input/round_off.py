@@ -9,6 +9,6 @@ def may_be_round_off(negative: Array, size: Array) -> Array:
     return negative <= float(jnp.finfo(size.dtype).eps) ** 0.6 * size
 
 
-def mended(entry: Array, flip: Array) -> Array:
+def mended(entry: Array, flip: Array | bool) -> Array:
     """A negative entry becomes 0 or, with `flip`, its opposite."""
     return jnp.where(entry < 0, jnp.where(flip, -entry, 0), entry)

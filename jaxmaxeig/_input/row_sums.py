@@ -32,7 +32,8 @@ class RowSums(NamedTuple):
 
     @classmethod
     def of(cls, total: RowTotal, diagonal: Any) -> Self:
-        xp, info = diagonal.__array_namespace__(), np.finfo(diagonal.dtype)
+        xp = diagonal.__array_namespace__()
+        info = np.finfo(diagonal.dtype)
         size = total(lambda a, _: abs(a), None)
         terms = total(lambda a, _: (a != 0).astype(a.dtype), None)
 
@@ -48,13 +49,16 @@ class RowSums(NamedTuple):
 
     def below(self, level: int, tolerance: Any = None) -> Any:
         """How far each sum lies below 0 or 1: not at all, if that is within rounding."""
-        xp, below = self.high.__array_namespace__(), (level - self.high) - self.low
+        xp = self.high.__array_namespace__()
+        below = (level - self.high) - self.low
         allowed = self.rounding if tolerance is None else tolerance
         return xp.where(abs(below) <= allowed, 0, below)
 
     def levelled(self) -> Levelled:
         """Sums that are 0, 1 or the greatest but for rounding are exactly so."""
-        xp, zero, one = self.high.__array_namespace__(), self.below(0) == 0, self.below(1) == 0
+        xp = self.high.__array_namespace__()
+        zero = self.below(0) == 0
+        one = self.below(1) == 0
         exact = zero | one
         high = xp.where(zero, 0, xp.where(one, 1, self.high))
         low, rounding = (xp.where(exact, 0, x) for x in (self.low, self.rounding))
@@ -64,7 +68,8 @@ class RowSums(NamedTuple):
         def at_top(x: Any) -> Any:
             return xp.take_along_axis(x, greatest, -1)
 
-        below, unsure = (at_top(high) - high) + (at_top(low) - low), rounding + at_top(rounding)
+        below = (at_top(high) - high) + (at_top(low) - low)
+        unsure = rounding + at_top(rounding)
         level = below <= unsure
         moved = xp.where(exact | level, self.rounding, 0) + xp.where(level, abs(below), 0)
         killing, unsure = (xp.where(level, 0, x) for x in (below, unsure))
@@ -83,7 +88,8 @@ def _is_p_minus_i(total: RowTotal, diagonal: Any) -> Any:
 
     It then lies on their grid. Rates in small units do not or, if they are powers of two, all do.
     """
-    on_grid, eps = is_on_the_grid_of_probabilities, float(np.finfo(diagonal.dtype).eps)
+    on_grid = is_on_the_grid_of_probabilities
+    eps = float(np.finfo(diagonal.dtype).eps)
     stays = (diagonal >= -1) & (diagonal <= 2 * eps) & on_grid(diagonal)
     stays = stays.all(-1, keepdims=True)
     if isinstance(stays, np.ndarray) and not stays.any():

@@ -1,6 +1,7 @@
 """Whether the result of a float iteration can be trusted, and with what bracket."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,9 +9,9 @@ from jax import Array
 from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._core import Options, Solution
-from .._problem import Bounds, PivotRule, Problem
+from .._problem import Bounds, Problem
 from .._problem.rounding import Rounding
-from .method import Stage
+from .method import Stage, eliminates
 
 
 class Candidate(NamedTuple):
@@ -50,51 +51,58 @@ def certify(problem: Problem, solution: Solution, options: Options, found: Candi
 
     The others keep v as a start, and their value if all that it lacks is a narrow bracket.
     """
-    v, flow, bounds, cancellation, converged, direct, slack, mixing, heaviest = found
-    basic = None if slack is None else slack == 0
-    scale, pending = jnp.maximum(abs(bounds.middle), cancellation), solution.pending
-    trusted = is_trusted(bounds, scale, problem.rounding) & (scale < jnp.inf)
-    bracket = problem.bracket(flow, None if direct is False else bounds, basic)
-    if not (isinstance(direct, bool) or problem.exact_products):
-        bracket = where(direct, bracket, problem.bracket(flow, basic=basic))
-    lower, upper, tolerance = bracket
-    asked, value = options.satisfied(lower, upper), jnp.clip(bounds.middle, lower, upper)
+    bounds, pending = found.bounds, solution.pending
+    lower, upper, tolerance = _bracket_of(problem, found)
     blur = problem.blur(bounds)
-    size = blur + heaviest
-    doubt = jnp.where(problem.exact_products | (size > 0), mixing * size * problem.rounding.eps, 0)
-    solution = solution.update(pending, vector=v, slack=slack, blur=blur, doubt=doubt)
+    size = blur + found.heaviest
+    doubt = where(problem.exact_products | (size > 0), found.mixing * size * problem.rounding.eps)
+    solution = solution.update(pending, vector=found.v, slack=found.slack, blur=blur, doubt=doubt)
     solution = solution.update(pending & (lower <= upper), lower=lower, upper=upper)
-    converged &= lower <= upper
+
+    scale = jnp.maximum(abs(bounds.middle), found.cancellation)
+    trusted = is_trusted(bounds, scale, problem.rounding) & (scale < jnp.inf)
+    converged = found.converged & (lower <= upper)
+    asked = options.satisfied(lower, upper)
+    value = jnp.clip(bounds.middle, lower, upper)
     solution = solution.update(pending & converged & (trusted | asked), value=value)
-    return solution.answer(converged & (trusted & (upper - lower <= tolerance * scale) | asked))
+    narrow = upper - lower <= tolerance * scale
+    return solution.answer(converged & (trusted & narrow | asked))
+
+
+def _bracket_of(problem: Problem, found: Candidate) -> tuple[Array, Array, Any]:
+    """The lower and the upper bound, and the relative width to be expected of them."""
+    basic = None if found.slack is None else found.slack == 0
+    by_product = partial(problem.bracket, found.flow, basic=basic)
+    if found.direct is False:
+        return by_product()
+    by_solve = problem.bracket(found.flow, found.bounds, basic)
+    if found.direct is True or problem.exact_products:
+        return by_solve
+    return where(found.direct, by_solve, by_product())
 
 
 def _by_a_solve(problem: Problem, solution: Solution, options: Options) -> Solution:
     """A product cannot bracket a rate that is small beside the others. This solve can."""
-    rounding, z, wanted = (
-        problem.rounding,
-        problem.max(problem.stored),
-        _unproved(problem, solution),
-    )
+    rounding = problem.rounding
+    z = problem.max(problem.stored)
     v = problem.only(problem.relative(solution.vector), 1)
-    factors = problem.rates.factor(PivotRule.of_slack(problem.only(z - problem.stored, 1)))
+    factors = problem.rates.factor(problem.with_slack(z - problem.stored))
     below = v / factors.solve(v)
     basic = None if solution.slack is None else solution.slack == 0
     bounds = Bounds.of(z, z).after(problem.min(below), problem.among(basic).max(below))
     lower, upper, tolerance = problem.bracket(below, bounds, basic)
-    value, scale = solution.value, abs(solution.value)
+    value = solution.value
+    scale = abs(solution.value)
     in_range = (problem.min(v) > rounding.safe_min) & problem.all((below > 0) & (below < jnp.inf))
     agrees = abs(value - bounds.middle) + bounds.width <= rounding.tolerance * scale
     good = agrees & (upper - lower <= tolerance * scale) | options.satisfied(lower, upper)
     good &= lower <= upper
     found = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper)
-    return solution.answer(wanted & in_range & good, **found)
+    return solution.answer(_unproved(problem, solution) & in_range & good, **found)
 
 
 def _unproved(problem: Problem, solution: Solution) -> Array:
     return solution.pending & jnp.isfinite(solution.value)
 
 
-BY_A_SOLVE = Stage(
-    _by_a_solve, lambda A: A.rates.factorises and not (A.exact_products or A.complex), _unproved
-)
+BY_A_SOLVE = Stage(_by_a_solve, lambda A: eliminates(A) and not A.exact_products, _unproved)

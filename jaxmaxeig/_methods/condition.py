@@ -8,7 +8,7 @@ A quick stage bounds that time from what it has at hand. If the bound is too coa
 none, `CONDITION` measures the error with one more factorisation.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ from .._arithmetic.arrays import full_like, index, largest_of, scattered, where
 from .._core import Options, Solution
 from .._plumbing import any_member, control
 from .._problem import Factors, PivotRule, Problem, Rates
-from .method import Stage, is_doubtful
+from .method import Stage, eliminates, is_doubtful
 
 PROBES = 3
 # Two means of a random probe differ by about the inverse of this.
@@ -47,12 +47,19 @@ def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array, v
     return times[0] if problem.classes is None else problem.max(times)
 
 
+class _Test(NamedTuple):
+    turn: Array
+    lost: Array
+
+
 def checked(problem: Problem, solution: Solution, blur: Array, watched: Any = True) -> Solution:
     """With NaN for the vectors that rounding decides, given its size on each row's diagonal.
 
     Only the entries of the `watched` states count.
     """
-    rounding, v, doubtful = problem.rounding, solution.vector, is_doubtful(problem, solution)
+    rounding = problem.rounding
+    v = solution.vector
+    doubtful = is_doubtful(problem, solution)
     support = problem.only(v.m > 0)
     h = where(support, v, full_like(v, 1))
 
@@ -63,19 +70,17 @@ def checked(problem: Problem, solution: Solution, blur: Array, watched: Any = Tr
     error = rounding.eps / 2 * (blur + problem.own_blur(chain.row_sums()))
     edges = problem.rates.map(lambda i, j, r: where(i & j, r), support, support).edges()
 
-    def test(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def test(old: _Test) -> _Test:
         """A multiple root has vectors that do not agree, and need not. As a loop, the test for
         that is compiled with the first."""
-        second, lost = carry[0] > 0, carry[1]
+        second = old.turn > 0
         rates = chain.apply(lambda r, edge: jnp.where(second, edge, r), edges)
         killing = jnp.where(second, rounding.tiny**0.5, error)
-        disagree = ~(
-            _spread(problem, rates, killing, support & watched) <= rounding.vector_tolerance
-        )
-        return carry[0] + 1, lost & (disagree != second)
+        agree = _spread(problem, rates, killing, support & watched) <= rounding.vector_tolerance
+        return _Test(old.turn + 1, old.lost & (agree == second))
 
-    start = jnp.array(0), doubtful
-    _, lost = control.while_loop(lambda c: (c[0] < 2) & any_member(c[1]), test, start)
+    start = _Test(jnp.array(0), doubtful)
+    lost = control.while_loop(lambda old: (old.turn < 2) & any_member(old.lost), test, start).lost
     return without_vectors(solution.update(doubtful, doubt=0), lost)
 
 
@@ -88,7 +93,7 @@ def has_closed_classes(problem: Problem) -> Array:
 
 def without_vectors(solution: Solution, lost: Array) -> Solution:
     unknown = Wide(solution.vector.m * jnp.nan, solution.vector.e)
-    return solution.update(lost, vector=unknown, left=solution.left and unknown)
+    return solution.update(lost, vector=unknown, left=None if solution.left is None else unknown)
 
 
 def _spread(problem: Problem, chain: Rates, killing: Array, support: Array) -> Array:
@@ -98,7 +103,8 @@ def _spread(problem: Problem, chain: Rates, killing: Array, support: Array) -> A
     dying = jnp.where(total > 0, jnp.maximum(killing / total, problem.rounding.tiny**0.9), 1)
     probes = scattered(problem.n, PROBES, dying) * dying[:, None]
     means = jumps.factor(PivotRule.of_slack(dying)).solve(probes)
-    most, least = largest_of(means, support[:, None]), -largest_of(-means, support[:, None])
+    most = largest_of(means, support[:, None])
+    least = -largest_of(-means, support[:, None])
     return MARGIN * (most - least).max(0)
 
 
@@ -106,6 +112,4 @@ def _condition(problem: Problem, solution: Solution, options: Options) -> Soluti
     return checked(problem, solution, solution.blur)
 
 
-CONDITION = Stage(
-    _condition, lambda A: A.rates.factorises and not A.complex, is_doubtful, costly=True
-)
+CONDITION = Stage(_condition, eliminates, is_doubtful, costly=True)

@@ -20,6 +20,11 @@ def factorises(problem: Problem) -> bool:
     return problem.rates.factorises
 
 
+def eliminates(problem: Problem) -> bool:
+    """Whether elimination without subtraction applies."""
+    return problem.rates.factorises and not problem.complex
+
+
 def only_multiplies(problem: Problem) -> bool:
     return not problem.rates.factorises
 

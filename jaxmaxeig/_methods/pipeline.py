@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Wide
-from .._arithmetic.arrays import full_like, stack, where
-from .._core import PENDING, Eigenpair, History, Options, Solution, Status
+from .._arithmetic.arrays import full_like, where
+from .._core import PENDING, Downstream, Eigenpair, History, Options, Solution, Status
+from .._core.status import first_of
 from .._plumbing.platform import on_cpu
 from .._problem import Problem
 
@@ -43,15 +44,20 @@ def start_of(problem: Problem, options: Options) -> Array:
     """All ones, or v0. A neighbour's vector may have zeros, or another solver's sign."""
     if options.v0 is None:
         return problem.ones
-    v, least = options.v0 / problem.max(abs(options.v0)), 2 * problem.rounding.safe_min
+    v = options.v0 / problem.max(abs(options.v0))
+    least = 2 * problem.rounding.safe_min
     return problem.only(v if problem.complex else jnp.maximum(abs(v), least), 1)
 
 
-def first_status(problem: Problem) -> Array:
+def first_status(problem: Problem, bad_start: Array | bool = False) -> Array:
     """Members with negative or complex entries wait as NO_PERRON."""
-    status = jnp.where(problem.signed, Status.NO_PERRON, PENDING)
-    status = jnp.where(problem.finite, status, Status.NOT_FINITE)
-    return jnp.where(problem.size > 0, status, Status.EMPTY_MASK).astype(jnp.int32)
+    return first_of(
+        (problem.size == 0, Status.EMPTY_MASK),
+        (~problem.finite, Status.NOT_FINITE),
+        (jnp.asarray(bad_start), Status.BAD_START),
+        (jnp.asarray(problem.signed), Status.NO_PERRON),
+        otherwise=jnp.int32(PENDING),
+    )
 
 
 def unsolved(problem: Problem, options: Options) -> Solution:
@@ -59,22 +65,21 @@ def unsolved(problem: Problem, options: Options) -> Solution:
     usable = jnp.ones(v.shape[1:], bool)
     if options.v0 is not None:
         usable = (problem.max(abs(options.v0)) > 0) & problem.all(jnp.isfinite(options.v0))
-    unknown, infinite = jnp.full_like(v[0], jnp.nan), jnp.full_like(v[0].real, jnp.inf)
+    unknown = jnp.full_like(v[0], jnp.nan)
+    infinite = jnp.full_like(v[0].real, jnp.inf)
     history = None
     if options.history:
         blank = jnp.broadcast_to(unknown, (options.max_steps + 1, *unknown.shape))
         history = History(blank, *[blank.real] * 3)
-    status = first_status(problem)
-    status = jnp.where(usable | ~problem.finite | (problem.size == 0), status, Status.BAD_START)
     vector = Wide.of(v)
     return Solution(
-        status=status.astype(jnp.int32),
+        status=first_status(problem, bad_start=~usable),
         value=unknown,
         lower=-infinite,
         upper=infinite,
         vector=vector,
         left=full_like(vector, 0) if options.left else None,
-        downstream=stack([abs(vector)] * 2, 1) if options.left else None,
+        downstream=Downstream(abs(vector), abs(vector)) if options.left else None,
         steps=jnp.zeros(usable.shape, jnp.int32),
         history=history,
         blur=jnp.zeros_like(infinite),

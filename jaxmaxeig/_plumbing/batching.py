@@ -98,7 +98,8 @@ def batch_shape(tree: Any, ranks: Any) -> tuple[int, ...]:
 
 def over_leading_axes(f: Callable[[Any], Any], tree: Any, ranks: Any) -> Any:
     """Apply f to each member, as `numpy.linalg` does."""
-    structure, shapes = jax.tree.structure(tree), batch_shapes(tree, ranks)
+    structure = jax.tree.structure(tree)
+    shapes = batch_shapes(tree, ranks)
 
     def member(leaves: list[Array]) -> Any:
         return f(jax.tree.unflatten(structure, leaves))
@@ -115,7 +116,8 @@ def with_whole_batch(f: Callable[[list[Array]], Any], tree: Any, ranks: Any) -> 
 
     def spread(x: Array, axes: int) -> Array:
         # A batch may be split over devices, but a member is solved on one.
-        if any((split := jax.typeof(x).sharding).spec[axes:]):
+        split = jax.typeof(x).sharding
+        if any(split.spec[axes:]):
             x = reshard(x, NamedSharding(split.mesh, PartitionSpec(*split.spec[:axes])))
         return jnp.broadcast_to(x, batch + x.shape[axes:]) if axes else x
 

@@ -52,8 +52,10 @@ def in_chunks(
     `solve` gets one member or, along a last axis, up to `chunk_size(enter(member))` of them. It
     also gets the room that there is to postpone some, and says which it has.
     """
-    structure, shapes = jax.tree.structure(tree), batch_shapes(tree, ranks)
-    batched, axes = list(map(bool, shapes)), max(map(len, shapes), default=0)
+    structure = jax.tree.structure(tree)
+    shapes = batch_shapes(tree, ranks)
+    batched = list(map(bool, shapes))
+    axes = max(map(len, shapes), default=0)
     in_axes = [0 if b else None for b in batched]
 
     def entered(leaves: list[Array]) -> Any:
@@ -126,7 +128,8 @@ def _map_chunks(
     count = members[0].shape[0]
 
     def with_shared(parts: Sequence[Array]) -> list[Array]:
-        remaining, pairs = iter(parts), zip(leaves, batched, strict=True)
+        remaining = iter(parts)
+        pairs = zip(leaves, batched, strict=True)
         return [next(remaining) if b else x for x, b in pairs]
 
     def queued(devices: int, size: int) -> Any:

@@ -6,7 +6,7 @@ There a value that starts as a constant must be declared to vary by device, as i
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,9 @@ def varying(tree: Any, like: Any = None) -> Any:
         if not (missing := tuple(a for a in manual if a in axes - _axes(x))):
             return x
         # JAX 0.8.1 has only the older name.
-        return (
-            lax.pcast(x, missing, to="varying")
-            if hasattr(lax, "pcast")
-            else vars(lax)["pvary"](x, missing)
-        )
+        if not hasattr(lax, "pcast"):
+            return vars(lax)["pvary"](x, missing)
+        return lax.pcast(x, missing, to="varying")
 
     return jax.tree.map(cast, tree)
 
@@ -45,18 +43,27 @@ def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], start: A
     return lax.while_loop(going, lambda x: varying(step(x), x), varying(start))
 
 
+class _Members(NamedTuple):
+    state: Any
+    going: Array
+
+
 def while_each(going: Callable[[Any], Array], step: Callable[[Any], Any], start: Any) -> Any:
     """The same where each member stops for itself. Every array has the batch axes last, and
     one has no other."""
     if not min(map(jnp.ndim, jax.tree.leaves(start))):
         return while_loop(going, step, start)
 
-    def advance(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        old, members = carry
-        new = jax.tree.map(lambda x, y: jnp.where(members, x, y), step(old), old)
-        return new, going(new)
+    def advance(old: _Members) -> _Members:
+        new = jax.tree.map(lambda x, y: jnp.where(old.going, x, y), step(old.state), old.state)
+        return _Members(new, going(new))
 
-    return while_loop(lambda carry: any_member(carry[1]), advance, (start, going(start)))[0]
+    return while_going(advance, _Members(start, going(start))).state
+
+
+def while_going(step: Callable[[Any], Any], start: Any) -> Any:
+    """Step until no member of the state is `going`."""
+    return while_loop(lambda state: any_member(state.going), step, start)
 
 
 def fori_loop(first: Any, end: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
@@ -88,6 +95,7 @@ def with_shortcut(f: Callable[..., Any], *given: Any) -> Any:
 
 def jvp_of_moving(f: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     """`jax.jvp`, where a symbolic zero leaves its argument out. Zero times a slope may be NaN."""
+    structure: Any
     leaves, structure = jax.tree.flatten(tuple(primals))
     pairs = enumerate(structure.flatten_up_to(tuple(tangents)))
     moving = {k: t for k, t in pairs if not isinstance(t, SymbolicZero)}
@@ -121,8 +129,8 @@ def fused(f: Callable[[], Any], members: Array) -> Any:
     once = jax.jit(f)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(once))
     # XLA unrolls a loop whose one turn it can foresee.
-    start = varying((lax.optimization_barrier(jnp.array(True)), blank), members)
-    return while_loop(lambda x: x[0], lambda x: (x[0] & False, once()), start)[1]
+    start = varying(_Members(blank, lax.optimization_barrier(jnp.array(True))), members)
+    return while_going(lambda old: _Members(once(), old.going & False), start).state
 
 
 def if_any(needed: Array | bool, stage: Callable[[Any], Any], carry: Any) -> Any:

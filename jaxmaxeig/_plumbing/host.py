@@ -33,9 +33,14 @@ def is_eager(tree: Any) -> bool:
     return not is_staging()
 
 
+def untraced(tree: Any) -> Any:
+    """The same arrays. If only `grad` traces them, their values can now be read."""
+    return tree if is_concrete(tree) or is_staging() else jax.lax.stop_gradient(tree)
+
+
 def value_of(x: Any) -> np.ndarray | None:
     """The array on the host, if it is concrete or only `grad` traces it."""
-    x = jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) and not is_staging() else x
+    x = untraced(x)
     return np.asarray(x) if is_concrete(x) else None
 
 
@@ -66,7 +71,8 @@ def part_of(x: Any, place: Any) -> np.ndarray:
 
 
 def on_host(x: Any) -> Any:
-    return x if isinstance(x, jax.core.Tracer) else np.asarray(x)
+    """If it is concrete, even within a trace."""
+    return np.asarray(x) if is_concrete(x) else x
 
 
 def on_device(x: Any) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from .host import is_staging
+from .host import is_staging, untraced
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -15,10 +15,7 @@ T = TypeVar("T")
 def committed_device(tree: Any) -> Any:
     """The one device that the caller has put some of these arrays on, or None."""
     arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
-    if any(isinstance(x, jax.core.Tracer) for x in arrays) and not is_staging():
-        # Under `grad` alone, the values can still be seen.
-        arrays = jax.lax.stop_gradient(arrays)
-    concrete = (x for x in arrays if not isinstance(x, jax.core.Tracer))
+    concrete = (x for x in untraced(arrays) if not isinstance(x, jax.core.Tracer))
     placed = (x for x in concrete if getattr(x, "committed", False))
     devices = set().union(*(x.devices() for x in placed))
     return devices.pop() if len(devices) == 1 and not is_staging() else None

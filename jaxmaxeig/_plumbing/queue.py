@@ -82,10 +82,13 @@ def in_turn(serve: Serve, members: Any, size: int) -> Any:
         nobody = jnp.full_like(old.first, count), jnp.int32(0)
         again, added = control.if_any(postponed.ravel(), lambda _: listed(), nobody)
         places = lax.dynamic_update_slice_in_dim(old.places, again, old.tail, 1)
-        first = lax.dynamic_slice_in_dim(places, head := old.head + size, size, 1)
+        head = old.head + size
+        first = lax.dynamic_slice_in_dim(places, head, size, 1)
         return _Queue(places, head, old.tail + added, first, results)
 
-    head, tail, first = jnp.int32(0), jnp.asarray(count, "i4"), places[:, :size]
+    head = jnp.int32(0)
+    tail = jnp.asarray(count, "i4")
+    first = places[:, :size]
     shapes, _ = jax.eval_shape(served, first, head, tail)
     blank = jax.tree.map(lambda x: jnp.zeros((devices, count, *x.shape[2:]), x.dtype), shapes)
     start = control.varying(_Queue(places, head, tail, first, blank), members)

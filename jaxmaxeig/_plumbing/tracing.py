@@ -28,7 +28,8 @@ class Traced:
             return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*leaves)
 
         types = [v.aval for v in closed.jaxpr.constvars], *closed.in_avals
-        self.closed, self.result = jax.make_jaxpr(opened)(*types), result
+        self.closed = jax.make_jaxpr(opened)(*types)
+        self.result = result
         structure = _structure(self.closed)
         # The number of entries in the largest array that it holds on the way.
         self.largest = structure.largest

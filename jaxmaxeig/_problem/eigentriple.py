@@ -62,7 +62,8 @@ class Eigentriple(Point):
             return where(v.m != 0, abs(v), full_like(abs(v), 1)), jnp.sign(v.m)
 
         ok = solution.ok & ~(jnp.isnan(solution.vector.m[0]) | jnp.isnan(solution.left.m[0]))
-        (f, x), (g, y) = polar(solution.vector), polar(solution.left)
+        f, x = polar(solution.vector)
+        g, y = polar(solution.left)
         # A zero of u may have underflowed. Its g must then stay in range of its neighbours'.
         faint = full_like(g, jnp.finfo(y.real.dtype).tiny.item() ** 0.5)
         g = where((y == 0) & (g.e < faint.e).any(0), faint, g)

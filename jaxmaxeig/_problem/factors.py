@@ -1,5 +1,6 @@
 """The factorisation of an M-matrix D - R, and how its pivots are formed."""
 
+import enum
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
@@ -43,6 +44,15 @@ class Factors:
         raise NotImplementedError
 
 
+class Given(enum.Enum):
+    """What a `PivotRule` has been told of the diagonal."""
+
+    SLACK = enum.auto()
+    DIAGONAL = enum.auto()
+    BOTH = enum.auto()
+    PIVOTS = enum.auto()
+
+
 @pytree
 class PivotRule:
     """The diagonal D of D - R, in the terms that keep the pivots accurate.
@@ -52,41 +62,47 @@ class PivotRule:
 
     slack: Number
     diagonal: Number
-    known: bool = static(default=False)
+    given: Given = static()
 
     @classmethod
     def of_slack(cls, slack: Number) -> Self:
         """D = slack + R 1. Each pivot is then a sum (Grassmann, Taksar and Heyman)."""
-        return cls(slack[:, None], None)
+        return cls(slack[:, None], None, Given.SLACK)
 
     @classmethod
     def of_diagonal(cls, diagonal: Number) -> Self:
-        return cls(diagonal[:, None][:, :0], diagonal)
+        return cls(diagonal[:, None][:, :0], diagonal, Given.DIAGONAL)
 
     @classmethod
     def of_both(cls, slack: Number, deficit: Number, diagonal: Number) -> Self:
         """D = slack - deficit + R 1 = diagonal. Each pivot takes the form that cancels less."""
-        return cls(stack([slack, deficit], 1), diagonal)
+        return cls(stack([slack, deficit], 1), diagonal, Given.BOTH)
 
     @classmethod
     def of_pivots(cls, pivots: Number) -> Self:
         """For an H-transform of a matrix that has been factorised: the pivots are the same."""
-        return cls(pivots[:, None][:, :0], pivots, known=True)
+        return cls(pivots[:, None][:, :0], pivots, Given.PIVOTS)
+
+    @property
+    def has_slack(self) -> bool:
+        return self.given in (Given.SLACK, Given.BOTH)
 
     def pivot(self, slack: Number, diagonal: Number, out: Number, loops: Number) -> Number:
         """A row's pivot, given its rates `out` to the remaining states and `loops` to itself."""
-        if self.known:
+        if self.given is Given.PIVOTS:
             return diagonal
-        if slack.shape[0] == 0:
+        if self.given is Given.DIAGONAL:
             return diagonal - loops
-        if slack.shape[0] == 1:
-            return slack[0] + out
-        summed = ~(slack[1] > loops)
-        return where(summed, slack[0] + out, diagonal) - where(summed, slack[1], loops)
+        total = slack[0] + out
+        if self.given is Given.SLACK:
+            return total
+        deficit = slack[1]
+        summed = ~(deficit > loops)
+        return where(summed, total, diagonal) - where(summed, deficit, loops)
 
     def leaking(self, rates: Number) -> Self:
         """The same diagonal, for a block that leaves out `rates` from each row."""
-        if self.slack.shape[1] == 0:
+        if not self.has_slack:
             return self
         first = self.slack[:, :1] + rates[:, None]
         return replace(self, slack=concatenate([first, self.slack[:, 1:]], 1))
@@ -95,7 +111,8 @@ class PivotRule:
         """The other states, which must have no rates, get the pivot 1."""
         one = where(index(self.slack.shape[1], self.slack, 1) == 0, full_like(self.slack, 1))
         diagonal = self.diagonal
-        diagonal = None if diagonal is None else where(keep, diagonal, full_like(diagonal, 1))
+        if diagonal is not None:
+            diagonal = where(keep, diagonal, full_like(diagonal, 1))
         return replace(self, slack=where(keep[:, None], self.slack, one), diagonal=diagonal)
 
     def padded(self, before: int, after: int) -> Self:

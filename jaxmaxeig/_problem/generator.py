@@ -31,8 +31,8 @@ class GeneratorProblem(Problem):
     exact_products: ClassVar[bool] = False
 
     # The states that have had rates added to their killing, and the `error` of that.
-    rounded: Any = field(default=None, kw_only=True)
-    residue: Any = field(default=None, kw_only=True)
+    rounded: Array | None = field(default=None, kw_only=True)
+    residue: Array | None = field(default=None, kw_only=True)
 
     def within(self, labels: Array) -> Self:
         """A rate that is dropped kills."""
@@ -53,7 +53,8 @@ class GeneratorProblem(Problem):
         births = lax.stop_gradient(jnp.maximum(self.stored.real, 0))
         coarse = where(births < 0.1 / rounding.tiny, 4 * births)
         high = lost.map(lambda c, _, r: (r + c) - c, coarse, None)
-        first, second = high.row_sums(), lost.apply(jnp.subtract, high).row_sums()
+        first = high.row_sums()
+        second = lost.apply(jnp.subtract, high).row_sums()
         rounded = abs(first) + abs(second) > 0
         stored = (self.stored - first) - second
         stored = jnp.where(is_subnormal(self.stored.real) & ~rounded, self.stored, stored)
@@ -114,7 +115,9 @@ class GeneratorProblem(Problem):
     def sharper(self, by_product: T, by_solve: T) -> T:
         return by_solve
 
-    def bracket(self, flow: Array, solved: Bounds | None = None, basic: Any = None) -> Bracket:
+    def bracket(
+        self, flow: Array, solved: Bounds | None = None, basic: Array | None = None
+    ) -> Bracket:
         rounding = self.rounding
         if solved is None:
             lower, upper, tolerance = Problem.bracket(self, flow, basic=basic)
@@ -128,17 +131,17 @@ class GeneratorProblem(Problem):
             lower, upper = solved.lower - error, solved.upper + error
             tolerance = rounding.solve_tolerance
         # A mask has rounded the row sums, and a subnormal one passes for zero.
-        error = rounding.row * abs(self.stored) + jnp.where(
-            is_nonzero(self.stored), rounding.tiny, 0
-        )
-        least, most = self.among(basic).min(self.stored - error), self.max(self.stored + error)
+        flushed = jnp.where(is_nonzero(self.stored), rounding.tiny, 0)
+        error = rounding.row * abs(self.stored) + flushed
+        least = self.among(basic).min(self.stored - error)
+        most = self.max(self.stored + error)
         return Bracket(jnp.fmax(lower, least), jnp.fmin(upper, most), tolerance)
 
     def stored_for(self, other: Problem) -> Number:
         return other.row_sums
 
     def factors(self) -> Factors:
-        return self.rates.factor(PivotRule.of_slack(self.only(-self.stored, 1)))
+        return self.rates.factor(self.with_slack(-self.stored))
 
     def factors_plus(self, other: Problem, c: Number) -> Factors:
         """What is added is a deficit, which may be far larger than the pivots."""
@@ -192,7 +195,8 @@ class GeneratorProblem(Problem):
 
     def flux(self, row: Any, column: Any, rate: Array, *increments: Array) -> Array:
         """A rate also lowers the diagonal."""
-        (weight, f_i, x_i), (_, x_j) = row, column
+        weight, f_i, x_i = row
+        _, x_j = column
         stay = (weight * f_i).times(rate) * x_i
         flux = super().flux(row, column, rate) - stay
         for increment in increments:

@@ -18,6 +18,7 @@ from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import concatenate, full_like, largest_of, stack, where
+from .._core import Downstream
 from .factors import PivotRule
 from .resolvent import Interval, Iterates, Resolvent, Solved
 
@@ -47,23 +48,26 @@ class GeneratorResolvent(Resolvent):
         A second solve, with N, then takes the new ratios from the caller's own rates, so that the
         errors of a bold step are forgotten. All steps share its factorisation.
         """
-        states, v, slack = self.states, old.vectors[:, 0], old.ratios[:, SLACK]
+        states = self.states
+        v = old.positive
+        slack = old.ratios[:, SLACK]
         h = where(slack > 0, v, full_like(v, 1))
         net = states.only(where(slack > 0, slack, self.gap) + t, 1)
         diagonal = states.only(self.gap + self.rates.row_sums() + t, 1)
         rule = PivotRule.of_both(where(net > 0, net), where(net.m < 0, -net), diagonal)
-        factors, b = self.rates.scaled(h).factor(rule), v / h
+        factors = self.rates.scaled(h).factor(rule)
+        b = v / h
         x = factors.solve(stack([b, where(old.dominant, b)], 1))
         new, scale = self._afresh(x * h[:, None], old)
-        return Solved(
-            new, states.all(factors.pivots > 0), states.all(net.m >= 0), b[:, None] / x, scale
-        )
+        above = states.all(factors.pivots > 0)
+        return Solved(new, above, states.all(net.m >= 0), b[:, None] / x, scale)
 
     def _afresh(self, w: Wide, old: Iterates) -> tuple[Iterates, Wide]:
         """The iterates N^-1 (E + s) w, for the s that w proves, and the scale of its rounding."""
         states, excess = self.states, self.excess
         y = self.unshifted.solve(concatenate([w, excess[:, None] * w], 1))
-        total, births = w / y[:, TOTAL], y[:, BIRTHS] / y[:, TOTAL]
+        total = w / y[:, TOTAL]
+        births = y[:, BIRTHS] / y[:, TOTAL]
         unit = states.min(total.e[:, 0])
         proved = (total[:, 0] - births[:, 0] * (1 + 2 * self.rounding.noise)).in_unit(unit)
         least = states.min(proved)
@@ -83,12 +87,13 @@ class GeneratorResolvent(Resolvent):
 
     def bracket(self, at: Interval, end: Iterates, done: Array) -> tuple[Array, Array, Array]:
         states, rounding = self.states, self.rounding
-        total, births, support = end.ratios[:, TOTAL], end.ratios[:, BIRTHS], end.vectors[:, 1] > 0
+        total = end.ratios[:, TOTAL]
+        births = end.ratios[:, BIRTHS]
+        support = end.from_dominant > 0
         unit = states.min(total.e[:, 0])
         slow = states.min((total[:, 0] * (1 - rounding.solve) - births[:, 0]).in_unit(unit))
-        fast = largest_of(
-            (total[:, 1] * (1 + rounding.solve) - births[:, 1]).in_unit(unit), support
-        )
+        fast = (total[:, 1] * (1 + rounding.solve) - births[:, 1]).in_unit(unit)
+        fast = largest_of(fast, support)
         slow = jnp.where(slow > 0, slow, -jnp.inf)
         fast = jnp.where(fast > 0, self._unsaturated(fast), jnp.inf)
         value = jnp.clip(-at.upper.in_unit(unit), slow, fast)
@@ -101,5 +106,5 @@ class GeneratorResolvent(Resolvent):
         zero = (unit < Wide.infinitesimal(slow.dtype, 0.5).e) & jnp.isfinite(offsets)
         return jnp.where(zero, 0, offsets), unit, narrow
 
-    def downstream(self, t: Wide, end: Iterates) -> Wide:
-        return stack([end.vectors[:, 0], abs(end.ratios[:, SLACK] + t)], 1)
+    def downstream(self, t: Wide, end: Iterates) -> Downstream:
+        return Downstream(end.positive, abs(end.ratios[:, SLACK] + t))

@@ -12,7 +12,6 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._arithmetic.products import over
 from .eigentriple import Eigentriple
-from .factors import PivotRule
 from .problem import Problem
 from .rates import Rates
 from .shortfall import shortfall
@@ -22,9 +21,11 @@ def subtracted(rates: Rates, triple: Eigentriple) -> Rates:
     """v_j / v_i - 1 on each edge, or 1 if that is not small."""
 
     def increment(row: tuple[Wide, Array], column: tuple[Wide, Array], _: Array) -> Array:
-        ratio = column[0] / row[0]
+        f_i, x_i = row
+        f_j, x_j = column
+        ratio = f_j / f_i
         near = abs(ratio.rounded() - 1) < 0.5
-        return jnp.where(near, where(near, ratio).times(column[1] / row[1]) - 1, 1)
+        return jnp.where(near, where(near, ratio).times(x_j / x_i) - 1, 1)
 
     v = triple.f, jnp.where(triple.x != 0, triple.x, 1)
     return rates.for_products().map(increment, v, v)
@@ -55,7 +56,7 @@ def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
     rate, v, u, killing = (jnp.where(needed, x, 1) for x in given)
 
     def image(rates: Rates) -> Array:
-        return rates.factor(PivotRule.of_slack(problem.only(killing, 1))).solve(rate * v)
+        return rates.factor(problem.with_slack(killing)).solve(rate * v)
 
     (slopes,) = jax.vjp(image, problem.rates.apply(lambda r: where(needed, r)))[1](u)
 

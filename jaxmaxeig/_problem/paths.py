@@ -7,10 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic.bits import is_nonzero
-from .._plumbing import any_member, control
+from .._plumbing import control
 from .factors import Factors
 from .problem import Problem
 from .rates import Linear, transposed
+
+
+class _Reached(NamedTuple):
+    states: Array
+    going: Array
 
 
 class Paths(NamedTuple):
@@ -40,17 +45,25 @@ class Paths(NamedTuple):
         return self.Q.only(~self.upstream(is_nonzero(self.Q.stored)))
 
     def _spread(self, states: Array, step: Linear, leap: Linear | None) -> Array:
-        Q, dtype = self.Q, self.Q.stored.dtype
+        Q = self.Q
+        dtype = Q.stored.dtype
 
-        def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            found, _ = carry
+        def grow(old: _Reached) -> _Reached:
+            found = old.states
             if leap is not None:
                 found |= Q.only(leap(found.astype(dtype)) > 0)
             wider = found | Q.only(step(found.astype(dtype)) > 0)
-            return wider, (wider != found).any(0)
+            return _Reached(wider, (wider != found).any(0))
 
-        start = Q.only(states), Q.only(states).any(0)
-        return control.while_loop(lambda carry: any_member(carry[1]), grow, start)[0]
+        first = Q.only(states)
+        return control.while_going(grow, _Reached(first, first.any(0))).states
+
+
+class _Guesses(NamedTuple):
+    candidates: Array
+    seeds: Array
+    closed: Array
+    turn: Array
 
 
 def closed_classes(Q: Problem, factors: Factors | None, likely: Array, most: Array) -> Array:
@@ -58,20 +71,20 @@ def closed_classes(Q: Problem, factors: Factors | None, likely: Array, most: Arr
 
     Each guess is the most `likely` state that leads neither to killing nor to an earlier guess.
     """
-    paths, states = Paths.of(Q, factors), jnp.arange(Q.n)
+    paths = Paths.of(Q, factors)
 
-    def guess(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        candidates, seeds, count, turn = carry
-        leading = paths.upstream(seeds)
+    def guess(old: _Guesses) -> _Guesses:
+        leading = paths.upstream(old.seeds)
         # The first turn only removes the states that lead to killing.
-        closed = (turn > 0) & Q.all(leading | ~paths.downstream(seeds & (turn > 0)))
-        candidates &= ~leading
-        seeds = states == jnp.where(candidates, likely, -1).argmax()
-        return candidates, seeds, count + closed, turn + 1
+        counts = old.turn > 0
+        closed = counts & Q.all(leading | ~paths.downstream(old.seeds & counts))
+        candidates = old.candidates & ~leading
+        seeds = jnp.arange(Q.n) == jnp.where(candidates, likely, -1).argmax()
+        return _Guesses(candidates, seeds, old.closed + closed, old.turn + 1)
 
-    def going(carry: tuple[Array, ...]) -> Array:
-        candidates, _, _, turn = carry
-        return candidates.any() & (turn < most)
+    def going(guesses: _Guesses) -> Array:
+        return guesses.candidates.any() & (guesses.turn < most)
 
-    start = Q.states, is_nonzero(Q.stored), jnp.zeros_like(most), jnp.zeros_like(most)
-    return control.while_loop(going, guess, start)[2]
+    zero = jnp.zeros_like(most)
+    start = _Guesses(Q.states, is_nonzero(Q.stored), zero, zero)
+    return control.while_loop(going, guess, start).closed

@@ -40,18 +40,21 @@ class Pencil(Problem):
         negative = self.max(-self.rates.negativity() / 2 - jnp.minimum(self.stored, 0))
         return may_be_round_off(negative, self.largest_row) & self.transitions.has_only_round_off()
 
-    def without_round_off(self, flip: Array) -> Self:
+    def without_round_off(self, flip: Array | bool) -> Self:
         F = replace(Problem.without_round_off(self, flip), stored=mended(self.stored, flip))
         return replace(F, transitions=self.transitions.without_round_off(flip))
 
     def killed_at(self, rates: Number) -> Self:
         """With these added to the diagonal of V."""
-        minus_V = self.transitions
-        return replace(self, transitions=replace(minus_V, stored=minus_V.stored - self.only(rates)))
+        return replace(self, transitions=self.transitions.killed_at(self.only(rates)))
 
     def at(self, z: Number) -> Problem:
         """F / z - V."""
         return self.transitions.plus(self, 1 / z)
+
+    def at_root(self, r0: Array) -> Problem:
+        """F / R0 - V, whose root is 0. An R0 of 0 is taken for 1."""
+        return self.at(jnp.where(r0 > 0, r0, 1))
 
     def infections(self, x: Number) -> Number:
         """F x."""
@@ -78,8 +81,10 @@ class NextGeneration(Rates):
 
         The states that no infection leads to, or that lead to none, play no part in that.
         """
-        y = self.factors.solve(b := self.pencil.infections(x))
-        return self._relative(self.pencil.transitions.solve_error(self.factors, b, y), y)[1]
+        b = self.pencil.infections(x)
+        y = self.factors.solve(b)
+        _, most = self._relative(self.pencil.transitions.solve_error(self.factors, b, y), y)
+        return most
 
     def shares_of(self, killing: Number, x: Number) -> tuple[Array, Array]:
         """By how much of itself such a killing lowers an entry of F V^-1 F x, to first order: at
@@ -118,13 +123,13 @@ class NextGeneration(Rates):
         taken for closed that is not.
         """
         pencil, minus_V, rounding = self.pencil, self.pencil.transitions, self.pencil.rounding
-        eye = identity(pencil.n, inverse := self.factors.dense())
+        inverse = self.factors.dense()
+        eye = identity(pencil.n, inverse)
         F = pencil.rates.dense() + diagonal_matrix(pencil.stored)
         errors = jax.vmap(partial(minus_V.solve_error, self.factors), 1, 1)(eye, inverse)
         error = where(inverse > rounding.tiny**0.7, errors / inverse).max((0, 1))
-        faint = (
-            is_nonzero(x) & (x < rounding.safe_min) for x in (F, minus_V.rates.dense(), inverse)
-        )
+        operands = F, minus_V.rates.dense(), inverse
+        faint = (is_nonzero(x) & (x < rounding.safe_min) for x in operands)
         unsure = reduce(jnp.logical_or, faint).any((0, 1)) & pencil.states & pencil.states[:, None]
         K = matmul(inverse, F) + where(unsure, full_like(F, rounding.tiny**0.9))
         plain = Problem(
@@ -138,12 +143,15 @@ class NextGeneration(Rates):
 
     def factor(self, rule: PivotRule) -> Factors:
         """For a diagonal that is one shift."""
-        factors = self.pencil.transitions.factors_plus(self.pencil, 1 / (z := rule.diagonal[0]))
+        z = rule.diagonal[0]
+        factors = self.pencil.transitions.factors_plus(self.pencil, 1 / z)
         return _Shifted(factors.pivots, factors, self.pencil, z)
 
     def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:
         """(V - F / z) V^-1 F h = F (slack h) / z, so that image of h leaves nothing to subtract."""
-        pencil, slack, image = self.pencil, rule.slack[:, 0], self.pencil.only(self.matvec(h), 1)
+        pencil = self.pencil
+        slack = rule.slack[:, 0]
+        image = self.pencil.only(self.matvec(h), 1)
         z = slack[0] + image[0] / h[0]
         slack = pencil.only(pencil.infections(slack * h) / (z * image), 1)
         factors = pencil.at(z).rates.factor_scaled(image, PivotRule.of_slack(slack))

@@ -70,13 +70,15 @@ class Problem(States):
     def rounding(self) -> Rounding:
         """A masked state adds zeros, which do not round."""
         terms = self.rates.terms
-        if (full := terms >= self.n) is not False:
+        full = terms >= self.n
+        if full is not False:
             terms = terms - full * (self.n - self.size)
         return Rounding(self.stored.dtype, self.size, terms, self.rates.roundings)
 
     @property
     def may_split(self) -> bool:
-        return self.rates.finds_classes and not (self.irreducible or self.complex or self.classes)
+        is_split = self.classes is not None
+        return self.rates.finds_classes and not (self.irreducible or self.complex or is_split)
 
     def split(self, labels: Array) -> Self:
         """Without the rates between classes."""
@@ -120,8 +122,12 @@ class Problem(States):
         """Whether its negative entries are all small enough for that."""
         return may_be_round_off(self.max(-self.rates.negativity()) / 2, self.largest_row)
 
-    def without_round_off(self, flip: Array) -> Self:
+    def without_round_off(self, flip: Array | bool) -> Self:
         return replace(self, rates=self.rates.apply(lambda r: mended(r, flip)))
+
+    def killed_at(self, rates: Number) -> Self:
+        """With these subtracted from the diagonal."""
+        return replace(self, stored=self.stored - rates)
 
     def widened(self) -> Self:
         """The same entries in wide numbers, for `plus`, `factors` and `solve_error`."""
@@ -156,7 +162,8 @@ class Problem(States):
         """The principal submatrix: masked states stand alone."""
         if self.mask is None:
             return self
-        rates, kept = self.rates.within(self.mask), self.mask.sum(0, self.stored.real.dtype)
+        rates = self.rates.within(self.mask)
+        kept = self.mask.sum(0, self.stored.real.dtype)
         return replace(self, rates=rates, stored=self.only(self.stored), kept=kept)
 
     @property
@@ -217,9 +224,8 @@ class Problem(States):
         rounding = self.rounding
         size = root + bounds.drop + bounds.error / (2 * rounding.row)
         # A width that the caller has asked for is no rounding.
-        return size + jnp.minimum(
-            bounds.width / rounding.eps, size * (4 * rounding.noise / rounding.eps)
-        )
+        most = size * (4 * rounding.noise / rounding.eps)
+        return size + jnp.minimum(bounds.width / rounding.eps, most)
 
     def own_blur(self, flow: Array) -> Array | float:
         """By state, the size of what is rounded on the diagonal whichever stage solves it."""
@@ -229,15 +235,16 @@ class Problem(States):
         """Which to believe of two accounts of the ratios Av / v."""
         return by_product
 
-    def bracket(self, flow: Array, solved: Bounds | None = None, basic: Any = None) -> Bracket:
+    def bracket(
+        self, flow: Array, solved: Bounds | None = None, basic: Array | None = None
+    ) -> Bracket:
         """The bracket of an iterate v: from flow = Rv / v or, if that is sharper, from the bounds
         that were `solved` for with this very matrix, shifted by its largest row sum.
 
         If it is split, the lower bound is that of the `basic` classes.
         """
-        lower, upper = self.collatz_wielandt(
-            flow, self.diagonal, self.states if basic is None else basic
-        )
+        keep = self.states if basic is None else basic
+        lower, upper = self.collatz_wielandt(flow, self.diagonal, keep)
         return Bracket(lower, upper, self.rounding.tolerance)
 
     def plus(self, other: "Problem", c: Number) -> Self:
@@ -259,13 +266,15 @@ class Problem(States):
 
     def faint_killing(self) -> Array:
         """By state, a rate that is lost in rounding, but lets a closed class be eliminated."""
-        rounding, size = self.rounding, abs(self.stored)
+        rounding = self.rounding
+        size = abs(self.stored)
         stepped = is_on_the_grid_of_probabilities(size) & (size < 1)
         return 2 * rounding.row * size + where(stepped, 2 * rounding.eps * self.ones)
 
     def solve_error(self, factors: Factors, b: Number, y: Number) -> Number:
         """A bound on the error in each entry of y, as solved from -A y = b >= 0."""
-        inflow, outflow = b + self.rates.matvec(y), -self.stored * y
+        inflow = b + self.rates.matvec(y)
+        outflow = -self.stored * y
         residual = abs(inflow - outflow) + (inflow + outflow) * self.rounding.row
         return factors.solve(self.only(residual))
 
@@ -277,7 +286,7 @@ class Problem(States):
         return Resolvent(self, self.rates, self.stored, self.rounding, origin)
 
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
-        """For the `chain` killed on the `support`; the other rows have `Resolvent.downstream`."""
+        """For the `chain` killed on the `support`; the other rows are `given` by `Downstream`."""
         # A deficit as large as the diagonal selects pivots by subtraction.
         diagonal = where(support, chain.row_sums() + killing, given)
         return PivotRule.of_both(where(support, killing), where(~support, given), diagonal)
@@ -296,4 +305,6 @@ class Problem(States):
 
     def flux(self, row: Any, column: Any, rate: Array, *increments: Array) -> Array:
         """What a rate adds to w_i (Av)_i, for the row (w_i, f_i, x_i) and the column (f_j, x_j)."""
-        return (row[0] * column[0]).times(rate) * column[1]
+        weight, _, _ = row
+        f_j, x_j = column
+        return (weight * f_j).times(rate) * x_j

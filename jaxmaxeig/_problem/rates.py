@@ -12,7 +12,6 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import optimization_barrier as barrier
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import where
@@ -95,7 +94,8 @@ class Rates:
 
     def dense(self) -> Array:
         sums = self.row_sums()
-        states, array = jnp.arange(len(sums)), jnp.zeros((len(sums), *sums.shape), sums.dtype)
+        states = jnp.arange(len(sums))
+        array = jnp.zeros((len(sums), *sums.shape), sums.dtype)
 
         def place(i: Array, j: Array, entries: Array) -> Array:
             nonlocal array
@@ -190,29 +190,3 @@ class Transposed(Rates):
 
     def row_sums(self) -> Array:
         return self.matvec(self.ones)
-
-
-@pytree
-class Rescaled(Rates):
-    """R times two powers of two, one `before` the product and one `after` it."""
-
-    factorises = False
-
-    rates: Rates
-    before: Array
-    after: Array
-
-    @property
-    def terms(self) -> int:
-        return self.rates.terms
-
-    def matvec(self, v: Array) -> Array:
-        # Without the barriers, XLA may merge the factors, which are apart to stay in range.
-        return self.after * barrier(self.rates.matvec(barrier(self.before * v)))
-
-    def matvecs(self, x: Array) -> Array:
-        before, after = self.before[..., None], self.after[..., None]
-        return after * barrier(self.rates.matvecs(barrier(before * x)))
-
-    def row_sums(self) -> Array:
-        return self.after * barrier(self.before * self.rates.row_sums())

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, largest_of, stack, where
+from .._core import Downstream
 from .factors import PivotRule
 from .rates import Rates
 from .rounding import Rounding
@@ -28,6 +29,14 @@ class Iterates(NamedTuple):
     vectors: Wide
     ratios: Wide
     dominant: Array
+
+    @property
+    def positive(self) -> Wide:
+        return self.vectors[:, 0]
+
+    @property
+    def from_dominant(self) -> Wide:
+        return self.vectors[:, 1]
 
 
 class Solved(NamedTuple):
@@ -71,7 +80,9 @@ class Resolvent:
     def __init__(
         self, states: States, rates: Rates, stored: Array, rounding: Rounding, origin: Array
     ) -> None:
-        self.states, self.rates, self.rounding = states, rates.widened(), rounding
+        self.states = states
+        self.rates = rates.widened()
+        self.rounding = rounding
         # Comparisons take a subnormal number for zero, so the origin is never one.
         self.origin = jnp.where(origin == 0, 0, origin)
         self.gap = Wide.of(self.origin) - Wide.exact(stored)
@@ -86,11 +97,13 @@ class Resolvent:
         return full_like(top, 0), top
 
     def solve(self, t: Wide, old: Iterates) -> Solved:
-        v, diagonal = old.vectors[:, 0], self.states.only(self.gap + t, 1)
+        v = old.positive
+        diagonal = self.states.only(self.gap + t, 1)
         factors = self.rates.factor(PivotRule.of_diagonal(diagonal))
         x = factors.solve(stack([v, where(old.dominant, v), diagonal * v], 1))
         above = self.states.all(factors.pivots > 0)
-        below, scale = v[:, None] / x[:, :2], x[:, 2] / x[:, 0]
+        below = v[:, None] / x[:, :2]
+        scale = x[:, 2] / x[:, 0]
         new = Iterates(x[:, :2].normalized(), stack([below[:, 0], scale], 1), old.dominant)
         return Solved(new, above, above, below, scale)
 
@@ -107,7 +120,9 @@ class Resolvent:
         """
         states, rounding, unit = self.states, self.rounding, at.solved.e
         estimate, solved = at.upper.in_unit(unit), at.solved.in_unit(unit)
-        room, v, scales = 8 * rounding.row, end.vectors[:, 0], end.ratios[:, 1]
+        room = 8 * rounding.row
+        v = end.positive
+        scales = end.ratios[:, 1]
         # Any class of states that rounding could make the dominant one sets the scale.
         contends = states.only(end.dominant | (scales * (2 * room) > end.ratios[:, 0]))
         scale = largest_of(scales.in_unit(unit), contends)
@@ -118,14 +133,15 @@ class Resolvent:
             diagonal = states.only((self.gap + t) * (1 - side * room), 1)
             factors = self.rates.factor(PivotRule.of_diagonal(diagonal))
             w = factors.solve(where(end.dominant | (side > 0), v))
-            fallback = where(side > 0, v, end.vectors[:, 1])
+            fallback = where(side > 0, v, end.from_dominant)
             w = states.only(where(done & states.all(factors.pivots > 0), w, fallback))
             error = side * rounding.row
             ratios = self.rates.matvec(w) / w * (1 + error) - self.gap * (1 - error)
             return self._unsaturated(largest_of(side * ratios.in_unit(unit), w > 0))
 
         below, upper = lax.map(bound, jnp.array([-1, 1], solved.dtype))
-        lower, resolution = jnp.maximum(-below, 0), self.resolution.in_unit(unit)
+        lower = jnp.maximum(-below, 0)
+        resolution = self.resolution.in_unit(unit)
         # Flushing to zero must not lower an upper bound.
         upper = jnp.maximum(upper, rounding.tiny)
         value = jnp.clip(jnp.where(estimate > 16 * resolution, estimate, 0), lower, upper)
@@ -133,9 +149,8 @@ class Resolvent:
         narrow = upper - lower <= rounding.tolerance * size + 64 * resolution
         return jnp.stack([lower, value, upper]), unit, narrow
 
-    def downstream(self, t: Wide, end: Iterates) -> Wide:
-        """A positive h, and the shifted rows after that H-transform, for `Problem.left_rule`."""
-        return stack([full_like(self.gap, 1), self.gap + t], 1)
+    def downstream(self, t: Wide, end: Iterates) -> Downstream:
+        return Downstream(full_like(self.gap, 1), self.gap + t)
 
     def _unsaturated(self, bound: Array) -> Array:
         """`Wide.in_unit` saturates, and a saturated bound is none."""

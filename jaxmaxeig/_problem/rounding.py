@@ -14,6 +14,10 @@ def at_least(x: Any, y: Any) -> Any:
     return jnp.maximum(x, y) if isinstance(x, Array) or isinstance(y, Array) else max(x, y)
 
 
+def at_most(x: Any, y: Any) -> Any:
+    return jnp.minimum(x, y) if isinstance(x, Array) or isinstance(y, Array) else min(x, y)
+
+
 def widest(eps: float) -> float:
     """The relative width that a bracket is promised to have at most: 1e-8 in float64."""
     return eps**0.512
@@ -52,9 +56,10 @@ class Rounding:
         that is too coarse for a useful bracket, and then the tested one."""
         counted = (self.roundings(self.n) + 16) * (self.division / 2)
         proved = (counted + self.n + self.terms) * (self.eps / 2)
-        useful, tested = proved <= self.eps**0.545, self._tested
-        chosen = jnp.where(useful, proved, 0) if isinstance(useful, Array) else useful and proved
-        return at_least(tested, chosen)
+        is_useful = proved <= self.eps**0.545
+        if isinstance(is_useful, Array):
+            return at_least(self._tested, jnp.where(is_useful, proved, 0))
+        return at_least(self._tested, proved if is_useful else 0)
 
     @property
     def _tested(self) -> Any:
@@ -73,7 +78,7 @@ class Rounding:
     @property
     def solve_tolerance(self) -> Any:
         """The same for a bracket that has the allowance of a solve at both ends."""
-        return at_least(self.tolerance, -at_least(-self.widest, -16 * self.solve))
+        return at_least(self.tolerance, at_most(self.widest, 16 * self.solve))
 
 
 class Bracket(NamedTuple):

@@ -14,6 +14,7 @@ from .._arithmetic.products import fold, length
 from .._plumbing import pytree
 from .._plumbing.platform import on_cpu
 from .classes import Classes
+from .factors import PivotRule
 
 
 @pytree
@@ -27,6 +28,10 @@ class States:
 
     def only(self, x: Number, fill: float = 0) -> Number:
         return x if self.mask is None else where(self.mask, x, full_like(x, fill))
+
+    def with_slack(self, slack: Number) -> PivotRule:
+        """The pivots of D - R with these row sums. A masked state stands alone."""
+        return PivotRule.of_slack(self.only(slack, 1))
 
     def among(self, states: Array | None) -> Self:
         """The same, with reductions that see only these states. None stands for all."""

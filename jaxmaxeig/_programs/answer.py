@@ -12,7 +12,7 @@ from .._derivatives.rule import attach
 from .._forms.generator import rates_of
 from .._plumbing.batching import over_leading_axes, vmap_as_leading_axis
 from .._plumbing.control import jvp_of_moving
-from .._plumbing.host import is_eager, is_staging
+from .._plumbing.host import is_eager, untraced
 from .._plumbing.modes import with_placeholders
 from .._plumbing.placement import beside_its_arguments, committed_device
 from .._problem import Point
@@ -32,7 +32,7 @@ def answer(question: Question, given: Inputs) -> Any:
 
     eager = is_eager(given.leaves)
     # Under `grad` alone, the values can still be read.
-    known = given if eager or is_staging() else lax.stop_gradient(given)
+    known = untraced(given)
     given = replace(given, nonnegative=known.matrix._is_nonnegative())
     if not (eager or is_eager(known)):
         irreducible = given.mask is None and rates_of(known.matrix)._is_irreducible()

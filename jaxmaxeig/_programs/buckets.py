@@ -32,7 +32,8 @@ def padded(given: Inputs) -> Inputs:
     entries = sum(x.size for x in leaves if not jnp.issubdtype(x.dtype, jnp.integer))
     power = max(1 << (n - 1).bit_length(), 16)
     step = power if count <= LENGTHS[0] and entries * (power / n) ** 2 <= SMALL else power // 16
-    matrix = None if step == 1 or entries > MEDIUM else given.matrix._padded(extra := -n % step)
+    extra = -n % step
+    matrix = None if step == 1 or entries > MEDIUM else given.matrix._padded(extra)
     if matrix is None:
         return given
     mask = np.arange(n + extra) < n if given.mask is None else grown(given.mask, extra)

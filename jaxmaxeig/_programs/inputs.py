@@ -66,7 +66,9 @@ def _negated(result: Eigenpair) -> Eigenpair:
         # A zero rate should not print as -0.
         return jnp.where(x == 0, jax.lax.stop_gradient(abs(x) + x) - x, -x)
 
-    past = result.history
-    history = past and History(*map(minus, (past.estimate, past.shift, past.upper, past.lower)))
+    history = result.history
+    if history is not None:
+        swapped = history.estimate, history.shift, history.upper, history.lower
+        history = History(*map(minus, swapped))
     value, lower, upper = map(minus, (result.value, result.upper, result.lower))
     return replace(result, value=value, lower=lower, upper=upper, history=history)

@@ -26,6 +26,26 @@ from .inputs import Inputs, Ranks
 HANDFUL = 8
 
 
+class _Member(NamedTuple):
+    """The caller's input, and the solution as far as it is `known`."""
+
+    given: Inputs
+    known: Progress | None
+
+
+class _Entered(NamedTuple):
+    problem: Problem
+    options: Options
+    known: Progress | None
+
+
+class _Solved(NamedTuple):
+    """The `result` goes back to the caller's terms, and what is `internal` does not."""
+
+    result: Any
+    internal: Any
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def at_once(
     question: Question, with_point: bool, ranks: Ranks, given: Inputs
@@ -34,9 +54,10 @@ def at_once(
         wanted = replace(options, left=options.left or with_point)
         solution = follow(question.route, problem, question.start(problem, wanted), wanted)
         point = _refined(problem, question.point(problem, solution)) if with_point else None
-        return question.result(problem, solution, options), point, solution.postponed
+        return _Solved(question.result(problem, solution, options), point), solution.postponed
 
-    return _each_chunk(question, solve, ranks, given, None)
+    result, point = _each_chunk(question, solve, ranks, given, None)
+    return result, point
 
 
 def by_stages(
@@ -102,9 +123,10 @@ def _stage(question: Question, ranks: Ranks, given: Inputs, solution: Progress |
     """The result after one more stage, the solution, and each member's next place in the route."""
 
     def solve(problem: Problem, options: Options, known: Any) -> Any:
-        start = known or question.start(problem, options)
-        found = one_stage(question.route, problem, start, options)
-        return question.result(problem, found[0], options), found, found[0].postponed
+        start = question.start(problem, options) if known is None else known
+        found, following = one_stage(question.route, problem, start, options)
+        result = question.result(problem, found, options)
+        return _Solved(result, (found, following)), found.postponed
 
     return _each_chunk(question, solve, ranks, given, solution)
 
@@ -114,9 +136,9 @@ def _point(
 ) -> Point:
     def solve(problem: Problem, _: Options, known: Progress) -> Any:
         point = question.point(problem, known)
-        return None, _refined(problem, point) if refine else point, known.postponed
+        return _Solved(None, _refined(problem, point) if refine else point), known.postponed
 
-    return _each_chunk(question, solve, ranks, given, solution)[1]
+    return _each_chunk(question, solve, ranks, given, solution).internal
 
 
 def _refined(problem: Problem, point: Point) -> Point:
@@ -124,21 +146,27 @@ def _refined(problem: Problem, point: Point) -> Point:
 
 
 def _each_chunk(
-    question: Question, solve: Callable[..., Any], ranks: Ranks, given: Inputs, solution: Any
-) -> Any:
-    def chunk_size(entered: tuple[Problem, Options, Any]) -> int:
-        return question.chunk_size(entered[0])
+    question: Question,
+    solve: Callable[[Problem, Options, Any], tuple[_Solved, Array]],
+    ranks: Ranks,
+    given: Inputs,
+    solution: Any,
+) -> _Solved:
+    """`solve` also says which members it has postponed."""
 
-    def enter(member: tuple[Inputs, Any]) -> Any:
-        return *member[0].inward(), member[1]
+    def enter(member: _Member) -> _Entered:
+        return _Entered(*member.given.inward(), member.known)
 
-    def leave(member: tuple[Inputs, Any], solved: Any) -> Any:
-        return solved[0] and member[0].outward(solved[0]), solved[1]
+    def solved(chunk: _Entered, room: Room | None) -> tuple[_Solved, Array]:
+        return solve(prepared(chunk.problem), replace(chunk.options, room=room), chunk.known)
 
-    def solved(chunk: tuple[Problem, Options, Any], room: Room | None) -> tuple[Any, Array]:
-        problem, options, known = chunk
-        *found, postponed = solve(prepared(problem), replace(options, room=room), known)
-        return found, postponed
+    def leave(member: _Member, found: _Solved) -> _Solved:
+        if found.result is None:
+            return found
+        return found._replace(result=member.given.outward(found.result))
+
+    def chunk_size(entered: _Entered) -> int:
+        return question.chunk_size(entered.problem)
 
     ranks += tuple(x.ndim - solution.status.ndim for x in jax.tree.leaves(solution))
-    return in_chunks(enter, solved, leave, chunk_size, (given, solution), ranks)
+    return in_chunks(enter, solved, leave, chunk_size, _Member(given, solution), ranks)

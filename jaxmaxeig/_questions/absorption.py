@@ -11,16 +11,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arithmetic import Wide
-from .._arithmetic.arrays import concatenate, where
+from .._arithmetic.arrays import concatenate, gathered, where
 from .._arithmetic.bits import is_nonzero
-from .._core import Options, Progress, Result, Status
+from .._core import Options, Progress, Result, Status, is_ok
+from .._core.status import first_of
 from .._derivatives import rewards
 from .._methods.auto.round_off import despite_round_off
 from .._methods.method import Stage, factorises, only_multiplies
 from .._methods.pipeline import first_status
+from .._methods.rewards import lifetimes
 from .._plumbing import pytree
 from .._problem.paths import Paths
-from .._problem.rewards import Rewarded, gathered, lifetimes
+from .._problem.rewards import Rewarded
 from .question import Question
 
 
@@ -60,7 +62,8 @@ def _in_floats(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     if Q.rewards is not None:
         b = concatenate([b, Q.columns], 1)
     solved = Q.factors().solve(b)
-    time, t = solved[:, 0], solved[:, -Q.columns.shape[1] :]
+    time = solved[:, 0]
+    t = solved[:, -Q.columns.shape[1] :]
     good = Q.all(Q.stored <= 0) & _is_in_range(Q, time)
     if Q.rewards is not None:
         paying = Q.states[:, None] & is_nonzero(Q.columns).any(0)
@@ -71,17 +74,19 @@ def _in_floats(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
 def _with_traps(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     """For a chain with traps, from which it is never killed. A faint killing everywhere makes the
     solves possible, and the pattern says which rewards are infinite."""
-    faint = rewards.faint_killing(Q)
-    factors = replace(Q, stored=Q.stored - faint).factors()
+    faint = Q.trap_killing
+    factors = Q.killed_at(faint).factors()
     paths = Paths.of(Q, factors)
 
     def solve(b: Array) -> tuple[Array, Array]:
         finite, endless = _fates(Q, paths, b)
         t = time = where(finite, factors.solve(where(finite, b)))
-        lost, good = t * t * faint, finite
+        lost = t * t * faint
+        good = finite
         if Q.rewards is not None:
             time = where(finite, factors.solve(where(finite, Q.ones)))
-            lost, good = factors.solve(t) * faint, _has_digits(Q, t[:, None], time)[:, 0]
+            lost = factors.solve(t) * faint
+            good = _has_digits(Q, t[:, None], time)[:, 0]
         good = Q.all(~finite | good & (lost <= Q.rounding.eps / 4 * t)) & _is_in_range(Q, time)
         return jnp.where(endless, jnp.inf, t), good
 
@@ -93,12 +98,12 @@ def _with_traps(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
 def _in_wide(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     """An infinitesimal killing everywhere shows which rewards are infinite."""
     dtype = Q.stored.dtype
-    wide: Any = Q.widened()
-    wide = replace(wide, stored=wide.stored - Wide.infinitesimal(dtype))
+    wide = Q.widened().killed_at(Wide.infinitesimal(dtype))
     factors = wide.factors()
 
     def solve(b: Array) -> tuple[Array, ...]:
-        t = factors.solve(exact := Wide.exact(b))
+        exact = Wide.exact(b)
+        t = factors.solve(exact)
         vague = wide.solve_error(factors, exact, t) > t * (64 * Q.rounding.solve_tolerance)
         finite = t.e < Wide.infinitesimal(dtype, -0.5).e
         overflowed = ~Q.all(~finite | (t.rounded() < jnp.inf))
@@ -106,8 +111,11 @@ def _in_wide(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
 
     b = Q.columns if Q.rewards is None else concatenate([Q.only(Q.ones)[:, None], Q.columns], 1)
     t, overflowed, sharp = _each_column(solve, b)
-    status = jnp.where(sharp.all(0), Status.OK, Status.ILL_CONDITIONED)
-    status = jnp.where(Q.all(factors.pivots > 0), status, Status.NOT_M_MATRIX)
+    status = first_of(
+        (~Q.all(factors.pivots > 0), Status.NOT_M_MATRIX),
+        (~sharp.all(0), Status.ILL_CONDITIONED),
+        otherwise=Status.OK,
+    )
     asked = slice(-Q.columns.shape[1], None)
     fields = dict(t=t[:, asked], overflowed=overflowed[asked], trapped=t[:, 0] == jnp.inf)
     return found.update(found.pending, status=status, **fields)
@@ -161,7 +169,8 @@ def _jumps(Q: Rewarded, time: Array) -> Array:
 
 def _has_digits(Q: Rewarded, t: Array, time: Array) -> Array:
     """The same for each entry of the columns t. One near the end of the range need not have any."""
-    rounding, largest = Q.rounding, t.max(0)
+    rounding = Q.rounding
+    largest = t.max(0)
     lost = (_jumps(Q, time) * Q.size)[:, None] * jnp.maximum(largest, 1) * rounding.tiny
     floor = rounding.tiny**0.88 * jnp.minimum(largest, 1)
     return (lost <= rounding.eps * t + floor) & (largest < jnp.inf)
@@ -178,16 +187,17 @@ def _as_means(
 
 def _result(Q: Rewarded, found: Gathered, options: Options) -> Means:
     status = jnp.where(found.status == Status.NO_PERRON, Status.NEGATIVE_RATE.value, found.status)
-    t, faults = Q.in_mask(found.t), {Status.OVERFLOW: found.overflowed}
+    t = Q.in_mask(found.t)
+    faults = {Status.OVERFLOW: found.overflowed}
     if Q.rewards is not None:
         faults[Status.NEGATIVE_RATE] = Q.in_mask(Q.rewards < 0).any(0)
         faults[Status.NOT_FINITE] = Q.in_mask(~jnp.isfinite(Q.rewards)).any(0)
     statuses = jnp.broadcast_to(status, t.shape[1:])
     for cause, seen in faults.items():
-        statuses = jnp.where(seen & (status == 0), cause.value, statuses)
+        statuses = jnp.where(seen & is_ok(status), cause.value, statuses)
     if Q.targets is not None:
         t = jnp.where(Q.targets, 1, jnp.where(Q.all(Q.stored <= 0), jnp.minimum(t, 1), t))
-    t = jnp.where(statuses == 0, t, jnp.nan)
+    t = jnp.where(is_ok(statuses), t, jnp.nan)
     return Means(t[:, 0] if Q.rewards is None else t, statuses, status)
 
 
@@ -198,7 +208,7 @@ def _point(Q: Rewarded, found: Gathered) -> rewards.Known:
 
 
 def _models(Q: Rewarded, known: rewards.Known, result: Means) -> Means:
-    t = rewards.differentiable(Q, known, result.statuses == 0)
+    t = rewards.differentiable(Q, known, is_ok(result.statuses))
     return replace(result, values=t.reshape(result.values.shape))
 
 

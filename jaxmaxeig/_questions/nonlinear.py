@@ -66,7 +66,8 @@ def _by_a_probe(problem: MapProblem, solution: Solution, options: Options) -> So
 
 def _by_another_start(problem: MapProblem, solution: Solution, options: Options) -> Solution:
     """With no help from the Jacobian, v stands only if averaged steps lead back to it."""
-    v, doubtful = _vector(solution), is_doubtful(problem, solution)
+    v = _vector(solution)
+    doubtful = is_doubtful(problem, solution)
     asked = (solution.upper - solution.lower) / solution.value
 
     def is_apart(w: Array) -> Array:

@@ -6,17 +6,14 @@ the left vector and the derivatives.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Wide
-from .._arithmetic.arrays import full_like, stack, where
-from .._core import PENDING, Eigenpair, Options, Solution, Status
-from .._derivatives import implicit
-from .._derivatives.rule import differentiable, fields_of, harmless
+from .._arithmetic.arrays import where
+from .._core import PENDING, Downstream, Eigenpair, Options, Solution, Status
+from .._derivatives import reproduction
 from .._methods.auto.bisection import bisection
 from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, left_by_products
 from .._methods.auto.noda import noda
@@ -34,8 +31,7 @@ from .._methods.method import (
 )
 from .._methods.pipeline import prepared, result_of
 from .._plumbing import if_any
-from .._plumbing.modes import broadcasting
-from .._problem import Eigentriple, Problem, transposed
+from .._problem import Problem, transposed
 from .._problem.pencil import NextGeneration, Pencil
 from .question import Question
 from .threshold import by_threshold
@@ -50,37 +46,39 @@ def _has_negative_F(pencil: Problem) -> Array:
     return pencil.signed | ~pencil.all(pencil.stored >= 0)
 
 
-def _screened(pencil: Any, solution: Solution, options: Options) -> Solution:
+def _screened(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     minus_V = prepared(pencil.transitions)
     status = jnp.where(_has_negative_F(pencil) | minus_V.signed, Status.NO_PERRON, PENDING)
     status = jnp.where(pencil.finite & minus_V.finite, status, Status.NOT_FINITE)
     return solution.update(~solution.ok, status=status)
 
 
-def _by_products_if_good(pencil: Any, solution: Solution, options: Options) -> Solution:
+def _by_products_if_good(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     """Where elimination is dear, keep an answer by products if it is as good."""
     solution = _screened(pencil, solution, options)
     found = follow(BY_PRODUCTS, pencil, solution, options)
     good = found.ok & (found.upper - found.lower < pencil.rounding.eps**0.65 * found.lower)
-    for x in (found.vector, found.left)[: 1 + options.left]:
+    for x in [found.vector, found.left] if options.left else [found.vector]:
         good &= pencil.min(pencil.relative(x)) > pencil.rounding.safe_min
     return where(good, replace(found, multiplied=good), solution)
 
 
-def _in_floats(pencil: Any, solution: Solution, options: Options) -> Solution:
+def _in_floats(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     solution = _screened(pencil, solution, options)
-    small, large = partial(_written_out, partial(follow, IN_FLOATS)), partial(_solved, noda)
+    small = partial(_written_out, partial(follow, IN_FLOATS))
+    large = partial(_solved, noda)
     return _if_in_range(small if _is_small(pencil) else large, pencil, solution, options)
 
 
-def _by_classes(pencil: Any, solution: Solution, options: Options) -> Solution:
+def _by_classes(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     found = _if_in_range(partial(_written_out, DENSE_CLASSES.run), pencil, solution, options)
     return where(DENSE_CLASSES.takes(pencil, solution), found, solution)
 
 
 def _if_in_range(stage: Run, pencil: Pencil, solution: Solution, options: Options) -> Solution:
     """With these sizes and the root far inside the float range, underflow is harmless."""
-    K, limit = NextGeneration.of(pencil), pencil.rounding.safe_min**-0.25
+    K = NextGeneration.of(pencil)
+    limit = pencil.rounding.safe_min**-0.25
     sizes = abs(pencil.transitions.diagonal), pencil.row_sums, K.factors.solve(pencil.ones)
     found = stage(K, solution, options)
     in_range = pencil.all(jnp.stack(sizes).max(0) < limit)
@@ -90,7 +88,8 @@ def _if_in_range(stage: Run, pencil: Pencil, solution: Solution, options: Option
 
 def _written_out(stage: Run, K: NextGeneration, solution: Solution, options: Options) -> Solution:
     """With its entries in sight, V^-1 F can be split into its classes."""
-    pencil, (problem, error) = K.pencil, K.written_out()
+    pencil = K.pencil
+    problem, error = K.written_out()
     usable = pencil.all(K.factors.pivots > 0) & (error < pencil.rounding.eps ** (1 / 3))
     found = stage(problem, solution.update(~usable, status=Status.ILL_CONDITIONED), options)
     found = replace(found, lower=found.lower * (1 - 2 * error), upper=found.upper * (1 + 2 * error))
@@ -100,7 +99,7 @@ def _written_out(stage: Run, K: NextGeneration, solution: Solution, options: Opt
     return replace(found, left=Wide.of(K.factors.solve_transposed(found.left.rounded())))
 
 
-def _in_wide(pencil: Any, solution: Solution, options: Options) -> Solution:
+def _in_wide(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     """Where V is singular, some never leave. A faint killing shows whether R0 depends on that."""
     minus_V = pencil.transitions
     faint = minus_V.faint_killing()
@@ -126,7 +125,8 @@ def _solved(
     """Run a stage, and widen its bracket by the error of the solves with V, and by how far V has
     `moved`."""
     pencil, pending = K.pencil, solution.pending
-    most, zeros = pencil.rounding.eps ** (1 / 3), jnp.zeros(pencil.stored.shape, K.error.dtype)
+    most = pencil.rounding.eps ** (1 / 3)
+    zeros = jnp.zeros(pencil.stored.shape, K.error.dtype)
     solution = solution.update(pending & ~(K.error < most), status=Status.ILL_CONDITIONED)
     regular = pencil.all(K.factors.pivots > 0)
     solution = solution.update(pending & ~regular, status=Status.NOT_M_MATRIX)
@@ -146,7 +146,7 @@ def _doubt(pencil: Pencil, found: Solution, error: Array) -> Array:
 
 
 def _as_r0(
-    pencil: Any, options: Options, dropped: Solution, flipped: Solution
+    pencil: Pencil, options: Options, dropped: Solution, flipped: Solution
 ) -> tuple[Solution, Array]:
     """Round-off is harmless if R0 does not depend on it. A vector that does is lost."""
     found, agree = between(pencil, options, dropped, flipped, dropped.value)
@@ -155,36 +155,34 @@ def _as_r0(
     return without_vectors(found, ~alike & (found.value > 0)), agree
 
 
-def _condition(pencil: Any, solution: Solution, options: Options) -> Solution:
+def _condition(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     """x is the vector of F / R0 - V, whose diagonal has rounded as much as F x / R0 and V have."""
-    pencil, x = pencil.without_round_off(False), solution.vector
+    pencil = pencil.without_round_off(False)
+    x = solution.vector
     births = where(x > 0, pencil.widened().infections(x) / (x * solution.value)).rounded()
     blur = births + abs(pencil.transitions.stored)
     breeding = transposed(pencil.infections, pencil.ones) > 0
-    return checked(_at_root(pencil, solution.value), solution, blur, breeding)
+    return checked(pencil.at_root(solution.value), solution, blur, breeding)
 
 
 def _is_doubtful(pencil: Problem, solution: Solution) -> Array:
     return is_doubtful(pencil, solution) & (solution.value > 0)
 
 
-def _at_root(pencil: Pencil, root: Array) -> Problem:
-    return pencil.at(jnp.where(root > 0, root, 1))
-
-
-def _left(stage: Stage, pencil: Any, solution: Solution, options: Options) -> Solution:
-    plain = _at_root(pencil, solution.value).plain()
+def _left(stage: Stage, pencil: Pencil, solution: Solution, options: Options) -> Solution:
+    plain = pencil.at_root(solution.value).plain()
     # Some may never leave.
     faint = pencil.transitions.faint_killing()
     rows = -plain.diagonal + jnp.maximum(faint, 2 * plain.rounding.row * abs(plain.diagonal))
-    downstream = Wide.of(stack([plain.ones, rows], 1))
+    downstream = Downstream(Wide.of(plain.ones), Wide.of(rows))
     return stage.run(plain, replace(solution, downstream=downstream), options)
 
 
-def _result(pencil: Any, solution: Solution, options: Options) -> Eigenpair:
+def _result(pencil: Pencil, solution: Solution, options: Options) -> Eigenpair:
     wrong_sign = jnp.where(_has_negative_F(pencil), Status.NEGATIVE_RATE, Status.NOT_M_MATRIX)
     solution = solution.update(solution.status == Status.NO_PERRON, status=wrong_sign)
-    ones, zero = pencil.ones, solution.value == 0
+    ones = pencil.ones
+    zero = solution.value == 0
 
     def sterile(v: Wide) -> Wide:
         """If R0 is 0, then F x may be 0 too. The states that lead to no infection serve instead."""
@@ -199,48 +197,9 @@ def _result(pencil: Any, solution: Solution, options: Options) -> Eigenpair:
     v = pencil.widened().infections(solution.vector)
     # Round-off in F leaves its like in F x.
     v = if_any(zero, sterile, where(~(v.m < 0), v))
-    left = solution.left and where(solution.value > 0, solution.left, Wide.of(ones * jnp.nan))
-    return result_of(pencil, replace(solution, vector=v, left=left), options)
-
-
-def _triple(pencil: Problem, solution: Solution) -> Eigentriple:
-    triple = Eigentriple.of(pencil, solution.update(solution.value == 0, status=Status.UNDERFLOW))
-    return replace(triple, all_mix=None) if pencil.rates.fills else triple
-
-
-def _models(pencil: Any, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
-    pencil = harmless(pencil, triple.sound).restricted()
-    shifted, null = _at_root(pencil, root := _root(pencil, triple)), _with_root_zero(triple)
-    _, x, y = differentiable(shifted, null, result.left_vector is not None)
-    v = jax.lax.stop_gradient(pencil).widened().infections(triple.f * triple.x)
-    size = where(v > 0, v, full_like(v, 1))
-    f = size * (pencil.unit(v).sum(0) / v.sum(0))
-    moved = implicit.image(pencil, 1 / size, triple.f, x)
-    return fields_of(result, replace(triple, value=root, f=f, x=moved, y=y))
-
-
-def _with_root_zero(triple: Eigentriple) -> Eigentriple:
-    return replace(triple, value=jnp.zeros_like(triple.value))
-
-
-@jax.custom_jvp
-def _root(pencil: Pencil, triple: Eigentriple) -> Array:
-    return triple.value
-
-
-@_root.defjvp
-@broadcasting()
-def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """R0 moves so that the root of F / R0 - V stays 0."""
-    (pencil, triple), root = primals, _root(*primals)
-
-    def growth(pencil: Pencil, z: Array) -> Array:
-        return differentiable(pencil.at(z), _with_root_zero(triple), False)[0]
-
-    z = jnp.where(root > 0, root, 1)
-    _, change = jax.jvp(lambda pencil: growth(pencil, z), (pencil,), tangents[:1])
-    _, slope = jax.jvp(partial(growth, pencil), (z,), (z,))
-    return root, -z * (change / slope)
+    if solution.left is not None:
+        solution = solution.update(~(solution.value > 0), left=Wide.of(ones * jnp.nan))
+    return result_of(pencil, replace(solution, vector=v), options)
 
 
 BY_PRODUCTS = Stage(by_threshold), Stage(partial(_left, Stage(left_by_products)), takes=lacks_left)
@@ -262,6 +221,6 @@ REPRODUCTION = Question(
         despite_round_off(*BY_PRODUCTS, compare=_as_r0)._replace(fits=only_multiplies),
     ),
     _result,
-    _triple,
-    _models,
+    reproduction.triple_of,
+    reproduction.models_of,
 )

@@ -38,7 +38,8 @@ class _Search(NamedTuple):
 
 
 def by_threshold(pencil: Pencil, solution: Solution, options: Options) -> Solution:
-    rounding, births = pencil.rounding, pencil.max(pencil.row_sums)
+    rounding = pencil.rounding
+    births = pencil.max(pencil.row_sums)
     leaving = pencil.max(abs(pencil.transitions.diagonal) + pencil.transitions.summed)
 
     def step(old: _Search) -> _Search:
@@ -50,9 +51,11 @@ def by_threshold(pencil: Pencil, solution: Solution, options: Options) -> Soluti
         low = jnp.where(found.upper + error < 0, jnp.maximum(old.low, old.c), old.low)
         high = jnp.where(found.lower - error > 0, jnp.minimum(old.high, old.c), old.high)
 
-        width, rise = found.upper - found.lower + 2 * error, found.value - old.rate
+        width = found.upper - found.lower + 2 * error
+        rise = found.value - old.rate
         slope = jnp.where(abs(rise) > 64 * width, rise / (old.c - old.last), old.slope)
-        root, margin = old.c - found.value / slope, 2 * width / slope
+        root = old.c - found.value / slope
+        margin = 2 * width / slope
         # Once the root is found, a step to each side of it proves that.
         aside = jnp.where(low < root - 2 * margin, root - margin, root + margin)
         c = jnp.where(abs(root - old.c) < 2 * margin, aside, root)
@@ -63,13 +66,16 @@ def by_threshold(pencil: Pencil, solution: Solution, options: Options) -> Soluti
         going = found.ok & ~(high - low <= 5 * margin) & (old.turn < LIMIT) & (births > 0)
         return _Search(c, low, high, old.c, found.value, slope, found.vector, old.turn + 1, going)
 
-    c, zero = jnp.where(births * leaving > 0, leaving / births, 1), jnp.zeros_like(births)
-    unknown, count = zero + jnp.nan, jnp.zeros_like(solution.steps)
+    c = jnp.where(births * leaving > 0, leaving / births, 1)
+    zero = jnp.zeros_like(births)
+    unknown = zero + jnp.nan
+    count = jnp.zeros_like(solution.steps)
     start = _Search(c, zero, 1 / zero, c, unknown, births, solution.vector, count, solution.pending)
     end = control.while_each(lambda search: search.going, step, start)
 
     barren = (births == 0) & (end.low > 0)
-    lower, upper = (1 - rounding.eps) / end.high, where(~barren, (1 + rounding.eps) / end.low)
+    lower = (1 - rounding.eps) / end.high
+    upper = where(~barren, (1 + rounding.eps) / end.low)
     value = where(~barren, jnp.clip(1 / (end.last - end.rate / end.slope), lower, upper))
     # If it grows faster than the infections could make it, V is at fault.
     grows = (end.high <= end.last) & (end.rate > 2 * end.last * births)

@@ -5,7 +5,9 @@
     modes.py        what they hand on, and how eigenvalues are ranked
     operators.py    the matrix and its shifted inverse, balanced by an H-transform
     ritz.py         the leading eigenvalues of either, with their errors
-    search.py       which shifts to try, so that none is missed and each keeps its digits
+    search.py       rounds of these, so that none is missed and each keeps its digits
+    coverage.py     what the rounds have found, and ruled out
+    poles.py        which shift to try next
     polish.py       the vectors' digits in unlikely states
     derivatives.py  how eigenvalues and vectors move
     questions.py    the three answers, of which result.py has the `Spectrum`

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import pad, where
-from .._core import Eigenpair, Options, Status
+from .._core import Eigenpair, Options, Status, is_ok
 from .._derivatives.rule import harmless, moving
 from .._forms.band.tridiagonal import Tridiagonal
 from .._forms.generator import Generator
@@ -76,7 +76,8 @@ def _linked(A: Levelled) -> tuple[Any, Array]:
 
     These are the rates then, and how far that moves the gap.
     """
-    share, killing = A.rounding.tiny**0.6, -A.stored
+    share = A.rounding.tiny**0.6
+    killing = -A.stored
     scale = lax.stop_gradient(where(killing.max() > 0, (A.rates.row_sums() + killing).max()))
     added = A.rates.apply(lambda r: where(r == 0, share * scale))
     moved = where(added.row_sums().max() > 0, 8 * share**0.5 * scale)
@@ -107,7 +108,9 @@ def _dual(A: Levelled, _: LevelledForm, perron: Eigenpair | None) -> Generator:
     rates = _linked(A)[0]
     rates = rates if perron is None else harmless(rates, _is_solved(perron))
     chain = rates.scaled(Wide.exp(_log_vector(A, perron)))
-    a, b, inner = chain.down[1:], chain.up[:-1], A.n - 2
+    a = chain.down[1:]
+    b = chain.up[:-1]
+    inner = A.n - 2
     return _chain(b[1:], a[:-1], pad(b[:1], 0, inner) + pad(a[-1:], inner, 0))
 
 
@@ -119,7 +122,8 @@ def _error(A: Levelled, perron: Eigenpair | None, gap: Array) -> Array:
     """
     if perron is None:
         return A.level.error(gap)
-    width, rate = perron.upper - perron.lower, -perron.lower
+    width = perron.upper - perron.lower
+    rate = -perron.lower
     usable = _is_solved(perron) & jnp.isfinite(perron.log_vector).all()
     logs = abs(where(usable, perron.log_vector))
     entries = jnp.fmin(where(width > 0, width / rate), A.rounding.widest)
@@ -132,10 +136,13 @@ def _gap(A: Levelled, form: LevelledForm, perron: Eigenpair | None, dual: Eigenp
     fixed, root, known = lax.stop_gradient((A, perron, dual))
     error = _error(fixed, root, known.upper)
     status = _status(fixed, root, known, error)
-    rates, log_v, gap = _linked(A)[0], _log_vector(A, perron), dual.value
-    sound = (status == 0) & jnp.isfinite(dual.vector[0])
+    rates = _linked(A)[0]
+    log_v = _log_vector(A, perron)
+    gap = dual.value
+    sound = is_ok(status) & jnp.isfinite(dual.vector[0])
 
-    real, eps = sound & (gap > 0), A.rounding.eps
+    real = sound & (gap > 0)
+    eps = A.rounding.eps
     v, size = _eigenvector(*harmless((rates, log_v, gap, dual.left_vector), real))
     noise = (error / known.upper + eps) / eps**0.35
     real &= abs(v).max() > size.max() * noise + A.rounding.tiny**0.9
@@ -149,7 +156,7 @@ def _gap(A: Levelled, form: LevelledForm, perron: Eigenpair | None, dual: Eigenp
         gap = _difference(rates, -A.stored, root, known.value, sound)
     lower, upper = known.lower - (error + A.level.moved), known.upper + (error + A.level.moved)
     lower, upper = jnp.where(lower >= 0, lower, 0), jnp.where(upper >= 0, upper, jnp.inf)
-    value = jnp.where(status == 0, known.value, jnp.nan)
+    value = jnp.where(is_ok(status), known.value, jnp.nan)
     value, lower, upper = (moving(x, gap, sound) for x in lax.stop_gradient((value, lower, upper)))
     return Eigenpair(
         value, vector, log_moduli(vector), None, lower, upper, known.steps, status, None
@@ -162,7 +169,7 @@ def _status(A: Levelled, perron: Eigenpair | None, dual: Eigenpair, error: Array
     status = jnp.where(dual.ok & ~narrow, Status.ILL_CONDITIONED, dual.status)
     if perron is not None:
         status = jnp.where(_is_solved(perron), status, perron.status)
-    blamed = (A.rates.negativity() < 0).any() & (status != 0) & (status != Status.NOT_FINITE)
+    blamed = (A.rates.negativity() < 0).any() & ~is_ok(status) & (status != Status.NOT_FINITE)
     return jnp.where(blamed, Status.NEGATIVE_RATE, status).astype(jnp.int32)
 
 
@@ -183,6 +190,9 @@ def _eigenvector(rates: Any, log_v: Array, gap: Array, g: Array) -> tuple[Array,
     """
     chain = rates.scaled(Wide.exp(log_v))
     first, last = chain.up[0] * g[0] / gap, chain.down[-1] * g[-1] / gap
-    risen, to_rise = pad(jnp.cumsum(g), 1, 0), pad(lax.cumsum(g, reverse=True), 0, 1)
-    early, late, v = risen + first, to_rise + last, jnp.exp(log_v)
+    risen = pad(jnp.cumsum(g), 1, 0)
+    to_rise = pad(lax.cumsum(g, reverse=True), 0, 1)
+    early = risen + first
+    late = to_rise + last
+    v = jnp.exp(log_v)
     return v * jnp.where(early < late, risen - first, last - to_rise), v * jnp.minimum(early, late)

@@ -20,11 +20,11 @@ from .._derivatives.rule import by_either, harmless, moving
 from .._derivatives.simple import Triple, simple
 from .._plumbing import pytree
 from .._problem import Factors, PivotRule, Point
+from .coverage import takes_whole
 from .levelled import Levelled
 from .modes import Modes, in_floats
 from .operators import Product
 from .polish import sizes_of, vouched
-from .search import takes_whole
 
 
 @pytree
@@ -79,7 +79,8 @@ def differentiable(given: Levelled, known: Known) -> Moved:
 
     A = replace(A, **harmless(dict(rates=A.rates, stored=A.stored, given=A.given), known.sound))
     moved = by_either(A.restricted(), known, rule(_by_either_operator), rule(_by_the_matrix))
-    right, left = _scaled(moved.right.T, h, X, sound), _scaled(moved.left.T, 1 / h, Y, sound)
+    right = _scaled(moved.right.T, h, X, sound)
+    left = _scaled(moved.left.T, 1 / h, Y, sound)
     return Moved(*(only_if(sound, x, given) for x in (moved.value, right, left)))
 
 
@@ -108,7 +109,7 @@ def _by_either_operator(A: Levelled, known: Known, h: Wide, mode: _Mode) -> Trip
     inverted = mode.sound & ~known.mixes
     pole, z = harmless((mode.pole, mode.levelled), inverted)
     rates, killing = harmless((A.rates, -A.stored), known.sound & ~known.mixes)
-    pivots = rates.factor(PivotRule.of_slack(A.only(killing + pole, 1))).pivots
+    pivots = rates.factor(A.with_slack(killing + pole)).pivots
     inverse = _Inverse(rates.scaled(h).factor(PivotRule.of_pivots(pivots)), pole)
     T = inverse.factors.dense() * pole if takes_whole(A) else _Complex(inverse)
     found = _simple(A, T, mode.known._replace(value=pole / (pole - z)), h, inverted)

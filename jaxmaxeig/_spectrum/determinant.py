@@ -28,7 +28,8 @@ def eigenvalue(chain: Chain, known: Array, unit: Array) -> Array:
 @eigenvalue.defjvp
 @broadcasting()
 def _jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (chain, _, unit), mu = primals, eigenvalue(*primals)
+    chain, _, unit = primals
+    mu = eigenvalue(*primals)
     (_, slope), (change, _) = jax.jvp(lambda x: _determinant(x, mu, unit), (chain,), tangents[:1])
     return mu, -unit * (change / slope)
 
@@ -39,7 +40,8 @@ def _determinant(chain: Chain, mu: Array, unit: Array) -> tuple[Array, Array]:
     def step(old: tuple[Array, ...], row: Chain) -> tuple[tuple[Array, ...], None]:
         a, b, killing = row
         S, P, dS, dP = old
-        S, dS = (killing - mu) * P + a * S, (killing - mu) * dP + a * dS - unit * P
+        S = (killing - mu) * P + a * S
+        dS = (killing - mu) * dP + a * dS - unit * P
         new = S, S + b * P, dS, dS + b * dP
         size = lax.stop_gradient(sum(map(abs, new)))
         return tuple(x / size for x in new), None

@@ -87,22 +87,24 @@ class LevelledForm(AboutChain):
     _static = ("plain", "wanted")
 
     def __init__(self, matrix: Matrix, wanted: Wanted) -> None:
-        chain, self.level = Generator._read(matrix, _below_greatest)
-        self.chain, self.wanted = chain._bare(), wanted
+        chain, self.level = Generator._read(matrix, _with_errors)
+        self.chain = chain._bare()
+        self.wanted = wanted
         self.plain = not isinstance(matrix, Generator)
 
     def _padded(self, extra: int) -> Matrix | None:
         chain = self.chain._padded(extra)
-        return chain and self._replace(chain=chain)
+        return None if chain is None else self._replace(chain=chain)
 
     def _problem(self, dtype: Any) -> Problem:
-        Q, level = self.chain._problem(dtype), Level(*jnp.asarray(self.level, dtype))
+        Q = self.chain._problem(dtype)
+        level = Level(*jnp.asarray(self.level, dtype))
         level = level._replace(top=level.top + self.wanted.shift)
         given = rates_of(self.chain)._problem(dtype).stored if self.plain else None
         return Levelled(Q.rates, Q.stored, level=level, given=given, wanted=self.wanted)
 
 
-def _below_greatest(sums: RowSums, _: None) -> tuple[Any, Any]:
+def _with_errors(sums: RowSums, _: None) -> tuple[Any, Any]:
     """The killing, and the fields of its `Level`."""
     xp, found = sums.high.__array_namespace__(), sums.levelled()
     lost = found.unsure + float(np.finfo(sums.high.dtype).eps) * found.killing

@@ -36,7 +36,8 @@ class Triples:
     @classmethod
     def unknown(cls, A: Levelled) -> Self:
         like = jnp.broadcast_to(A.stored[:1], (A.slots, *A.stored.shape[1:]))
-        zero, infinite = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
+        zero = jnp.zeros_like(like)
+        infinite = jnp.full_like(like, jnp.inf)
         vectors = Wide.of(A.ones[:, None] + zero)
         return cls(zero + 0j, infinite, zero, zero, vectors, vectors, jnp.stack([infinite] * 2))
 
@@ -128,8 +129,10 @@ def in_floats(vectors: Wide, z: Array) -> Array:
 def loss_of(A: Levelled, triples: Triples, origin: Array) -> Array:
     """The greatest error, relative to an eigenvalue's distance from the first one. That one's own
     size counts too, unless the matrix is plain, and so has no digits in a tiny root."""
-    z, errors = triples.z, triples.errors[: A.k]
-    values, apart = abs(origin + z), abs(z - z[0])
+    z = triples.z
+    errors = triples.errors[: A.k]
+    values = abs(origin + z)
+    apart = abs(z - z[0])
     first = values[0] if A.given is None else jnp.maximum(values[0], apart[min(1, A.n - 1)])
     # A tie has no digits to gain.
     needs = apart.at[0].set(first) + 1024 * A.rounding.eps * abs(z)

@@ -3,7 +3,6 @@
 Both are H-transformed by h, so that a reversible chain is symmetric. They multiply real columns.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -48,7 +47,8 @@ class Product(NamedTuple):
 
     def sizes(self, z: Array) -> Array:
         """What the residuals of the vectors are relative to."""
-        apart, fastest = abs(z - z[0]), abs(self.diagonal).max()
+        apart = abs(z - z[0])
+        fastest = abs(self.diagonal).max()
         distinct = apart > jnp.finfo(apart.dtype).eps ** 0.8 * fastest
         first = jnp.where(distinct.any(), jnp.where(distinct, apart, jnp.inf).min(), fastest)
         return jnp.maximum(abs(z), jnp.maximum(apart, first))
@@ -118,7 +118,7 @@ def factors_at(A: Problem, pole: Array, scale: Wide | None) -> Factors:
     scaled = A.rates if scale is None else A.rates.scaled(scale)
 
     def without_subtraction() -> Factors:
-        factors = A.rates.factor(PivotRule.of_slack(A.only(pole - A.stored, 1)))
+        factors = A.rates.factor(A.with_slack(pole - A.stored))
         return factors if scale is None else scaled.factor(PivotRule.of_pivots(factors.pivots))
 
     def with_subtraction() -> Factors:
@@ -138,7 +138,8 @@ def balancing(A: Problem, factors: Factors) -> tuple[Array, Array]:
     occupied = abs(factors.solve_transposed(A.only(A.ones)))
     state = where(jnp.arange(A.n) == occupied.argmax(), A.ones)
     column, row = abs(factors.solve(state)), abs(factors.solve_transposed(state))
-    right, left = column + floor * occupied.max(), row + floor * occupied
+    right = column + floor * occupied.max()
+    left = row + floor * occupied
     clipped = ~A.all((right == column) & (left == row))
     return A.only(jnp.sqrt(right) / jnp.sqrt(left), 1), clipped
 
@@ -147,7 +148,7 @@ def wide_balancing(A: Problem, states: Array) -> Wide:
     """The same in wide numbers, from one of these `states` in each class."""
     wide: Any = A.widened()
     faint = Wide.infinitesimal(A.stored.dtype)
-    factors = replace(wide, stored=wide.stored - faint).factors()
+    factors = wide.killed_at(faint).factors()
     ones: Number = full_like(wide.stored, 1)
     b = where(states, ones, ones * faint * faint)
     return A.only((factors.solve(b) / factors.solve_transposed(b)).sqrt(), 1)

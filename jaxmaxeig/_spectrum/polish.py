@@ -16,7 +16,6 @@ from .._arithmetic.arrays import where
 from .._arithmetic.products import matmul, matvec
 from .._arithmetic.real_form import partners, to_complex, to_real
 from .._plumbing import control
-from .._problem import PivotRule
 from .levelled import Levelled
 from .modes import Modes, Triples, in_floats
 from .operators import Product
@@ -33,8 +32,10 @@ def vouched(A: Levelled, modes: Modes, mixed: float) -> Array:
 
     A near neighbour magnifies a residual. One within the relative distance `mixed` is ignored.
     """
-    z, sizes = modes.triples.z, _distances(modes.triples.z)
-    apart, ignored = abs(z - z[:, None]), mixed * jnp.minimum(sizes, abs(modes.origin + z))
+    z = modes.triples.z
+    sizes = _distances(modes.triples.z)
+    apart = abs(z - z[:, None])
+    ignored = mixed * jnp.minimum(sizes, abs(modes.origin + z))
     distinct = apart > jnp.maximum(ignored, 16 * modes.triples.errors)
     nearest = jnp.where(distinct, apart, jnp.inf).min(0)
     errors = modes.triples.doubts * jnp.maximum(sizes / nearest, 1)
@@ -59,7 +60,8 @@ def sizes_of(A: Levelled, modes: Modes) -> tuple[Array, Array]:
 def corrected(A: Levelled, modes: Modes) -> Triples:
     """After a step of Newton's method on each vector. If that is large, the vector has failed."""
     triples, eps = modes.triples, A.rounding.eps
-    z, h = triples.z, modes.scale[:, None]
+    z = triples.z
+    h = modes.scale[:, None]
     M = Product.of(A, A.as_given()[1], modes.scale).dense()
     sizes = _distances(z)
     alone = (abs(z - z[:, None]) <= eps**0.3 * sizes).sum(0) == 1
@@ -93,10 +95,20 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
+class _Groups(NamedTuple):
+    """The modes that are still `going` wait for a pole of their size."""
+
+    vectors: Array
+    residual: Array
+    going: Array
+
+
 def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
     """One pole serves the eigenvalues of about one size."""
     A, unit = given.in_unit()
-    triples, h, eps = modes.triples, modes.scale[:, None], A.rounding.eps
+    triples = modes.triples
+    h = modes.scale[:, None]
+    eps = A.rounding.eps
     z, sizes = (x / unit for x in sizes_of(given, modes))
     rough = jnp.pad(is_rough(A, triples.doubts), [(0, 0), (0, A.slots - A.k)])
     rough = wanted & (rough | partners(rough, z))
@@ -104,18 +116,18 @@ def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
     def significant(vectors: Wide, balanced: Wide, rough: Array) -> Array:
         return in_floats(where(~rough | (abs(in_floats(balanced, z)) > eps**0.64), vectors), z)
 
-    def group(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        vectors, residual, rough = carry
+    def group(old: _Groups) -> _Groups:
+        vectors, residual, rough = old
         size = sizes[rough.argmax()]
         members = rough & (sizes >= size / 64) & (sizes <= size * 64)
         members |= jnp.arange(A.slots) == rough.argmax()
         new = _iterated(A, z, size / 16, vectors, members)
-        return new.vectors, jnp.where(members, new.residual, residual), rough & ~members
+        return _Groups(new.vectors, jnp.where(members, new.residual, residual), rough & ~members)
 
     right = significant(triples.right, triples.right / h, rough[0])
     left = significant(triples.left, triples.left * h, rough[1])
-    start = jnp.stack([right, left]), jnp.full_like(triples.doubts, jnp.inf), rough.any(0)
-    vectors, residual, _ = control.while_loop(lambda carry: carry[-1].any(), group, start)
+    start = _Groups(jnp.stack([right, left]), jnp.full_like(triples.doubts, jnp.inf), rough.any(0))
+    vectors, residual, _ = control.while_going(group, start)
     # Levelling may have made a plain matrix's eigenvalues far larger.
     doubts = 4 * residual * jnp.fmax(unit * abs(z) / _distances(triples.z), 1)
     better = rough & (doubts < triples.doubts)
@@ -129,8 +141,9 @@ def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
 
 
 def _iterated(A: Levelled, z: Array, pole: Array, start: Array, members: Array) -> _Iterate:
-    factors = A.rates.factor(PivotRule.of_slack(A.only(pole - A.stored, 1)))
-    values, eps = pole / (pole - z), A.rounding.eps
+    factors = A.rates.factor(A.with_slack(pole - A.stored))
+    values = pole / (pole - z)
+    eps = A.rounding.eps
     # The vectors that would outgrow each one.
     stronger = abs(values)[:, None] > (1 + eps**0.5) * abs(values)
 

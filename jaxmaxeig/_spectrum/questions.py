@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._arithmetic.arrays import where
 from .._arithmetic.products import over
 from .._arithmetic.real_form import to_complex
-from .._core import Eigenpair, Options, Result, Status
+from .._core import Eigenpair, Options, Result, Status, is_ok
 from .._derivatives.rule import moving
 from .._methods.pipeline import prepared
 from .._plumbing import pytree
@@ -34,14 +34,15 @@ class Timescales(Result):
 
 
 def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
-    values, errors = modes.origin + moved.z, modes.triples.errors[: A.k]
+    values = modes.origin + moved.z
+    errors = modes.triples.errors[: A.k]
     sizes = abs(lax.stop_gradient(values))
     if A.given is not None:
         # A plain matrix has no digits in an eigenvalue that is far smaller than its root.
         others = where(jnp.arange(A.slots) < 2, abs(modes.origin + modes.triples.z))
         sizes = jnp.maximum(sizes, others.max())
     status = _status(A, modes, has_digits(errors, sizes, A.n).all())
-    ok = status == 0
+    ok = is_ok(status)
     errors += _moved_by_levelling(A, modes) + A.rounding.eps * abs(lax.stop_gradient(values))
     right, left = (
         unit_columns(x, ok & sharp) for x, sharp in zip(moved[1:], _vouched(A, modes), strict=True)
@@ -51,8 +52,10 @@ def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
 
 
 def _timescales(A: Levelled, modes: Modes, moved: Moved) -> Timescales:
-    z, errors = moved.z, modes.triples.errors[: A.k]
-    root, errors = modes.origin + z[0].real, errors[1:] + errors[0]
+    z = moved.z
+    errors = modes.triples.errors[: A.k]
+    root = modes.origin + z[0].real
+    errors = errors[1:] + errors[0]
     # By modulus, this is the root less each modulus.
     margins = Order.of(A, root).keys(z[1:] - z[0])
     known = lax.stop_gradient(margins)
@@ -67,22 +70,24 @@ def _timescales(A: Levelled, modes: Modes, moved: Moved) -> Timescales:
         status = _status(A, modes, accurate)
         times = over(jnp.ones_like(margins), margins)
     times = jnp.where(known > 0, times, jnp.inf)
-    return Timescales(jnp.where(status == 0, times, jnp.nan), status)
+    return Timescales(jnp.where(is_ok(status), times, jnp.nan), status)
 
 
 def _in_steps(root: Array, margins: Array, values: Array, errors: Array) -> Array:
     """1 / log(root / |values|). A mode whose eigenvalue passes for 0 is gone after one step."""
-    near, gone = 2 * margins < root, abs(values) <= errors
+    near = 2 * margins < root
+    gone = abs(values) <= errors
     small = -jnp.log1p(-jnp.where(near, margins, root / 2) / root)
     large = jnp.log(root / abs(jnp.where(near | gone, root / 2, values)))
     return where(~gone, over(jnp.ones_like(small), jnp.where(near, small, large)))
 
 
 def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
-    gap, error = (moved.z[0] - moved.z[1]).real, modes.triples.errors[:2].sum()
+    gap = (moved.z[0] - moved.z[1]).real
+    error = modes.triples.errors[:2].sum()
     accurate = has_digits(error, lax.stop_gradient(gap), A.n)
     status = _status(A, modes, accurate & _has_perron_pair(A, modes))
-    ok = status == 0
+    ok = is_ok(status)
     error += _moved_by_levelling(A, modes).sum()
     lower = jnp.where(ok, jnp.maximum(gap - error, lax.stop_gradient(-gap) + gap), 0)
     upper = jnp.where(ok, gap + error, jnp.inf)

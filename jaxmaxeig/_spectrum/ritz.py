@@ -4,7 +4,7 @@ To first order, an error is |y|'|r| / |y'x| for the vectors x and y and the resi
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,11 +44,13 @@ def of_whole(
     sort: Callable[[Array, Array, Array], Array],
 ) -> Candidates:
     """`sort(z, reach, usable)` puts the eigenvalues in order."""
-    eps, M = A.rounding.eps, (whole := T.dense())
+    eps = A.rounding.eps
+    M = whole = T.dense()
     terms = abs(M)
     if deflation is not None:
         P = deflation.dense()
-        M, terms = matmul(P, matmul(M, P)), matmul(abs(P), matmul(terms, abs(P)))
+        M = matmul(P, matmul(M, P))
+        terms = matmul(abs(P), matmul(terms, abs(P)))
     unit = jnp.maximum(terms.max(), A.rounding.tiny)
     M, terms = M / unit, terms / unit
     skew = abs(M - M.T).max()
@@ -82,7 +84,8 @@ def of_whole(
         r, s = matmul(whole, X) - times(X, values), matmul(whole.T, Y) - times(Y, values)
     vectors = _vectors(T, z, X, Y, r * T.slope(z), s * T.slope(z))
     triples = Triples(z, errors, reach, condition, *vectors)
-    settled, masked = symmetric | True, ~usable[first]
+    settled = symmetric | True
+    masked = ~usable[first]
     return Candidates(triples, reach, unit, symmetric, settled, jnp.int32(1), skewed, masked)
 
 
@@ -118,6 +121,15 @@ class _Verdict(NamedTuple):
     norm: Array
 
 
+class _Spaces(NamedTuple):
+    """The right space and the `latest` one, each as its Ritz pairs and its leading vectors."""
+
+    turn: Array
+    right: tuple[Ritz, Array]
+    latest: tuple[Ritz, Array]
+    going: Array
+
+
 def of_krylov_space(
     A: Levelled, T: Product | Inverse, deflation: Deflation, goal: Goal, vectors: bool
 ) -> Candidates:
@@ -132,31 +144,36 @@ def of_krylov_space(
         verdict = _judged(A, T, goal, ritz, vectors)
         return ~verdict.settled & ~verdict.crawls
 
-    def space(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def space(old: _Spaces) -> _Spaces:
         """The right space, and then the left one if that is needed. Both share this code."""
-        turn, _, right, (_, start) = carry
+        first = old.turn == 0
+        _, start = old.latest
 
         def product(X: Array) -> Array:
             return control.cond(
-                turn == 0, lambda: deflation(T.times(X)), lambda: deflation(T.times(X, True), True)
+                first, lambda: deflation(T.times(X)), lambda: deflation(T.times(X, True), True)
             )
 
-        new = block_krylov(product, start, rank, going, goal.norm)
-        verdict = _judged(A, T, goal, new[0], vectors)
-        again = (turn == 0) & ~new[0].symmetric & (verdict.wanted & verdict.converged).any()
-        return turn + 1, again, where(turn == 0, new, right), new
+        ritz, X = block_krylov(product, start, rank, going, goal.norm)
+        verdict = _judged(A, T, goal, ritz, vectors)
+        again = first & ~ritz.symmetric & (verdict.wanted & verdict.converged).any()
+        return _Spaces(old.turn + 1, where(first, (ritz, X), old.right), (ritz, X), again)
 
     start = deflation(where(T.states[:, None], scattered(A.n, p, A.stored) - 0.5))
     blank = Ritz.none(start), start
-    first = jnp.int32(0), jnp.array(True), blank, blank
-    _, _, (ritz, X), (other, Y) = control.while_loop(lambda carry: carry[1], space, first)
+    end = control.while_going(space, _Spaces(jnp.int32(0), blank, blank, jnp.array(True)))
+    ritz, X = end.right
+    other, Y = end.latest
 
-    verdict, values = _judged(A, T, goal, ritz, vectors), ritz.values[:p]
+    verdict = _judged(A, T, goal, ritz, vectors)
+    values = ritz.values[:p]
     z, reach = T.to_z(values, rounding.eps * verdict.norm)
     Y = control.cond(ritz.symmetric, lambda: X, lambda: _matched(Y, other.values[:p], X, values))
     r = T.residuals(X, z)
     s = control.cond(ritz.symmetric, lambda: r, lambda: T.residuals(Y, z, True))
-    x, y, overlap = moduli(X, z), moduli(Y, z), overlaps(Y, X, z)
+    x = moduli(X, z)
+    y = moduli(Y, z)
+    overlap = overlaps(Y, X, z)
     errors = (y * moduli(deflation(r), z) + x * moduli(deflation(s, True), z)).sum(0) / overlap
     condition = (x * y).sum(0) / overlap
     noise = rounding.noise * verdict.norm * T.slope(z)
@@ -172,7 +189,8 @@ def _judged(A: Levelled, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: 
     eps, values, residuals = A.rounding.eps, ritz.values, ritz.residuals
     norm = jnp.maximum(where(ritz.found, abs(values)).max(), goal.norm)
     z, _ = T.to_z(values, eps * norm)
-    slope, places = T.slope(z), jnp.arange(len(z))
+    slope = T.slope(z)
+    places = jnp.arange(len(z))
     spread = residuals * slope
     counts = ritz.found & ~goal.ignores(z, spread)
     keys = jnp.where(counts, goal.keys(z), jnp.inf)
@@ -180,7 +198,8 @@ def _judged(A: Levelled, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: 
     wanted = counts & (keys <= last)
 
     # What is too slow or too fast for this pole waits for another, unless it is exactly 0.
-    sharp, slow = T.is_sharp(z, norm), abs(z) < getattr(T, "pole", 0)
+    sharp = T.is_sharp(z, norm)
+    slow = abs(z) < getattr(T, "pole", 0)
     sharp |= slow & ((counts & slow & ~sharp).sum() <= goal.zeros)
     allowed = jnp.maximum(eps**0.85 * jnp.minimum(T.sizes(z), abs(z)) / slope, 8 * eps * norm)
     shrink = jnp.fmin(4 * residuals / abs(values - values[A.slots]), 1)
@@ -220,7 +239,8 @@ def _vectors(
         worst, size = (jnp.maximum(x, partners(x, z)) for x in (worst, size))
         return _or_infinite(where((worst != 0) | (size == 0), worst / size / T.sizes(z)))
 
-    h, inverse = T.h, 1 / T.h
+    h = T.h
+    inverse = 1 / T.h
     right, left = (Wide.of(where(T.states[:, None], Z)) for Z in (X, Y))
     doubts = jnp.stack([doubt(h, X, r), doubt(inverse, Y, s)])
     return right * h[:, None], left * inverse[:, None], doubts

@@ -13,14 +13,15 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, where
 from .._core import PENDING, Options, Status
 from .._methods import pipeline
-from .._methods.method import Stage
+from .._methods.method import Stage, factorises
 from .._problem.paths import closed_classes
+from .coverage import takes_whole
 from .levelled import Levelled
 from .modes import Modes, Order, Triples, in_floats, loss_of, picked
 from .operators import Deflation, Product, wide_balancing
 from .polish import corrected, is_rough, polished
 from .ritz import Goal, of_krylov_space, of_whole
-from .search import searched, takes_whole
+from .search import searched
 
 # Up to so many states, the whole spectrum is the last resort.
 LAST_RESORT = 1024
@@ -32,7 +33,9 @@ def start(A: Levelled, options: Options) -> Modes:
     status = pipeline.first_status(A)
     status = jnp.where(status == Status.NO_PERRON, PENDING, status)
     status = jnp.where(A.size < A.k, Status.EMPTY_MASK.value, status)
-    no, zero, triples = A.finite & False, jnp.zeros_like(A.stored[0]), Triples.unknown(A)
+    no = A.finite & False
+    zero = jnp.zeros_like(A.stored[0])
+    triples = Triples.unknown(A)
     scale = full_like(Wide.of(A.stored), 1)
     flags = dict.fromkeys(["inverted", "clipped", "cut", "stalled", "skewed"], no)
     return Modes(status, triples, zero, zero + jnp.inf, scale, steps=0 * status, **flags)
@@ -70,7 +73,8 @@ def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
 def _by_products(A: Levelled, modes: Modes, options: Options) -> Modes:
     """For a graph that elimination would fill in. It usually mixes quickly."""
     chain, unit = A.in_unit()
-    order, no = Order.of(A, A.level.top / unit), modes.cut & False
+    order = Order.of(A, A.level.top / unit)
+    no = modes.cut & False
     goal = Goal(
         keys=lambda z: order.of_chain(z, 0, A.n),
         locked=jnp.zeros(0, unit.dtype),
@@ -200,10 +204,6 @@ def for_each_member(f: Callable[..., Any], A: Levelled, *others: Any) -> Any:
     return jax.vmap(f, -1, -1)(A, *others) if A.stored.ndim > 1 else f(A, *others)
 
 
-def _eliminates(A: Levelled) -> bool:
-    return A.rates.factorises
-
-
 def _multiplies(A: Levelled) -> bool:
     return not takes_whole(A) and (A.rates.fills or not A.rates.factorises)
 
@@ -224,10 +224,10 @@ def _last_resort(A: Levelled) -> bool:
 ROUTE = (
     Stage(partial(_each, _directly), takes_whole, always=True),
     Stage(partial(_each, _by_products), _multiplies, _is_open_chain),
-    Stage(partial(_each, _in_floats), _eliminates, _is_open_chain),
-    Stage(partial(_each, _in_wide), _eliminates, _was_clipped),
+    Stage(partial(_each, _in_floats), factorises, _is_open_chain),
+    Stage(partial(_each, _in_wide), factorises, _was_clipped),
     Stage(partial(_each, _directly), _last_resort),
     Stage(partial(_each, _corrected), _can_be_corrected, _is_skewed),
-    Stage(partial(_each, _polished), _eliminates, _has_rough_vectors),
+    Stage(partial(_each, _polished), factorises, _has_rough_vectors),
     Stage(partial(_each, _unbalanced), _inverts_in_part, _has_lost_vectors),
 )

@@ -66,7 +66,8 @@ class Banded(Matrix):
             rows, columns = (slice(max(s, 0), self.n + min(s, 0)) for s in (k, -k))
             return Part(bands[..., self.upper + k, columns], rows, columns)
 
-        bands, offsets = np.asarray(self.bands), range(-self.upper, self.lower + 1)
+        bands = np.asarray(self.bands)
+        offsets = range(-self.upper, self.lower + 1)
         return Entries(bands[..., self.upper, :], [part(k) for k in offsets if 0 < abs(k) < self.n])
 
     def _problem(self, dtype: Any) -> Problem:
@@ -75,10 +76,8 @@ class Banded(Matrix):
             above, diagonal, below = pad(bands, 1 - self.upper, 1 - self.lower)
             down, up = pad(below[:-1], 1, 0), pad(above[1:], 0, 1)
             return Problem(TridiagonalRates(down, up, self.lower), diagonal)
-        longer, shifts = (
-            pad(bands[::-1], self.lower, self.upper, 1),
-            jnp.arange(len(bands), dtype="u4"),
-        )
+        longer = pad(bands[::-1], self.lower, self.upper, 1)
+        shifts = jnp.arange(len(bands), dtype="u4")
         rows = jax.vmap(lambda band, k: cut(band, k, self.n), out_axes=1)(longer, shifts)
         return Problem(BandRates(rows, self.lower).with_rows(rows), bands[self.upper])
 
@@ -123,10 +122,9 @@ class BandRates(Rates):
         edges = pad(is_nonzero(self.rows), w - self.lower, w - self.upper, 1)
 
         def searched(_: Array) -> Array:
-            n, above = len(edges), pad(edges[:, :w:-1], w, 0)
-            up = jax.vmap(lambda band, d: cut(band, d, n), (1, 0), 1)(
-                above, jnp.arange(w, dtype="u4")
-            )
+            above = pad(edges[:, :w:-1], w, 0)
+            shifts = jnp.arange(w, dtype="u4")
+            up = jax.vmap(lambda band, d: cut(band, d, len(edges)), (1, 0), 1)(above, shifts)
             return classes_of(edges[:, :w], up)
 
         apart = ~(edges[1:, w - 1] & edges[:-1, w + 1]).all(0)
@@ -149,17 +147,23 @@ def _eliminate(band: BandRates, rule: PivotRule) -> Triangular:
     Row k + lower enters as row k leaves, so the sweep ends in spare states.
     """
     lower, upper, width = band.lower, band.upper, band.terms
-    rows, slack = pad(band.rows, 0, lower), rule.padded(0, lower).slack
+    rows = pad(band.rows, 0, lower)
+    slack = rule.padded(0, lower).slack
 
     def step(held: Any, given: Any) -> tuple[Any, Triangular]:
-        window, slack = concatenate([held, take(given[:2], None)])
-        top, column = window[0], window[1:, :1]
+        entering, diagonal = given
+        window, slack = concatenate([held, take(entering, None)])
+        top = window[0]
+        column = window[1:, :1]
         out = top[1 : upper + 1].sum(0) if upper else full_like(top[0], 0)
-        pivot = rule.pivot(slack[0], given[2], out, top[0])
-        top, lost = over(top[1:], pivot), over(slack[0], pivot)
+        pivot = rule.pivot(slack[0], diagonal, out, top[0])
+        top = over(top[1:], pivot)
+        lost = over(slack[0], pivot)
         held = pad(window[1:, 1:] + column * top[None], 0, 1, 1), slack[1:] + column * lost[None]
         return held, Triangular(pivot, over(column[:, 0], pivot), top[:upper])
 
     i = np.arange(lower)[:, None]
     first = pad(rows[:lower], 0, lower, 1)[i, np.arange(width) + lower - i], slack[:lower]
-    return control.scan(step, first, (rows[lower:], slack[lower:], rule.diagonal))[1]
+    entering = rows[lower:], slack[lower:]
+    _, factors = control.scan(step, first, (entering, rule.diagonal))
+    return factors

@@ -48,8 +48,11 @@ class Bordered(Matrix):
         return self._replace(core=self.core._padded(extra), row=row, column=column)
 
     def _entries(self) -> Entries:
-        core, first, rest = self.core._entries(), np.zeros(self.n - 1, int), slice(1, None)
-        diagonal, parts = core.diagonal, list(core.parts)
+        core = self.core._entries()
+        first = np.zeros(self.n - 1, int)
+        rest = slice(1, None)
+        diagonal = core.diagonal
+        parts = list(core.parts)
         for border, place in (self.row, (first, rest)), (self.column, (rest, first)):
             if border is not None:
                 diagonal = diagonal + np.where(np.arange(self.n) == 0, border, 0)
@@ -57,7 +60,8 @@ class Bordered(Matrix):
         return Entries(diagonal, parts)
 
     def _problem(self, dtype: Any) -> Problem:
-        core, first = self.core._problem(dtype), jnp.arange(self.n) == 0
+        core = self.core._problem(dtype)
+        first = jnp.arange(self.n) == 0
         zeros = jnp.zeros(self.n, dtype)
         row, column = (zeros if x is None else x.astype(dtype) for x in (self.row, self.column))
         diagonal = core.diagonal + where(first, row + column)
@@ -99,7 +103,8 @@ class BorderedRates(Rates):
         first = _first(self.row)
         core = self.core.factor(rule.only(~first).leaking(self.column))
         visits = core.solve_transposed(self.row)
-        slack, loops = _gathered(visits, rule.slack), (visits * self.column).sum(0)
+        slack = _gathered(visits, rule.slack)
+        loops = (visits * self.column).sum(0)
         pivot = rule.pivot(slack, take(rule.diagonal, 0), full_like(loops, 0), loops)
         return BorderedFactors(where(first, pivot[None], core.pivots), core, visits, self.column)
 

@@ -24,14 +24,17 @@ def classes_of(down: Array, up: Array) -> Array:
 
     def backward(carry: Any, given: Any) -> tuple[Any, Array]:
         """The window has all paths between the next w states, which it lists from the last."""
-        (window, labels), (k, *edges) = carry, given
+        window, labels = carry
+        k, *edges = given
         paths = _with_state(window, *edges)
         label = jnp.where(paths[w, :w] & paths[:w, w], labels, k).max(0)
         return (paths[1:, 1:], concatenate([labels[1:], label[None]])), label
 
-    _, edges = control.scan(forward, nothing, pad((down, up), 0, w))
-    given = jnp.arange(n, dtype=jnp.int32), edges[0][w:], edges[1][w:]
-    return control.scan(backward, (nothing, nothing[0].astype(jnp.int32)), given, reverse=True)[1]
+    _, (out, into) = control.scan(forward, nothing, pad((down, up), 0, w))
+    given = jnp.arange(n, dtype=jnp.int32), out[w:], into[w:]
+    start = nothing, nothing[0].astype(jnp.int32)
+    _, labels = control.scan(backward, start, given, reverse=True)
+    return labels
 
 
 def _with_state(window: Array, out: Array, into: Array) -> Array:

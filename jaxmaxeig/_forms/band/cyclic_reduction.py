@@ -57,7 +57,8 @@ class Reduction(Factors):
 
     def _solve(self, b: Number) -> Number:
         w, _, count = self.stages[-1].inverse.shape[:3]
-        n, size = b.shape[0], w * count << len(self.stages) - 1
+        n = b.shape[0]
+        size = w * count << len(self.stages) - 1
         return _states(_solved(self.stages, _blocks(pad(b, 0, size - n), w)), n)
 
     def _solve_transposed(self, b: Number) -> Number:
@@ -67,7 +68,8 @@ class Reduction(Factors):
 @jax.jit
 def cyclic_reduction(band: Any, rule: PivotRule) -> Reduction:
     """`band` has the `rows`, `lower` and `upper` of `BandRates`."""
-    n, w = rule.slack.shape[0], max(band.lower, band.upper, 1)
+    n = rule.slack.shape[0]
+    w = max(band.lower, band.upper, 1)
     halvings = _halvings(band.rows, n // w)
     spare = -n % (w << halvings)
     rows = pad(pad(band.rows, 0, spare), 2 * w - band.lower, 2 * w - band.upper, 1)
@@ -137,7 +139,8 @@ def _bridged(blocks: Chain, before: Number, after: Number) -> Chain:
 
 
 def _solved(stages: tuple[Stage, ...], b: Number) -> Number:
-    (stage, *later), w = stages, b.shape[0]
+    stage, *later = stages
+    w = b.shape[0]
     if not later:
         return _solved_in_place(stage, b)
     leaving, staying = _alternate(b)

@@ -26,7 +26,8 @@ class Triangular(Factors):
     def _solve(self, b: Number) -> Number:
         def forward(passed: Number, given: Any) -> tuple[Number, Number]:
             # passed[d] is what the states so far have passed to the one d steps ahead.
-            column, x = given[0], given[1] + passed[0]
+            column, x = given
+            x = x + passed[0]
             return pad(passed[1:], 0, 1) + column[:, None] * x[None], x
 
         def backward(found: Number, given: Any) -> tuple[Number, Number]:
@@ -72,10 +73,15 @@ class BandFactors(Factors):
         def blank(method: Callable[..., Factors]) -> Factors:
             return jax.tree.map(jnp.zeros_like, jax.eval_shape(method, band, rule))
 
-        return by_platform(
-            lambda: cls((found := eliminate(band, rule)).pivots, found, blank(cyclic_reduction)),
-            lambda: cls((found := cyclic_reduction(band, rule)).pivots, blank(eliminate), found),
-        )
+        def sequential() -> Factors:
+            found = eliminate(band, rule)
+            return cls(found.pivots, found, blank(cyclic_reduction))
+
+        def shallow() -> Factors:
+            found = cyclic_reduction(band, rule)
+            return cls(found.pivots, blank(eliminate), found)
+
+        return by_platform(sequential, shallow)
 
     def _solve(self, b: Number) -> Number:
         return by_platform(lambda: self.sequential.solve(b), lambda: self.shallow.solve(b))

@@ -33,12 +33,15 @@ def solve_bordered_band(
     first = jnp.append(border[:width], jnp.stack([1, diagonal[0], rhs[0]]).astype(band.dtype))
 
     def eliminate(held: Array, new: Any) -> tuple[Array, Array]:
-        window = jnp.concatenate([held, new[0][None]])
+        entering, bordering = new
+        window = jnp.concatenate([held, entering[None]])
         best = jnp.argmax(abs(window[:, 0]))
-        top, rest = window[best], window.at[best].set(window[0])[1:]
+        top = window[best]
+        rest = window.at[best].set(window[0])[1:]
         top = top / nonzero(top[0], diagonal)
         rest = rest - rest[:, :1] * top
-        return jnp.column_stack([rest[:, 1:width], rest[:, width] * new[1], rest[:, width:]]), top
+        held = jnp.column_stack([rest[:, 1:width], rest[:, width] * bordering, rest[:, width:]])
+        return held, top
 
     held = jnp.concatenate([alone[:lower], first[None]])
     held, tops = control.scan(eliminate, held, (rows, border[width : width + steps]))
@@ -46,20 +49,22 @@ def solve_bordered_band(
     x0 = held[:, -1].sum() / nonzero(held[:, -2].sum(), diagonal)
 
     def substitute(known: Any, new: Any) -> tuple[Any, Array]:
-        (ahead, beyond), (top, leaving) = known, new
+        ahead, beyond = known
+        top, leaving = new
         x = top[-1] - top[-2] * x0 - top[width] * beyond - (top[1:width] * ahead).sum()
         ahead = jnp.concatenate([x[None], ahead])
         return (ahead[:-1], beyond + leaving * ahead[-1]), x
 
     start = jnp.zeros(width - 1, band.dtype), jnp.zeros((), band.dtype)
-    _, x = control.scan(
-        substitute, start, (tops, border[width - 1 : width - 1 + steps]), reverse=True
-    )
+    leaving = border[width - 1 : width - 1 + steps]
+    _, x = control.scan(substitute, start, (tops, leaving), reverse=True)
     return jnp.concatenate([x0[None], x[lower:]])
 
 
 def solve_band(band: Array, lower: int, diagonal: Array, rhs: Array) -> Array:
     """The same with no border: a spare state takes its place."""
-    zeros, spare = jnp.zeros(len(rhs) + 1, rhs.dtype), diagonal[:1] + (diagonal[:1] == 0)
-    band, diagonal = pad(band, 1, 0), jnp.concatenate([spare, diagonal])
+    zeros = jnp.zeros(len(rhs) + 1, rhs.dtype)
+    spare = diagonal[:1] + (diagonal[:1] == 0)
+    band = pad(band, 1, 0)
+    diagonal = jnp.concatenate([spare, diagonal])
     return solve_bordered_band(band, lower, zeros, zeros, diagonal, pad(rhs, 1, 0))[1:]

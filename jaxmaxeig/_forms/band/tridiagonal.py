@@ -58,7 +58,8 @@ class Tridiagonal(Matrix):
 
     def _entries(self) -> Entries:
         lower, diagonal, upper = map(np.asarray, (self.lower, self.diagonal, self.upper))
-        early, late = slice(-1), slice(1, None)
+        early = slice(-1)
+        late = slice(1, None)
         return Entries(diagonal, [Part(lower, late, early), Part(upper, early, late)])
 
     def _problem(self, dtype: Any) -> Problem:
@@ -134,9 +135,11 @@ class TridiagonalRates(Rates):
 @jax.jit
 def _eliminate(rates: TridiagonalRates, rule: PivotRule) -> Triangular:
     def step(below: Any, row: Any) -> tuple[Any, Number]:
+        # From the state below, the weights of coming back and of being lost.
+        back, lost = below
         a, b, slack, diagonal = row
-        slack = slack + a * below[1]
-        pivot = rule.pivot(slack, diagonal, b, a * below[0])
+        slack = slack + a * lost
+        pivot = rule.pivot(slack, diagonal, b, a * back)
         return (over(b, pivot), over(slack, pivot)), pivot
 
     if rates.lower:

@@ -29,29 +29,39 @@ def dissect(graph: Any) -> Tree | None:
     """For a symmetric CSR pattern; None if it has no small separator."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    n, degree = graph.shape[0], np.diff(graph.indptr)
+    n = graph.shape[0]
+    degree = np.diff(graph.indptr)
     # A search would pass through a hub to everywhere, so the hubs are the first separator.
     separator = degree > max(10 * np.median(degree), 32, np.quantile(degree, 1 - 2 / math.sqrt(n)))
-    states, front, parent = np.arange(n), np.zeros(n, np.int64), np.array([-1])
+    states = np.arange(n)
+    front = np.zeros(n, np.int64)
+    parent = np.array([-1])
     first_round = True
-    while len(states := states[~separator]):
+    while not separator.all():
+        states = states[~separator]
         graph = _induced(graph, ~separator)
         part = _components(graph)
-        size, above = np.bincount(part), np.empty(part.max() + 1, np.int64)
+        size = np.bincount(part)
+        above = np.empty(part.max() + 1, np.int64)
         above[part] = front[states]
         own, parents = _fronts(size, above)
         front[states] = np.where(own < 0, above, own + len(parent))[part]
-        parent, large = np.append(parent, parents), size[part] > LEAF
+        parent = np.append(parent, parents)
+        large = size[part] > LEAF
         if not large.any():
             break
-        graph, states, part = _induced(graph, large), states[large], _renumbered(part[large])
+        graph = _induced(graph, large)
+        states = states[large]
+        part = _renumbered(part[large])
         separator = _separators(graph, part)
         if (np.bincount(part, separator) > np.maximum(np.bincount(part) / 20, LONGEST)).any():
             return None
         if first_round:
             # Searches are several times as fast if neighbours lie close in memory.
             order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-            graph, states, separator = graph[order][:, order], states[order], separator[order]
+            graph = graph[order][:, order]
+            states = states[order]
+            separator = separator[order]
         first_round = False
     return children_first(front, _binary(parent))
 
@@ -101,7 +111,8 @@ def _levels(graph: Any, sources: np.ndarray) -> np.ndarray:
     """Each state's distance from its part's source. One search starts at a state before all."""
     from scipy.sparse.csgraph import breadth_first_order
 
-    n, indices = graph.shape[0], np.append(graph.indices, sources.astype(graph.indices.dtype))
+    n = graph.shape[0]
+    indices = np.append(graph.indices, sources.astype(graph.indices.dtype))
     pointers = np.append(graph.indptr, len(indices)).astype(indices.dtype)
     joined = type(graph)((np.ones(len(indices)), indices, pointers), (n + 1, n + 1))
     order, previous = breadth_first_order(joined, n)
@@ -121,23 +132,29 @@ def _separators(graph: Any, part: np.ndarray) -> np.ndarray:
     level = _levels(graph, _best(level + 1 / (1 + degree), part))
     leads_on = np.maximum.reduceat(level[graph.indices], graph.indptr[:-1]) > level
     # In a tree a level falls apart into many branches. Go back to where a large one begins.
-    low, high = np.zeros_like(size), _sparsest_level(part, level, leads_on) + 1
-    tried, cut = high - 1, level == 0
+    low = np.zeros_like(size)
+    high = _sparsest_level(part, level, leads_on) + 1
+    tried = high - 1
+    cut = level == 0
     while (unsettled := high - low > 1).any():
         branch = _largest_branch(graph, part, unsettled[part] & (level >= tried[part]))
         large = 4 * np.bincount(part, branch) >= size
         cut = np.where(large[part], branch & (level == tried[part]), cut)
-        low, high = np.where(large, tried, low), np.where(unsettled & ~large, tried, high)
+        low = np.where(large, tried, low)
+        high = np.where(unsettled & ~large, tried, high)
         tried = (low + high) // 2
     return cut & (leads_on | (np.bincount(part, cut & leads_on) == 0)[part])
 
 
 def _sparsest_level(part: np.ndarray, level: np.ndarray, leads_on: np.ndarray) -> np.ndarray:
     """For each part, the level with the fewest states for the pairs that it separates."""
-    depth, size = level[_best(level, part)] + 1, np.bincount(part)
-    first, owner = np.cumsum(depth) - depth, np.repeat(np.arange(len(size)), depth)
+    depth = level[_best(level, part)] + 1
+    size = np.bincount(part)
+    first = np.cumsum(depth) - depth
+    owner = np.repeat(np.arange(len(size)), depth)
     slot = first[part] + level
-    cut, beyond = np.bincount(slot, leads_on), np.cumsum(size)[owner] - np.cumsum(np.bincount(slot))
+    cut = np.bincount(slot, leads_on)
+    beyond = np.cumsum(size)[owner] - np.cumsum(np.bincount(slot))
     before = size[owner] - beyond - cut
     lopsided = np.maximum(0.3 - np.minimum(before, beyond) / size[owner], 0)
     cost = cut / np.maximum(before * beyond, 1) + 1e3 * lopsided

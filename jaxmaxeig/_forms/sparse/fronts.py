@@ -22,15 +22,20 @@ class Fronts(NamedTuple):
 
     @classmethod
     def of(cls, graph: Any, tree: Tree) -> Self:
-        n, order, parent = len(tree.front), np.argsort(tree.front, kind="stable"), tree.parent
-        pivots, rank = np.bincount(tree.front, minlength=len(parent)), np.argsort(order)
+        n = len(tree.front)
+        order = np.argsort(tree.front, kind="stable")
+        parent = tree.parent
+        pivots = np.bincount(tree.front, minlength=len(parent))
+        rank = np.argsort(order)
         end, depth = np.cumsum(pivots), _depths(parent)
-        front, later = np.repeat(tree.front, np.diff(graph.indptr)), rank[graph.indices]
+        front = np.repeat(tree.front, np.diff(graph.indptr))
+        later = rank[graph.indices]
         links = (front * n + later)[later >= end[front]]
         links = links[np.argsort(depth[links // n], kind="stable")]
         by_depth = np.split(links, np.cumsum(np.bincount(depth[links // n], None, depth.max() + 1)))
         # A front's boundary is its own links and what its children's boundaries hand up.
-        keys, handed_up = [tree.front[order] * n + np.arange(n)], links[:0]
+        keys = [tree.front[order] * n + np.arange(n)]
+        handed_up = links[:0]
         for own in reversed(by_depth):
             keys.append(_distinct(np.append(own, handed_up)))
             front, later = np.divmod(keys[-1], n)
@@ -57,9 +62,11 @@ class Fronts(NamedTuple):
 
 
 def _depths(parent: np.ndarray) -> np.ndarray:
-    depth, above = np.zeros(len(parent), np.int16), parent
+    depth = np.zeros(len(parent), np.int16)
+    above = parent
     while (below := above >= 0).any():
-        depth, above = depth + below, np.where(below, parent[above], -1)
+        depth = depth + below
+        above = np.where(below, parent[above], -1)
     return depth
 
 

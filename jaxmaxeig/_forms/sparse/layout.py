@@ -56,7 +56,8 @@ class Layout(NamedTuple):
 
     def padded(self, extra: int) -> Self:
         """With so many more states. The numbers of entries and of continuations are rounded up."""
-        n, size = self.n, self.n + extra
+        n = self.n
+        size = self.n + extra
         more, longer = (-len(x) % (size // 2) for x in (self.slots, self.continued))
         columns = grown(np.insert(self.columns, [n] * extra, 0, 1), longer)
         larger = self._replace(columns=columns, continued=grown(self.continued, longer))

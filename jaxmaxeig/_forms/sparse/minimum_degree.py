@@ -33,16 +33,20 @@ def _elimination_tree(later: Any, most: float) -> tuple[list[list[int]], list[in
 
     One more state is the parent of all roots.
     """
-    n, neighbours, start = later.shape[0], later.indices.tolist(), later.indptr.tolist()
+    n = later.shape[0]
+    neighbours = later.indices.tolist()
+    start = later.indptr.tolist()
     children: list[list[int]] = [[] for _ in range(n + 1)]
     boundaries: dict[int, set[int]] = {}
-    sizes, work = [0] * (n + 1), 0
+    sizes = [0] * (n + 1)
+    work = 0
     for state in range(n):
         inherited = sorted(map(boundaries.pop, children[state]), key=len)
         boundary = inherited.pop() if inherited else set()
         boundary.update(neighbours[start[state] : start[state + 1]], *inherited)
         boundary.discard(state)
-        boundaries[state], sizes[state] = boundary, len(boundary)
+        boundaries[state] = boundary
+        sizes[state] = len(boundary)
         children[min(boundary, default=n)].append(state)
         work += len(boundary) ** 2
         if work > most:
@@ -58,11 +62,14 @@ def _amalgamated(children: list[list[int]], boundary: list[int]) -> tuple[np.nda
     """
 
     def tiles(pivots: int, rest: int) -> float:
-        size, panels = (pivots + rest) / TILE + 1, -(-pivots // TILE)
+        size = (pivots + rest) / TILE + 1
+        panels = -(-pivots // TILE)
         return panels * ((size - (panels - 1) / 2) ** 2 + 2)
 
     n = len(children) - 1
-    pivots, above, joined = [1] * (n + 1), list(range(n + 1)), list(range(n + 1))
+    pivots = [1] * (n + 1)
+    above = list(range(n + 1))
+    joined = list(range(n + 1))
     for state in range(n + 1):
         kept = []
         for child in sorted(children[state], key=boundary.__getitem__, reverse=True):
@@ -81,7 +88,8 @@ def _amalgamated(children: list[list[int]], boundary: list[int]) -> tuple[np.nda
             continue
         waiting = sorted((boundary[child], child) for child in children[state])
         while len(waiting) > 2:
-            (_, first), (size, second) = heapq.heappop(waiting), heapq.heappop(waiting)
+            _, first = heapq.heappop(waiting)
+            size, second = heapq.heappop(waiting)
             above[first] = above[second] = len(above)
             heapq.heappush(waiting, (size + 1, len(above)))
             above.append(state)

@@ -21,7 +21,7 @@ from ..._plumbing.platform import on_cpu
 from ..._problem import Factors, PivotRule
 from ..gauss_jordan import inverted
 from .panels import TILES
-from .plan import NONE, Plan, Steps
+from .plan import Plan, Steps, is_used
 from .schedule import CHUNK
 from .tiles import Tiles, reading, writing
 
@@ -83,12 +83,14 @@ def multifrontal(plan: Plan, values: Number, rule: PivotRule) -> Multifrontal:
 @partial(jax.jit, static_argnums=0)
 def _eliminated(quick: bool, plan: Plan, values: Number, rule: PivotRule) -> tuple[Number, Any]:
     """If `quick`, it skips the steps that are not used and, on a CPU, such pairs of strips."""
-    batch, in_cache = values.shape[1:], quick and on_cpu()
+    batch = values.shape[1:]
+    in_cache = quick and on_cpu()
 
     def eliminate(carry: Any, at: Steps) -> tuple[Any, Tiles]:
         pool, slack, pivots = carry
         wide, long = len(at.pivots), len(at.boundary)
-        heads, strips = jnp.arange(wide), wide + jnp.arange(long)
+        heads = jnp.arange(wide)
+        strips = wide + jnp.arange(long)
 
         def inherited(pool: Number, rows: Array, columns: Array) -> Number:
             return _inherited(_reshaped(pool, -1, *batch), at.rows[rows], at.columns[columns])
@@ -97,13 +99,15 @@ def _eliminated(quick: bool, plan: Plan, values: Number, rule: PivotRule) -> tup
         tiles = inherited(pool, rows, jnp.concatenate([heads, strips, at.panel]))
         own = gathered(values, at.slots)
         tiles = _reshaped(add_at(_reshaped(tiles, -1, *batch), at.places, own), *tiles.shape)
-        D, U, L = tiles[:wide], tiles[wide : wide + long], tiles[wide + long :]
+        D = tiles[:wide]
+        U = tiles[wide : wide + long]
+        L = tiles[wide + long :]
 
         local = fetch(replace(rule, slack=slack), at.pivots)
         out = add_at(full_like(D[:, 0], 0), at.panel, U.sum(2))
-        inverse, found = _inverted(D, local, out, at.pivots < NONE)
+        inverse, found = _inverted(D, local, out, is_used(at.pivots))
         upper = _times(inverse[at.panel], U)
-        if slack.shape[1]:
+        if rule.has_slack:
             slack = add_at(slack, at.boundary, _times(L, _times(inverse, local.slack)[at.panel]))
 
         area = D.shape[1] ** 2
@@ -115,7 +119,7 @@ def _eliminated(quick: bool, plan: Plan, values: Number, rule: PivotRule) -> tup
             lines = destination[:, None] // LINE + jnp.arange(area // LINE)
             return set_at(pool, lines.ravel(), _reshaped(S, -1, LINE, *batch))
 
-        chunks = (at.destination[::size] < NONE).sum()
+        chunks = is_used(at.destination[::size]).sum()
         pool = control.fori_loop(0, chunks, schur, pool) if in_cache else schur(0, pool)
         return (pool, slack, set_at(pivots, at.pivots, found)), Tiles(inverse, upper, L)
 
@@ -123,12 +127,14 @@ def _eliminated(quick: bool, plan: Plan, values: Number, rule: PivotRule) -> tup
         return jax.tree.map(lambda x: jnp.zeros((*shape, *batch), x.dtype), values)
 
     carry = zeros(plan.pool // LINE, LINE), rule.slack, full_like(zeros(rule.slack.shape[0]), 1)
-    carry, factors = control.varying(carry, values), []
+    carry = control.varying(carry, values)
+    factors = []
     for k, steps in enumerate(plan.steps):
         used = plan.length(k) if quick else None
         carry, tiles = writing(eliminate, carry, steps, plan.strips[k], values, used)
         factors.append(tiles)
-    return carry[2], tuple(factors)
+    _, _, pivots = carry
+    return pivots, tuple(factors)
 
 
 def _inherited(pool: Number, rows: Array, columns: Array) -> Number:

@@ -33,12 +33,14 @@ class Panels(NamedTuple):
     @classmethod
     def of(cls, fronts: Fronts) -> Self:
         # A second size of tile doubles the time to compile, which a small matrix would not repay.
-        wide, parent = (fronts.sizes > NARROW) & (fronts.operations > 1e7), fronts.parent
-        while not wide[above := parent[wide]].all():
-            wide[above] = True
+        wide = (fronts.sizes > NARROW) & (fronts.operations > 1e7)
+        parent = fronts.parent
+        while not wide[parent[wide]].all():
+            wide[parent[wide]] = True
         tile = np.where(wide, TILES[1], TILES[0])
         counts = np.maximum(-(-fronts.pivots // tile), 1)
-        (front, k), last = ranges(counts), np.cumsum(counts) - 1
+        front, k = ranges(counts)
+        last = np.cumsum(counts) - 1
         children = np.stack([np.where(k > 0, np.arange(len(k)) - 1, -1), np.full(len(k), -1)], 1)
         # A front's last child comes just before it.
         below = np.arange(len(parent) - 1)
@@ -68,7 +70,8 @@ class Entries(NamedTuple):
         i, j, panel = i[order], j[order], owner[np.minimum(i, j)[order]]
 
         def along(rank: np.ndarray) -> np.ndarray:
-            place, split = fronts.find(panels.front[panel], rank), panels.split[panel]
+            place = fronts.find(panels.front[panel], rank)
+            split = panels.split[panel]
             return place - np.where(place < split, panels.start[panel], split - panels.tile[panel])
 
         return cls(panel, along(i), along(j), slot[order])

@@ -20,16 +20,26 @@ class Pattern(Indices):
         pattern = cls(rows, columns, np.array([n]))
         return _remembered(pattern) if is_concrete(pattern.arrays) else pattern
 
+    @property
+    def rows(self) -> Any:
+        return self.arrays[0]
+
+    @property
+    def columns(self) -> Any:
+        return self.arrays[1]
+
+    @property
+    def n(self) -> int:
+        return int(self.arrays[2][0])
+
     @functools.cached_property
     def layout(self) -> Layout:
-        rows, columns, (n,) = self.arrays
-        return Layout.of(rows, columns, int(n))
+        return Layout.of(self.rows, self.columns, self.n)
 
     @functools.cached_property
     def mirror(self) -> Layout:
         """The layout of the transpose."""
-        rows, columns, (n,) = self.arrays
-        return Layout.of(columns, rows, int(n))
+        return Layout.of(self.columns, self.rows, self.n)
 
     @functools.cached_property
     def classes(self) -> PatternClasses | None:
@@ -37,8 +47,7 @@ class Pattern(Indices):
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
-        rows, columns, (n,) = self.arrays
-        graph = csr_array((np.ones(len(rows)), (rows, columns)), (n, n))
+        graph = csr_array((np.ones(len(self.rows)), (self.rows, self.columns)), (self.n, self.n))
         count, number = connected_components(graph, connection="strong")
         labels = np.unique(number, return_index=True)[1].astype(np.int32)[number]
         i, j = graph.tocoo().coords
@@ -50,8 +59,9 @@ class Pattern(Indices):
         """The states of its closed class, if there is just one, and that is not everything."""
         if self.classes is None:
             return None
-        labels, (rows, columns, _) = self.classes.labels, self.arrays
-        closed = ~np.isin(labels, labels[rows][labels[rows] != labels[columns]])
+        labels = self.classes.labels
+        source, target = labels[self.rows], labels[self.columns]
+        closed = ~np.isin(labels, source[source != target])
         return None if np.ptp(labels[closed]) else closed
 
     @property
@@ -68,19 +78,21 @@ class Pattern(Indices):
 
     def _plan(self, recurrent: bool) -> Plan | None:
         """An accelerator has a plan of its own."""
-        if (key := (recurrent, on_cpu())) not in self._plans:
-            states = self.recurrent if recurrent else np.ones(self.arrays[2][0], bool)
+        key = recurrent, on_cpu()
+        if key not in self._plans:
+            states = self.recurrent if recurrent else np.ones(self.n, bool)
             self._plans[key] = self._planned(states)
         return self._plans[key]
 
     def _planned(self, closed: Any) -> Plan | None:
         """For these states, which no entry leaves."""
-        (rows, columns, (n,)), (slots, lanes, *_) = self.arrays, self.layout
-        entry, number = np.full(lanes.size + n, -1), np.cumsum(closed, dtype=np.int32) - 1
-        entry[slots] = np.where(closed[rows], np.arange(len(slots)), -1)
-        used = np.flatnonzero(entry[: lanes.size] >= 0)
-        edges = number[rows[entry[used]]], number[columns[entry[used]]]
-        return plan(*edges, used, np.flatnonzero(closed))
+        off_diagonal = self.layout.columns.size
+        entry = np.full(off_diagonal + self.n, -1)
+        entry[self.layout.slots] = np.where(closed[self.rows], np.arange(len(self.rows)), -1)
+        used = np.flatnonzero(entry[:off_diagonal] >= 0)
+        number = np.cumsum(closed, dtype=np.int32) - 1
+        rows, columns = (number[ends[entry[used]]] for ends in (self.rows, self.columns))
+        return plan(rows, columns, used, np.flatnonzero(closed))
 
 
 # A loop over SciPy matrices brings the same pattern again and again.

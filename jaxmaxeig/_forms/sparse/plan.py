@@ -22,6 +22,10 @@ NONE = 2**30
 SHARED = 2**18
 
 
+def is_used(places: Any) -> Any:
+    return places < NONE
+
+
 class Steps(NamedTuple):
     """Arrays with the steps along the first axis. A step has a strip of pivots for each of its
     panels, and then all their strips of boundary.
@@ -89,12 +93,16 @@ def plan(rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, states: Any) 
     if at.shape.pool >= NONE:
         return None
     fronts = fronts._replace(order=states[fronts.order])
-    steps = tuple(_steps(fronts, panels, entries, at, tile) for tile in at.shape.rooms)
+    steps = tuple(_Tables(fronts, panels, at, tile).steps(entries) for tile in at.shape.rooms)
     used = np.array([at.step[panels.tile == tile].max() + 1 for tile in at.shape.rooms], np.int32)
-    work, clique = fronts.operations, 10 * fronts.sizes.max() > len(states)
-    fills = work > 2e8 and work > (5e3 if clique else 2e5) * len(rows)
     strips = tuple(at.shape.strips.values())
-    return Plan(steps, used if shared else None, strips, at.shape.pool, bool(fills))
+    return Plan(steps, used if shared else None, strips, at.shape.pool, _fills(fronts, len(rows)))
+
+
+def _fills(fronts: Fronts, entries: int) -> bool:
+    """Whether to try products first. A graph with a huge front usually mixes quickly."""
+    has_clique = 10 * fronts.sizes.max() > len(fronts.order)
+    return fronts.operations > max(2e8, (5e3 if has_clique else 2e5) * entries)
 
 
 def _ordered(rows: np.ndarray, columns: np.ndarray, n: int) -> Fronts | None:
@@ -114,52 +122,88 @@ def _ordered(rows: np.ndarray, columns: np.ndarray, n: int) -> Fronts | None:
     return fronts
 
 
-def _steps(fronts: Fronts, panels: Panels, entries: Entries, at: Schedule, t: int) -> Steps:
-    """For the tiles of width t."""
-    chosen, count, n = np.flatnonzero(panels.tile == t), at.shape.steps[t], len(fronts.order)
-    (wide, long, square, most), strips, address = at.shape.rooms[t], panels.strips, at.address
-    m, step, (slot, strip, pair, _) = strips[chosen], at.step[chosen], at.first[chosen].T
+class _Tables:
+    """For the `chosen` panels, whose tiles have the width t. An index k counts among those."""
 
-    def table(width: int, k: Any, place: Any, values: np.ndarray, blank: int) -> np.ndarray:
-        filled = np.full((count, width, *values.shape[1:]), blank, np.int32)
-        filled[step[k], place] = values
+    def __init__(self, fronts: Fronts, panels: Panels, at: Schedule, t: int) -> None:
+        self.fronts, self.panels, self.t = fronts, panels, t
+        self.address = at.address
+        self.count = at.shape.steps[t]
+        self.room = at.shape.rooms[t]
+        self.chosen = np.flatnonzero(panels.tile == t)
+        self.strips = panels.strips[self.chosen]
+        self.step = at.step[self.chosen]
+        # Where each panel, its strips and its pairs begin in their step.
+        self.slot, self.strip, self.pair, _ = at.first[self.chosen].T
+
+    def steps(self, entries: Entries) -> Steps:
+        states, rows, columns = self._strips()
+        pivots, boundary = map(np.copy, np.split(states, [self.room.panels], 1))
+        k, a = ranges(self.strips)
+        panel = self._table(self.room.strips, k, self.strip[k] + a, self.slot[k], 0)
+        start = self._starts()
+        pairs, destination = self._pairs()
+        own = self._own(entries)
+        return Steps(pivots, boundary, panel, start, rows, columns, pairs, destination, *own)
+
+    def _table(self, width: int, k: Any, place: Any, values: np.ndarray, blank: int) -> np.ndarray:
+        filled = np.full((self.count, width, *values.shape[1:]), blank, np.int32)
+        filled[self.step[k], place] = values
         return filled
 
-    # Strip 0 of a panel is its pivots.
-    k, a = ranges(m + 1)
-    own, place = chosen[k], np.where(a == 0, slot[k], wide + strip[k] + a - 1)
-    begin = np.where(a == 0, panels.start[own], panels.split[own] + (a - 1) * t)
-    listed = begin[:, None] + np.arange(t)
-    real = listed < np.where(a == 0, panels.split[own], panels.end[own])[:, None]
-    rank = fronts.keys[np.where(real, listed, 0)] % n
-    states = table(wide + long, k, place, np.where(real, fronts.order[rank], NONE), NONE)
-    rows, columns = np.full((2, count, wide + long, 2, t), -NONE, np.int32)
-    for c in range(2):
-        has = panels.children[own, c] >= 0
-        child = panels.children[own[has], c, None]
-        found = fronts.find(panels.front[child], rank[has]) - panels.split[child]
-        (piece, i), size = np.divmod(found, panels.tile[child]), panels.tile[child]
-        known, where = real[has] & (found >= 0), (step[k[has]], place[has], c)
-        row = address[child] + (piece * strips[child] * size + i) * size
-        rows[where] = np.where(known, row, -NONE)
-        columns[where] = np.where(known, piece * size**2 + i, -NONE)
+    def _starts(self) -> np.ndarray:
+        strips = np.bincount(self.step, self.strips, self.count)
+        counts = np.stack([np.full(self.count, self.room.panels), strips], 1)
+        return (np.cumsum(counts, 0) - counts).astype(np.int32)
 
-    k, a = ranges(m)
-    panel = table(long, k, strip[k] + a, slot[k], 0)
-    k, a = ranges(m**2)
-    pairs = table(square, k, pair[k] + a, (strip[k] + np.divmod(a, m[k])).T, 0)
-    destination = table(square, k, pair[k] + a, address[chosen[k]] + a * t * t, NONE)
+    def _strips(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The states of each strip, and their rows and columns in the children's complements."""
+        fronts, panels, t = self.fronts, self.panels, self.t
+        width = self.room.panels + self.room.strips
+        k, a = ranges(self.strips + 1)
+        own = self.chosen[k]
+        are_pivots = a == 0
+        place = np.where(are_pivots, self.slot[k], self.room.panels + self.strip[k] + a - 1)
+        begin = np.where(are_pivots, panels.start[own], panels.split[own] + (a - 1) * t)
+        end = np.where(are_pivots, panels.split[own], panels.end[own])
+        listed = begin[:, None] + np.arange(t)
+        real = listed < end[:, None]
+        rank = fronts.keys[np.where(real, listed, 0)] % len(fronts.order)
+        states = self._table(width, k, place, np.where(real, fronts.order[rank], NONE), NONE)
 
-    # The tiles of a step are those on the diagonal, those beside them, and those below them.
-    mine = np.flatnonzero(panels.tile[entries.panel] == t)
-    k = np.searchsorted(chosen, entries.panel[mine])
-    mine, k = (x[np.argsort(step[k], kind="stable")] for x in (mine, k))
-    (a, i), (b, j) = np.divmod(entries.row[mine], t), np.divmod(entries.column[mine], t)
-    tile = np.where(a + b == 0, slot[k], wide + long * (a > 0) + strip[k] + a + b - 1)
-    place = ranges(np.bincount(step[k]))[1]
-    given = (entries.slot[mine], 0), ((tile * t + i) * t + j, NONE)
-    own = (table(most, k, place, x, blank) for x, blank in given)
-    counts = np.stack([np.full(count, wide), np.bincount(step, m, count)], 1)
-    start = (np.cumsum(counts, 0) - counts).astype(np.int32)
-    pivots, boundary = map(np.copy, np.split(states, [wide], 1))
-    return Steps(pivots, boundary, panel, start, rows, columns, pairs, destination, *own)
+        rows, columns = np.full((2, self.count, width, 2, t), -NONE, np.int32)
+        for c in range(2):
+            has = panels.children[own, c] >= 0
+            child = panels.children[own[has], c, None]
+            found = fronts.find(panels.front[child], rank[has]) - panels.split[child]
+            known = real[has] & (found >= 0)
+            size = panels.tile[child]
+            piece, i = np.divmod(found, size)
+            row = self.address[child] + (piece * panels.strips[child] * size + i) * size
+            at = self.step[k[has]], place[has], c
+            rows[at] = np.where(known, row, -NONE)
+            columns[at] = np.where(known, piece * size**2 + i, -NONE)
+        return states, rows, columns
+
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        k, a = ranges(self.strips**2)
+        place = self.pair[k] + a
+        strips = (self.strip[k] + np.divmod(a, self.strips[k])).T
+        address = self.address[self.chosen[k]] + a * self.t**2
+        width = self.room.pairs
+        return self._table(width, k, place, strips, 0), self._table(width, k, place, address, NONE)
+
+    def _own(self, entries: Entries) -> tuple[np.ndarray, np.ndarray]:
+        """The tiles of a step are those on the diagonal, those beside them, and those below."""
+        t, room = self.t, self.room
+        mine = np.flatnonzero(self.panels.tile[entries.panel] == t)
+        k = np.searchsorted(self.chosen, entries.panel[mine])
+        by_step = np.argsort(self.step[k], kind="stable")
+        mine, k = mine[by_step], k[by_step]
+        a, i = np.divmod(entries.row[mine], t)
+        b, j = np.divmod(entries.column[mine], t)
+        off_diagonal = room.panels + room.strips * (a > 0) + self.strip[k] + a + b - 1
+        tile = np.where(a + b == 0, self.slot[k], off_diagonal)
+        _, place = ranges(np.bincount(self.step[k]))
+        slots = self._table(room.entries, k, place, entries.slot[mine], 0)
+        return slots, self._table(room.entries, k, place, (tile * t + i) * t + j, NONE)

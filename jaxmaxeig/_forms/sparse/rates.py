@@ -114,7 +114,8 @@ class SparseRates(Rates):
     def matvecs(self, x: Array) -> Array:
         """A row's columns are sorted, so a pass over two lanes reads mostly one part of x, which
         stays in the cache. A state's entries of x are fetched together."""
-        columns, sums = self._shared(self.columns), jnp.zeros((), x.dtype)
+        columns = self._shared(self.columns)
+        sums = jnp.zeros((), x.dtype)
         for k, lane in enumerate(columns):
             sums += self.values[k, ..., None] * gathered(x, lane)
             sums = jax.lax.optimization_barrier(sums) if k % 2 else sums

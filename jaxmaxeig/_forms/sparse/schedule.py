@@ -60,7 +60,10 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, panels: Panels, needs: np.ndarray, rooms: dict[int, Room]) -> Self:
-        step, first, steps, strips = np.empty(len(needs), np.int64), np.empty_like(needs), {}, {}
+        step = np.empty(len(needs), np.int64)
+        first = np.empty_like(needs)
+        steps = {}
+        strips = {}
         for tile, room in rooms.items():
             chosen = panels.tile == tile
             step[chosen], first[chosen] = _packed(_children(panels, chosen), needs[chosen], room)
@@ -106,7 +109,8 @@ def _room(tile: int, children: list[list[int]], needs: np.ndarray, shared: bool)
     height = [0] * (len(children) + 1)
     for k, (a, b) in enumerate(children):
         height[k] = max(height[a], height[b]) + 1
-    total, largest = needs.sum(0), needs.max(0).clip(1)
+    total = needs.sum(0)
+    largest = needs.max(0).clip(1)
     # With few steps beside the tree's height, the first and the last would be half empty. An
     # accelerator minds that less than it does another step.
     fewest = max(height)
@@ -123,11 +127,13 @@ def _room(tile: int, children: list[list[int]], needs: np.ndarray, shared: bool)
 def _packed(children: list[list[int]], needs: np.ndarray, room: Room) -> tuple[list, list]:
     """Each panel takes the first step after its children that has room for it."""
     used: dict[int, tuple[int, int, int, int]] = collections.defaultdict(lambda: (0, 0, 0, 0))
-    steps, first, leaf = [-1] * (len(children) + 1), [], 0
-    for k, ((a, b), (_, strips, pairs, entries)) in enumerate(
-        zip(children, needs.tolist(), strict=True)
-    ):
-        step = max(steps[a], steps[b]) + 1 or leaf
+    steps = [-1] * (len(children) + 1)
+    first = []
+    leaf = 0
+    for k, (_, strips, pairs, entries) in enumerate(needs.tolist()):
+        a, b = children[k]
+        is_leaf = a == b
+        step = leaf if is_leaf else max(steps[a], steps[b]) + 1
         while True:
             was = used[step]
             now = was[0] + 1, was[1] + strips, was[2] + pairs, was[3] + entries
@@ -135,7 +141,7 @@ def _packed(children: list[list[int]], needs: np.ndarray, room: Room) -> tuple[l
                 break
             step += 1
         steps[k], used[step] = step, now
-        leaf = step if a == b else leaf
+        leaf = step if is_leaf else leaf
         first.append(was)
     return steps[:-1], first
 
@@ -143,7 +149,8 @@ def _packed(children: list[list[int]], needs: np.ndarray, room: Room) -> tuple[l
 def _addresses(panels: Panels, step: np.ndarray) -> tuple[np.ndarray, int]:
     """Where each Schur complement begins in the pool, and the pool's size. It begins with zeros."""
     sizes = ((panels.tile * panels.strips) ** 2).tolist()
-    address, pool = [0] * len(sizes), _Pool(TILES[0] ** 2)
+    address = [0] * len(sizes)
+    pool = _Pool(TILES[0] ** 2)
     time = panels.tile * len(step) + step
     order = np.argsort(time, kind="stable")
     for together in np.split(order, np.flatnonzero(np.diff(time[order])) + 1):

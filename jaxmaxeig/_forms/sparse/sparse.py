@@ -47,17 +47,17 @@ class Sparse(Matrix):
 
     @property
     def n(self) -> int:
-        return int(self._pattern.arrays[2][0])
+        return self._pattern.n
 
     @property
     def rows(self) -> Any:
         """The row of each value."""
-        return self._pattern.arrays[0]
+        return self._pattern.rows
 
     @property
     def columns(self) -> Any:
         """The column of each value."""
-        return self._pattern.arrays[1]
+        return self._pattern.columns
 
     def with_values(self, values: Any) -> Self:
         """The same pattern with other values, which may be traced or batched."""
@@ -73,7 +73,8 @@ class Sparse(Matrix):
 
     def _has_one_closed_class(self) -> bool:
         """Where values vanish, the classes are not the pattern's."""
-        pattern, values = self._pattern, value_of(self.values)
+        pattern = self._pattern
+        values = value_of(self.values)
         if values is None or not is_concrete(pattern.arrays) or not self._is_large():
             return False
         links = (values > 0) & (values < np.inf) | (self.rows == self.columns)
@@ -99,7 +100,8 @@ class Sparse(Matrix):
     def _entries(self) -> Entries | None:
         if not is_concrete(self._pattern.arrays):
             return None
-        values, off = np.asarray(self.values), self.rows != self.columns
+        values = np.asarray(self.values)
+        off = self.rows != self.columns
         diagonal = summed(values[..., ~off], self.rows[~off], self.n).astype(values.dtype)
         return Entries(diagonal, [Part(values[..., off], self.rows[off], self.columns[off])])
 
@@ -128,7 +130,8 @@ class Packed(Matrix):
         matrix = cls(values, pattern)
         multiplies = not matrix.traced and (plan is None or plan.fills)
         mirror = pattern.mirror if multiplies else None
-        return matrix._replace(plan=plan, mirror=mirror, classes=plan and pattern.classes)
+        classes = None if plan is None else pattern.classes
+        return matrix._replace(plan=plan, mirror=mirror, classes=classes)
 
     @property
     def n(self) -> int:
@@ -139,18 +142,19 @@ class Packed(Matrix):
         return self._replace(
             values=1,
             layout=layout,
-            plan=self.plan and self.plan.ranks,
-            mirror=self.mirror and layout,
-            classes=self.classes and classes,
+            plan=None if self.plan is None else self.plan.ranks,
+            mirror=None if self.mirror is None else layout,
+            classes=None if self.classes is None else classes,
         )
 
     def _padded(self, extra: int) -> Self:
-        layout, mirror = self.layout.padded(extra), self.mirror and self.mirror.padded(extra)
-        if plan := self.plan:
+        layout = self.layout.padded(extra)
+        mirror = None if self.mirror is None else self.mirror.padded(extra)
+        if (plan := self.plan) is not None:
             steps = (s._replace(slots=self.layout.moved(s.slots, layout)) for s in plan.steps)
             plan = replace(plan, steps=tuple(steps))
         values = grown(self.values, len(layout.slots) - len(self.layout.slots))
-        classes = self.classes and self.classes.padded(extra)
+        classes = None if self.classes is None else self.classes.padded(extra)
         return self._replace(
             values=values, layout=layout, plan=plan, mirror=mirror, classes=classes
         )
@@ -162,7 +166,7 @@ class Packed(Matrix):
         size = layout.columns.size
         filled = add_at(jnp.zeros(size + self.n, dtype), layout.slots, self.values.astype(dtype))
         values, diagonal = jnp.split(filled, [size])
-        if mirror:
+        if mirror is not None:
             sources = jnp.full(mirror.columns.size, size, layout.slots.dtype)
             sources = sources.at[mirror.slots].set(layout.slots, mode="drop")
             mirror = mirror._replace(slots=sources.reshape(mirror.columns.shape))

@@ -15,7 +15,7 @@ from jax import Array
 from ..._arithmetic import Number
 from ..._arithmetic.arrays import cut, gathered, paste, set_at
 from ..._plumbing import control
-from .plan import NONE, Steps
+from .plan import NONE, Steps, is_used
 
 
 class Tiles(NamedTuple):
@@ -30,20 +30,23 @@ def writing(
     step: Callable[..., Any], carry: Any, steps: Steps, strips: int, like: Number, used: Any
 ) -> tuple[Any, Tiles]:
     """`step(carry, at)` gives the next carry and its tiles, with the batch of the vector `like`."""
-    (count, panels, tile), room = steps.pivots.shape, steps.boundary.shape[1]
+    count, panels, tile = steps.pivots.shape
+    room = steps.boundary.shape[1]
 
     def zeros(length: int) -> Number:
         return jax.tree.map(lambda x: jnp.zeros((length, tile, tile, *x.shape[1:]), x.dtype), like)
 
     def in_place(k: Array, state: tuple[Any, Tiles]) -> tuple[Any, Tiles]:
-        carry, new = step(state[0], at := _step(steps, k))
-        return carry, Tiles(*map(paste, state[1], new, _starts(at)))
+        carry, tiles = state
+        at = _step(steps, k)
+        carry, new = step(carry, at)
+        return carry, Tiles(*map(paste, tiles, new, _starts(at)))
 
     blank = control.varying(Tiles(*map(zeros, [count * panels] + [strips + room] * 2)), like)
     if used is not None:
         return control.fori_loop(0 * used, used, in_place, (carry, blank))
     carry, stacked = control.scan(step, carry, steps)
-    real = (states[..., 0] < NONE for states in _lists(steps))
+    real = (is_used(states[..., 0]) for states in _lists(steps))
     places = map(jnp.where, real, _places(steps), [NONE] * 3)
     return carry, Tiles(*map(set_at, blank, places, stacked))
 

@@ -28,7 +28,8 @@ def bisection(problem: Problem, solution: Solution, options: Options) -> Solutio
 
 def _search(problem: Problem, options: Options, solution: Solution) -> Solution:
     """A member stays pending if its root is lost in the origin, and a nearer one is now known."""
-    resolvent, rounding = problem.resolvent(problem.origin(solution.upper)), problem.rounding
+    resolvent = problem.resolvent(problem.origin(solution.upper))
+    rounding = problem.rounding
     start = _Search.start(problem, resolvent, solution)
     end, solution = iterate(lambda s: _step(resolvent, options, s), start, solution, options)
 
@@ -36,7 +37,8 @@ def _search(problem: Problem, options: Options, solution: Solution) -> Solution:
     exact = Wide.of(offsets).scaled_by(unit) + Wide.of(resolvent.origin)
     lower, value, upper = exact.rounded()
     # Round outward, also at both ends of the float range.
-    size, most = abs(resolvent.origin), jnp.finfo(value.dtype).max
+    size = abs(resolvent.origin)
+    most = jnp.finfo(value.dtype).max
     error = problem.sharper(4 * rounding.eps, rounding.row) * size
     error = jnp.maximum(error, jnp.minimum(size, rounding.tiny))
     lower = jnp.minimum(lower - error, jnp.where(exact.m[0] < 0, -rounding.tiny, most))
@@ -50,7 +52,7 @@ def _search(problem: Problem, options: Options, solution: Solution) -> Solution:
     nearer = (resolvent.origin > 0) & (1.5 * problem.origin(upper) < resolvent.origin)
     status = jnp.where(end.done & ~answered & nearer, PENDING, status)
     found: Any = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper)
-    v = where(answered, end.iterates.vectors[:, 1], end.iterates.vectors[:, 0])
+    v = where(answered, end.iterates.from_dominant, end.iterates.positive)
     # A plain matrix has rounded only the flow of each row.
     found.update(blur=problem.sharper(0 * size, end.interval.scale.rounded()), doubt=jnp.inf)
     if solution.downstream is not None:
@@ -83,7 +85,8 @@ class _Search:
         lower, upper = resolvent.first_bounds(bound)
         stacked = stack(Interval(lower, upper, upper, upper, abs(upper), full_like(upper, 0)))
         ratios = pad(v[:, None][:, :0], 0, resolvent.ratios, 1)
-        iterates, one = Iterates(stack([v, v], 1), ratios, problem.states), jnp.ones_like(bound)
+        iterates = Iterates(stack([v, v], 1), ratios, problem.states)
+        one = jnp.ones_like(bound)
         return cls(origin, iterates, stacked, one / 2, 4 * one, one > 0, one < 0)
 
     @property
@@ -103,23 +106,28 @@ def _step(resolvent: Resolvent, options: Options, old: _Search) -> _Search:
 
     # The rest is done in floats, in a unit near the shift or the step that it is about to take.
     unit = jnp.maximum(shift.e, jnp.where(above, states.min(solved.below.e[:, 0]), 0))
-    below, was = solved.below.in_unit(unit), Interval(*old.stacked.in_unit(unit))
-    t, far = was.shift, rounding.tiny**-0.49
-    least, width = states.min(below[:, 0]), largest_of(below[:, 1], new.dominant)
+    below = solved.below.in_unit(unit)
+    was = Interval(*old.stacked.in_unit(unit))
+    t = was.shift
+    far = rounding.tiny**-0.49
+    least = states.min(below[:, 0])
+    width = largest_of(below[:, 1], new.dominant)
     new = new._replace(dominant=states.only(below[:, 0] <= 2 * least))
     top, scale, coarsest = resolvent.measure(solved._replace(iterates=new), t - least, unit)
     scale = jnp.where(above, scale, was.scale)
     noise = rounding.noise * scale + resolvent.resolution.in_unit(unit)
 
     # If a shift that was meant to be safe is not, rounding is coarser here than was thought.
-    misled, usual = ~above & (t >= was.upper), noise + was.error
+    misled = ~above & (t >= was.upper)
+    usual = noise + was.error
     error = jnp.maximum(4 * usual, jnp.minimum(old.growth * usual, coarsest))
     error = jnp.where(misled, error, was.error)
     growth = jnp.where(misled, jnp.minimum(old.growth**2, far), old.growth)
     margin = noise + error
 
     # A lower bound that a solve contradicts was rounding, and is dropped.
-    lower, lowest = jnp.maximum(was.lower, t - width - margin), max(resolvent.limits[0], -far)
+    lower = jnp.maximum(was.lower, t - width - margin)
+    lowest = max(resolvent.limits[0], -far)
     lower = jnp.where(above, jnp.where(lower < top, jnp.maximum(lower, lowest), lowest), t)
     upper = jnp.maximum(jnp.where(above, top, was.upper), lower)
 

@@ -163,7 +163,8 @@ def _has_clear_ties(
 ) -> Array:
     """Classes pass for tied where their diagonals have swallowed what tells them apart."""
     assert split.classes is not None
-    basic, faint = split.only(slack == 0), split.rounding.eps**0.5 * abs(problem.stored)
+    basic = split.only(slack == 0)
+    faint = split.rounding.eps**0.5 * abs(problem.stored)
     apart = problem.sharper(abs(root - split.stored), dropped)
     swallowed = problem.sharper(~split.alone, apart > 0) & (apart < faint)
     return ((basic & split.classes.labelling).sum(0) == 1) | ~(basic & swallowed).any(0)

@@ -14,7 +14,7 @@ from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
 from ..._core import History, Options, Solution, iterate
 from ..._plumbing import pytree
-from ..._problem import PivotRule, Problem
+from ..._problem import Problem
 from .noda import noda_from
 
 LIMIT = 24
@@ -43,7 +43,7 @@ def rescaled(problem: Problem, solution: Solution, options: Options) -> Solution
         excess = problem.only(logs - problem.class_max(logs))
         # A little killing makes the equation regular.
         killing = jnp.clip(-problem.min(excess), rounding.eps**0.5, 1) * rounding.eps**0.4
-        rule = PivotRule.of_slack(problem.only(killing * problem.ones, 1))
+        rule = problem.with_slack(killing * problem.ones)
         change = problem.only(chain.factor(rule).solve(excess))
         log_v = old.log_v + change
         # Beyond this, a logarithm has too few digits.

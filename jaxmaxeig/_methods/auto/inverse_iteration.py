@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._arithmetic.arnoldi import arnoldi
 from ..._arithmetic.arrays import where
-from ..._plumbing import any_member, control
+from ..._plumbing import control
 from ..._problem import Bounds, Factors, Problem
 
 RESTARTS = 4
@@ -22,6 +22,12 @@ class Solve(NamedTuple):
     b: Array
     w: Array
     cancellation: Array
+
+
+class _Restart(NamedTuple):
+    solve: Solve
+    restarts: Array
+    going: Array
 
 
 def inverse_iteration(
@@ -42,8 +48,8 @@ def inverse_iteration(
             b = factors.solve(b * unit)
         return solved(b)
 
-    def restart(carry: tuple[Solve, Array, Array]) -> tuple[Solve, Array, Array]:
-        old, count, going = carry
+    def restart(last: _Restart) -> _Restart:
+        old, count, going = last
         # Relative to the last iterate, small entries count as much as large ones.
         v = rescaled(old.w)
         shrink = problem.min(old.b / old.w)
@@ -57,7 +63,6 @@ def inverse_iteration(
         below = new.b / new.w
         closed = enough(bounds.after(problem.min(below), problem.max(below)))
         promising = (count == 0) | (residual < eps**0.25) & (count < RESTARTS)
-        return where(going, new, old), count + 1, going & promising & ~closed
+        return _Restart(where(going, new, old), count + 1, going & promising & ~closed)
 
-    start = Solve(b, b, b), jnp.array(0), unit > 0
-    return control.while_loop(lambda carry: any_member(carry[-1]), restart, start)[0]
+    return control.while_going(restart, _Restart(Solve(b, b, b), jnp.array(0), unit > 0)).solve

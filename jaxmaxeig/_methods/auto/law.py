@@ -12,8 +12,8 @@ from jax import Array
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
-from ..._plumbing import any_member, control
-from ..._problem import PivotRule, Problem, Rates
+from ..._plumbing import control
+from ..._problem import Factors, Problem, Rates
 from ..._problem.rates import Linear
 from ..condition import likeliest
 
@@ -34,7 +34,8 @@ class Law(NamedTuple):
 
         An entry near the end of the float range need not have its digits.
         """
-        rounding, scale = problem.rounding, problem.relative(v)
+        rounding = problem.rounding
+        scale = problem.relative(v)
         may_fade = problem.min(scale) > rounding.safe_min
         floor = where(may_fade, scale * (rounding.tiny**0.88 * problem.sum(self.law)))
         sharp = (self.lost <= rounding.eps * self.law + floor) & (self.law < jnp.inf)
@@ -42,36 +43,61 @@ class Law(NamedTuple):
         return where(self.law > 0, Wide.of(self.law) / v), good
 
 
+class _Restart(NamedTuple):
+    law: Array
+    anywhere: Array
+    change: Array
+    lives: Array
+    going: Array
+
+
 def by_restarts(problem: Problem, lifetime: Linear, underflow: Array, wanted: Array) -> Law:
     """`underflow` is the chance that one entry of the factors, if it is lost, changes a life."""
-    rounding, scale = problem.rounding, problem.rounding.tiny**-0.5
+    rounding = problem.rounding
+    scale = rounding.tiny**-0.5
     share = underflow * problem.size * problem.size
 
-    def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        old, anywhere, before, k, going = carry
-        new = lifetime(jnp.where(k == 1, likeliest(problem, old) * scale, old))
-        anywhere = jnp.where(k == 0, new, anywhere)
-        change = problem.max(where(abs(new - old) > share * anywhere, abs(new - old) / new))
-        hopeful = (k < 3) | (8 * change < before) & (k < LIFETIMES)
-        new, change = where(going, (new, change), (old, before))
+    def restart(old: _Restart) -> _Restart:
+        k = old.lives
+        law = lifetime(jnp.where(k == 1, likeliest(problem, old.law) * scale, old.law))
+        anywhere = jnp.where(k == 0, law, old.anywhere)
+        moved = abs(law - old.law)
+        change = problem.max(where(moved > share * anywhere, moved / law))
+        hopeful = (k < 3) | (8 * change < old.change) & (k < LIFETIMES)
+        law, change = where(old.going, (law, change), (old.law, old.change))
         unsettled = (k < 2) | (change > 4 * rounding.noise)
-        return new, anywhere, change, k + 1, going & hopeful & unsettled
+        return _Restart(law, anywhere, change, k + 1, old.going & hopeful & unsettled)
 
     uniform = problem.only(problem.ones * (scale / problem.size))
-    start = uniform, uniform, jnp.full_like(underflow, jnp.inf), jnp.array(0), wanted
-    law, anywhere, change, *_ = control.while_loop(lambda c: any_member(c[-1]), restart, start)
-    return Law(law, anywhere, share * anywhere, change <= rounding.solve)
+    start = _Restart(uniform, uniform, jnp.full_like(underflow, jnp.inf), jnp.array(0), wanted)
+    end = control.while_going(restart, start)
+    return Law(end.law, end.anywhere, share * end.anywhere, end.change <= rounding.solve)
 
 
 def law_of(problem: Problem, chain: Rates, wanted: Array) -> Law:
     """It is `settled` if the chain has one closed class, and forgets its start long before a faint
     killing takes effect."""
-    faint, fastest = problem.rounding.tiny**0.5, problem.max(chain.row_sums())
+    faint = problem.rounding.tiny**0.5
+    fastest = problem.max(chain.row_sums())
     fastest += fastest == 0
     killing = faint * fastest
-    factors = chain.factor(PivotRule.of_slack(problem.only(killing * problem.ones, 1)))
+    factors = chain.factor(problem.with_slack(killing * problem.ones))
     underflow = faint * jnp.maximum(fastest, 1 / fastest)
     found = by_restarts(problem, lambda x: factors.solve_transposed(x * killing), underflow, wanted)
     # A part that is never left keeps what has started in it.
     forgets = found.anywhere <= 2 * found.law + 0.25 / faint / problem.size / problem.size
     return found._replace(settled=found.settled & problem.all(forgets))
+
+
+def law_from_factors(
+    problem: Problem, factors: Factors, w: Array, killing: Array, wanted: Array
+) -> Law:
+    """The H-transform by w turns the matrix of the `factors` into a chain with this `killing`."""
+    w = problem.only(w / problem.max(w), 1)
+    fastest = jnp.maximum(problem.max(factors.pivots) + problem.max(abs(problem.diagonal)), 1)
+    underflow = problem.rounding.tiny * (fastest * fastest / killing / problem.min(w))
+
+    def lifetime(x: Array) -> Array:
+        return w * factors.solve_transposed(x * killing / w)
+
+    return by_restarts(problem, lifetime, underflow, wanted)

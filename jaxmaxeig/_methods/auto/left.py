@@ -13,7 +13,7 @@ from ..._arithmetic import Wide
 from ..._arithmetic.arrays import full_like, where
 from ..._core import PENDING, Options, Solution
 from ..._problem import Problem
-from ..method import Stage, lacks_left
+from ..method import Stage, eliminates, lacks_left
 from .law import law_of
 from .matrix_free import matrix_free
 
@@ -23,7 +23,7 @@ def _filling(find: Callable[[Problem, Solution, Options], tuple[Wide, Array]]) -
         left, found = find(problem, solution, options)
         return solution.update(lacks_left(problem, solution) & found, left=problem.only(left))
 
-    return Stage(run, lambda A: A.rates.factorises and not A.complex, lacks_left)
+    return Stage(run, eliminates, lacks_left)
 
 
 def _in_floats(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:
@@ -39,8 +39,9 @@ def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wi
     an h so small that the chain does not feel them.
     """
     assert solution.downstream is not None
-    v, ones = solution.vector, full_like(solution.vector, 1)
-    h, rows = (problem.only(solution.downstream[:, k], 1) for k in range(2))
+    v = solution.vector
+    ones = full_like(solution.vector, 1)
+    h, rows = (problem.only(x, 1) for x in solution.downstream)
     support = v > 0
     h = where(support, v, h * Wide.infinitesimal(v.dtype, 2))
     chain = problem.rates.widened().scaled(h)
@@ -54,7 +55,7 @@ def left_by_products(problem: Problem, solution: Solution, options: Options) -> 
     """The left vector is the right one of the transpose."""
     rates = problem.rates.transpose(problem.ones)
     start = solution.restarted().update(solution.ok, status=PENDING, vector=Wide.of(problem.ones))
-    transposed = Problem(rates, problem.diagonal, kept=problem.kept, mask=problem.mask)
+    transposed = replace(problem.plain(), rates=rates)
     found = matrix_free(transposed, start, options)
     return replace(solution, status=found.status, left=found.vector)
 

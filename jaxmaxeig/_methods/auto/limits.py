@@ -18,7 +18,7 @@ from ..._arithmetic.arrays import diagonal_matrix, transpose, where
 from ..._arithmetic.bits import is_nonzero
 from ..._arithmetic.products import apart, fold, matvec
 from ..._core import Options
-from ..._plumbing import any_member, control, if_any
+from ..._plumbing import control, if_any
 from ..._problem import PivotRule, Problem, transposed
 from ..._problem.rates import Linear
 from .law import law_of
@@ -53,9 +53,10 @@ def from_one_class(problem: Problem, parts: Parts, options: Options) -> Vectors:
     h = problem.only(h, 1)
     chain, rates = split.rates.scaled(h), problem.rates.scaled(h)
     # The rates between classes close no loop, so they change no pivot.
-    pivots = rest.only(chain.factor(PivotRule.of_slack(rest.only(slack, 1))).pivots, 1)
+    pivots = rest.only(chain.factor(rest.with_slack(slack)).pivots, 1)
     factors = rates.within(rest.states).factor(PivotRule.of_pivots(pivots))
-    fastest, edges = jnp.maximum(problem.max(pivots), 1), problem.rates.edges()
+    fastest = jnp.maximum(problem.max(pivots), 1)
+    edges = problem.rates.edges()
     underflow = problem.rounding.tiny * problem.size * problem.size * fastest * fastest
 
     def flushed(x: Array, neighbours: Linear) -> Array:
@@ -111,9 +112,12 @@ def by_levels(problem: Problem, parts: Parts, options: Options) -> Vectors:
     """For dense matrices, in floats, after the H-transform by h."""
     split, h, slack, b, wanted = parts
     assert split.classes is not None
-    scale, basic, left = problem.only(h.rounded(), 1), problem.only(slack == 0), options.left
+    scale = problem.only(h.rounded(), 1)
+    basic = problem.only(slack == 0)
+    left = options.left
     tied = (basic & split.classes.labelling).sum(0) > 1
-    rates, same = problem.rates.dense(), split.classes.same
+    rates = problem.rates.dense()
+    same = split.classes.same
     links = where(~same, rates * (scale[None] * (1 / scale)[:, None]))
 
     # A single state needs no elimination, and nor does the right vector's only basic class.
@@ -153,14 +157,31 @@ def _within_classes(split: Problem, h: Array, slack: Array) -> tuple[Array, Arra
     """The inverse of root - A on each class or, on a basic one, its leading term: the projection
     by its stationary law. That law is the time spent in each state until one of them kills."""
     assert split.classes is not None
-    labels, chain, basic = split.classes.labels, split.rates.scaled(h), slack == 0
+    labels = split.classes.labels
+    chain = split.rates.scaled(h)
+    basic = slack == 0
     out = chain.row_sums()
     killing = where(basic & split.classes.labelling, out + (out == 0))
-    green = chain.factor(PivotRule.of_slack(split.only(slack + killing, 1))).dense()
+    green = chain.factor(split.with_slack(slack + killing)).dense()
     times = jnp.take_along_axis(green, labels[:, None], 0, mode="promise_in_bounds")
     within = jnp.where(basic[:, None], times / barrier(fold(jnp.add, times, 1))[:, None], green)
     sizes = (jnp.where(split.classes.same, x, 1) for x in (green, within))
     return within, _are_moderate(split, *sizes)
+
+
+class _Level(NamedTuple):
+    x: Array
+    b: Array
+    in_range: Array
+    going: Array
+
+
+class _Pass(NamedTuple):
+    """x, and the `arrivals` that the basic classes do not take up."""
+
+    x: Array
+    arrivals: Array
+    going: Array
 
 
 def _highest_level(
@@ -169,24 +190,22 @@ def _highest_level(
     """Pass x and b upstream, a class at a time, while the basic classes hold what they have. Once
     that has settled, what has reached them is of a higher order, and is passed on in its turn."""
 
-    def level(carry: Any) -> Any:
-        x, b, going, in_range = carry
+    def level(old: _Level) -> _Level:
+        def passed(last: _Pass) -> _Pass:
+            y = apart(matvec, within, old.b + apart(matvec, links, last.x))
+            grows = fold(jnp.logical_or, ~basic & (y > last.x))
+            return _Pass(jnp.where(basic, last.x, y), y, old.going & grows)
 
-        def passed(carry: Any) -> Any:
-            x, _, _ = carry
-            y = apart(matvec, within, b + apart(matvec, links, x))
-            return jnp.where(basic, x, y), y, going & fold(jnp.logical_or, ~basic & (y > x))
-
-        x, y, _ = control.while_loop(lambda carry: any_member(carry[2]), passed, (x, x, going))
-        size = barrier(fold(jnp.maximum, reached := where(basic, y)))
+        x, arrivals, _ = control.while_going(passed, _Pass(old.x, old.x, old.going))
+        reached = where(basic, arrivals)
+        size = barrier(fold(jnp.maximum, reached))
         sizes = (jnp.where(z == 0, 1, z) for z in (x, reached / jnp.where(size == 0, 1, size)))
-        in_range &= _are_moderate(problem, *sizes)
+        in_range = old.in_range & _are_moderate(problem, *sizes)
         rises = in_range & (size > 0)
-        return jnp.where(rises, reached / size, x), where(~rises, b), rises, in_range
+        return _Level(jnp.where(rises, reached / size, x), where(~rises, old.b), in_range, rises)
 
-    start = x, b, wanted, wanted
-    x, _, _, in_range = control.while_loop(lambda carry: any_member(carry[2]), level, start)
-    return x, in_range
+    end = control.while_going(level, _Level(x, b, wanted, wanted))
+    return end.x, end.in_range
 
 
 def _are_moderate(problem: Problem, *arrays: Array) -> Array:

@@ -29,13 +29,17 @@ def _is_coarse(problem: Problem, solution: Solution) -> Array:
 
 def _tiny_rate(problem: Problem, solution: Solution, options: Options) -> Solution:
     """The Collatz-Wielandt bracket of v = 1 - d, in terms that are all as small as d."""
-    (d, rate), z, rounding = shortfall(problem), problem.max(problem.stored), problem.rounding
-    killing, v = problem.only(z - problem.stored), 1 - d
+    d, rate = shortfall(problem)
+    z = problem.max(problem.stored)
+    rounding = problem.rounding
+    killing = problem.only(z - problem.stored)
+    v = 1 - d
     steps = problem.rates.map(lambda i, j, r: r * abs(j - i), d, d).row_sums()
     # A mask has rounded the row sums.
     error = rounding.row * ((killing + abs(problem.stored)) * v + steps)
     error += rounding.tiny * (rounding.terms + 2 + problem.summed)
-    ratios, error = z - outflow(problem, d, killing) / v, error / v + rounding.eps * abs(z)
+    ratios = z - outflow(problem, d, killing) / v
+    error = error / v + rounding.eps * abs(z)
     lower, upper = problem.min(ratios - error), problem.max(ratios + error)
     value = jnp.clip(z - rate, lower, upper)
     narrow = (upper - lower <= rounding.widest * abs(value)) | options.satisfied(lower, upper)

@@ -1,5 +1,7 @@
 """What products need beside their iteration if the graph is not strongly connected."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +14,12 @@ from ..._problem import Problem
 SWEEPS = 2000
 
 
+class _Sweep(NamedTuple):
+    old: Array
+    new: Array
+    sweeps: Array
+
+
 def acyclic(problem: Problem, solution: Solution) -> Solution:
     """A graph with no cycle and a constant diagonal, where inverse iteration only crawls.
 
@@ -21,14 +29,14 @@ def acyclic(problem: Problem, solution: Solution) -> Solution:
     def peel(alive: Array) -> Array:
         return problem.rates.matvec(alive.astype(problem.stored.dtype)) > 0
 
-    def going(carry: tuple[Array, Array, Array]) -> Array:
-        last, alive, count = carry
-        return (alive.any(0) & (alive != last).any(0)).any() & (count < SWEEPS)
+    def going(alive: _Sweep) -> Array:
+        return (alive.new.any(0) & (alive.new != alive.old).any(0)).any() & (alive.sweeps < SWEEPS)
 
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return jnp.where(carry[1].any(0), carry[1], carry[0]), peel(carry[1]), carry[2] + 1
+    def step(alive: _Sweep) -> _Sweep:
+        last = jnp.where(alive.new.any(0), alive.new, alive.old)
+        return _Sweep(last, peel(alive.new), alive.sweeps + 1)
 
-    start = problem.states, peel(problem.states), jnp.array(0)
+    start = _Sweep(problem.states, peel(problem.states), jnp.array(0))
     last, alive, _ = control.while_loop(going, step, start)
     diagonal = problem.diagonal
     top = problem.max(diagonal)
@@ -44,15 +52,15 @@ def fill_in(problem: Problem, v: Array, support: Array, value: Array, diagonal: 
     States that do not lead to the support stay exactly zero, and tails become accurate.
     """
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, x, count = carry
-        return x, jnp.where(support, x, problem.rates.matvec(x) / (value - diagonal)), count + 1
+    def sweep(x: _Sweep) -> _Sweep:
+        recomputed = problem.rates.matvec(x.new) / (value - diagonal)
+        return _Sweep(x.new, jnp.where(support, x.new, recomputed), x.sweeps + 1)
 
-    def going(carry: tuple[Array, Array, Array]) -> Array:
-        old, new, count = carry
-        return (abs(new - old) > problem.rounding.eps**0.75 * new).any(0) & (count < SWEEPS)
+    def going(x: _Sweep) -> Array:
+        moves = abs(x.new - x.old) > problem.rounding.eps**0.75 * x.new
+        return moves.any(0) & (x.sweeps < SWEEPS)
 
-    start = sweep((v, where(support, v), jnp.zeros_like(value, int)))
+    start = sweep(_Sweep(v, where(support, v), jnp.zeros_like(value, int)))
     _, x, count = control.while_each(going, sweep, start)
     # v bounds the eigenvector from above, and is the better guess if the sweeps are slow.
     return jnp.where((count < SWEEPS) | (jnp.maximum(x, v) < problem.rounding.eps), x, v)

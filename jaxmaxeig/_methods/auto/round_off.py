@@ -49,7 +49,8 @@ def _suspects(problem: Problem, solution: Solution) -> Any:
     def small(signed: Array) -> Array:
         return signed & problem.has_only_round_off()
 
-    return if_any(signed := is_signed(problem, solution), small, signed)
+    signed = is_signed(problem, solution)
+    return if_any(signed, small, signed)
 
 
 def _both_ways(

@@ -8,7 +8,7 @@ from ..._core import Options, Solution, Status
 from ..._problem import Problem
 from ..certificate import BY_A_SOLVE
 from ..condition import CONDITION
-from ..method import Method, Route, Stage, lacks_left
+from ..method import Method, Route, Stage, eliminates, lacks_left
 from .bisection import bisection
 from .classes import by_classes, has_dead_end, is_pending_whole, is_reducible, unless
 from .drift import rescaled
@@ -22,21 +22,17 @@ from .signed import is_signed, signed
 from .squaring import squaring
 
 
-def _eliminates(A: Problem) -> bool:
-    return A.rates.factorises and not A.complex
-
-
 def _small(A: Problem) -> bool:
-    return _eliminates(A) and A.rates.full and A.n <= 64
+    return eliminates(A) and A.rates.full and A.n <= 64
 
 
 def _large(A: Problem) -> bool:
     """A large plain array, for which a product costs far less than an elimination."""
-    return _eliminates(A) and A.rates.full and A.exact_products and not _small(A)
+    return eliminates(A) and A.rates.full and A.exact_products and not _small(A)
 
 
 def _fills(A: Problem) -> bool:
-    return _eliminates(A) and A.rates.fills
+    return eliminates(A) and A.rates.fills
 
 
 def _narrow(A: Problem) -> bool:
@@ -44,12 +40,12 @@ def _narrow(A: Problem) -> bool:
 
     A sparse pattern is tried whole as well, because joining its classes takes two or three more.
     """
-    return _eliminates(A) and (A.rates.sparse or not A.rates.reuses_factors)
+    return eliminates(A) and (A.rates.sparse or not A.rates.reuses_factors)
 
 
 def _wide(A: Problem) -> bool:
     """An elimination costs far more than finding the classes."""
-    return _eliminates(A) and not (_small(A) or _narrow(A))
+    return eliminates(A) and not (_small(A) or _narrow(A))
 
 
 IF_IT_FILLS = Stage(by_products_if_good, _fills, always=True)
@@ -69,7 +65,7 @@ IN_FLOATS = (
     BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A)),
     Stage(
         unless(is_reducible, rescaled),
-        lambda A: _eliminates(A) and A.rates.large_and_sparse,
+        lambda A: eliminates(A) and A.rates.large_and_sparse,
         is_pending_whole,
     ),
     LEFT_IN_FLOATS,
@@ -86,7 +82,7 @@ BY_CLASSES = (
 )
 RESCUE = (
     despite_round_off(*BY_PRODUCTS),
-    despite_round_off(Stage(bisection, _eliminates), LEFT_IN_WIDE),
+    despite_round_off(Stage(bisection, eliminates), LEFT_IN_WIDE),
     SIGNED,
 )
 

@@ -88,7 +88,8 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     u = u / (u * v).sum(0)
     image = matvec(matrix, v)
     value = (u * image).sum(0)
-    rounding, terms = problem.rounding, matvec(abs(matrix), abs(v)) + problem.summed * abs(v)
+    rounding = problem.rounding
+    terms = matvec(abs(matrix), abs(v)) + problem.summed * abs(v)
     error = (rounding.row + problem.size * rounding.eps) * terms
     if problem.complex:
         # The first-order bound, doubled: the ratios of Proposition 13 do not close on the root.

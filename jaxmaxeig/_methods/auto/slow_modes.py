@@ -6,15 +6,15 @@ is right within each has a tiny residual. But then a random start does not end w
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import scattered, where
-from ..._core import Options, Solution, twice
-from ..._plumbing import any_member, control, if_any
+from ..._core import Options, Solution, Status, twice
+from ..._plumbing import control, if_any
 from ..._problem import Problem
 
 # A distance costs as much as a product, so it is taken only after each stride.
@@ -25,22 +25,26 @@ def vouched(
     solve: Callable[[Solution], Solution], problem: Problem, solution: Solution, options: Options
 ) -> Solution:
     """solve(solution), with NaN for a vector that depends on the start."""
-    pending, other = solution.pending, solution.vector * _random_weights(problem)
+    pending = solution.pending
+    other = solution.vector * _random_weights(problem)
     v, mixed = _power_steps(problem, solution.vector.rounded(), other.rounded())
     first = solution.update(pending & mixed, vector=Wide.of(v))
-    second = replace(solution, vector=other).update(pending & mixed, status=0)
+    second = replace(solution, vector=other).update(pending & mixed, status=Status.OK)
 
     again, found = twice(lambda extra: solve(where(extra, second, first)), second.pending, first)
 
     def differs(doubted: Array) -> Array:
         v, w = (problem.only(x.vector.rounded()) for x in (found, again))
-        v, w, tolerance = v / v.sum(0), w / w.sum(0), problem.rounding.eps**0.45
+        v = v / v.sum(0)
+        w = w / w.sum(0)
+        tolerance = problem.rounding.eps**0.45
         asked = 100 * (found.upper - found.lower) / abs(found.value)
         tolerance += where(options.satisfied(found.lower, found.upper), jnp.minimum(asked, 0.01))
         agree = _distance(problem, v, w) <= tolerance
         return doubted & ~(agree | _are_apart(problem, v, w, tolerance))
 
-    doubted = if_any(doubted := second.pending & found.ok, differs, doubted)
+    doubted = second.pending & found.ok
+    doubted = if_any(doubted, differs, doubted)
     found = found.update(pending & found.ok, doubt=0)
     return found.update(doubted, vector=Wide.of(problem.ones * jnp.nan))
 
@@ -48,6 +52,15 @@ def vouched(
 def _random_weights(problem: Problem) -> Array:
     """With a heavy tail, so that their means over two large parts still differ."""
     return 1 / (1 + 1000 * scattered(problem.n, 1, problem.stored)[:, 0])
+
+
+class _Stride(NamedTuple):
+    """Both iterates along a last axis, and how far they are apart."""
+
+    x: Array
+    spread: Array
+    products: Array
+    going: Array
 
 
 def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:
@@ -68,16 +81,17 @@ def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:
 
         return control.fori_loop(0, count.max() if jnp.ndim(count) else count, product, x)
 
-    def stride(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, before, count, going = carry
-        x = grown(x, taken := STRIDE * going if going.ndim else STRIDE)
+    def stride(old: _Stride) -> _Stride:
+        taken = STRIDE * old.going if old.going.ndim else STRIDE
+        x = grown(old.x, taken)
         spread = _distance(problem, *jnp.unstack(x, axis=-1))
-        closing = (count < STEPS // 8) | (spread < 0.85**STRIDE * before)
-        return x, spread, count + taken, going & (spread > goal) & closing & (count < STEPS)
+        closing = (old.products < STEPS // 8) | (spread < 0.85**STRIDE * old.spread)
+        going = old.going & (spread > goal) & closing & (old.products < STEPS)
+        return _Stride(x, spread, old.products + taken, going)
 
     both = jnp.stack([problem.only(v), problem.only(w)], -1)
-    start = both, v[0], jnp.zeros_like(v[0], int), jnp.ones_like(v[0], bool)
-    x, spread, count, _ = control.while_loop(lambda c: any_member(c[-1]), stride, start)
+    start = _Stride(both, v[0], jnp.zeros_like(v[0], int), jnp.ones_like(v[0], bool))
+    x, spread, count, _ = control.while_going(stride, start)
     met = spread <= goal
     # Nearly all the digits that are left come at the same pace, and need no bracket on the way.
     end = grown(x[..., :1], jnp.where(met, count * 2 // 3, 0))[..., 0]

@@ -19,7 +19,7 @@ from ..._core import History, Options, Solution, iterate
 from ..._plumbing import control, if_any, pytree
 from ..._problem import Bounds, PivotRule, Problem
 from ..certificate import Candidate, certify
-from .powers import Iterate, Left, Ratios, cancels, with_left
+from .iterates import Iterate, Left, Ratios, cancels, with_left
 
 SQUARINGS = 21
 # A product costs 1 / n of a squaring, and twice as many of them save one, with its test.
@@ -45,11 +45,14 @@ def squaring(problem: Problem, solution: Solution, options: Options) -> Solution
 
 
 def _squaring(problem: Problem, solution: Solution, options: Options) -> Solution:
-    rates, pending, sums = problem.rates.dense(), solution.pending, problem.row_sums
+    rates = problem.rates.dense()
+    pending = solution.pending
+    sums = problem.row_sums
     least, z = problem.class_min(sums), problem.max(sums)
     first = Bounds.of(problem.max(least), z)
     # A class whose rows all sum to z needs no iteration, only a matrix that does no harm.
-    constant, inverted = least == z, cancels(problem)
+    constant = least == z
+    inverted = cancels(problem)
     # A shift keeps the powers of a periodic matrix from cycling.
     floor = first.lower
     if inverted is not True:
@@ -70,14 +73,15 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
         return where(inverted, first.after(-top, -floor), Bounds.of(floor, top))
 
     def step(old: _State) -> _State:
-        power, count = old.power.squared(problem.only(1 / old.growth)), old.count + 1
+        power = old.power.squared(problem.only(1 / old.growth))
+        count = old.count + 1
 
         def twice(_: Array, sides: Any) -> Any:
             """A single product would have to be copied back into its operand."""
             v, u = sides
             return power.matvec(power.matvec(v)), u if u is None else power.vecmat(power.vecmat(u))
 
-        sides = old.right.v, old.left and old.left.u.v
+        sides = old.right.v, None if old.left is None else old.left.u.v
         v, u = control.fori_loop(0, PRODUCTS // 2, twice, sides)
         right = Iterate.of(problem, v, base.matvec, constant)
         left = Left.of(problem, u, base.vecmat)
@@ -93,7 +97,8 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
 
     # Before the first step there are only the row sums. They may be all that it takes.
     known, no = problem.all(constant), jnp.zeros_like(pending)
-    growth = problem.size_of(base.matvec(ones := problem.ones))
+    ones = problem.ones
+    growth = problem.size_of(base.matvec(ones))
     right = Iterate(solution.vector.rounded(), ones, no)
     ratios = Ratios(first, None if problem.classes is None else problem.only(0 * ones, 1), known)
     left = Left(Iterate(ones, ones, no), no) if options.left else None
@@ -105,7 +110,8 @@ def _squaring(problem: Problem, solution: Solution, options: Options) -> Solutio
     # Otherwise small entries of the inverse have underflowed.
     fastest = problem.max(abs(problem.diagonal))
     in_range = jnp.logical_not(inverted) | (fastest * problem.rounding.safe_min < 1)
-    v, sound = right.v, right.sound & in_range
+    v = right.v
+    sound = right.sound & in_range
     # B is close to rank one where the root is small, so it weighs the diagonal as the root does.
     means = base.matvec(problem.cancellation * v) / right.image
     means = jnp.where(inverted & sound & ~constant, means, problem.cancellation)

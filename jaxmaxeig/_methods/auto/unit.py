@@ -7,14 +7,41 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import optimization_barrier as barrier
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
 from ..._arithmetic.bits import flushed
 from ..._arithmetic.products import typical
 from ..._core import Options, Solution, Status
-from ..._problem import Problem
-from ..._problem.rates import Rescaled
+from ..._plumbing import pytree
+from ..._problem import Problem, Rates
+
+
+@pytree
+class _Rescaled(Rates):
+    """R times two powers of two, one `before` the product and one `after` it."""
+
+    factorises = False
+
+    rates: Rates
+    before: Array
+    after: Array
+
+    @property
+    def terms(self) -> int:
+        return self.rates.terms
+
+    def matvec(self, v: Array) -> Array:
+        # Without the barriers, XLA may merge the factors, which are apart to stay in range.
+        return self.after * barrier(self.rates.matvec(barrier(self.before * v)))
+
+    def matvecs(self, x: Array) -> Array:
+        before, after = self.before[..., None], self.after[..., None]
+        return after * barrier(self.rates.matvecs(barrier(before * x)))
+
+    def row_sums(self) -> Array:
+        return self.after * barrier(self.before * self.rates.row_sums())
 
 
 class Scales(NamedTuple):
@@ -31,13 +58,14 @@ def in_own_unit(
     solution: Solution,
     options: Options,
 ) -> Solution:
-    rounding, info = problem.rounding, jnp.finfo(problem.stored.dtype)
+    rounding = problem.rounding
+    info = jnp.finfo(problem.stored.dtype)
     rows = problem.only(jnp.maximum(abs(problem.diagonal), problem.rates.row_sums()))
     usual, largest = typical(rows), problem.max(rows)
     unit = _power_of_two(jnp.maximum(usual, largest * info.tiny**0.75))
     # The product is formed well above the unit, where even the least entry of v cannot underflow.
     before = _power_of_two(jnp.clip(info.eps**-1 / unit, 1, info.eps / info.tiny))
-    rates = Rescaled(problem.rates, before, 1 / (unit * before))
+    rates = _Rescaled(problem.rates, before, 1 / (unit * before))
     size = jnp.minimum(problem.max(abs(problem.diagonal)) / unit, 64 * (usual / unit))
     scales = Scales(size, rounding.terms * rounding.tiny * jnp.maximum(rates.after, 1))
 
@@ -45,7 +73,8 @@ def in_own_unit(
     scaled = replace(problem, rates=rates, stored=problem.stored / unit)
     found = solve(scaled, solution, replace(options, atol=atol), scales)
     value, lower, upper = (flushed(x * unit) for x in (found.value, found.lower, found.upper))
-    below, above = (value == 0) & (found.lower * found.upper > 0), abs(value) == jnp.inf
+    below = (value == 0) & (found.lower * found.upper > 0)
+    above = abs(value) == jnp.inf
     status = jnp.where(below, Status.UNDERFLOW, jnp.where(above, Status.OVERFLOW, Status.OK))
     # Flushing to zero must not move a bound inward, and nor must overflow.
     lower = jnp.where((lower == 0) & (found.lower < 0), -info.tiny, jnp.minimum(lower, info.max))

@@ -18,7 +18,8 @@ SUBSETS = 16
 def probed(problem: MapProblem, solution: Solution, options: Options) -> Solution:
     """With the status of a map that is seen to break its promise, at the start or at the end."""
     assert options.v0 is not None
-    start, end = centred(options.v0), solution.vector.rounded()
+    start = centred(options.v0)
+    end = solution.vector.rounded()
     falls, undefined = lax.map(lambda v: _when_raised(problem, v), jnp.stack([start, end]))
     disordered = falls.any(0) | _has_negative_slope(problem, end)
     status = first_of(
@@ -51,7 +52,8 @@ def _when_raised(problem: MapProblem, v: Array) -> tuple[Array, Array]:
 
     They are random subsets, from half of the states down to about one.
     """
-    image, slack = problem.f(v), problem.rounding.eps**0.5
+    image = problem.f(v)
+    slack = problem.rounding.eps**0.5
     chances = jnp.geomspace(0.5, 0.5 / problem.n, SUBSETS, dtype=v.dtype)
     draws = scattered(problem.n, SUBSETS, v).swapaxes(0, 1)
 
@@ -69,6 +71,7 @@ def _has_negative_slope(problem: MapProblem, v: Array) -> Array | bool:
     """A dense Jacobian shows even one such entry."""
     if not problem.rates.factorises:
         return False
-    J, least = problem.rates.jacobian(v), -(problem.rounding.eps**0.5) * problem.f(v)
+    J = problem.rates.jacobian(v)
+    least = -(problem.rounding.eps**0.5) * problem.f(v)
     negative = J.rates.apply(lambda r: jnp.minimum(r, 0)).matvec(v) + jnp.minimum(J.diagonal, 0) * v
     return (negative < least).any(0) & problem.has_jacobian(v)

@@ -54,7 +54,9 @@ class Iterate:
     @classmethod
     def at(cls, problem: MapProblem, v: Array) -> Self:
         ratios, changes = at_scales(problem, v, SCALES)
-        least, most, noise = ratios.min(0), ratios.max(0), changes.max((0, 1))
+        least = ratios.min(0)
+        most = ratios.max(0)
+        noise = changes.max((0, 1))
         # The error of a power, or of a sum of logarithms, grows with the logarithm.
         logs = spread(v) + abs(jnp.log(jnp.where(most > 0, most, 1)))
         allowance = problem.rounding.row + (16 + logs) * problem.rounding.eps + 4 * noise
@@ -92,7 +94,8 @@ class Iterate:
 def at_scales(problem: MapProblem, v: Array, scales: tuple[float, ...]) -> tuple[Array, Array]:
     """The ratios with v at the first scale, and their relative changes at each of the others."""
     ratios = lax.map(lambda c: problem.f(c * v) / (c * v), jnp.array(scales, v.dtype))
-    first, others = ratios[0], ratios[1:]
+    first = ratios[0]
+    others = ratios[1:]
     return first, jnp.where(others == first, 0, abs(others / first - 1))
 
 

@@ -44,7 +44,8 @@ class Search:
 
     @classmethod
     def starting(cls, first: Iterate) -> Self:
-        zero, sound = jnp.zeros_like(first.fault), first.fault == Status.OK
+        zero = jnp.zeros_like(first.fault)
+        sound = first.fault == Status.OK
         closed = sound & (first.width <= first.resolution)
         return cls(
             now=first,
@@ -66,7 +67,9 @@ class Search:
         return self.strayed >= STRAYING
 
     def after(self, new: Iterate, fell_back: Array, options: Options) -> Self:
-        sound, past, eps = new.fault == Status.OK, self.report, jnp.finfo(new.v.dtype).eps
+        sound = new.fault == Status.OK
+        past = self.report
+        eps = jnp.finfo(new.v.dtype).eps
         lower = jnp.where(sound, jnp.maximum(new.lower, past.lower), past.lower)
         upper = jnp.where(sound, jnp.minimum(new.upper, past.upper), past.upper)
         better = sound & (fell_back | (new.width <= self.best.width + self.best.resolution))
@@ -101,7 +104,8 @@ class Search:
         )
 
     def concluded(self, solution: Solution, options: Options) -> Solution:
-        best, eps = self.best, jnp.finfo(self.best.v.dtype).eps
+        best = self.best
+        eps = jnp.finfo(self.best.v.dtype).eps
         out_of_range = (self.fault != Status.OK) & (spread(best.v) > -jnp.log(eps))
         status = first_of(
             (best.fault != Status.OK, best.fault),

@@ -23,7 +23,8 @@ def certified(
     The others are left to `CHECK`, with z as their value, or with NaN if they ran out of steps.
     """
     if v.ratios is not None:
-        bounds, flow = v.ratios.bounds, problem.rates.scaled(v.h).row_sums()
+        bounds = v.ratios.bounds
+        flow = problem.rates.scaled(v.h).row_sums()
         sharp = bounds.width <= 256 * problem.rounding.noise * abs(bounds.upper)
         closed = stopped & (sharp | options.satisfied(bounds.lower, bounds.upper))
         found = certify(problem, solution, options, Candidate(v.h, flow, bounds, 0, closed))
@@ -38,7 +39,9 @@ def _compared(stage: Stage, problem: Problem, solution: Solution, options: Optio
 
     A member that ran out of steps gets no more, only the bracket of that iterate.
     """
-    rounding, z, stopped = problem.rounding, solution.value, ~jnp.isnan(solution.value)
+    rounding = problem.rounding
+    z = solution.value
+    stopped = ~jnp.isnan(solution.value)
     budget = replace(options, max_steps=Auto._max_steps)
     spent = jnp.where(stopped | problem.signed, 0, budget.max_steps).astype(solution.steps.dtype)
     found = stage.run(problem, solution.restarted(spent), budget)

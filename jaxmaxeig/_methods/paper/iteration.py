@@ -48,7 +48,8 @@ class _State:
 
     @property
     def report(self) -> History:
-        it, unknown = self.iterate, jnp.full_like(self.iterate.z, jnp.inf)
+        it = self.iterate
+        unknown = jnp.full_like(self.iterate.z, jnp.inf)
         if it.v.ratios is None:
             return History(it.estimate, it.z, -unknown, unknown)
         return History(it.estimate, it.z, it.v.ratios.bounds.lower, it.v.ratios.bounds.upper)

@@ -59,7 +59,8 @@ class PaperMatrix:
 
     def solve(self, z: Array, v: Vector) -> Vector:
         """The iterate w with (zI - A) w = v, up to a scalar. It is NaN if z is an eigenvalue."""
-        problem, rates = self.problem, self.problem.rates.scaled(v.h)
+        problem = self.problem
+        rates = self.problem.rates.scaled(v.h)
 
         def with_pivoting() -> Array:
             solve = type(rates).solve_pivoted
@@ -72,7 +73,8 @@ class PaperMatrix:
         # Above the Collatz-Wielandt bound, to rounding, elimination needs no subtraction.
         bounds = v.ratios.bounds
         margin = bounds.error + problem.rounding.eps * abs(z)
-        safe, shift = (z + margin >= bounds.upper) & ~problem.signed, jnp.maximum(z, bounds.upper)
+        safe = (z + margin >= bounds.upper) & ~problem.signed
+        shift = jnp.maximum(z, bounds.upper)
         slack = problem.only(shift - bounds.upper + v.ratios.slack, 1)
         w = rates.factor(PivotRule.of_slack(slack)).solve(v.x)
         w = if_any(~safe, lambda w: where(safe, w, with_pivoting()), w)
@@ -97,14 +99,16 @@ class PaperMatrix:
 
     def _iterate(self, v: Vector, by_solve: Ratios | None = None, valid: Any = False) -> Vector:
         """v with its image and, if v is positive, its ratios: by a product, or those `by_solve`."""
-        problem, v = self.problem, replace(v, h=self.problem.only(v.h.normalized(), 1))
+        problem = self.problem
+        v = replace(v, h=self.problem.only(v.h.normalized(), 1))
         image = self._image(v.h, v.x)
         if problem.complex:
             return replace(v, image=image)
         terms = problem.max(abs(image) + 2 * abs(problem.diagonal))
         ratios = self._ratios(image, 2 * problem.rounding.row * terms)
         if by_solve is not None:
-            measured, derived = (image, ratios), (by_solve.bounds.upper - by_solve.slack, by_solve)
+            measured = (image, ratios)
+            derived = (by_solve.bounds.upper - by_solve.slack, by_solve)
             image, ratios = problem.sharper(measured, where(valid, derived, measured))
         return replace(v, image=image, ratios=ratios)
 

@@ -1,0 +1,84 @@
+"""What the stages hand on to each other."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arithmetic import Wide
+from .._arithmetic.arrays import where
+from .._plumbing import pytree
+from .options import Options
+from .result import History
+from .status import PENDING, POSTPONED, Status, is_ok
+
+
+@pytree
+class Progress:
+    """What is known so far. Stages hand it on, and each answers the members that it can."""
+
+    status: Array
+
+    @property
+    def pending(self) -> Array:
+        return self.status == PENDING
+
+    @property
+    def ok(self) -> Array:
+        return is_ok(self.status)
+
+    @property
+    def postponed(self) -> Array:
+        return self.status == POSTPONED
+
+    def update(self, condition: Array, **fields: Any) -> Self:
+        if "status" in fields:
+            fields["status"] = jnp.asarray(fields["status"], self.status.dtype)
+        changed = {name: where(condition, new, getattr(self, name)) for name, new in fields.items()}
+        return replace(self, **changed)
+
+    def answer(self, condition: Array, **fields: Any) -> Self:
+        return self.update(self.pending & condition, status=Status.OK, **fields)
+
+
+class Downstream(NamedTuple):
+    """What the left vector needs of the states where the right one is zero: a positive h, and
+    their shifted `rows` after that H-transform, as `Problem.left_rule` takes them."""
+
+    h: Wide
+    rows: Wide
+
+
+@pytree
+class Solution(Progress):
+    """What is known of the maximal pair.
+
+    `vector` is the best iterate, and `left`, if wanted, is zero until known. While a matrix is
+    split into its classes, `slack` is that of `Candidate`.
+
+    The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur`, and of
+    `Problem.own_blur`. `doubt` bounds the relative error that this gives it. A member that was
+    `multiplied` has needed no elimination, and nor do its derivatives.
+    """
+
+    value: Array
+    lower: Array
+    upper: Array
+    vector: Wide
+    left: Any
+    downstream: Downstream | None
+    steps: Array
+    history: History | None
+    blur: Array
+    doubt: Array
+    multiplied: Array
+    slack: Array | None = None
+
+    def failure(self, options: Options, cause: Status = Status.STALLED) -> Array:
+        """The status of a member that was not answered."""
+        return jnp.where(self.steps >= options.max_steps, Status.MAX_STEPS, cause)
+
+    def restarted(self, steps: Array | int = 0) -> Self:
+        """For a further solve, which is no part of the caller's `steps` or `history`."""
+        return replace(self, steps=jnp.zeros_like(self.steps) + steps, history=None)

@@ -1,0 +1,118 @@
+"""Warnings about an answer that is right, but very likely not what the caller wanted to know."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core import Eigenpair, Options, is_ok
+from .._core.status import ConventionWarning
+from .._core.warn import warn
+from .._plumbing import is_concrete
+from .conventions import Matrix
+from .entries import Entries, Part, closed_classes, summed
+
+
+@np.errstate(all="ignore")
+def check_digits(matrix: Matrix, mask: Any, options: Options, rate: Eigenpair) -> None:
+    """Warn if a decay rate is lost in the rounding of a diagonal, unless it is plainly 0."""
+    if options.atol is not None or not is_concrete((rate, options)):
+        return
+    width = np.subtract(rate.upper, rate.lower)
+    size = abs(np.asarray(rate.value))
+    vague = width > size * (0.5 if options.rtol is None else np.maximum(options.rtol, 0.5))
+    # The diagonal of P - I was rounded as P's, which is coarser than the bracket allows for.
+    small = size < np.finfo(size.dtype).eps
+    doubted = vague | small
+    if not doubted.any() or (entries := matrix._on_host()) is None:
+        return
+    pick = _picker(doubted.shape, np.flatnonzero(doubted))
+    entries, kept = entries.members(pick), pick(_kept(mask, entries.n), 1)
+    edges = entries.edges()
+    rounding = entries.row_sums(entries.diagonal.dtype).rounding
+    buried = pick(size, 0) < np.where(kept, rounding, np.inf).min(-1)
+    classes = closed_classes(edges.values != 0, edges.rows, edges.columns, kept)
+    leaking = abs(_kept_sums(entries, edges, kept)) > rounding
+    conservative = (classes >= 0) & ~np.isin(classes, classes[leaking])
+    if lost := np.count_nonzero((pick(vague, 0) | buried) & ~conservative.any(-1)):
+        warn(
+            f"no digit of the decay rate is certain{_among(lost, doubted)}: it is below the "
+            "rounding of the matrix's diagonal. Pass Generator(rates, killing), or "
+            "Generator.from_matrix(Q), to keep its digits",
+            ConventionWarning,
+        )
+
+
+@np.errstate(all="ignore")
+def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
+    """Warn if several closed classes have the root, so that each has a law of its own."""
+    if not is_concrete(pair) or (entries := matrix._on_host()) is None:
+        return
+    ok = is_ok(np.asarray(pair.status))
+    kept = _kept(mask, entries.n)
+    if not ok.any() or _has_one_closed_class(entries, kept):
+        return
+    pick = _picker(ok.shape, np.flatnonzero(ok))
+    entries = entries.members(pick)
+    kept = pick(kept, 1)
+    law = pick(pair.left_vector, 1)
+    edges = entries.edges()
+    eps = np.finfo(law.dtype).eps
+    classes = closed_classes(edges.values != 0, edges.rows, edges.columns, kept)
+    member, state = np.nonzero(classes >= 0)
+    _, first, number = np.unique(classes[member, state], return_index=True, return_inverse=True)
+
+    def by_class(x: np.ndarray) -> np.ndarray:
+        return np.bincount(number, x[member, state])
+
+    sums = _kept_sums(entries, edges, kept)
+    noise = eps**0.75 * (abs(sums) + (entries.killing is None) * abs(entries.diagonal))
+    lower, upper = (pick(x, 0)[:, None] for x in (pair.lower, pair.upper))
+    below, above = lower - sums - noise, sums - upper - noise
+    # A class's root is the mean of its row sums under its law, which may have had no share.
+    tied = (by_class(law * below) < 0) & (by_class(law * above) < 0)
+    tied |= by_class((below > 0) | (above > 0)) == 0
+    if several := np.count_nonzero(np.bincount(member[first], tied) > 1):
+        warn(
+            f"the law is not unique{_among(several, ok)}: the chain has several closed classes, "
+            "and any mixture of their laws would do. Use mask= to choose one",
+            ConventionWarning,
+        )
+
+
+def _has_one_closed_class(entries: Entries, kept: np.ndarray) -> bool:
+    """Whether the edges that all members share show that already."""
+    if kept.ndim > 1:
+        return False
+    if kept.all() and entries.is_chain():
+        return True
+    edges = entries.edges()
+    shared = (edges.values != 0).all(tuple(range(edges.values.ndim - 1)))
+    classes = closed_classes(shared[None], edges.rows, edges.columns, kept[None])
+    return bool(np.ptp(classes[classes >= 0]) == 0)
+
+
+def _kept(mask: Any, n: int) -> np.ndarray:
+    return np.ones(n, bool) if mask is None else np.asarray(mask)
+
+
+def _kept_sums(entries: Entries, edges: Part, kept: np.ndarray) -> np.ndarray:
+    """The row sums of the principal submatrix."""
+    inside = kept[:, edges.columns]
+    if entries.killing is None:
+        return entries.diagonal + summed(np.where(inside, edges.values, 0), edges.rows, entries.n)
+    return -entries.killing - summed(np.where(inside, 0, edges.values), edges.rows, entries.n)
+
+
+def _picker(batch: tuple[int, ...], members: np.ndarray) -> Callable[[Any, int], np.ndarray]:
+    """pick(x, its ndim in one member) gives these members of the batch, along one axis."""
+    place = np.unravel_index(members, batch) if batch else None
+
+    def pick(x: Any, ndim: int) -> np.ndarray:
+        return np.broadcast_to(x, batch + x.shape[x.ndim - ndim :])[place]
+
+    return pick
+
+
+def _among(count: Any, members: np.ndarray) -> str:
+    return f" for {count} of {members.size} members" if members.ndim else ""
