@@ -23,7 +23,17 @@ __all__ = ["birth_death", "branching", "five_state", "leslie", "single_birth"]
 
 @beside_its_arguments
 def five_state(b4: Any) -> Generator:
-    """Example 6: five states, of which the last is killed at rate `b4`."""
+    """Example 6: five states, of which the last is killed at rate `b4`.
+
+    Args:
+        b4: A rate, or an array of them, of shape (...).
+
+    Returns:
+        A `Generator` of shape (..., 5, 5).
+
+    See Also:
+        `decay_rate`.
+    """
     xp, b4 = with_namespace(as_array(b4, "b4"))
     rates = [[0, 2, 0, 1, 0], [4, 0, 3, 0, 0], [0, 5, 0, 0, 0], [10, 0, 0, 0, 6], [0, 0, 0, 11, 0]]
     return Generator(np.array(rates, b4.dtype), xp.where(np.arange(5) == 4, b4[..., None], 0))
@@ -33,13 +43,25 @@ def five_state(b4: Any) -> Generator:
 def single_birth(n: int, a: Any = None) -> Generator:
     """Example 7: state k = 0..n-1 moves up at rate k + 1, and back to state 0 at rate a_k.
 
-    The last state's move up is killing, so each size is a leading block of any larger one. `a`
-    is a scalar, a function of k, a vector a_1..a_(n-1), or one of length n whose a_0 is unused;
-    by default a_k = 1 / (k + 1).
+    The last state's move up is killing, so each size is a leading block of any larger one.
+
+    Args:
+        n: The number of states, as a Python integer.
+        a: A scalar, a function of k, a vector a_1..a_(n-1), or one of length n whose a_0 is unused.
+            By default a_k = 1 / (k + 1).
+
+    Returns:
+        A `Generator` of n states.
+
+    See Also:
+        `decay_rate`, whose `mask` selects a smaller size.
     """
     k = (jnp if is_staging() else np).arange(as_count(n, "n", 1), dtype=float)
-    a = as_array(1 / (k + 1) if a is None else a(on_device(k)) if callable(a) else a, "a")
-    xp, a = with_namespace(a)
+    if callable(a):
+        a = a(on_device(k))
+    elif a is None:
+        a = 1 / (k + 1)
+    xp, a = with_namespace(as_array(a, "a"))
     if a.shape[-1:] == (n - 1,):
         a = xp.insert(a, 0, 0, axis=-1)
     column = xp.where(k > 0, as_vector(a, "a", n), 0)
@@ -53,6 +75,16 @@ def branching(n: int, alpha: Any) -> Generator:
 
     Each has no offspring with probability alpha / 2, and k >= 2 with (2 - alpha) / 2^k. Jumps
     beyond n stop at n. It is subcritical for alpha in (4/3, 2).
+
+    Args:
+        n: The greatest number of individuals, as a Python integer.
+        alpha: A number between 0 and 2, or an array of them, of shape (...).
+
+    Returns:
+        A `Generator` of shape (..., n, n).
+
+    See Also:
+        `decay_rate`, `Hessenberg`.
     """
     alpha = as_array(alpha, "alpha")
     check_allocation("the branching matrix", (*alpha.shape, as_count(n, "n", 1), n), alpha.dtype)
@@ -79,20 +111,45 @@ def _branching_rate(n: Any, alpha: Array, i: Array, j: Array) -> Array:
 def birth_death(birth: Any, death: Any, killing: Any = 0.0) -> Generator:
     """A chain on n states: `birth[k]` leads from k to k + 1, and `death[k]` from k + 1 to k.
 
-    Both have length n - 1, and `killing` has length n. Any two of them may be scalars.
+    Any two of the arguments may be scalars.
+
+    Args:
+        birth: Rates of shape (..., n - 1).
+        death: Rates of shape (..., n - 1).
+        killing: Rates of shape (..., n).
+
+    Returns:
+        A `Generator` of shape (..., n, n).
+
+    See Also:
+        `decay_rate`, `quasi_stationary`, `spectral_gap`.
     """
-    given = as_array(birth, "birth"), as_array(death, "death"), as_array(killing, "killing")
+    birth = as_array(birth, "birth")
+    death = as_array(death, "death")
+    killing = as_array(killing, "killing")
+    given = birth, death, killing
     sizes = [x.shape[-1] + extra for x, extra in zip(given, (1, 1, 0), strict=True) if x.ndim]
     if not sizes:
         raise ValueError("one of birth, death and killing must be a vector, to give the size")
     n = sizes[-1]
-    birth, death = as_vector(given[0], "birth", n - 1), as_vector(given[1], "death", n - 1)
-    return Generator(Tridiagonal(death, _zeros(n, jnp.result_type(*given)), birth), given[2])
+    birth, death = as_vector(birth, "birth", n - 1), as_vector(death, "death", n - 1)
+    return Generator(Tridiagonal(death, _zeros(n, jnp.result_type(*given)), birth), killing)
 
 
 @beside_its_arguments
 def leslie(fertility: Any, survival: Any) -> Bordered:
-    """A Leslie matrix: n `fertility` rates in the first row, n - 1 `survival` rates below."""
+    """A Leslie matrix: n `fertility` rates in the first row, n - 1 `survival` rates below.
+
+    Args:
+        fertility: Of shape (..., n).
+        survival: Of shape (..., n - 1).
+
+    Returns:
+        A `Bordered` matrix of shape (..., n, n).
+
+    See Also:
+        `max_eig`, `elasticity`.
+    """
     fertility = as_array(fertility, "fertility")
     if fertility.ndim == 0 or fertility.shape[-1] == 0:
         raise ValueError(

@@ -60,6 +60,16 @@ def convergence(results: Eigenpair | Mapping[Any, Eigenpair], ax: Axes | None = 
 
     Give a mapping from names to results to set methods side by side. Where a method keeps no
     bracket, the change in its estimate is drawn instead, dashed.
+
+    Args:
+        results: One `Eigenpair`, or a mapping from names to them.
+        ax: Matplotlib's `Axes` to draw on; by default those of a new figure.
+
+    Returns:
+        The `Axes`.
+
+    See Also:
+        `History`.
     """
     named = results if isinstance(results, Mapping) else {"": results}
     ax = _axes(ax)
@@ -87,7 +97,19 @@ def convergence(results: Eigenpair | Mapping[Any, Eigenpair], ax: Axes | None = 
 
 
 def vector(result: Eigenpair, ax: Axes | None = None, *, left: bool = False) -> Axes:
-    """The eigenvector by state, on a log scale if it spans many orders; moduli, if complex."""
+    """The eigenvector by state, on a log scale if it spans many orders; moduli, if complex.
+
+    Args:
+        result: An `Eigenpair`.
+        ax: Matplotlib's `Axes` to draw on; by default those of a new figure.
+        left: A bool: draw `left_vector` instead.
+
+    Returns:
+        The `Axes`.
+
+    See Also:
+        `Eigenpair.to_pandas`, for the numbers.
+    """
     _require_one(result)
     if left and result.left_vector is None:
         raise ValueError("left=True needs a result that was computed with left=True")
@@ -117,6 +139,16 @@ def spectrum(result: Spectrum, ax: Axes | None = None) -> Axes:
     """The eigenvalues of `leading_eig` in the complex plane, with the first one set apart.
 
     If that is positive and has the largest modulus, the circle through it is drawn too.
+
+    Args:
+        result: A `Spectrum`.
+        ax: Matplotlib's `Axes` to draw on; by default those of a new figure.
+
+    Returns:
+        The `Axes`.
+
+    See Also:
+        `leading_eig`.
     """
     _require_one(result)
     ax = _axes(ax)
@@ -133,8 +165,20 @@ def spectrum(result: Spectrum, ax: Axes | None = None) -> Axes:
 
 
 def timescales(times: Any, lags: Any = None, ax: Axes | None = None) -> Axes:
-    """The result of `timescales`, on a log scale: one model's times by rank, or with `lags`, a
-    curve for each rank over a batch of models. Times below their lag are in the shaded part."""
+    """Timescales on a log scale: one model's times by rank or, with `lags`, a curve for each rank
+    over a batch of models. Times below their lag are in the shaded part.
+
+    Args:
+        times: Of shape (k,) or, with `lags`, (m, k).
+        lags: Each model's lag, of shape (m,).
+        ax: Matplotlib's `Axes` to draw on; by default those of a new figure.
+
+    Returns:
+        The `Axes`.
+
+    See Also:
+        `jaxmaxeig.timescales`.
+    """
     times = np.asarray(times)
     if times.ndim != 1 + (lags is not None) or (
         lags is not None and np.shape(lags) != times.shape[:1]
@@ -161,7 +205,17 @@ def sweep(
 ) -> Axes:
     """A curve over one parameter or a map over two, with the failed members marked.
 
-    `params` is a `Grid` or a vector, and `results` an `Eigenpair` or an array of its shape.
+    Args:
+        params: A `Grid` of one or two parameters, or a vector.
+        results: An `Eigenpair` or an array, of the shape of `params`.
+        ax: Matplotlib's `Axes` to draw on; by default those of a new figure.
+        label: A string that names the quantity.
+
+    Returns:
+        The `Axes`.
+
+    See Also:
+        `jaxmaxeig.sweep`.
     """
     grid = params if isinstance(params, Grid) else Grid(parameter=params)
     values = np.asarray(results.value if isinstance(results, Eigenpair) else results).real

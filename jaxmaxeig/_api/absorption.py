@@ -30,12 +30,20 @@ def absorption_time(Q: Any, mask: Any = None, reward: Any = None) -> Array:
     its digits, however large. A member of a batch that fails is NaN and, outside `jit`, warns.
 
     Args:
-        Q: A `Generator`, or a matrix that `Generator.from_matrix` takes: entry (i, j) is the rate
-            from state i to state j. To count the steps of a chain in discrete time, pass
-            `Generator.from_probabilities(P)`, or P - I.
-        mask: Booleans, which may be traced. For the time to reach some states, leave those out.
-        reward: What each state pays in a unit of time, which must not be negative. The result is
-            then the mean reward until the end. A batch of rewards shares one factorisation.
+        Q: A `Generator`, or a matrix that `Generator.from_matrix` takes, of shape (..., n, n).
+            Entry (i, j) is the rate from state i to state j. To count the steps of a chain in
+            discrete time, pass `Generator.from_probabilities(P)`, or P - I.
+        mask: Booleans of shape (..., n), which may be traced. For the mean first passage time to
+            some states, leave those out.
+        reward: What each state pays in a unit of time, of shape (..., n) and not negative. The
+            result is then the mean reward until the end. A batch of rewards shares one
+            factorisation.
+
+    Returns:
+        An array of shape (..., n). It has no bracket.
+
+    See Also:
+        `hitting_probability`, for where the chain ends; `decay_rate`, for the tail of the time.
 
     Examples:
         >>> Q = [[-1, 1, 0], [3, -4, 1], [0, 3, -3]]
@@ -64,11 +72,17 @@ def hitting_probability(Q: Any, target: Any, mask: Any = None) -> Array:
     is NaN and, outside `jit`, warns.
 
     Args:
-        Q: As for `absorption_time`. For a matrix P of transition probabilities, pass
-            `Generator.from_probabilities(P)`.
-        target: A boolean for each state, which may be traced. Competing fates are a batch of
+        Q: Of shape (..., n, n), as for `absorption_time`. For a matrix P of transition
+            probabilities, pass `Generator.from_probabilities(P)`.
+        target: Booleans of shape (..., n), which may be traced. Competing fates are a batch of
             targets, with a mask that leaves them all out. They then share one factorisation.
-        mask: A boolean for each state, which may be traced.
+        mask: Booleans of shape (..., n), which may be traced.
+
+    Returns:
+        An array of shape (..., n). It has no bracket.
+
+    See Also:
+        `absorption_time`, for how long it takes.
 
     Examples:
         >>> Q = [[-1, 1, 0], [3, -4, 1], [0, 3, -3]]

@@ -19,6 +19,12 @@ class Grid:
     The swept function gets a dict with one value for each name, and its results come back with
     the grid's shape in front.
 
+    Args:
+        **axes: For each name, a vector of its values.
+
+    See Also:
+        `sweep`, `plot.sweep`.
+
     Examples:
         >>> grid = Grid(a=[1.0, 2.0], b=[10.0, 20.0, 30.0])
         >>> sweep(lambda p: p["a"] + p["b"], grid).tolist()
@@ -64,7 +70,14 @@ class Grid:
         return {f"result.{name}" if name in self.axes else name: x for name, x in named.items()}
 
     def to_xarray(self, results: Any) -> xarray.Dataset:
-        """A sweep's results with the parameters as coordinates, a variable for each array."""
+        """A sweep's results with the parameters as coordinates, a variable for each array.
+
+        Args:
+            results: What `sweep` returned for this grid.
+
+        Returns:
+            An `xarray.Dataset`.
+        """
         import xarray
 
         def dims(name: str, x: np.ndarray) -> list[str]:
@@ -77,7 +90,14 @@ class Grid:
         return xarray.Dataset(variables, coords=self.axes)
 
     def to_pandas(self, results: Any) -> pandas.DataFrame:
-        """A sweep's scalar results, a row for each member, indexed by the parameters."""
+        """A sweep's scalar results, a row for each member, indexed by the parameters.
+
+        Args:
+            results: What `sweep` returned for this grid.
+
+        Returns:
+            A `pandas.DataFrame`.
+        """
         import pandas
 
         named = self._named(results).items()

@@ -18,6 +18,16 @@ from .._plumbing.placement import beside_its_arguments
 def h_transform(A: Any, h: Any) -> Any:
     """diag(h)^-1 A diag(h), in the form of A: the same spectrum, with eigenvectors divided by h.
 
+    Args:
+        A: A matrix of shape (..., n, n), as for `max_eig`.
+        h: Positive numbers, of shape (..., n).
+
+    Returns:
+        The transformed matrix, of shape (..., n, n).
+
+    See Also:
+        `max_eig`, whose vector as h gives a matrix with equal row sums.
+
     Examples:
         >>> h_transform([[1, 2], [3, 2]], [2, 3]).tolist()
         [[1.0, 3.0], [2.0, 2.0]]

@@ -43,11 +43,11 @@ def nonlinear_eig(
         v0: A positive start of shape (n,), such as all ones. A Series gives the result its labels.
         params: Any pytree of arrays. The result is differentiable in these, and in whatever `f`
             closes over. For a batch, use `vmap` or `sweep`.
-        rtol: Stop once the bracket is at most `atol + rtol * value` wide. By default the result
-            is as accurate as `f` is.
-        atol: See `rtol`.
+        rtol: A float. Stop once the bracket is at most `atol + rtol * value` wide. By default the
+            result is as accurate as `f` is.
+        atol: Likewise.
         max_steps: The most iterations: a Python integer, 500 by default.
-        history: Also record the estimate and the best bounds after each step.
+        history: A bool: also record the estimate and the best bounds after each step.
 
     Returns:
         An `Eigenpair`, with a scalar `value` and a `vector` of shape (n,).

@@ -28,6 +28,15 @@ def is_eventually_positive(A: Any) -> Array:
     until its powers settle; False then means that positivity could not be established. Every
     form is made dense for this.
 
+    Args:
+        A: A matrix of shape (..., n, n), as for `max_eig`. It may be complex.
+
+    Returns:
+        A boolean array of shape (...).
+
+    See Also:
+        `max_eig`, which runs this test on a matrix with negative or complex entries.
+
     Examples:
         >>> bool(is_eventually_positive([[-1, 8, -1], [8, 8, 8], [-1, 8, 8]]))
         True

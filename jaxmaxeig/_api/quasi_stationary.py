@@ -17,7 +17,7 @@ from .._input.conventions import check_orientation
 from .._methods.auto.route import Auto
 from .._methods.auto.stationary import Stationary
 from .._plumbing import is_concrete
-from .._plumbing.host import on_device, with_namespace
+from .._plumbing.host import on_device, untraced, with_namespace
 from .._plumbing.placement import beside_its_arguments
 from .reporting import lost_vectors, warn_of_failures
 from .solve import quietly
@@ -27,14 +27,22 @@ from .solve import quietly
 def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     """The probability of each state of a killed chain, given that it has survived for long.
 
-    If nothing is killed, this is the stationary law. Entries down to 1e-260 keep their digits.
-    A member of a batch is NaN if it fails, or if fewer than six digits are certain. Outside `jit`
-    that warns, as does a law that is not unique, or a matrix that looks transposed.
+    If nothing is killed, this is the stationary distribution. Entries down to 1e-260 keep their
+    digits. A member of a batch is NaN if it fails, or if fewer than six digits are certain. Outside
+    `jit` that warns, as does a law that is not unique, or a matrix that looks transposed.
 
     Args:
-        Q: Rates or transition probabilities; entry (i, j) leads from state i to state j. A row
-            that sums to 0 or 1 but for rounding counts as doing so exactly.
+        Q: A `Generator`, or a matrix of rates or transition probabilities, of shape (..., n, n).
+            Entry (i, j) leads from state i to state j. A row that sums to 0 or 1 but for rounding
+            counts as doing so exactly.
         **keywords: Those of `max_eig`, such as `mask`.
+
+    Returns:
+        An array of shape (..., n) that sums to 1 along its last axis. It has no bracket.
+
+    See Also:
+        `decay_rate`, for how fast the chain dies out; `timescales`, for how soon it reaches this
+        law.
 
     Examples:
         >>> quasi_stationary([[-1, 1], [3, -3]]).round(12).tolist()
@@ -74,8 +82,7 @@ def _as_a_chain(matrix: Matrix, keywords: dict[str, Any]) -> tuple[Matrix, Eigen
     """
     chain, top = Generator._levelled(matrix)
     pair = _with_left(chain, keywords)
-    known = top, pair.value
-    known = known if is_concrete(known) else jax.lax.stop_gradient(known)
+    known = untraced((top, pair.value))
     if not is_concrete((known, pair.status)):
         return chain, pair
     status, level, value = map(np.asarray, (pair.status, *known))

@@ -23,13 +23,22 @@ def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
     Transposing both matrices leaves R0 as it is. They may have different forms.
 
     Args:
-        F: The rates of new infections or births, all nonnegative.
-        V: The transitions: on the diagonal the rate of leaving a state, and off it minus the rate
-            of moving from j to i. For a population in discrete time it is I minus the survival
-            matrix. If some never leave and go on breeding, the status is `INFINITE`. If some
-            moves are far faster than recovery, a `Generator` Q in its place keeps all digits. It
-            stands for V = -Q, so its rows lead to its columns, and those of F must do the same.
-        left: Also compute `left_vector`, the reproductive values.
+        F: The rates of new infections or births, all nonnegative: a matrix of shape (..., n, n), as
+            for `max_eig`.
+        V: The transitions, of shape (..., n, n): on the diagonal the rate of leaving a state, and
+            off it minus the rate of moving from j to i. For a population in discrete time it is I
+            minus the survival matrix. If some never leave and go on breeding, the status is
+            `INFINITE`. If some moves are far faster than recovery, a `Generator` Q in its place
+            keeps all digits. It stands for V = -Q, so its rows lead to its columns, and those of F
+            must do the same.
+        left: A bool: also compute `left_vector`, the reproductive values.
+
+    Returns:
+        An `Eigenpair`. Its `value` is R0, of shape (...), with its bracket. Its vectors have the
+        shape (..., n).
+
+    See Also:
+        `max_eig`, if you have the next-generation matrix itself, or for the growth rate of F - V.
 
     Examples:
         >>> F, V = [[0, 0.33], [0, 0]], [[0.2, 0], [-0.2, 0.11]]

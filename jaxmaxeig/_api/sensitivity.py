@@ -68,13 +68,18 @@ def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
     if fewer than six digits of those are certain.
 
     Args:
-        A: An array or one of the package's forms. Pass sparse input through `as_matrix` first.
-        mask: As for `max_eig`.
+        A: An array or one of the package's forms, of shape (..., n, n). Pass sparse input through
+            `as_matrix` first.
+        mask: Booleans of shape (..., n), as for `max_eig`.
         **keywords: The others of `max_eig`.
 
     Returns:
-        The derivative by each number that A holds, in the form of A. For a `Generator`, these are
-        its rates and its killing rates.
+        The derivative by each number that A holds, in the form and shape of A. For a `Generator`,
+        these are its rates and its killing rates.
+
+    See Also:
+        `elasticity`, for relative changes. For parameters of your own, use `jax.grad` on the value
+        of `max_eig`.
 
     Examples:
         >>> print(sensitivity([[1, 2], [3, 2]]))
@@ -88,8 +93,19 @@ def sensitivity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
 def elasticity(A: Any, *, mask: Any = None, **keywords: Any) -> Any:
     """The relative change in the maximal eigenvalue for a relative change in each entry of A.
 
-    It is `sensitivity` times the entry, over the eigenvalue, and has the same arguments. The
-    elasticities sum to 1.
+    It is `sensitivity` times the entry, over the eigenvalue. The elasticities sum to 1.
+
+    Args:
+        A: An array or one of the package's forms, of shape (..., n, n). Pass sparse input through
+            `as_matrix` first.
+        mask: Booleans of shape (..., n), as for `max_eig`.
+        **keywords: The others of `max_eig`.
+
+    Returns:
+        The elasticity of each number that A holds, in the form and shape of A.
+
+    See Also:
+        `sensitivity`, for absolute changes.
 
     Examples:
         >>> print(elasticity([[1, 2], [3, 2]]))

@@ -44,19 +44,29 @@ def max_eig(
     `ok`, but the vectors and all derivatives are NaN.
 
     Args:
-        A: An array, a DataFrame, a sparse matrix, a networkx graph, or one of the package's forms.
-            The labels of pandas and xarray are matched with its rows, also in `v0` and `mask`.
-        method: `Auto()` by default. The others follow the paper step by step.
-        rtol: Stop once the bracket is at most `atol + rtol * |value|` wide. By default the
-            result is as accurate as the dtype allows.
-        atol: See `rtol`.
+        A: A matrix of shape (..., n, n): an array, a DataFrame, a sparse matrix, a networkx graph,
+            or one of the package's forms. The labels of pandas and xarray are matched with its
+            rows, also in `v0` and `mask`.
+        method: `Auto()` by default. `ShiftedInverse`, `Rayleigh` and the others follow the paper
+            step by step.
+        rtol: A float, or one for each member. Stop once the bracket is at most `atol + rtol *
+            |value|` wide. By default the result is as accurate as the dtype allows.
+        atol: Likewise.
         max_steps: The most iterations: a Python integer, 500 by default (10000 for `Power`).
-        v0: A start vector, such as the eigenvector of a similar matrix.
-        z0: The first shift of the paper's methods.
-        mask: A boolean for each state, which may be traced. Only the rows and columns where it is
+        v0: A start of shape (..., n), such as the eigenvector of a similar matrix.
+        z0: The first shift of the paper's methods: a number, or one for each member.
+        mask: Booleans of shape (..., n), which may be traced. Only the rows and columns where it is
             true are used, and the vector is 0 elsewhere.
-        left: Also compute `left_vector`.
-        history: Also record every iterate.
+        left: A bool: also compute `left_vector`.
+        history: A bool: also record every iterate, as a `History`.
+
+    Returns:
+        An `Eigenpair`. Its `value`, `lower` and `upper` have the shape (...), and its vectors (...,
+        n).
+
+    See Also:
+        `decay_rate`, for a Markov chain; `leading_eig`, for the next eigenvalues; `sensitivity`,
+        for the derivative by each entry; `nonlinear_eig`, for a map that is not linear.
 
     Examples:
         >>> round(float(max_eig([[1, 2], [3, 2]]).value), 12)
@@ -82,8 +92,31 @@ def decay_rate(
 ) -> Eigenpair:
     """The rate at which a killed Markov chain dies out: the minimal eigenvalue of -Q.
 
-    This is `max_eig` with the opposite sign, and has the same keywords. `z0`, the bracket and the
-    history have the sign of the rate. Pass a `Generator` to keep all the digits of a tiny rate.
+    This is `max_eig` with the opposite sign. `z0`, the bracket and the history have the sign of the
+    rate. Pass a `Generator` to keep all the digits of a tiny rate.
+
+    Args:
+        Q: A `Generator`, or any matrix that `max_eig` takes, of shape (..., n, n). Entry (i, j) is
+            the rate from state i to state j.
+        method: `Auto()` by default. `ShiftedInverse`, `Rayleigh` and the others follow the paper
+            step by step.
+        rtol: A float, or one for each member. Stop once the bracket is at most `atol + rtol *
+            |value|` wide. By default the result is as accurate as the dtype allows.
+        atol: Likewise.
+        max_steps: The most iterations: a Python integer, 500 by default (10000 for `Power`).
+        v0: A start of shape (..., n), such as the eigenvector of a similar matrix.
+        z0: The first shift of the paper's methods: a number, or one for each member.
+        mask: Booleans of shape (..., n), which may be traced. A jump to a state where it is false
+            counts as killing.
+        left: A bool: also compute `left_vector`.
+        history: A bool: also record every iterate, as a `History`.
+
+    Returns:
+        An `Eigenpair`. Its `value` is the rate, of shape (...). Its `vector`, of shape (..., n), is
+        proportional to the chance of surviving for long from each state.
+
+    See Also:
+        `quasi_stationary`, for where the survivors are; `absorption_time`, for the mean lifetime.
 
     Examples:
         >>> round(float(decay_rate([[-2, 1], [1, -2]]).value), 12)

@@ -46,11 +46,19 @@ def leading_eig(
     about six are certain. An eigenvalue that is not simple has NaN for its derivatives.
 
     Args:
-        A: A real matrix. Beyond 1024 states, its entries off the diagonal must not be negative.
+        A: A real matrix of shape (..., n, n), as for `max_eig`. Beyond 1024 states, its entries off
+            the diagonal must not be negative.
         k: How many: a Python integer, of at most 100 if there are over 2048 states.
         which: "real" for a matrix of rates, and "modulus" for one step in discrete time.
-        mask: A boolean for each state, as for `max_eig`.
-        left: Also compute `left_vectors`.
+        mask: Booleans of shape (..., n), as for `max_eig`.
+        left: A bool: also compute `left_vectors`.
+
+    Returns:
+        A `Spectrum`. Its `values` and `errors` have the shape (..., k), and its vectors (..., n,
+        k). The errors are estimates, and no bounds.
+
+    See Also:
+        `max_eig`, for the first eigenvalue with a bracket; `timescales` and `spectral_gap`.
 
     Examples:
         >>> values = leading_eig([[0, 4], [0.5, 1]], 2, which="modulus").values
@@ -77,12 +85,19 @@ def timescales(A: Any, k: int, *, lag: Any = None, mask: Any = None) -> Array:
     NaN if fewer than six digits are certain and, outside `jit`, warns.
 
     Args:
-        A: A real matrix. Pass a `Generator` to keep the digits of a very long time.
+        A: A real matrix of shape (..., n, n), as for `leading_eig`. Pass a `Generator` to keep the
+            digits of a very long time.
         k: How many: a Python integer, less than the number of states.
-        lag: If given, A is one step of this length, such as a matrix of transition probabilities.
-            A `Generator` then stands for P - I. The times are lag / log(λ₀ / abs(λⱼ)), the implied
-            timescales of a Markov state model.
-        mask: A boolean for each state, as for `max_eig`.
+        lag: A positive number, or one for each member. If given, A is one step of this length, such
+            as a matrix of transition probabilities. A `Generator` then stands for P - I. The times
+            are lag / log(λ₀ / abs(λⱼ)), the implied timescales of a Markov state model.
+        mask: Booleans of shape (..., n), as for `max_eig`.
+
+    Returns:
+        An array of shape (..., k). It has no bracket.
+
+    See Also:
+        `leading_eig`, for the modes themselves; `spectral_gap`; `plot.timescales`.
 
     Examples:
         >>> timescales([[-1, 1], [3, -3]], 1).round(12).tolist()
@@ -113,12 +128,16 @@ def spectral_gap(A: Any) -> Eigenpair:
     `leading_eig`. The result is `ok` if about six digits are certain.
 
     Args:
-        A: A real matrix. Pass a `Generator` to keep the digits of a tiny gap.
+        A: A real matrix of shape (..., n, n), as for `leading_eig`. Pass a `Generator` to keep the
+            digits of a tiny gap.
 
     Returns:
-        An `Eigenpair` whose `value` is the gap. `vector` is the second eigenvector, with its
-        largest entry positive, and `log_vector` has the logarithms of its magnitudes. Both are NaN
-        if that vector is complex or fails its check.
+        An `Eigenpair` whose `value` is the gap, of shape (...). `vector`, of shape (..., n), is the
+        second eigenvector, with its largest entry positive, and `log_vector` has the logarithms of
+        its magnitudes. Both are NaN if that vector is complex or fails its check.
+
+    See Also:
+        `timescales`, for discrete time or several modes; `leading_eig`.
 
     Examples:
         >>> round(float(spectral_gap([[-1, 1], [3, -3]]).value), 12)

@@ -56,14 +56,22 @@ def sweep(
     results.
 
     Args:
-        fn: Maps one member's parameters to any pytree of arrays.
-        params: A pytree whose leaves share a leading axis, or a `Grid`.
-        chunk_size: Members in one call, over all devices; by default chosen from their size.
-        mesh: The devices to use; by default those of `jax.set_mesh` or `jax.default_device`, or
-            else all.
-        progress: Whether to show a bar; by default, in a terminal or notebook after a second.
-        cores: The most chunks that a CPU runs at once, with the same results however many. By
-            default it is `JAXMAXEIG_CORES`, or else the cores that the process may use.
+        fn: A function from one member's parameters to any pytree of arrays, written in JAX.
+        params: A pytree whose leaves have the shape (m, ...), or a `Grid`.
+        chunk_size: An integer: the members in one call, over all devices. By default it is chosen
+            from their size.
+        mesh: A `jax.sharding.Mesh` of the devices to use; by default those of `jax.set_mesh` or
+            `jax.default_device`, or else all.
+        progress: A bool: whether to show a bar. By default it appears in a terminal or notebook,
+            after a second.
+        cores: An integer: the most chunks that a CPU runs at once, with the same results however
+            many. By default it is `JAXMAXEIG_CORES`, or else the cores that the process may use.
+
+    Returns:
+        What `fn` returns, with an axis of length m, or the grid's shape, in front of every leaf.
+
+    See Also:
+        `Grid`, for every combination of some parameters; `plot.sweep`.
 
     Examples:
         >>> b4 = np.array([1.0, 100.0])

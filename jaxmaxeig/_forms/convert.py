@@ -27,6 +27,15 @@ def as_matrix(x: Any) -> Any:
     with its states reordered inside, and otherwise `Sparse`. Dense input takes such a form, or
     `Hessenberg`, only in its own order. Results always come back in the caller's order.
 
+    Args:
+        x: A matrix of shape (..., n, n), which is not traced.
+
+    Returns:
+        A form or an array, which stands for the same matrix.
+
+    See Also:
+        `Sparse`, for new values on a fixed pattern; `Generator`, for a Markov chain.
+
     Examples:
         >>> type(as_matrix(np.eye(9) + np.eye(9, k=1))).__name__
         'Tridiagonal'

@@ -30,9 +30,14 @@ class Generator(Matrix):
     rounded, a decay rate keeps its digits however small it is.
 
     Args:
-        rates: Entry (i, j) is the rate from state i to state j, and the diagonal is ignored. It
-            may be an array, a sparse matrix, or any form but `Operator`.
-        killing: The rate of leaving each state for good. A negative one stands for births.
+        rates: Of shape (..., n, n). Entry (i, j) is the rate from state i to state j, and the
+            diagonal is ignored. It may be an array, a sparse matrix, or any form but `Operator`.
+        killing: The rate of leaving each state for good, of shape (..., n), or one number for all.
+            A negative one stands for births.
+
+    See Also:
+        `decay_rate`, `quasi_stationary`, `absorption_time`, `hitting_probability` and `timescales`,
+        which take one.
 
     Examples:
         >>> Generator([[0, 2], [1, 0]], killing=[0, 0.5]).to_dense().tolist()
@@ -54,6 +59,13 @@ class Generator(Matrix):
         killing rate that the diagonal was too coarse to hold is lost, and only
         `Generator(rates, killing)` keeps it.
 
+        Args:
+            Q: A matrix of shape (..., n, n), whose entry (i, j) is the rate from state i to state
+                j.
+
+        Returns:
+            A `Generator`.
+
         Examples:
             >>> Generator.from_matrix([[-0.3, 0.1, 0.2], [1, -2, 0], [0, 4, -4]]).killing.tolist()
             [0.0, 1.0, 0.0]
@@ -73,9 +85,13 @@ class Generator(Matrix):
         Its absorption times count steps, and its decay rate is 1 minus the maximal eigenvalue of P.
 
         Args:
-            P: Entry (i, j) is the probability of a step from state i to state j.
-            tol: A row whose sum is within `tol` of 1 sums to exactly 1. By default that allows for
-                rounding alone. For a table printed to 8 decimals, pass 1e-7.
+            P: A matrix of shape (..., n, n), whose entry (i, j) is the probability of a step from
+                state i to state j.
+            tol: A float. A row whose sum is within `tol` of 1 sums to exactly 1. By default that
+                allows for rounding alone. For a table printed to 8 decimals, pass 1e-7.
+
+        Returns:
+            A `Generator`.
 
         Examples:
             >>> Generator.from_probabilities([[0.9, 0.1], [0.25, 0.5]]).killing.tolist()

@@ -43,8 +43,11 @@ class Hessenberg(Dense):
     """A matrix with nothing below its subdiagonal, as of a branching process. A step costs O(n^2).
 
     Args:
-        array: The square array. Entries below the subdiagonal raise an error or, under `jit`,
+        array: Of shape (..., n, n). Entries below the subdiagonal raise an error or, under `jit`,
             count as zero.
+
+    See Also:
+        `models.branching`, which builds one.
     """
 
     def __init__(self, array: Any) -> None:

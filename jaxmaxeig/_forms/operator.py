@@ -28,11 +28,15 @@ class Operator(Matrix):
     has no negative entry off its diagonal. The bracket holds on that promise.
 
     Args:
-        matvec: `matvec(v, params)` gives Av, or `matvec(v)` if `params` is None. A function written
-            as `matvec(params, v)`, under those names, is called that way. Each solve sees the
-            present values of the variables that it closes over.
-        n: The number of states.
+        matvec: `matvec(v, params)` gives Av for a v of shape (n,), or `matvec(v)` if `params` is
+            None. A function written as `matvec(params, v)`, under those names, is called that way.
+            Each solve sees the present values of the variables that it closes over.
+        n: The number of states, as a Python integer.
         params: Any pytree of arrays. Put here whatever you differentiate or `vmap` over.
+
+    See Also:
+        `Sparse`, which is safer if you can list the entries; `nonlinear_eig`, for a map that is not
+        linear.
 
     Examples:
         >>> Operator(lambda v, rate: rate * jnp.roll(v, 1), 2, 3.0).to_dense().tolist()

@@ -28,9 +28,13 @@ class Banded(Matrix):
     """A banded matrix in the layout of `scipy.linalg.solve_banded`. A step costs O(n * width^2).
 
     Args:
-        bands: `bands[upper + i - j, j]` is the entry (i, j). The unused corners are ignored.
+        bands: Of shape (..., lower + upper + 1, n). `bands[upper + i - j, j]` is the entry (i, j).
+            The unused corners are ignored.
         lower: The number of diagonals below the main one, as a Python integer.
         upper: The number above it.
+
+    See Also:
+        `Tridiagonal`, `Bordered`; `as_matrix`, which finds a band for you.
 
     Examples:
         >>> Banded([[0, 4], [2, 3]], lower=0, upper=1).to_dense().tolist()

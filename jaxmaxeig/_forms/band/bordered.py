@@ -25,9 +25,12 @@ class Bordered(Matrix):
     """A band plus a full first row and column, as in a Leslie matrix. It costs what the band does.
 
     Args:
-        core: A `Tridiagonal` or `Banded` matrix.
-        row: n numbers that are added to its first row.
-        column: n numbers that are added to its first column. Both add to the corner.
+        core: A `Tridiagonal` or `Banded` matrix of n states.
+        row: Of shape (..., n), and added to its first row.
+        column: Of shape (..., n), and added to its first column. Both add to the corner.
+
+    See Also:
+        `models.leslie`, which builds one.
     """
 
     _ranks: ClassVar[dict[str, int]] = {"core": 0, "row": 1, "column": 1}

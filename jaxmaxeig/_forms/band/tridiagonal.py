@@ -26,9 +26,12 @@ class Tridiagonal(Matrix):
     """A tridiagonal matrix, as of a queue or a birth-death chain. A step costs O(n).
 
     Args:
-        lower: The n - 1 entries (i + 1, i), or one number for all.
-        diagonal: The n entries (i, i).
-        upper: The n - 1 entries (i, i + 1), or one number for all.
+        lower: The entries (i + 1, i), of shape (..., n - 1), or one number for all.
+        diagonal: The entries (i, i), of shape (..., n).
+        upper: The entries (i, i + 1), of shape (..., n - 1), or one number for all.
+
+    See Also:
+        `models.birth_death`, for a chain; `Banded`, for more diagonals.
 
     Examples:
         >>> Tridiagonal([1.0], [2.0, 3.0], [4.0]).to_dense().tolist()

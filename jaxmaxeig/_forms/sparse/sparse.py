@@ -29,6 +29,15 @@ class Sparse(Matrix):
     pattern. The first solve orders the pattern for elimination, on the host. `as_matrix` builds
     one from SciPy's or JAX's types.
 
+    Args:
+        values: The m entries, of shape (..., m).
+        rows: Integers of shape (m,).
+        columns: Integers of shape (m,).
+        n: The number of states, as a Python integer.
+
+    See Also:
+        `as_matrix`; `Generator`, which takes one as its rates.
+
     Examples:
         >>> Sparse([2.0, 3.0], rows=[0, 1], columns=[1, 0], n=2).to_dense().tolist()
         [[0.0, 2.0], [3.0, 0.0]]
@@ -60,7 +69,14 @@ class Sparse(Matrix):
         return self._pattern.columns
 
     def with_values(self, values: Any) -> Self:
-        """The same pattern with other values, which may be traced or batched."""
+        """The same pattern with other values, which may be traced or batched.
+
+        Args:
+            values: Of shape (..., m), in the order of `rows` and `columns`.
+
+        Returns:
+            A `Sparse`.
+        """
         return self._replace(values=as_vector(values, "values", len(self.rows)))
 
     def _bare(self) -> Matrix:

@@ -95,6 +95,9 @@ class Auto(Method):
         rescue: Whether to include the slow methods for hard input, such as a vector beyond the
             float range, or negative entries. Without them it compiles sooner under `jit`, and a
             member that needs them gets the status `NEEDS_RESCUE`.
+
+    See Also:
+        `max_eig`; `ShiftedInverse`, for the paper's own steps.
     """
 
     rescue: bool = True

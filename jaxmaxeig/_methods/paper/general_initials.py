@@ -16,8 +16,14 @@ from .vector import Vector, cumsum, inner, norm, sqrt
 class GeneralInitials(PaperMethod):
     """Rayleigh iteration from the initials of Chen (2016): the method of Tables 3 and 5.
 
-    `weighted=True` is section 4.5, which works in L^2(mu) and starts at the shift
-    xi / delta_1 + (1 - xi) (v, -Qv). Neither is safe from `NOT_MAXIMAL`.
+    It is not safe from `NOT_MAXIMAL`.
+
+    Args:
+        weighted: A bool: follow section 4.5, which works in L^2(mu).
+        xi: A float. With `weighted`, the first shift is xi / delta_1 + (1 - xi) (v, -Qv).
+
+    See Also:
+        `TridiagonalInitials`, `Rayleigh`.
     """
 
     weighted: bool = False

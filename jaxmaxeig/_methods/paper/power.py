@@ -17,6 +17,9 @@ class Power(PaperMethod):
 
     A negative diagonal is shifted away first. It does not converge on a periodic matrix, and
     its bracket need not close on a reducible one.
+
+    See Also:
+        `Auto`, which takes power steps only while they are fast.
     """
 
     _max_steps: ClassVar[int] = 10_000

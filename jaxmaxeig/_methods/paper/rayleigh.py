@@ -14,9 +14,14 @@ from .vector import Vector, inner, norm
 class Rayleigh(PaperMethod):
     """Algorithms 1 and 4: each shift is the Rayleigh quotient z = v'Av.
 
-    These shifts can lead to another eigenvalue, which gives the status `NOT_MAXIMAL`. The first
-    `safe_steps` steps take the Collatz-Wielandt shift instead. With `xi`, the first shift is
-    Example 9's: xi min(A1) + (1 - xi) mean(A1).
+    These shifts can lead to another eigenvalue, which gives the status `NOT_MAXIMAL`.
+
+    Args:
+        xi: A float. If given, the first shift is Example 9's: xi min(A1) + (1 - xi) mean(A1).
+        safe_steps: An integer. So many first steps take the Collatz-Wielandt shift instead.
+
+    See Also:
+        `ShiftedInverse`, whose shifts are safe.
     """
 
     xi: float | None = None

@@ -16,7 +16,13 @@ class ShiftedInverse(PaperMethod):
     """Algorithms 2 and 5 (Noda's iteration), and Algorithm 14 for complex input.
 
     Each shift is the Collatz-Wielandt bound z = max (Aw)_j / w_j, so it never falls below the
-    eigenvalue. With `xi`, the first shift is Example 9's: xi min(A1) + (1 - xi) mean(A1).
+    eigenvalue.
+
+    Args:
+        xi: A float. If given, the first shift is Example 9's: xi min(A1) + (1 - xi) mean(A1).
+
+    See Also:
+        `Auto`, which builds on it; `Rayleigh`.
     """
 
     _takes_complex: ClassVar[bool] = True

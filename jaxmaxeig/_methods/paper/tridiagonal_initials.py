@@ -19,7 +19,11 @@ from .vector import Vector, inner, norm, sqrt
 class TridiagonalInitials(PaperMethod):
     """Algorithm 17, for a tridiagonal matrix with positive off-diagonal entries, in O(n).
 
-    `shift="delta"` is 17b, whose shifts 1 / delta_k are safe. `shift="rayleigh"` is 17a.
+    Args:
+        shift: "delta" for 17b, whose shifts 1 / delta_k are safe, or "rayleigh" for 17a.
+
+    See Also:
+        `Tridiagonal`, `GeneralInitials`.
     """
 
     shift: str = "delta"
