@@ -85,6 +85,12 @@ def _operator() -> float:
     return bracketed(jme.max_eig(ring), 2.0)
 
 
+def _nonlinear() -> float:
+    """The females and the males of a population whose births go with their harmonic mean."""
+    result = jme.nonlinear_eig(lambda v: np.array([0.8, 0.6]) * v + 0.8 / (1 / v).sum(), np.ones(2))
+    return bracketed(result, 1.1)
+
+
 def _negative_entries() -> float:
     # Its eigenvalues are 2.75, 1.25 twice and -1.25, and the similarity is exact in binary.
     h, symmetric = 2.0 ** np.arange(4), 1 - 1.25 * np.eye(4)[::-1]
@@ -128,6 +134,7 @@ CHECKS = [
     Check("first and second derivatives under drift", _derivatives, 1e-9),
     Check("a stationary law down to 1e-151", _law),
     Check("an `Operator`", _operator),
+    Check("a nonlinear map", _nonlinear),
     Check("negative entries", _negative_entries),
     Check("a NaN in one member of a batch", _bad_member),
     Check("a rate below the range of float64", functools.partial(_below_the_range, np.float64)),

@@ -106,7 +106,15 @@ CALLS: dict[str, Callable[[], Call]] = {
     "shared_kernel": lambda: shared_kernel(1000, 1000),
 }
 # These workloads compile the same programs as others.
-REPEATS = "sweep", "vaccination", "vaccinated", "vaccinated_gradients", "next_generation", "extreme"
+REPEATS = (
+    "sweep",
+    "vaccination",
+    "vaccinated",
+    "vaccinated_gradients",
+    "next_generation",
+    "extreme",
+    "small_nonlinear",
+)
 QUESTIONS: dict[str, Program] = {
     "law": Program("the law on a 100 x 100 grid", lambda: (jme.quasi_stationary, grid(100))),
     "committor": Program("a committor there", lambda: (committor, grid(100))),

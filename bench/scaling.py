@@ -30,13 +30,13 @@ def sizes(title: str, build: Callable[[int], Workload], *ns: int) -> Callable[[]
 
 FAMILIES: dict[str, Callable[[], Family]] = {
     "batches": batches,
-    "dense": sizes("dense, n = {}", workloads.dense, 256, 512, 1024, 2000, 6000),
-    "clusters": sizes("three clusters, n = {}", workloads.clusters, 200, 250, 260, 800, 1500, 3000),
-    "branching": sizes("branching({}, 1.75)", workloads.branching, 300, 1000, 1100, 3000),
-    "bands": sizes("band, n = 20000, half-width {}", workloads.band, 2, 4, 8, 16, 32, 64),
-    "chains": sizes("tridiagonal, n = {}", workloads.long_chain, 10**4, 10**5, 10**6, 10**7),
-    "single_birth": sizes("single_birth({})", workloads.single_birth, 10**4, 10**5, 10**6),
-    "graphs": sizes("random digraph, {} nodes", workloads.graph, 20_000, 200_000, 10**6),
+    "dense": sizes("dense, n = {}", workloads.dense, 256, 512, 1024, 6000),
+    "clusters": sizes("three clusters, n = {}", workloads.clusters, 200, 250, 260, 800, 3000),
+    "branching": sizes("branching({}, 1.75)", workloads.branching, 300, 1000, 1100),
+    "bands": sizes("band, n = 20000, half-width {}", workloads.band, 2, 4, 8, 16, 64),
+    "chains": sizes("tridiagonal, n = {}", workloads.long_chain, 10**4, 10**5, 10**7),
+    "single_birth": sizes("single_birth({})", workloads.single_birth, 10**4, 10**6),
+    "graphs": sizes("random digraph, {} nodes", workloads.graph, 20_000, 10**6),
 }
 
 

@@ -19,7 +19,7 @@ from limits import (
     sparse_elimination,
 )
 from scipy.linalg import eigh_tridiagonal, lapack
-from scipy.sparse.linalg import LinearOperator, eigs
+from scipy.sparse.linalg import LinearOperator, eigs, splu
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
@@ -77,6 +77,23 @@ def eigs_peers(matrix: Any, **keywords: Any) -> Peers:
         return values[0].real, vectors
 
     return {f"eigs, ncv = {ncv}": lambda ncv=ncv: run(ncv) for ncv in (8, 20)}
+
+
+def tuned_inverse(q: Any, sigma: float) -> LinearOperator:
+    """SuperLU can be made to keep the diagonal as its pivots, in an order that fills in less."""
+    shifted = q - sigma * sp.eye_array(q.shape[0], format="csc")
+    factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=dict(SymmetricMode=True))
+    return LinearOperator(q.shape, factors.solve, dtype=float)
+
+
+def sparse_peers(q: Any, sigma: float) -> Peers:
+    """Shift-invert ARPACK, with SuperLU as it comes and tuned."""
+
+    def tuned(name: str) -> Any:
+        return eigs_peers(q, sigma=sigma, OPinv=tuned_inverse(q, sigma))[name]()
+
+    plain = eigs_peers(q, sigma=sigma)
+    return plain | {f"{name}, with splu": functools.partial(tuned, name) for name in plain}
 
 
 def _band_peers(q: Any, width: int) -> Peers:
@@ -245,7 +262,7 @@ def wells(side: int, dimensions: int, barrier: float) -> Workload:
     rates, killing = double_well(side, dimensions, barrier)
     q = (rates - sp.diags_array(rates.sum(1) + killing)).tocsc()
     ours = jme.Generator(rates, killing)
-    return Workload(pair, ours, lambda: eigs_peers(q, sigma=0), lambda: sparse_elimination(q))
+    return Workload(pair, ours, lambda: sparse_peers(q, 0), lambda: sparse_elimination(q))
 
 
 def gaps() -> Workload:
@@ -345,31 +362,37 @@ def hypergraph(m: int) -> Workload:
 
 
 WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
-    "five_state": ("100000 five-state generators", five_state),
-    "five_state_arrays": ("the same, as plain arrays", five_state_arrays),
-    "sweep": ("`sweep` over the generators", five_state_sweep),
+    "populations": (
+        "growth rates of 10000 life cycles, 12 stages",
+        lambda: batch(families.populations()),
+    ),
+    "next_generation": (
+        "R0 of 10000 SEIR matrices, 16 x 16",
+        lambda: batch(families.next_generation()),
+    ),
+    "vaccination": ("`sweep` of that R0 over 101 x 101 coverages", vaccination_sweep),
+    "r0": ("R0 of 10000 models from F and V, 8 x 8", reproduction_numbers),
     "contacts": ("10000 contact matrices, 16 x 16", lambda: batch(families.contacts())),
     "contact_gradients": ("their gradients", lambda: gradients(families.contacts())),
-    "vaccinated": ("the same, 1% with a zero row", lambda: batch(families.vaccinated())),
+    "vaccinated": ("the same, 1% with an immune group", lambda: batch(families.vaccinated())),
     "vaccinated_gradients": ("the gradients of those", lambda: gradients(families.vaccinated())),
-    "next_generation": ("10000 SEIR matrices, 16 x 16", lambda: batch(families.next_generation())),
-    "vaccination": ("`sweep` of SEIR over 101 x 101 coverages", vaccination_sweep),
-    "populations": ("10000 life cycles, 12 x 12", lambda: batch(families.populations())),
-    "extreme": ("10000 bands, 0.5% beyond floats", lambda: batch(families.extreme())),
-    "long_chain": ("tridiagonal, rates k^2, n = 10^6", long_chain),
-    "many_chains": ("512 tridiagonals, n = 1000", many_chains),
-    "single_birth": ("single_birth(100000)", single_birth),
-    "branching": ("branching(3000, 1.75)", branching),
-    "dense": ("dense random positive, n = 2000", dense),
-    "graph": ("random digraph, 200000 nodes", graph),
-    "clusters": ("three dense clusters, n = 1500", clusters),
-    "band": ("band, n = 20000, half-width 32", band),
-    "wells": ("double well, 300 x 300 grid", lambda: wells(300, 2, 4)),
-    "wells_3d": ("double well, 30 x 30 x 30 grid", lambda: wells(30, 3, 10)),
-    "gaps": ("the gaps of 512 queues, n = 1000", gaps),
-    "dense_gaps": ("the gaps of 2000 random matrices, 16 x 16", dense_gaps),
-    "r0": ("R0 of 10000 models, 8 x 8", reproduction_numbers),
-    "lifetimes": ("lifetimes in 100000 five-state chains", lifetimes),
+    "extreme": ("10000 matrices, 0.5% very badly scaled", lambda: batch(families.extreme())),
+    "five_state": ("decay rates of 100000 five-state chains", five_state),
+    "five_state_arrays": ("the same, as plain arrays", five_state_arrays),
+    "sweep": ("the same, by `sweep`", five_state_sweep),
+    "lifetimes": ("lifetimes in those chains", lifetimes),
+    "dense_gaps": ("gaps of 2000 random matrices, 16 x 16", dense_gaps),
+    "long_chain": ("birth-death chain, a million states", long_chain),
+    "many_chains": ("512 birth-death chains, 1000 states", many_chains),
+    "gaps": ("gaps of 512 queues, 1000 states", gaps),
+    "single_birth": ("births with catastrophes, 100000 states", single_birth),
+    "branching": ("branching process, 3000 states", branching),
+    "band": ("chain with jumps of up to 32, 20000 states", band),
+    "wells": ("escape from a double well, 300 x 300 grid", lambda: wells(300, 2, 4)),
+    "wells_3d": ("the same, 30 x 30 x 30 grid", lambda: wells(30, 3, 10)),
+    "clusters": ("three weakly joined clusters, 1500 states", clusters),
+    "dense": ("random dense matrix, 2000 x 2000", dense),
+    "graph": ("random network, 200000 nodes", graph),
     "nonlinear": ("a nonlinear map that mixes slowly, 1001 states", lambda: hypergraph(500)),
     "small_nonlinear": ("the same with 41 states", lambda: hypergraph(20)),
 }
