@@ -40,7 +40,7 @@ class _Level(NamedTuple):
     unknown: Array
 
 
-def gathered(Q: Problem, reward: Array) -> Estimate:
+def mean_rewards(Q: Problem, reward: Array) -> Estimate:
     """Likewise, where every state leads to a reward.
 
     A solve gives the largest entries their digits. The rest are then solved for again, with what

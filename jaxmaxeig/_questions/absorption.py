@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arithmetic import Wide
-from .._arithmetic.arrays import concatenate, gathered, where
+from .._arithmetic.arrays import concatenate, where
 from .._arithmetic.bits import is_nonzero
 from .._core import Options, Progress, Result, Status, is_ok
 from .._core.status import first_of
@@ -19,7 +19,7 @@ from .._derivatives import rewards
 from .._methods.auto.round_off import despite_round_off
 from .._methods.method import Stage, factorises, only_multiplies
 from .._methods.pipeline import first_status
-from .._methods.rewards import lifetimes
+from .._methods.rewards import lifetimes, mean_rewards
 from .._plumbing import pytree
 from .._problem.paths import Paths
 from .._problem.rewards import Rewarded
@@ -130,7 +130,7 @@ def _by_products(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
         if Q.rewards is None:
             t, error, positive = lifetimes(Q.among(finite))
         else:
-            t, error, positive = gathered(Q.among(finite).restricted(), b)
+            t, error, positive = mean_rewards(Q.among(finite).restricted(), b)
         return jnp.where(endless, jnp.inf, t), error, positive
 
     t, error, positive = _each_column(solve, Q.columns)
