@@ -216,6 +216,23 @@ def other_questions(kind):
     np.testing.assert_allclose(found, 2 - 2 / speeds**2 + 1 / (2 * speeds + 1) ** 2, atol=1e-12)
 
 
+def nonlinear(kind):
+    """The root of a harmonic mean of two entries, plus a share of each, is 1 + that share."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    shares, split = np.arange(1.0, 9), PartitionSpec("x")
+
+    def square(share):
+        return jme.nonlinear_eig(lambda v: share * v + 2 / (1 / v).sum(), [1.0, 3.0]).value ** 2
+
+    slopes = jax.vmap(jax.grad(square))
+    mesh = jax.make_mesh((4,), ("x",), (AxisType[kind],))
+    if kind == "Auto":
+        np.testing.assert_allclose(jme.sweep(square, shares), (1 + shares) ** 2, rtol=1e-12)
+        slopes = jax.shard_map(slopes, mesh=mesh, in_specs=split, out_specs=split)
+    found = jax.jit(slopes)(jax.device_put(shares, NamedSharding(mesh, split)))
+    np.testing.assert_allclose(found, 2 * (1 + shares), rtol=1e-11)
+
+
 def under_set_mesh():
     jax.config.update("jax_num_cpu_devices", 4)
     for kind in AxisType.Explicit, AxisType.Auto:

@@ -41,6 +41,8 @@ def run(command):
         "sharded_sparse",
         "other_questions Auto",
         pytest.param("other_questions Explicit", marks=RECENT_JAX),
+        "nonlinear Auto",
+        pytest.param("nonlinear Explicit", marks=RECENT_JAX),
         "within_shard_map",
         "under_set_mesh",
     ],
