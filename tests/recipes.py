@@ -2,6 +2,7 @@
 
 import itertools
 
+import mpmath as mp
 import numpy as np
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -73,6 +74,42 @@ def control(treatments, result, policy, slope, seeds, found, **_):
     assert_allclose(found.value, [by_brute_force(s)[0] for s in seeds], rtol=1e-12)
 
 
+def ode(p, result, elasticities, **_):
+    """The product of the two steps of a cycle of infection is the square of R0."""
+    survives = 0.1 / (0.1 + p["death"])
+    to_people = p["bites"] * 0.3 * p["hatching"] / p["death"] * survives / p["death"]
+    assert_allclose(result.value**2, to_people * p["bites"] * 0.5 / p["recovery"], rtol=1e-12)
+    expected = dict(bites=1, hatching=0.5, death=-1 - (1 - survives) / 2, recovery=-0.5)
+    assert_allclose([elasticities[name] for name in p], [expected[name] for name in p], rtol=1e-11)
+
+
+def cumulants(rates, steps, mean, variance, skew, tilts, speeds, costs, **_):
+    def theta(s):
+        tilted = rates * np.vectorize(mp.exp)(s * steps.astype(object))
+        values = mp.eig(mp.matrix(tilted - np.diag(rates.astype(object) @ ([mp.mpf(1)] * 3))))[0]
+        return max(map(mp.re, values))
+
+    with mp.workdps(30):
+        derivatives = [float(mp.diff(theta, 0, k)) for k in (1, 2, 3)]
+        slopes = np.array([float(mp.diff(theta, s)) for s in tilts])
+        values = np.array([float(theta(mp.mpf(s))) for s in tilts])
+    assert_allclose([mean, variance, skew], derivatives, rtol=1e-11)
+    assert_allclose([speeds, costs], [slopes, tilts * slopes - values], rtol=1e-11, atol=1e-13)
+
+
+def savings(rates, source, target, assets, p, shares, slopes, **_):
+    def distribution(p):
+        moves = sp.csr_array((np.asarray(rates(p)), (source, target))).toarray()
+        balance = (moves - np.diag(moves.sum(1))).T
+        balance[0] = 1
+        return np.linalg.solve(balance, np.eye(len(balance))[0]).reshape(-1, 3).sum(1)
+
+    assert_allclose(shares, distribution(p), atol=1e-13)
+    for name in p:
+        above, below = (distribution(p | {name: p[name] + h}) @ assets for h in (1e-7, -1e-7))
+        assert_allclose(slopes[name], (above - below) / 2e-7, rtol=1e-5)
+
+
 def sweep(A, grid, rates, **_):
     j, a = (1 - harvest[::50] for harvest in grid.axes.values())
     expected = [[top(A * [1, x, y])[0] for y in a] for x in j]
@@ -100,5 +137,16 @@ def likelihood(herds, k, fit, covariance, draws, **_):
 
 CROSS_CHECKS = {
     check.__name__.replace("_", "-"): check
-    for check in (population, r0, markov_chain, metastable, control, sweep, likelihood)
+    for check in (
+        population,
+        r0,
+        ode,
+        markov_chain,
+        metastable,
+        cumulants,
+        savings,
+        control,
+        sweep,
+        likelihood,
+    )
 }
