@@ -1,6 +1,8 @@
 """Every example in the README, the docs and the docstrings, the site, and every notebook."""
 
 import doctest
+import inspect
+import operator
 import re
 import subprocess
 import sys
@@ -15,6 +17,10 @@ import jaxmaxeig as jme
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+MODULES = "models", "plot"
+PUBLIC = [name for name in jme.__all__ if name not in MODULES] + [
+    f"{module}.{name}" for module in MODULES for name in getattr(jme, module).__all__
+]
 
 
 def run(text, name, names, flags=0):
@@ -52,8 +58,17 @@ def test_the_examples_in_docstrings():
 
 
 def test_the_api_reference_has_every_public_name():
-    listed = re.findall(r":: jaxmaxeig\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))
-    assert sorted(listed) == sorted(jme.__all__)
+    listed = re.findall(r"\(#jaxmaxeig\.([\w.]+)\)", (ROOT / "docs/api.md").read_text("utf-8"))
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+@pytest.mark.parametrize("name", [x for x in PUBLIC if x.split(".")[-1].islower()])
+def test_a_function_describes_its_arguments_its_result_and_its_neighbours(name):
+    function = operator.attrgetter(name)(jme)
+    text = inspect.getdoc(function)
+    described = re.findall(r"^    \**(\w+): ", text.split("Args:")[1].split("Returns:")[0], re.M)
+    assert described == list(inspect.signature(function).parameters)
+    assert "\nReturns:\n" in text and "\nSee Also:\n" in text
 
 
 def test_every_status_has_its_cause_and_remedy():
@@ -70,7 +85,9 @@ def test_the_release_is_the_one_that_is_cited_and_described():
 def test_the_site_has_its_formulas_and_docstrings(tmp_path):
     subprocess.run([sys.executable, "-m", "sphinx", "-Wq", ROOT / "docs", tmp_path], check=True)
     pages = {p.stem: p.read_text("utf-8") for p in tmp_path.glob("**/*.html")}
-    assert "<mfrac>" in pages["proofs"] and "A Leslie matrix" in pages["api"]
+    assert "<mfrac>" in pages["proofs"] and "A Leslie matrix" in pages["models.leslie"]
+    assert "reference/max_eig.html" in pages["api"] and "<img" in pages["3_rare_events"]
+    assert not [name for name, page in pages.items() if re.search('src="(https?:)?//', page)]
     # A command that the converter does not know is left as it was written.
     assert not [name for name, page in pages.items() if "<mi>\\" in page]
 
@@ -80,7 +97,8 @@ def test_links_lead_somewhere():
         for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
-            if anchor:
+            # The site's build checks the links to public names.
+            if anchor and not anchor.startswith("jaxmaxeig."):
                 titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
                 slugs = [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
                 assert anchor in slugs, (page.name, anchor)

@@ -146,6 +146,7 @@ def test_fates_on_a_graph_that_fills_in():
 
 
 @slow
+@pytest.mark.floor
 def test_a_tiny_chance_on_a_graph_that_fills_in():
     n, part = 10_000, neighbours(10_000, 10, 30)
     rates = sp.lil_array(sp.block_diag([part, part]))
