@@ -42,7 +42,7 @@ from ._methods.paper.shifted_inverse import ShiftedInverse
 from ._methods.paper.tridiagonal_initials import TridiagonalInitials
 from ._spectrum.result import Spectrum
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [  # noqa: RUF022
     "max_eig", "decay_rate", "Eigenpair", "History", "Status", "SolveError", "SolveWarning",
