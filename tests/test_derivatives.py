@@ -169,6 +169,7 @@ def exact_log_rate(rates, killing):
 
 
 @pytest.mark.floor
+@pytest.mark.slow
 def test_derivatives_of_the_log_of_a_tiny_rate():
     """Two wells with a weak link, so that the vector is constant to 30 digits in each."""
 
@@ -197,6 +198,7 @@ def test_derivatives_of_the_log_of_a_tiny_rate():
 
 
 @pytest.mark.floor
+@pytest.mark.slow
 def test_a_failed_member_spoils_only_its_own_gradient():
     batch = np.stack([M, M, M.T])
     batch[1, 2, 1] = np.nan
@@ -258,9 +260,15 @@ def stiff_case(kind, seed):
     return rates, killing, rates * rng.normal(size=(N, N)), killing * rng.normal(size=N)
 
 
-@pytest.mark.parametrize("form", ["dense", pytest.param("sparse", marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "generator", [pytest.param(False, marks=pytest.mark.slow), True], ids=["plain", "generator"]
+    ("generator", "form"),
+    [
+        pytest.param(True, "dense", marks=pytest.mark.floor),
+        (True, "sparse"),
+        (False, "dense"),
+        (False, "sparse"),
+    ],
 )
 def test_two_derivatives_of_the_root_and_both_vectors_against_mpmath(generator, form):
     kinds = "nearly reducible", "weak links", "tiny killing", "ten decades"

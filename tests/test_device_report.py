@@ -25,7 +25,7 @@ def test_a_wrong_answer_and_a_crash_are_reported_and_stop_no_other_row(device, m
     def crash():
         raise MemoryError("out of\nmemory | on the device")
 
-    errors = {"far": lambda: 1e-9, "unknown": lambda: np.nan, "crash": crash, "near": lambda: 1e-14}
+    errors = {"far": lambda: 1e-9, "unknown": lambda: np.nan, "crash": crash, "tiny": lambda: 1e-14}
     monkeypatch.setattr(device, "CHECKS", [device.Check(*x) for x in errors.items()])
     assert device.main(["--checks"]) == 1
     lines = capsys.readouterr().out.splitlines()
@@ -34,7 +34,7 @@ def test_a_wrong_answer_and_a_crash_are_reported_and_stop_no_other_row(device, m
     failure = "**FAILED**: MemoryError: out of memory / on the device"
     assert [row[1] for row in rows[2:]] == ["**WRONG**", "**WRONG**", failure, "ok"]
     assert lines[-1] == "1 of 4 tests are ok."
-    assert device.main(["near"]) == 0
+    assert device.main(["tiny"]) == 0
 
 
 @pytest.mark.usefixtures("device")

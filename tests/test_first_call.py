@@ -159,6 +159,8 @@ def test_a_masked_member_has_the_bracket_of_the_matrix_alone(generator):
     assert 0 < width(np.pad(M, (0, 56)), mask=np.arange(60) < 4) < 1.5 * alone
 
 
+@pytest.mark.floor
+@pytest.mark.slow
 def test_the_quick_stage_alone_says_what_it_cannot_certify():
     def solve(a, rescue):
         return jme.max_eig(a, method=jme.Auto(rescue=rescue), left=True)

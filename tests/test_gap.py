@@ -184,6 +184,8 @@ def test_the_five_state_model_and_its_gradient():
     assert_allclose(np.transpose(found), np.array(expected, float), rtol=1e-9, atol=1e-16)
 
 
+@pytest.mark.floor
+@pytest.mark.slow
 def test_complex_multiple_reducible_and_failed_members():
     cycle, ones = np.roll(np.eye(N), 1, 1), np.ones((N, N))
     apart = np.kron(np.eye(2), ones[:3, :3] - 3 * np.eye(3))

@@ -97,6 +97,7 @@ def test_what_has_no_answer_says_why(a, status):
 
 
 @pytest.mark.floor
+@pytest.mark.slow
 def test_a_rate_below_the_float_range():
     with pytest.warns(jme.SolveWarning, match="UNDERFLOW"):
         result = jme.decay_rate(models.birth_death(1e10, 1, np.eye(40)[0]))
@@ -104,6 +105,7 @@ def test_a_rate_below_the_float_range():
 
 
 @pytest.mark.floor
+@pytest.mark.slow
 def test_float32_stays_float32():
     batch = np.stack([M, 1e30 * M, 1e-30 * M, np.tril(M)]).astype(np.float32)
     result = jax.device_get(jme.max_eig(batch, left=True))

@@ -101,6 +101,8 @@ def test_one_state():
     assert_solved(jme.decay_rate(models.single_birth(1)), 1)
 
 
+@pytest.mark.floor
+@pytest.mark.slow
 def test_tolerances_step_limits_and_warm_starts():
     chain = models.single_birth(200)
     true = -lapack_root(chain.to_dense())
@@ -152,6 +154,7 @@ def test_labels_come_back_and_stay_text():
 
 
 @pytest.mark.floor
+@pytest.mark.slow
 def test_the_main_job(capsys):
     main([])
     out = capsys.readouterr().out

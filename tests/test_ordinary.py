@@ -34,6 +34,8 @@ def next_generation(seed):
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+@pytest.mark.floor
+@pytest.mark.slow
 def test_round_off_below_zero(transform):
     noisy, clean = zip(*map(next_generation, range(40)), strict=True)
     assert sum(a.min() < 0 for a in noisy) >= 5
@@ -98,6 +100,8 @@ def check_mixed_killing(result, rates, killing):
     np.testing.assert_allclose([result.vector, result.left_vector], [v, u], rtol=1e-8)
 
 
+@pytest.mark.floor
+@pytest.mark.slow
 def test_killing_of_either_sign():
     rates, killing = map(np.stack, zip(*map(mixed_killing, range(200)), strict=True))
     results = jme.max_eig(jme.Generator(rates, killing), left=True)

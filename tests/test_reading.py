@@ -179,7 +179,7 @@ def metropolis(potential):
 @pytest.mark.parametrize("side", [4, pytest.param(30, marks=pytest.mark.slow)])
 def test_the_law_of_a_stored_metastable_chain(side):
     well_, bowl_ = well(10, 50), bowl(side, 1)
-    rates = sp.kronsum(metropolis(bowl_), metropolis(well_)).toarray()
+    rates = sp.kronsum(sp.coo_array(metropolis(bowl_)), metropolis(well_)).toarray()
     law = np.exp(-well_[:, None] - bowl_).ravel()
     Q, steps = rates - np.diag(rates.sum(1)), rates / 7 + np.diag(1 - (rates / 7).sum(1))
     for a in Q, steps, steps - np.eye(len(Q)), 0.9 * steps, sp.csr_array(Q):

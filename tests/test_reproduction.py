@@ -61,6 +61,8 @@ def test_no_infection_or_no_cycle_gives_zero():
         assert not (F @ np.linalg.solve(SEIR, result.vector)).any()
 
 
+@pytest.mark.floor
+@pytest.mark.slow
 def test_each_fault_costs_only_its_member():
     eye, singular = np.eye(2), [[1, -1], [-1, 1]]
     cases = {
