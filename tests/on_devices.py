@@ -13,8 +13,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from reference import lapack_root
 
 import jaxmaxeig as jme
-from jaxmaxeig._api import sweep as sweeps
 from jaxmaxeig._programs import stages
+from jaxmaxeig._programs import sweep as sweeps
 
 B4 = np.geomspace(0.01, 1e4, 1003)
 
@@ -221,16 +221,35 @@ def nonlinear(kind):
     jax.config.update("jax_num_cpu_devices", 4)
     shares, split = np.arange(1.0, 9), PartitionSpec("x")
 
+    def f(v, share):
+        return share * v + 2 / (1 / v).sum()
+
     def square(share):
-        return jme.nonlinear_eig(lambda v: share * v + 2 / (1 / v).sum(), [1.0, 3.0]).value ** 2
+        return jme.nonlinear_eig(f, [1.0, 3.0], share).value ** 2
 
     slopes = jax.vmap(jax.grad(square))
     mesh = jax.make_mesh((4,), ("x",), (AxisType[kind],))
     if kind == "Auto":
-        np.testing.assert_allclose(jme.sweep(square, shares), (1 + shares) ** 2, rtol=1e-12)
         slopes = jax.shard_map(slopes, mesh=mesh, in_specs=split, out_specs=split)
     found = jax.jit(slopes)(jax.device_put(shares, NamedSharding(mesh, split)))
     np.testing.assert_allclose(found, 2 * (1 + shares), rtol=1e-11)
+
+
+def closed_over(kind):
+    """The function closes over the swept parameter. Either root is 1 + that share."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    shares = np.arange(1.0, 9)
+
+    def square(share):
+        if kind == "map":
+            result = jme.nonlinear_eig(lambda v: share * v + 2 / (1 / v).sum(), [1.0, 3.0])
+        else:
+            result = jme.max_eig(jme.Operator(lambda v: share * v + v.mean(), 300))
+        return result.value**2
+
+    values, slopes = jme.sweep(jax.value_and_grad(square), shares)
+    np.testing.assert_allclose(values, (1 + shares) ** 2, rtol=1e-12)
+    np.testing.assert_allclose(slopes, 2 * (1 + shares), rtol=1e-11)
 
 
 def under_set_mesh():

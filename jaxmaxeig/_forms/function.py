@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import get_abstract_mesh
 
 from .._arithmetic.products import full_precision
+from .._plumbing.control import types_can_vary
 from .._plumbing.tracing import Traced, trace
 from .matrix import Matrix
 
@@ -35,8 +35,8 @@ class TracedFunction(Matrix):
         if image.dtype != v.dtype and jnp.issubdtype(image.dtype, jnp.inexact):
             v = jax.ShapeDtypeStruct(v.shape, image.dtype)
             product, constants = trace(call, v, params, differentiated=True)
-        if get_abstract_mesh().manual_axes:
-            # Within `shard_map`, a jaxpr would fix which of its arguments vary by device.
+        if types_can_vary():
+            # A jaxpr would fix which of its arguments vary by device.
             return cls(lambda v, params: call(v, params), params, v)
         return cls(_Product(product), (list(map(jnp.asarray, constants)), params), v)
 

@@ -24,14 +24,23 @@ def varying(tree: Any, like: Any = None) -> Any:
     axes = set().union(*map(_axes, jax.tree.leaves((tree, like))))
 
     def cast(x: Any) -> Any:
-        if not (missing := tuple(a for a in manual if a in axes - _axes(x))):
-            return x
-        # JAX 0.8.1 has only the older name.
-        if not hasattr(lax, "pcast"):
-            return vars(lax)["pvary"](x, missing)
-        return lax.pcast(x, missing, to="varying")
+        missing = tuple(a for a in manual if a in axes - _axes(x))
+        return _cast(x, missing) if missing else x
 
     return jax.tree.map(cast, tree)
+
+
+def types_can_vary() -> bool:
+    """Whether this is within a `shard_map` that has the check, which `sweep` turns off."""
+    manual = get_abstract_mesh().manual_axes
+    return bool(manual and _axes(_cast(jnp.zeros(()), tuple(manual))))
+
+
+def _cast(x: Any, axes: tuple[Any, ...]) -> Any:
+    # JAX 0.8.1 has only the older name.
+    if not hasattr(lax, "pcast"):
+        return vars(lax)["pvary"](x, axes)
+    return lax.pcast(x, axes, to="varying")
 
 
 def _axes(x: Any) -> frozenset[Any]:
