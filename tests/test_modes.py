@@ -23,6 +23,7 @@ def test_export_with_a_symbolic_batch_length():
     np.testing.assert_allclose((slopes * batch).sum((1, 2)), values, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [np.asarray, jme.Generator])
 def test_export_of_the_whole_program_with_leading_axes(build):
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 2, 4, 4"), float)

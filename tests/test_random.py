@@ -143,8 +143,11 @@ def test_always_ok_and_never_wrong(form, kind, seed):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("form", forms("dense"))
+@pytest.mark.parametrize(
+    "form", [pytest.param(f, marks=pytest.mark.floor if f == "dense" else []) for f in FORMS]
+)
 def test_the_whole_program_on_a_batch(form, kind):
     build, pattern = FORMS[form]
     cases = [random_case(seed, pattern, kind) for seed in range(EXAMPLES)]
