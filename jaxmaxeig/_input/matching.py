@@ -43,7 +43,7 @@ def order_of(own: Index | None, wanted: Index | None, what: str, other: str) -> 
         order = _by_abbreviation(own, wanted)
     if order is None or (order == np.arange(len(order))).all():
         return by_position
-    k = np.flatnonzero(order != np.arange(len(order)))[0]
+    k = int(np.flatnonzero(order != np.arange(len(order)))[0])
     warn(
         f"the labels of {what} differ from those of {other}, but seem to pair up in another order, "
         f"as {own[order[k]]!r} with {wanted[k]!r}. They are read "
