@@ -113,7 +113,7 @@ def _levels(graph: Any, sources: np.ndarray) -> np.ndarray:
 
     n = graph.shape[0]
     indices = np.append(graph.indices, sources.astype(graph.indices.dtype))
-    pointers = np.append(graph.indptr, len(indices)).astype(indices.dtype)
+    pointers = np.concatenate([graph.indptr, [len(indices)]], dtype=indices.dtype)
     joined = type(graph)((np.ones(len(indices)), indices, pointers), (n + 1, n + 1))
     order, previous = breadth_first_order(joined, n)
     found = np.cumsum(np.bincount(previous[:n], minlength=n + 1)[order])
