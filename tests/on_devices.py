@@ -227,12 +227,17 @@ def nonlinear(kind):
     def square(share):
         return jme.nonlinear_eig(f, [1.0, 3.0], share).value ** 2
 
-    slopes = jax.vmap(jax.grad(square))
+    def square_of_closure(share):
+        return jme.nonlinear_eig(lambda v: f(v, share), [1.0, 3.0]).value ** 2
+
     mesh = jax.make_mesh((4,), ("x",), (AxisType[kind],))
-    if kind == "Auto":
-        slopes = jax.shard_map(slopes, mesh=mesh, in_specs=split, out_specs=split)
-    found = jax.jit(slopes)(jax.device_put(shares, NamedSharding(mesh, split)))
-    np.testing.assert_allclose(found, 2 * (1 + shares), rtol=1e-11)
+    for g, checked in (square, True), (square_of_closure, False):
+        slopes = jax.vmap(jax.grad(g))
+        if kind == "Auto":
+            specs = dict(in_specs=split, out_specs=split)
+            slopes = jax.shard_map(slopes, mesh=mesh, check_vma=checked, **specs)
+        found = jax.jit(slopes)(jax.device_put(shares, NamedSharding(mesh, split)))
+        np.testing.assert_allclose(found, 2 * (1 + shares), rtol=1e-11)
 
 
 def closed_over(kind):
