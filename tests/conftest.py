@@ -5,6 +5,8 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# By default the first worker would take most of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 @pytest.fixture(autouse=True)
