@@ -62,6 +62,8 @@ def test_idle_devices_cost_no_memory():
     assert eight == one
 
 
+@pytest.mark.floor
+@pytest.mark.slow
 @RECENT_JAX
 def test_vmap_keeps_explicit_shardings():
     done = run([*PROGRAM, "shardings_trace"])

@@ -29,6 +29,8 @@ def test_the_queue_serves_every_member_and_gathers_the_hard_ones(devices):
         assert paid[hard].all() and paid.sum() <= 2 * hard.sum() + 32 * devices
 
 
+@pytest.mark.floor
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("how", ["jit", "eager"])
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")

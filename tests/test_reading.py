@@ -28,7 +28,7 @@ EYE, NAMES, ORDER = np.eye(4), list("abcd"), [2, 0, 3, 1]
 
 def from_csv(a, rows, columns):
     frame = pd.DataFrame(a[:, ORDER], rows, [columns[k] for k in ORDER])
-    return pd.read_csv(io.StringIO(frame.to_csv()), index_col=0, float_precision="round_trip")
+    return pd.read_csv(io.StringIO(frame.to_csv()), index_col=0)
 
 
 def with_round_off(a):

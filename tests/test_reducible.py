@@ -78,12 +78,13 @@ def random_case(seed, pattern, kind):
     ("form", "kind"),
     [
         pytest.param(
-            form, kind, marks=[] if (form, kind) == ("dense", "plain") else pytest.mark.slow
+            form, kind, marks=pytest.mark.floor if (form, kind) == ("dense", "plain") else []
         )
         for form in FORMS
         for kind in ("plain", "generator", "births")
     ],
 )
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
 def test_random_patterns_give_the_limit_of_inverse_iteration(form, kind):
     build, pattern = FORMS[form]
@@ -209,6 +210,8 @@ def test_gradients_see_the_basic_class_and_average_over_ties():
     np.testing.assert_allclose(slopes[1], np.outer([1, 1, 0], [0.5, 0.5, 0]), rtol=1e-14)
 
 
+@pytest.mark.floor
+@pytest.mark.slow
 def test_r0_and_times_need_no_wide_numbers(monkeypatch):
     for api, name, in_floats in (r0_api, "REPRODUCTION", 4), (times_api, "ABSORPTION", 3):
         question = getattr(api, name)
