@@ -48,6 +48,10 @@ def forms(*quick):
     return [pytest.param(f, marks=[] if f in quick else pytest.mark.slow) for f in FORMS]
 
 
+def forms_in_ci(*kept):
+    return [pytest.param(f, marks=pytest.mark.floor if f in kept else []) for f in FORMS]
+
+
 KINDS = "plain", "generator", "births"
 
 
@@ -125,8 +129,9 @@ def check(result, a, killing, mask):
         assert row_errors(dense, value, result.log_vector[mask]).max() <= 1e-8 or scale > abs(value)
 
 
-@pytest.mark.parametrize("kind", [pytest.param("plain", marks=pytest.mark.slow), *KINDS[1:]])
-@pytest.mark.parametrize("form", forms("tridiagonal"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("form", forms_in_ci("tridiagonal"))
 @settings(
     max_examples=EXAMPLES,
     derandomize=True,
@@ -145,9 +150,7 @@ def test_always_ok_and_never_wrong(form, kind, seed):
 @pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(
-    "form", [pytest.param(f, marks=pytest.mark.floor if f == "dense" else []) for f in FORMS]
-)
+@pytest.mark.parametrize("form", forms_in_ci("dense"))
 def test_the_whole_program_on_a_batch(form, kind):
     build, pattern = FORMS[form]
     cases = [random_case(seed, pattern, kind) for seed in range(EXAMPLES)]
