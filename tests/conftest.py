@@ -9,17 +9,14 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
-@pytest.fixture(autouse=True)
-def compile_quickly(request):
-    """XLA's optimisations are slow to compile, so only marked tests wait for them."""
-    quickly = not any(map(request.node.get_closest_marker, ["optimised", "docs"]))
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """As a hook this runs before a module's fixtures, so that they get the test's settings too."""
+    # XLA's optimisations are slow to compile, so only marked tests wait for them.
+    quickly = not any(map(item.get_closest_marker, ["optimised", "docs"]))
     jax.config.update("jax_disable_most_optimizations", quickly)
-
-
-@pytest.fixture(autouse=True)
-def strictly(request):
-    """The docs' examples run as a reader would run them, and all else in JAX's strict modes."""
-    strict = not request.node.get_closest_marker("docs")
+    # The docs' examples run as a reader would run them, and all else in JAX's strict modes.
+    strict = not item.get_closest_marker("docs")
     jax.config.update("jax_numpy_rank_promotion", "raise" if strict else "allow")
     jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
 
