@@ -91,6 +91,7 @@ def test_cyclic_reduction_on_the_hard_cases(name):
     assert result.steps <= steps
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("as_an_accelerator")
 def test_cyclic_reduction_with_a_border_in_a_batch():
     result = jme.decay_rate(models.single_birth(100), mask=np.arange(100) < [[8], [100]], left=True)

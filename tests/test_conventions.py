@@ -95,6 +95,8 @@ def test_clean_input_never_warns():
         assert jme.decay_rate(a).ok
 
 
+@pytest.mark.slow
+@pytest.mark.floor
 @pytest.mark.parametrize("hold", [np.asarray, sp.csr_array])
 def test_a_rate_with_no_certain_digit(hold):
     q = q_matrix(np.full(39, 2.1), np.full(39, 0.7), np.arange(40) == 0)

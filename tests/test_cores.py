@@ -30,6 +30,7 @@ def two_by_two(x):
     return jnp.array([[0, 1], [x, 0]])
 
 
+@pytest.mark.slow
 @pytest.mark.floor
 def test_a_sweep_gives_the_same_bits_on_any_number_of_cores():
     def solve(p):

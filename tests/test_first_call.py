@@ -114,6 +114,8 @@ def test_each_stage_is_compiled_when_a_member_first_needs_it():
         np.testing.assert_allclose(np.delete(result.value, 555), M_ROOT - 2, rtol=1e-13)
 
 
+@pytest.mark.slow
+@pytest.mark.floor
 def test_r0_compiles_its_classes_only_for_a_reducible_model():
     # The size makes these programs this test's own.
     for F, true in (M, M_ROOT), (REDUCIBLE, 14):

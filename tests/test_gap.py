@@ -54,6 +54,8 @@ def test_a_queue(n):
     assert_solved(result, queue_gap(n, 1, 9))
 
 
+@pytest.mark.slow
+@pytest.mark.floor
 def test_a_queue_that_is_killed_at_both_ends():
     n = 300
     angles = np.pi * np.array([1, 2]) / (n + 1)

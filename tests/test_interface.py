@@ -83,6 +83,7 @@ def test_each_member_of_a_batch_is_on_its_own():
     assert "4 OK, 1 NOT_FINITE, 1 NO_PERRON" in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.floor
 def test_nested_vmaps_over_more_members_than_a_chunk():
     b4, sizes = np.geomspace(0.01, 1e4, 301), np.array([3, 5])

@@ -10,6 +10,7 @@ import jaxmaxeig as jme
 pytestmark = pytest.mark.floor
 
 
+@pytest.mark.slow
 def test_export_with_a_symbolic_batch_length():
     def root_and_slopes(a):
         return jax.value_and_grad(lambda a: jme.max_eig(a, method=jme.Auto(False)).value)(a)

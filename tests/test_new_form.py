@@ -1,6 +1,7 @@
 """A form that is written as docs/contributing.md says gets everything, with no other change."""
 
 import numpy as np
+import pytest
 from example_form import Star
 from reference import assert_solved, member
 
@@ -20,6 +21,8 @@ def test_auto_with_a_batch_of_masks_a_reducible_member_and_left_vectors():
     np.testing.assert_allclose(result.left_vector[2], u / np.linalg.norm(u), rtol=1e-13)
 
 
+@pytest.mark.slow
+@pytest.mark.floor
 def test_a_generator_keeps_a_tiny_rate_and_its_gradient():
     slopes = jme.sensitivity(jme.Generator(STAR, 1e-200 * np.eye(5)[0]))
     law = np.append(1, OUT / BACK)

@@ -117,6 +117,8 @@ def test_a_huge_negative_diagonal_entry_costs_no_digits():
         assert_solved(jme.max_eig(a), mpmath_root(a) if entry > -1e100 else lapack_root(rest))
 
 
+@pytest.mark.slow
+@pytest.mark.floor
 def test_a_class_that_ties_by_cancellation():
     a = scipy.linalg.block_diag([[-2, 7e41], [0, 0]], [[-1, 2], [1, -2]], 0) * 1e100
     result = jme.max_eig(jme.as_matrix(sp.csr_array(a)))

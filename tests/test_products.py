@@ -31,6 +31,8 @@ def test_a_weak_link_gives_the_right_law_or_none(link, recwarn):
         np.testing.assert_allclose(law, np.repeat([0.9, 0.1], 300) / 300, rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.floor
 def test_the_value_stands_without_its_vector_and_has_no_slope():
     q = q_matrix(regular_pair(300, 1e-12)).toarray()
 

@@ -148,6 +148,8 @@ def test_a_nilpotent_matrix_has_the_root_zero_exactly():
     np.testing.assert_array_equal(result.left_vector, np.eye(16)[-1])
 
 
+@pytest.mark.slow
+@pytest.mark.floor
 def test_what_only_looks_tied_or_reducible():
     up, faint, least = np.nextafter(1, 2), 1e-20, 5e-324
     cases = [
@@ -174,6 +176,7 @@ def test_a_generator_keeps_the_rates_that_its_killing_would_swallow():
     assert results.status[2] == Status.UNDERFLOW
 
 
+@pytest.mark.slow
 @pytest.mark.floor
 def test_long_chains_whose_rates_reach_zero():
     n, k = 300, np.arange(1.0, 300)

@@ -211,6 +211,8 @@ def test_as_matrix_finds_the_structure(a, form):
     np.testing.assert_array_equal(matrix.to_dense(), a.toarray() if sp.issparse(a) else a)
 
 
+@pytest.mark.slow
+@pytest.mark.floor
 def test_results_come_back_in_the_callers_order():
     (a,) = shuffled(sp.diags_array([RNG.random(29) + 1, RNG.random(29) + 1], offsets=[-1, 1]))
     killing, mask = RNG.random(30), np.arange(30) != 4

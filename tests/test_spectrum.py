@@ -128,6 +128,8 @@ def test_what_cannot_be_asked_raises_at_once():
         leading_eig(1j * TURTLES, 2)
 
 
+@pytest.mark.slow
+@pytest.mark.floor
 def test_rates_that_are_tiny_beside_each_other():
     links = [1, 1e-100, 2, 1e-30, 1, 1e-9, 3]
     rates = np.diag(links, 1) + 2 * np.diag(links, -1)
