@@ -444,3 +444,39 @@ def test_a_sweep_names_its_failures():
         found = jme.sweep(member, np.array([1, np.nan, 2]))
     root = np.linalg.eigvals(TURTLES).real.max()
     assert_allclose(found.values[:, 0], [root, np.nan, 2 * root])
+
+
+def test_a_conjugate_whose_key_rounds_lower_stays_behind():
+    """Whether a vectorised program rounds the two differently depends on the processor."""
+    values = np.array([1 + 2j, 1 - 2j, 5, 1 + 3j, 1 - 3j, -4])
+    keys = np.array([-1, np.nextafter(-1, -2), -5, -1, np.nextafter(-1, 0), 4])
+    assert real_form.argsort(keys, values).tolist() == [2, 0, 1, 3, 4, 5]
+
+
+def integer_matrices(count, n):
+    return np.random.default_rng(0).integers(1, 10, (count, n, n)) * 1.0
+
+
+@slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(("which", "n"), [("real", 5), ("modulus", 7)])
+def test_conjugate_pairs_keep_their_order_in_a_long_batch(which, n):
+    a = integer_matrices(1024, n)
+    found = jax.device_get(jax.jit(lambda a: leading_eig(a, 3, which=which, left=True))(a))
+    assert found.ok.mean() > 0.99
+    values, a = found.values[found.ok, None], a[found.ok]
+    for matrix, vectors in (a, found.vectors[found.ok]), (a.mT, found.left_vectors[found.ok]):
+        assert np.isnan(vectors).mean() < 0.01
+        assert np.nanmax(abs(matrix @ vectors - values * vectors)) < 1e-9
+    assert (values[:, 0, 1].imag >= 0).all()
+
+
+@slow
+@pytest.mark.optimised
+def test_gradients_of_the_gap_in_a_long_batch():
+    a = integer_matrices(256, 5)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda a: jme.spectral_gap(a).value)))(a)
+    values, right = np.linalg.eig(a)
+    each = np.einsum("bki,bjk->bkij", np.linalg.inv(right), right).real
+    first, second = np.argsort(-values.real).T[:2]
+    assert_allclose(slopes, each[range(256), first] - each[range(256), second], atol=1e-8)

@@ -15,7 +15,7 @@ from .._plumbing import control
 from .arrays import cut, pad, paste, where
 from .eig import eig
 from .products import full_precision, matmul
-from .real_form import partners
+from .real_form import argsort, partners
 
 # The basis has at least so many blocks, and so many vectors. A restart keeps half of it.
 BLOCKS, VECTORS = 6, 48
@@ -143,7 +143,7 @@ def _ranked(
     values, S, _ = eig(matmul(mirror, matmul(H, mirror)), symmetric, left=False)
     S = matmul(mirror, S)
     found = where(live[:, None], S**2).sum(0) > where(~live[:, None], S**2).sum(0)
-    order = jnp.argsort(jnp.where(found, rank(values), jnp.inf))
+    order = argsort(jnp.where(found, rank(values), jnp.inf), values)
     return values[order], S[:, order], found[order], symmetric
 
 

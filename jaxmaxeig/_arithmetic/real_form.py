@@ -14,6 +14,15 @@ def partners(x: Array, values: Array) -> Array:
     return jnp.where(values.imag > 0, later, jnp.where(values.imag < 0, earlier, x))
 
 
+def argsort(keys: Array, values: Array) -> Array:
+    """The order of the keys, but each conjugate stays behind its eigenvalue.
+
+    Rounding may give the two different keys. Their ranks are integers, which can be made equal.
+    """
+    ranks = jnp.argsort(jnp.argsort(keys))
+    return jnp.argsort(jnp.where(values.imag < 0, partners(ranks, values), ranks), stable=True)
+
+
 def to_real(vectors: Array) -> Array:
     return vectors.real + vectors.imag
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import where
-from .._arithmetic.real_form import partners
+from .._arithmetic.real_form import argsort, partners
 from .._core import Progress
 from .._plumbing import pytree
 from .levelled import Levelled
@@ -108,7 +108,7 @@ class Order(NamedTuple):
             usable = keys < jnp.inf
             maximal = usable & (z.real == jnp.where(usable, z.real, -jnp.inf).max())
             keys -= where(maximal, jnp.finfo(keys.dtype).eps ** 0.5 * abs(self.centre + z))
-        return jnp.argsort(keys)
+        return argsort(keys, z)
 
 
 def sector(n: int) -> float:
