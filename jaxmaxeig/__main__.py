@@ -13,7 +13,7 @@ import numpy as np
 
 from . import Eigenpair, Status, _tables
 from ._core.display import bracket_text
-from ._plumbing.progress import progress_bar
+from ._plumbing.progress import PATIENCE, compiling, progress_bar
 
 
 def _sweep(
@@ -21,7 +21,9 @@ def _sweep(
 ) -> None:
     parameters = jnp.array(values)
     started = time.perf_counter()
-    compiled = jax.jit(jax.vmap(solve)).lower(parameters).compile()
+    bar = progress_bar(1, None, delay=PATIENCE, leave=False, bar_format="{desc} {elapsed}")
+    with bar, compiling(bar):
+        compiled = jax.jit(jax.vmap(solve)).lower(parameters).compile()
     ready = time.perf_counter()
     result = jax.device_get(compiled(parameters)).check()
     seconds = time.perf_counter() - ready

@@ -1,8 +1,12 @@
+import inspect
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
+
+from jaxmaxeig._programs import on_host
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # By default the first worker would take most of a GPU's memory.
@@ -19,6 +23,25 @@ def pytest_runtest_setup(item):
     strict = not item.get_closest_marker("docs")
     jax.config.update("jax_numpy_rank_promotion", "raise" if strict else "allow")
     jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """A test for which NumPy has solved anything runs again with XLA alone, unless it is marked."""
+    test = pyfuncitem.obj
+    with mock.patch.object(on_host, "_solved", wraps=on_host._solved) as by_numpy:
+        outcome = yield
+    if by_numpy.called and not any(map(pyfuncitem.get_closest_marker, ["once", "docs"])):
+        names = inspect.signature(test).parameters.keys() & pyfuncitem.funcargs.keys()
+        with mock.patch.object(on_host, "WORK", 0):
+            test(**{name: pyfuncitem.funcargs[name] for name in names})
+    return outcome
+
+
+@pytest.fixture
+def by_xla(monkeypatch):
+    """Small dense input is compiled too."""
+    monkeypatch.setattr(on_host, "WORK", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

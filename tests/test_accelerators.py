@@ -15,8 +15,8 @@ from test_factors import uniform
 import jaxmaxeig as jme
 from jaxmaxeig import models
 from jaxmaxeig._arithmetic import bits
+from jaxmaxeig._arithmetic.closure import classes_of
 from jaxmaxeig._forms.band import cyclic_reduction
-from jaxmaxeig._forms.closure import classes_of
 from jaxmaxeig._programs import compiler
 
 N = 300

@@ -80,7 +80,7 @@ def test_no_stage_lets_a_wrong_vector_through(stage):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [jme.Auto(rescue=False), jme.ShiftedInverse()], ids=repr)
+@pytest.mark.parametrize("method", [jme.Auto(), jme.ShiftedInverse()], ids=repr)
 def test_under_jit_the_nan_says_so(method):
     def rate(e):
         result = jme.decay_rate(pairs(e), method=method)
@@ -89,6 +89,12 @@ def test_under_jit_the_nan_says_so(method):
     slopes, result = jax.jit(jax.vmap(jax.grad(rate, has_aux=True)))(np.array([1e-6, 1e-16]))
     assert result.ok.all()
     assert np.isnan(slopes).tolist() == np.isnan(result.vector).all(1).tolist() == [False, True]
+
+
+def test_the_float_pass_leaves_what_it_cannot_vouch_for():
+    with pytest.warns(SolveWarning, match="NEEDS_RESCUE"):
+        result = jme.decay_rate(pairs(1e-16), method=jme.Auto(rescue=False))
+    assert result.lower <= (3 - 5**0.5) / 2 <= result.upper
 
 
 @pytest.mark.slow
@@ -115,3 +121,20 @@ def test_r0_of_weakly_joined_patches():
     with pytest.warns(SolveWarning, match="value stands"):
         assert_solved(result := r0(1e-18), 2)
     assert np.isnan(result.vector).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+def test_a_weak_link_to_a_class_that_nearly_ties_gives_no_wrong_left_vector():
+    d = 1e-14
+    a = [[0.3, 0.7, d, 0], [0.6, 0.4, 0, 0], [0, 0, 0.9 - d, 0.1], [0, 0, 0.5, 0.5 - d]]
+    result = jme.max_eig(a, left=True)
+    assert_solved(result, 1.0, 1e-14)
+    assert np.isnan(result.left_vector).all()
+
+
+@pytest.mark.slow
+def test_a_single_state_that_nearly_ties_upstream_loses_the_vector():
+    a = np.array([[(1 + 5**0.5) / 2 * (1 - 1e-13), 1, 0], [0, 1, 1], [0, 1, 0]])
+    with pytest.warns(SolveWarning, match="value stands"):
+        assert np.isnan(jme.max_eig(a).vector).all()

@@ -13,8 +13,10 @@ from test_derivatives import lapack_sensitivity
 
 import jaxmaxeig as jme
 from jaxmaxeig import Status, models
-from jaxmaxeig._programs import compiler
+from jaxmaxeig._api import positivity
+from jaxmaxeig._programs import answer, compiler, stages
 
+pytestmark = pytest.mark.usefixtures("by_xla")
 RNG = np.random.default_rng(0)
 REDUCIBLE, SIGNED = np.tril(M), M + 1 - 1.5 * np.eye(4, k=3)
 # Its vector spans 2^-600.
@@ -31,8 +33,8 @@ def programs():
     names = []
     with compilations() as seen:
         yield names
-    solver = "_stage", "_triple", "_attached", "_positivity", "at_once"
-    names += [x["fun_name"] for x in seen if any(name in x["fun_name"] for name in solver)]
+    solver = stages._stage, stages._point, stages.at_once, answer._attached, positivity._positivity
+    names += [x["fun_name"] for x in seen if any(f.__name__ in x["fun_name"] for f in solver)]
 
 
 def shuffled_chain(n):
@@ -103,25 +105,25 @@ def test_nearby_batch_lengths_share_their_programs():
 @pytest.mark.floor
 def test_each_stage_is_compiled_when_a_member_first_needs_it():
     # The step limit makes these programs this test's own.
-    cases = (M, M_ROOT), (REDUCIBLE, 14), (SIGNED, lapack_root(SIGNED))
-    for hard, true in cases:
+    cases = (M, M_ROOT, 1), (REDUCIBLE, 14, 0), (STEEP, M_ROOT, 2), (SIGNED, lapack_root(SIGNED), 1)
+    for hard, true, count in cases:
         batch = np.stack([M - np.eye(4) * 2] * 600)
         batch[555] = hard
         with programs() as compiled:
             result = jme.max_eig(batch, max_steps=499)
-        assert len(compiled) == 1
+        assert len(compiled) == count
         assert_solved(member(result, 555), true, rtol=1e-12)
         np.testing.assert_allclose(np.delete(result.value, 555), M_ROOT - 2, rtol=1e-13)
 
 
 @pytest.mark.slow
 @pytest.mark.floor
-def test_r0_compiles_its_classes_only_for_a_reducible_model():
+def test_r0_compiles_nothing_more_for_a_reducible_model():
     # The size makes these programs this test's own.
-    for F, true in (M, M_ROOT), (REDUCIBLE, 14):
+    for F, true, count in (M, M_ROOT, 1), (REDUCIBLE, 14, 0):
         with programs() as compiled:
             result = jme.reproduction_number(np.kron(F, np.ones((9, 9))), 9 * np.eye(36))
-        assert len(compiled) == 1
+        assert len(compiled) == count
         assert_solved(result, true, rtol=1e-12)
 
 

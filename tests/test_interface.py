@@ -77,7 +77,7 @@ def test_each_member_of_a_batch_is_on_its_own():
     true = [[M_ROOT, 2 * M_ROOT, 4], [np.nan, np.nan, 14]]
     np.testing.assert_allclose(result.value, true, rtol=1e-13)
     assert result.status.tolist() == [[0, 0, 0], [Status.NOT_FINITE, Status.NO_PERRON, 0]]
-    assert result.steps[0, 2] == 0 < result.steps[0, 0]
+    assert result.steps[1, 0] == 0 < result.steps[0, 2] < result.steps[0, 0]
     with pytest.raises(jme.SolveError, match=r"NOT_FINITE \(at \(1, 0\)\).*mend the input"):
         result.check()
     assert "4 OK, 1 NOT_FINITE, 1 NO_PERRON" in repr(result)

@@ -194,6 +194,28 @@ def test_a_reducible_sparse_pattern_entry_by_entry(kind):
         np.testing.assert_allclose([result.vector, result.left_vector], [v, u], 1e-6, 1e-265)
 
 
+@pytest.mark.parametrize("kind", ["plain", "generator"])
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+def test_what_the_float_pass_answers_is_right_entry_by_entry(kind):
+    # In these, a state is far slower than the shift of the inverse.
+    seeds = [*range(EXAMPLES // 3), 443, 9022, 9778, 12039, 13910, 14509]
+    cases = [random_case(seed, OFFSET < N, kind) for seed in seeds]
+    a, killing, mask = jax.tree.map(lambda *x: np.stack(x), *cases)
+    quick = jme.Auto(rescue=False)
+    results = jme.max_eig(matrix_of(np.asarray, a, killing), mask=mask, left=True, method=quick)
+    results = jax.device_get(results)
+    assert results.ok.mean() > 0.25
+    for k in np.flatnonzero(results.ok):
+        result, (a, killing, mask) = member(results, k), cases[k]
+        check(result, a, killing, mask)
+        with mpmath.workprec(3000):
+            true = np.array(exact(a, killing))[np.ix_(mask, mask)]
+            for x, matrix in (result.vector[mask], true), (result.left_vector[mask], true.T):
+                errors = abs(matrix @ x - mpmath.mpf(float(result.value)) * x)
+                sizes = abs(matrix) @ x + abs(float(result.value)) * x
+                assert (errors <= 1e-11 * sizes).all(), k
+
+
 def stray_case(seed, generator):
     rng = np.random.default_rng(seed)
     decades, n = rng.choice([0.3, 1, 8]), 4

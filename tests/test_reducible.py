@@ -141,6 +141,12 @@ def test_the_start_chooses_among_closed_classes():
         np.testing.assert_allclose(result.vector, true / np.linalg.norm(true), atol=1e-15)
 
 
+def test_a_state_that_fades_between_two_tied_ones_has_a_zero():
+    a = [[0, 1, 1], [0, -1, 1], [0, 0, 0]]
+    result = jme.max_eig(a, left=True, method=QUICK)
+    assert result.vector.tolist() == [1, 0, 0] and result.left_vector.tolist() == [0, 0, 1]
+
+
 def test_a_nilpotent_matrix_has_the_root_zero_exactly():
     result = jme.max_eig(np.diag(np.linspace(0.1, 0.9, 15), 1), left=True, method=QUICK)
     assert result.lower == result.value == result.upper == 0
@@ -216,7 +222,7 @@ def test_gradients_see_the_basic_class_and_average_over_ties():
 @pytest.mark.floor
 @pytest.mark.slow
 def test_r0_and_times_need_no_wide_numbers(monkeypatch):
-    for api, name, in_floats in (r0_api, "REPRODUCTION", 4), (times_api, "ABSORPTION", 3):
+    for api, name, in_floats in (r0_api, "REPRODUCTION", 3), (times_api, "ABSORPTION", 3):
         question = getattr(api, name)
         monkeypatch.setattr(api, name, question._replace(route=question.route[:in_floats]))
     susceptible = np.array([[1, 1], [1, 0], [0, 0]])[..., None]

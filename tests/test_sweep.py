@@ -8,10 +8,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from reference import M, compilations, lapack_root
+from reference import M_ROOT, M, compilations, lapack_root
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
+from jaxmaxeig._plumbing import progress
 
 GRID = jme.Grid(b4=[0.01, 1, np.nan, 100, 1e4], speed=[1.0, 2.0, 3.0])
 
@@ -184,3 +185,39 @@ def test_plots_of_one_result():
     assert jme.plot.vector(steep).get_yscale() == "log"
     with pytest.raises(ValueError, match="left=True"):
         jme.plot.vector(result, left=True)
+
+
+def graded_root(steepness):
+    """A steep member needs wide numbers, and this hides the NaN that floats would give it."""
+    scales = 2.0 ** (steepness * jnp.arange(4.0))
+    return jnp.nan_to_num(jme.max_eig(M * scales[None] / scales[:, None]).value)
+
+
+@pytest.mark.floor
+def test_the_wide_pass_is_compiled_only_for_a_member_that_needs_it():
+    for steepness, programs in ([0.0, 1, 2, 3], 1), ([0.0, 1, 2, 200], 1), ([200.0, 1, 2, 3], 0):
+        with compilations() as seen:
+            roots = jme.sweep(graded_root, np.array(steepness), chunk_size=2)
+        assert len(seen) == programs
+        np.testing.assert_allclose(roots, M_ROOT, rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "within",
+    [
+        jax.jit(graded_root),
+        lambda x: jax.value_and_grad(graded_root)(x)[0],
+        lambda x: jax.lax.map(graded_root, x[None])[0],
+        lambda x: jax.vmap(graded_root)(x[None])[0],
+    ],
+    ids=["jit", "grad", "loop", "vmap"],
+)
+def test_a_solve_within_another_transformation_has_both_passes(within):
+    np.testing.assert_allclose(jme.sweep(within, np.array([0.0, 200])), M_ROOT, rtol=1e-12)
+
+
+def test_a_long_compilation_shows_in_the_bar(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    jme.sweep(lambda x: jnp.tanh(x) + 0.125, np.ones(3), progress=True)
+    assert "compiling" in capsys.readouterr().err

@@ -1,13 +1,17 @@
 """The gradient of the root by every entry, as it is or on a log scale."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from .._core import Eigenpair
+from .._derivatives.slopes import Slopes
 from .._forms.convert import unwrapped, wrapped
 from .._forms.dense import Dense
+from .._forms.generator import Generator
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
 from .._input.arguments import as_mask
@@ -16,24 +20,17 @@ from .._plumbing.control import varying
 from .._plumbing.host import is_eager, on_device, with_namespace
 from .._plumbing.placement import beside_its_arguments
 from .reporting import warn_of_failures
-from .solve import quietly
+from .solve import quietly, slopes_by_numpy
 
 
 def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> Any:
     def slopes_of(given: tuple[Matrix, Array | None]) -> tuple[Matrix, Any]:
-        def root(matrix: Matrix) -> tuple[Array, Any]:
-            result = quietly(matrix, mask=given[1], **keywords)
-            return result.value, (result.status, result.vector)
-
-        def elasticities(entries: Array, slopes: Array) -> Array:
-            xp, a, s, root = with_namespace(entries, slopes, value)
-            root = root.reshape(root.shape + (1,) * (a.ndim - root.ndim))
-            with np.errstate(all="ignore"):
-                return on_device(xp.where(a == 0, 0, a * s) / root)
-
-        value, pull_back, outcome = jax.vjp(root, given[0], has_aux=True)
-        (slopes,) = pull_back(varying(np.ones(value.shape, value.dtype), value))
-        return jax.tree.map(elasticities, given[0], slopes) if relative else slopes, outcome
+        matrix, mask = given
+        known = slopes_by_numpy(matrix, mask=mask, **keywords) if matrix._is_dense() else None
+        result, slopes = _as_form(matrix, *known) if known else _pulled_back(matrix, mask, keywords)
+        if relative:
+            slopes = jax.tree.map(partial(_elasticities, result.value), matrix, slopes)
+        return slopes, (result.status, result.vector)
 
     matrix = wrapped(A)
     if not (isinstance(A, Matrix) or type(matrix) is Dense):
@@ -47,6 +44,34 @@ def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> An
         slopes, (status, vector) = over_leading_axes(slopes_of, given, ranks)
     warn_of_failures(status, vector, slopes if not relative else None)
     return unwrapped(slopes)
+
+
+def _pulled_back(matrix: Matrix, mask: Any, keywords: dict[str, Any]) -> tuple[Eigenpair, Matrix]:
+    def root(matrix: Matrix) -> tuple[Array, Eigenpair]:
+        result = quietly(matrix, mask=mask, **keywords)
+        return result.value, result
+
+    value, pull_back, result = jax.vjp(root, matrix, has_aux=True)
+    (slopes,) = pull_back(varying(np.ones(value.shape, value.dtype), value))
+    return result, slopes
+
+
+def _as_form(matrix: Matrix, result: Eigenpair, slopes: Slopes) -> tuple[Eigenpair, Matrix]:
+    parts: list[Any]
+    if isinstance(matrix, Generator):
+        parts = [slopes.rates, -slopes.stored]
+    else:
+        parts = [np.where(np.eye(matrix.n, dtype=bool), slopes.stored[..., None], slopes.rates)]
+    leaves, structure = jax.tree.flatten(matrix)
+    typed = (on_device(x.astype(y.dtype)) for x, y in zip(parts, leaves, strict=True))
+    return result, jax.tree.unflatten(structure, typed)
+
+
+def _elasticities(root: Array, entries: Array, slopes: Array) -> Array:
+    xp, a, s, root = with_namespace(entries, slopes, root)
+    root = root.reshape(root.shape + (1,) * (a.ndim - root.ndim))
+    with np.errstate(all="ignore"):
+        return on_device(xp.where(a == 0, 0, a * s) / root)
 
 
 def _repeated(tree: Any, ranks: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from .._core import Eigenpair, Options
+from .._derivatives.slopes import Slopes
 from .._forms.convert import wrapped
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
@@ -17,6 +18,7 @@ from .._methods.method import Method
 from .._plumbing.placement import beside_its_arguments
 from .._programs.answer import answer
 from .._programs.inputs import Inputs
+from .._programs.on_host import by_numpy
 from .._questions.question import Question
 from .reporting import labelled, warn_of_failures
 
@@ -73,7 +75,7 @@ def max_eig(
         4.0
     """
     given = Options(rtol, atol, v0, z0, max_steps, left, history)
-    return _reported(_solve(wrapped(A), method, mask, given))
+    return _reported(wrapped(A), method, mask, given)
 
 
 @beside_its_arguments
@@ -123,25 +125,38 @@ def decay_rate(
         1.0
     """
     given = Options(rtol, atol, v0, z0, max_steps, left, history, decay=True)
-    return _reported(_solve(wrapped(Q), method, mask, given))
+    return _reported(wrapped(Q), method, mask, given)
 
 
 def quietly(
     matrix: Matrix, *, method: Method | None = None, mask: Any = None, **keywords: Any
 ) -> Eigenpair:
     """`max_eig`, for a caller that warns of failures itself."""
+    return _solve(matrix, *_posed(matrix, method, mask, _as_options(keywords)))
+
+
+def slopes_by_numpy(
+    matrix: Matrix, *, method: Method | None = None, mask: Any = None, **keywords: Any
+) -> tuple[Eigenpair, Any] | None:
+    """The pair, and the root's `Slopes`, if that needs no compilation."""
+    question, given = _posed(matrix, method, mask, _as_options(keywords))
+    return by_numpy(question._replace(point=Slopes.of), True, given.ranks, given)
+
+
+def _as_options(keywords: dict[str, Any]) -> Options:
     if unknown := keywords.keys() - inspect.signature(max_eig).parameters.keys():
         raise TypeError(f"got an unexpected keyword argument {unknown.pop()!r}")
     keywords.setdefault("max_steps", None)
-    return _solve(matrix, method, mask, Options(**keywords))
+    return Options(**keywords)
 
 
-def _reported(result: Eigenpair) -> Eigenpair:
+def _reported(matrix: Matrix, method: Method | None, mask: Any, given: Options) -> Eigenpair:
+    result = _solve(matrix, *_posed(matrix, method, mask, given))
     warn_of_failures(result.status, result.vector, result.left_vector)
     return result
 
 
-def _solve(matrix: Matrix, method: Method | None, mask: Any, given: Any) -> Eigenpair:
+def _posed(matrix: Matrix, method: Method | None, mask: Any, given: Any) -> tuple[Question, Inputs]:
     """`given` is `Options` as the caller wrote them."""
     method = Auto() if method is None else method
     if not isinstance(method, Method):
@@ -166,7 +181,11 @@ def _solve(matrix: Matrix, method: Method | None, mask: Any, given: Any) -> Eige
         check_allocation(
             "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
         )
-    result = answer(Question(method._route()), Inputs(matrix._bare(), mask, options))
-    if options.decay and not isinstance(matrix, Generator):
-        check_digits(matrix, mask, options, result)
+    return Question(method._route()), Inputs(matrix._bare(), mask, options)
+
+
+def _solve(matrix: Matrix, question: Question, given: Inputs) -> Eigenpair:
+    result = answer(question, given)
+    if given.options.decay and not isinstance(matrix, Generator):
+        check_digits(matrix, given.mask, given.options, result)
     return labelled(result, matrix)

@@ -1,5 +1,6 @@
 """`vmap` for families that outgrow memory or one device."""
 
+import functools
 import math
 from collections.abc import Callable
 from contextlib import closing
@@ -16,7 +17,7 @@ from .._input.checks import as_count
 from .._input.labels import aligned
 from .._plumbing.cores import in_threads
 from .._plumbing.host import is_staging
-from .._plumbing.progress import progress_bar
+from .._plumbing.progress import compiling, progress_bar
 from .._programs.sweep import ChunkProgram, Members, flat_mesh
 from .grid import Grid
 
@@ -63,7 +64,7 @@ def sweep(
         mesh: A `jax.sharding.Mesh` of the devices to use; by default those of `jax.set_mesh` or
             `jax.default_device`, or else all.
         progress: A bool: whether to show a bar. By default it appears in a terminal or notebook,
-            after a second.
+            after a second. It also shows a wait of over two seconds for a compilation.
         cores: An integer: the most chunks that a CPU runs at once, with the same results however
             many. By default it is `JAXMAXEIG_CORES`, or else the cores that the process may use.
 
@@ -107,10 +108,11 @@ def _collected(
     program: ChunkProgram, members: Members, count: int, progress: bool | None, cores: int | None
 ) -> Any:
     """The results of all members, along one axis."""
-    run = program.compiled()
+    bar = progress_bar(count, progress, unit_scale=True)
+    run = program.compiled(functools.partial(compiling, bar))
     chunk = program.size
     results = jax.tree.map(
-        lambda x: np.empty((count, *x.shape[1:]), x.dtype), program.traced.result
+        lambda x: np.empty((count, *x.shape[1:]), x.dtype), program.traced.result[0]
     )
 
     def launch(start: int) -> Any:
@@ -121,7 +123,7 @@ def _collected(
     chunks = in_threads(launch, range(0, count, chunk), threads)
     done = 0
     try:
-        with progress_bar(count, progress, unit_scale=True) as bar, closing(chunks):
+        with bar, closing(chunks):
             for out in chunks:
                 size = min(chunk, count - done)
                 for kept, new in zip(jax.tree.leaves(results), jax.tree.leaves(out), strict=True):

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._plumbing import xp
+from .._plumbing.namespace import is_numpy
 from .wide import Number, Wide
 
 _FORWARD: Any = dict(wrap_negative_indices=False)
@@ -14,43 +16,49 @@ _FORWARD: Any = dict(wrap_negative_indices=False)
 
 def index(n: int, model: Number, axis: int = 0) -> Array:
     """0, ..., n - 1 along `axis`, shaped to broadcast against `model`."""
-    return jnp.arange(n).reshape([n if i == axis else 1 for i in range(len(model.shape))])
+    return xp.arange(n).reshape([n if i == axis else 1 for i in range(len(model.shape))])
 
 
 def scattered(n: int, columns: int, model: Array) -> Array:
     """Fixed numbers in [0, 1] that look random, to broadcast against `model[:, None]`."""
     k = (index(n, model[:, None]) * columns + index(columns, model[:, None], 1) + 1).astype("u4")
     for multiplier in 0x7FEB352D, 0x846CA68B, 1:
-        k = (k ^ (k >> 16)) * jnp.uint32(multiplier)
+        k = (k ^ (k >> 16)) * xp.uint32(multiplier)
     return k.astype(model.dtype) * 2.0**-32
 
 
 def identity(n: int, model: Number) -> Number:
     """The n x n identity, with the arithmetic and the batch of the matrix `model`."""
     eye = index(n, model) == index(n, model, 1)
-    eye = jnp.broadcast_to(eye, (n, n, *model.shape[2:])).astype(model.dtype)
+    eye = xp.broadcast_to(eye, (n, n, *model.shape[2:])).astype(model.dtype)
     return Wide.of(eye) if isinstance(model, Wide) else eye
 
 
 def diagonal_matrix(d: Array) -> Array:
-    return jnp.where(index(len(d), d[None]) == index(len(d), d[None], 1), d[:, None], 0)
+    return where(index(len(d), d[None]) == index(len(d), d[None], 1), d[:, None])
+
+
+def diagonal_of(x: Array) -> Array:
+    return x.reshape(-1, *x.shape[2:])[:: len(x) + 1]
 
 
 def full_like(x: Number, value: float) -> Number:
-    scalar = x._like(value) if isinstance(x, Wide) else jnp.asarray(value, x.dtype)
-    return jax.tree.map(jnp.full_like, x, scalar)
+    scalar = x._like(value) if isinstance(x, Wide) else xp.asarray(value, x.dtype)
+    return jax.tree.map(xp.full_like, x, scalar)
 
 
 def where(condition: Array, x: Any, y: Any = None) -> Any:
-    """`jnp.where` over pytrees; y defaults to zero."""
+    """`xp.where` over pytrees; y defaults to zero."""
+    if isinstance(x, np.ndarray):
+        return xp.where(condition, x, x.dtype.type(0) if y is None else y)
     if y is None:
-        return jax.tree.map(lambda a: jnp.where(condition, a, jnp.zeros((), a.dtype)), x)
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+        return jax.tree.map(lambda a: xp.where(condition, a, xp.zeros((), a.dtype)), x)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), x, y)
 
 
 def largest_of(x: Array, keep: Array) -> Array:
-    lowest = -jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else -jnp.iinfo(x.dtype).max
-    return jnp.where(keep, x, lowest).max(0)
+    lowest = -xp.inf if xp.issubdtype(x.dtype, xp.floating) else -xp.iinfo(x.dtype).max
+    return xp.where(keep, x, lowest).max(0)
 
 
 def take(tree: Any, place: Any) -> Any:
@@ -81,17 +89,22 @@ def add_at(x: Number, places: Array, more: Number) -> Number:
         return x.at[places].add(more, mode="drop", **_FORWARD)
     # Only the places are touched, so their mantissas are left a little above 2.
     old = fetch(x, places)
-    e = x.e.at[places].max(jnp.maximum(old.e, more.e), mode="drop", **_FORWARD)
+    e = x.e.at[places].max(xp.maximum(old.e, more.e), mode="drop", **_FORWARD)
     top = fetch(e, places)
     m = x.m.at[places].set(old.aligned(top), mode="drop", **_FORWARD)
     return Wide(add_at(m, places, more.aligned(top)), e)
 
 
 def cut(tree: Any, start: Array, size: int, axis: int = 0) -> Any:
+    if is_numpy():
+        return take(tree, (slice(None),) * axis + (slice(start, start + size),))
     return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, axis), tree)
 
 
 def paste(tree: Any, block: Any, start: Array | int) -> Any:
+    if is_numpy():
+        end = start + block.shape[0]
+        return concatenate([take(tree, slice(start)), block, take(tree, slice(end, None))])
     return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), tree, block)
 
 
@@ -99,8 +112,8 @@ def windows(tree: Any, before: int, after: int) -> Any:
     """[i, k] is the entry i - before + k or, beyond an end, the entry at that end."""
 
     def slid(a: Array) -> Array:
-        longer = jnp.pad(a, [(before, after)] + [(0, 0)] * (a.ndim - 1), "edge")
-        starts = jnp.arange(len(a), dtype="u4")
+        longer = xp.pad(a, [(before, after)] + [(0, 0)] * (a.ndim - 1), "edge")
+        starts = xp.arange(len(a), dtype="u4")
         return jax.vmap(lambda i: cut(longer, i, before + 1 + after))(starts)
 
     return jax.tree.map(slid, tree)
@@ -111,20 +124,20 @@ def transpose(x: Number) -> Number:
 
 
 def roll(tree: Any, by: Any, axis: int = 0) -> Any:
-    return jax.tree.map(lambda a: jnp.roll(a, by, axis), tree)
+    return jax.tree.map(lambda a: xp.roll(a, by, axis), tree)
 
 
 def pad(tree: Any, before: int, after: int, axis: int = 0) -> Any:
     def padded(a: Array) -> Array:
-        return jnp.pad(a, [(before, after) if i == axis else (0, 0) for i in range(a.ndim)])
+        return xp.pad(a, [(before, after) if i == axis else (0, 0) for i in range(a.ndim)])
 
     return jax.tree.map(padded, tree)
 
 
 def concatenate(xs: Sequence[Number], axis: int = 0) -> Number:
-    return jax.tree.map(lambda *a: jnp.concatenate(a, axis), *xs)
+    return jax.tree.map(lambda *a: xp.concatenate(a, axis), *xs)
 
 
 def stack(xs: Sequence[Number], axis: int = 0) -> Number:
-    # Under vmap, jnp.stack refuses an explicitly sharded array beside a constant.
-    return concatenate(jax.tree.map(lambda a: jnp.expand_dims(a, axis), xs), axis)
+    # Under vmap, xp.stack refuses an explicitly sharded array beside a constant.
+    return concatenate(jax.tree.map(lambda a: xp.expand_dims(a, axis), xs), axis)

@@ -5,11 +5,13 @@ This is a primitive, as a branch on the platform around each use would be traced
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from .._plumbing import xp
+from .._plumbing.namespace import is_numpy
 
 # By the exponent's field. Subnormal numbers count as zero.
 POWERS = np.concatenate([[0], np.ldexp(1.0, np.arange(-1022, 1024)), [np.inf]])
@@ -17,23 +19,27 @@ FRACTION = 52
 
 
 def bitcast(x: Array, dtype: Any) -> Array:
-    return _bitcast.bind(jnp.asarray(x), dtype=jnp.dtype(dtype))
+    if is_numpy():
+        return xp.asarray(x).view(dtype)
+    return _bitcast.bind(xp.asarray(x), dtype=xp.dtype(dtype))
 
 
 def is_nonzero(x: Array) -> Array:
     """x != 0, also for a subnormal number, which a comparison may take for zero."""
+    if is_numpy():
+        return x != 0
     # LLVM may turn a test of all the bits but the sign back into that comparison.
-    fraction = bitcast(x, f"int{8 * x.dtype.itemsize}") & ((1 << jnp.finfo(x.dtype).nmant) - 1)
+    fraction = bitcast(x, f"int{8 * x.dtype.itemsize}") & ((1 << xp.finfo(x.dtype).nmant) - 1)
     return (x != 0) | (fraction != 0)
 
 
 def is_subnormal(x: Array) -> Array:
-    return is_nonzero(x) & (abs(x) < jnp.finfo(x.dtype).tiny)
+    return is_nonzero(x) & (abs(x) < xp.finfo(x.dtype).tiny)
 
 
 def flushed(x: Array) -> Array:
     """Zero for a subnormal number, whose rounding is not relative. A CPU does that unasked."""
-    return jnp.where(abs(x) < jnp.finfo(x.dtype).tiny, 0, x)
+    return xp.where(abs(x) < xp.finfo(x.dtype).tiny, 0, x)
 
 
 def _natively(x: Array, dtype: Any) -> Array:
@@ -47,21 +53,21 @@ def _by_arithmetic(x: Array, dtype: Any) -> Array:
 
 
 def _to_bits(x: Array) -> Array:
-    size, powers = abs(x), jnp.asarray(POWERS)
+    size, powers = abs(x), xp.asarray(POWERS)
     # The logarithm may be off by one.
-    field = jnp.clip(jnp.floor(jnp.log2(size)) + 1023, 1, 2046).astype(jnp.int64)
-    field = jnp.where(size >= powers[field + 1], field + 1, field)
-    field = jnp.where(size < powers[field], field - 1, field)
-    fraction = ((size / powers[field] - 1) * 2.0**FRACTION).astype(jnp.int64)
-    bits = (field << FRACTION) + jnp.where((field > 0) & (field < 2047), fraction, 0)
-    return jnp.where(jnp.isnan(x), -1, jnp.where(x < 0, bits | -(2**63), bits))
+    field = xp.clip(xp.floor(xp.log2(size)) + 1023, 1, 2046).astype(xp.int64)
+    field = xp.where(size >= powers[field + 1], field + 1, field)
+    field = xp.where(size < powers[field], field - 1, field)
+    fraction = ((size / powers[field] - 1) * 2.0**FRACTION).astype(xp.int64)
+    bits = (field << FRACTION) + xp.where((field > 0) & (field < 2047), fraction, 0)
+    return xp.where(xp.isnan(x), -1, xp.where(x < 0, bits | -(2**63), bits))
 
 
 def _from_bits(bits: Array) -> Array:
     field = (bits >> FRACTION) & 2047
     fraction = bits & (2**FRACTION - 1)
-    size = (1 + fraction.astype(jnp.float64) * 2.0**-FRACTION) * jnp.asarray(POWERS)[field]
-    return jnp.where((field == 2047) & (fraction > 0), jnp.nan, jnp.where(bits < 0, -size, size))
+    size = (1 + fraction.astype(xp.float64) * 2.0**-FRACTION) * xp.asarray(POWERS)[field]
+    return xp.where((field == 2047) & (fraction > 0), xp.nan, xp.where(bits < 0, -size, size))
 
 
 _bitcast = Primitive("jaxmaxeig_bitcast")

@@ -4,14 +4,16 @@ A complex eigenvalue with a positive imaginary part is followed by its conjugate
 a + ib and a - ib are held as a + b and a - b.
 """
 
-import jax.numpy as jnp
 from jax import Array, lax
+
+from .._plumbing import xp
+from .._plumbing.namespace import is_numpy
 
 
 def partners(x: Array, values: Array) -> Array:
     """Along the last axis, the entry of each conjugate. A real eigenvalue is its own."""
-    later, earlier = jnp.roll(x, -1, -1), jnp.roll(x, 1, -1)
-    return jnp.where(values.imag > 0, later, jnp.where(values.imag < 0, earlier, x))
+    later, earlier = xp.roll(x, -1, -1), xp.roll(x, 1, -1)
+    return xp.where(values.imag > 0, later, xp.where(values.imag < 0, earlier, x))
 
 
 def argsort(keys: Array, values: Array) -> Array:
@@ -19,8 +21,8 @@ def argsort(keys: Array, values: Array) -> Array:
 
     Rounding may give the two different keys. Their ranks are integers, which can be made equal.
     """
-    ranks = jnp.argsort(jnp.argsort(keys))
-    return jnp.argsort(jnp.where(values.imag < 0, partners(ranks, values), ranks), stable=True)
+    ranks = xp.argsort(xp.argsort(keys, stable=True))
+    return xp.argsort(xp.where(values.imag < 0, partners(ranks, values), ranks), stable=True)
 
 
 def to_real(vectors: Array) -> Array:
@@ -29,7 +31,8 @@ def to_real(vectors: Array) -> Array:
 
 def to_complex(X: Array, values: Array) -> Array:
     other = partners(X, values)
-    return lax.complex((X + other) / 2, (X - other) / 2)
+    parts = (X + other) / 2, (X - other) / 2
+    return parts[0] + 1j * parts[1] if is_numpy() else lax.complex(*parts)
 
 
 def times(X: Array, values: Array) -> Array:
@@ -39,11 +42,11 @@ def times(X: Array, values: Array) -> Array:
 
 def moduli(X: Array, values: Array) -> Array:
     """Those of the entries, to within a factor of the square root of 2."""
-    return jnp.maximum(abs(X), abs(partners(X, values)))
+    return xp.maximum(abs(X), abs(partners(X, values)))
 
 
 def overlaps(Y: Array, X: Array, values: Array) -> Array:
     """|y'x| for each eigenvalue."""
     same = (Y * X).sum(0)
     crossed = (Y * partners(X, values)).sum(0)
-    return jnp.hypot(crossed + partners(crossed, values), same - partners(same, values)) / 2
+    return xp.hypot(crossed + partners(crossed, values), same - partners(same, values)) / 2

@@ -11,11 +11,11 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._plumbing import pytree
+from .._plumbing import pytree, xp
+from .._plumbing.namespace import is_numpy, only_in_jax
 from .bits import bitcast, flushed
 
 # A float array or a Wide one.
@@ -23,36 +23,38 @@ Number = Any
 
 
 def _integer(dtype: Any) -> Any:
-    return jnp.dtype(f"int{jnp.finfo(dtype).bits}")
+    return xp.dtype(f"int{xp.finfo(dtype).bits}")
 
 
 def _bias(dtype: Any) -> int:
-    return 1 << (jnp.finfo(dtype).bits - 4)
+    return 1 << (xp.finfo(dtype).bits - 4)
 
 
 def _power_of_two(k: Array, dtype: Any) -> Array:
     """2**k exactly, for k up to the largest exponent; 0 below the normal range."""
-    info = jnp.finfo(dtype)
-    return bitcast(jnp.maximum(k + (info.maxexp - 1), 0) << info.nmant, info.dtype)
+    info = xp.finfo(dtype)
+    return bitcast(xp.maximum(k + (info.maxexp - 1), 0) << info.nmant, info.dtype)
 
 
+@only_in_jax
 @jax.jit
 def _normalized(m: Array, e: Array) -> Wide:
-    if jnp.iscomplexobj(m):
+    if xp.iscomplexobj(m):
         modulus = _normalized(abs(m), e)
-        return Wide(modulus.m * jnp.sign(m), modulus.e)
-    info = jnp.finfo(m.dtype)
+        return Wide(modulus.m * xp.sign(m), modulus.e)
+    info = xp.finfo(m.dtype)
     special = 2 * info.maxexp - 1
     bits = bitcast(m, e.dtype)
     field = (bits >> info.nmant) & special
-    excess = jnp.where((field == 0) | (field == special), 0, field - (info.maxexp - 1))
-    m = bitcast(jnp.where(field == 0, 0, bits - (excess << info.nmant)), m.dtype)
-    return Wide(m, jnp.where(field == 0, 0, e + excess))
+    excess = xp.where((field == 0) | (field == special), 0, field - (info.maxexp - 1))
+    m = bitcast(xp.where(field == 0, 0, bits - (excess << info.nmant)), m.dtype)
+    return Wide(m, xp.where(field == 0, 0, e + excess))
 
 
+@only_in_jax
 @jax.jit
 def _add(x: Wide, y: Wide) -> Wide:
-    e = jnp.maximum(x.e, y.e)
+    e = xp.maximum(x.e, y.e)
     return _normalized(x.aligned(e) + y.aligned(e), e)
 
 
@@ -69,29 +71,29 @@ class Wide:
 
     @staticmethod
     def of(x: Array) -> Wide:
-        return _normalized(x, jnp.asarray(_bias(x.dtype), _integer(x.dtype)))
+        return _normalized(x, xp.asarray(_bias(x.dtype), _integer(x.dtype)))
 
     @staticmethod
     def exact(x: Array) -> Wide:
         """Like `of`, but it keeps subnormal numbers, which that takes for zero."""
-        info, integer = jnp.finfo(x.dtype), _integer(x.dtype)
+        info, integer = xp.finfo(x.dtype), _integer(x.dtype)
         bits = bitcast(x, integer)
-        magnitude = bits & jnp.iinfo(integer).max
+        magnitude = bits & xp.iinfo(integer).max
         subnormal = magnitude < 1 << info.nmant
-        m = jnp.where(subnormal, jnp.where(bits < 0, -magnitude, magnitude).astype(x.dtype), x)
+        m = xp.where(subnormal, xp.where(bits < 0, -magnitude, magnitude).astype(x.dtype), x)
         e = subnormal.astype(integer) * (info.minexp - info.nmant) + _bias(x.dtype)
         return _normalized(m, e)
 
     @staticmethod
     def exp(x: Array) -> Wide:
         """e**x for finite x."""
-        k = jnp.floor(x / math.log(2))
-        return Wide(jnp.exp(x - k * math.log(2)), k.astype(_integer(x.dtype)) + _bias(x.dtype))
+        k = xp.floor(x / math.log(2))
+        return Wide(xp.exp(x - k * math.log(2)), k.astype(_integer(x.dtype)) + _bias(x.dtype))
 
     @staticmethod
     def power_of_two(k: Any, dtype: Any) -> Wide:
-        e = jnp.asarray(k, _integer(dtype)) + _bias(dtype)
-        return Wide(jnp.ones(e.shape, dtype), e)
+        e = xp.asarray(k, _integer(dtype)) + _bias(dtype)
+        return Wide(xp.ones(e.shape, dtype), e)
 
     @staticmethod
     def infinitesimal(dtype: Any, order: float = 1) -> Wide:
@@ -115,38 +117,38 @@ class Wide:
 
     def times(self, x: Array) -> Array:
         """The float self * x. It is linear in x, and 0 where x is, however large self may be."""
-        limit = 2 * jnp.finfo(self.dtype).maxexp - 16
-        k = jnp.clip(self.e - _bias(self.dtype), -limit - 64, limit)
+        limit = 2 * xp.finfo(self.dtype).maxexp - 16
+        k = xp.clip(self.e - _bias(self.dtype), -limit - 64, limit)
         half = k >> 1
         return x * (self.m * _power_of_two(half, self.dtype)) * _power_of_two(k - half, self.dtype)
 
     def rounded(self) -> Array:
         """The nearest float: zero or infinite outside the range of normal numbers."""
-        return flushed(self.times(jnp.ones((), self.dtype)))
+        return flushed(self.times(xp.ones((), self.dtype)))
 
     def in_unit(self, unit: Array) -> Array:
         """As a float multiple of Wide(1, unit); out of range it is zero, or merely huge."""
-        k = jnp.minimum(self.e - unit, jnp.finfo(self.dtype).maxexp - 16)
+        k = xp.minimum(self.e - unit, xp.finfo(self.dtype).maxexp - 16)
         return self.m * _power_of_two(k, self.dtype)
 
     def scaled_by(self, unit: Array) -> Wide:
         """The inverse of `in_unit`."""
-        return Wide(self.m, jnp.where(self.m == 0, 0, self.e + (unit - _bias(self.dtype))))
+        return Wide(self.m, xp.where(self.m == 0, 0, self.e + (unit - _bias(self.dtype))))
 
     def log(self) -> Array:
-        return jnp.log(self.m) + (self.e - _bias(self.dtype)).astype(self.dtype) * math.log(2)
+        return xp.log(self.m) + (self.e - _bias(self.dtype)).astype(self.dtype) * math.log(2)
 
     def sqrt(self) -> Wide:
-        m = jnp.sqrt(jnp.where(self.e & 1, 2 * self.m, self.m))
+        m = xp.sqrt(xp.where(self.e & 1, 2 * self.m, self.m))
         return _normalized(m, (self.e >> 1) + _bias(self.dtype) // 2)
 
     def sum(self, axis: int) -> Wide:
         def add(x: Wide, y: Wide) -> Wide:
-            e = jnp.maximum(x.e, y.e)
+            e = xp.maximum(x.e, y.e)
             return Wide(x.aligned(e) + y.aligned(e), e)
 
         # Two plain reductions compile sooner; one pass, which stores no term, runs sooner.
-        if self.m.size <= 2**15:
+        if is_numpy() or self.m.size <= 2**15:
             e = self.e.max(axis, keepdims=True)
             return _normalized(self.aligned(e).sum(axis), e.squeeze(axis))
         zero = jax.tree.map(lambda a: np.zeros((), a.dtype), self)
@@ -158,8 +160,8 @@ class Wide:
         if isinstance(other, int | float):
             m, k = math.frexp(other)
             e = k - 1 + _bias(self.dtype) if m else 0
-            return Wide(jnp.asarray(2 * m, self.dtype), jnp.asarray(e, self.e.dtype))
-        return Wide.of(jnp.asarray(other, self.dtype))
+            return Wide(xp.asarray(2 * m, self.dtype), xp.asarray(e, self.e.dtype))
+        return Wide.of(xp.asarray(other, self.dtype))
 
     def __getitem__(self, index: Any) -> Wide:
         return Wide(self.m[index], self.e[index])
@@ -178,7 +180,7 @@ class Wide:
 
     def __mul__(self, other: Number) -> Wide:
         y = self._like(other)
-        return Wide(self.m * y.m, jnp.maximum(self.e + y.e - _bias(self.dtype), 0))
+        return Wide(self.m * y.m, xp.maximum(self.e + y.e - _bias(self.dtype), 0))
 
     def __truediv__(self, other: Number) -> Wide:
         y = self._like(other)

@@ -1,6 +1,6 @@
 """What a solve is asked and what it gives: options, statuses, results, and the loop between."""
 
-from .iteration import if_many, iterate, twice
+from .iteration import iterate, twice
 from .options import Options
 from .result import Eigenpair, History, Result
 from .solution import Downstream, Progress, Solution

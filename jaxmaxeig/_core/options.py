@@ -2,19 +2,14 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from .._plumbing import pytree, static
-from .._plumbing.queue import Room
+from .._plumbing import pytree, static, xp
 
 
 @pytree
 class Options:
-    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called.
-
-    `room` is not the caller's. It says how many members the chunk may postpone.
-    """
+    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called."""
 
     rtol: Array | None = None
     atol: Array | None = None
@@ -24,13 +19,17 @@ class Options:
     left: bool = static(default=False)
     history: bool = static(default=False)
     decay: bool = static(default=False)
-    room: Room | None = None
+
+    @property
+    def watches_bounds(self) -> bool:
+        """Whether the bounds of each iterate are wanted, and not only of the last."""
+        return self.history or self.rtol is not None or self.atol is not None
 
     def satisfied(self, lower: Array, upper: Array) -> Array:
         """Whether the bracket is as narrow as the caller asked. By default none is."""
         allowed = 0.0 if self.atol is None else self.atol
         if self.rtol is not None:
-            allowed = allowed + self.rtol * jnp.minimum(abs(lower), abs(upper))
+            allowed = allowed + self.rtol * xp.minimum(abs(lower), abs(upper))
         elif self.atol is None:
-            return jnp.zeros(lower.shape, bool)
+            return xp.zeros(lower.shape, bool)
         return upper - lower < allowed

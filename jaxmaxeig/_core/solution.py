@@ -3,15 +3,14 @@
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import where
-from .._plumbing import pytree
+from .._plumbing import pytree, xp
 from .options import Options
 from .result import History
-from .status import PENDING, POSTPONED, Status, is_ok
+from .status import PENDING, Status, is_ok
 
 
 @pytree
@@ -28,13 +27,9 @@ class Progress:
     def ok(self) -> Array:
         return is_ok(self.status)
 
-    @property
-    def postponed(self) -> Array:
-        return self.status == POSTPONED
-
     def update(self, condition: Array, **fields: Any) -> Self:
         if "status" in fields:
-            fields["status"] = jnp.asarray(fields["status"], self.status.dtype)
+            fields["status"] = xp.asarray(fields["status"], self.status.dtype)
         changed = {name: where(condition, new, getattr(self, name)) for name, new in fields.items()}
         return replace(self, **changed)
 
@@ -77,8 +72,8 @@ class Solution(Progress):
 
     def failure(self, options: Options, cause: Status = Status.STALLED) -> Array:
         """The status of a member that was not answered."""
-        return jnp.where(self.steps >= options.max_steps, Status.MAX_STEPS, cause)
+        return xp.where(self.steps >= options.max_steps, Status.MAX_STEPS, cause)
 
     def restarted(self, steps: Array | int = 0) -> Self:
         """For a further solve, which is no part of the caller's `steps` or `history`."""
-        return replace(self, steps=jnp.zeros_like(self.steps) + steps, history=None)
+        return replace(self, steps=xp.zeros_like(self.steps) + steps, history=None)

@@ -3,9 +3,10 @@
 import enum
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from .._plumbing import xp
 
 
 class Status(enum.IntEnum):
@@ -118,10 +119,8 @@ LOST_COLUMN = (
 
 # Internal: no stage has answered yet.
 PENDING = -1
-# Internal: the member has left its chunk, and will start again in another.
-POSTPONED = -2
 # Internal: it waits for the stage that finds its classes.
-REDUCIBLE = -3
+REDUCIBLE = -2
 
 
 def is_ok(status: Any) -> Any:
@@ -130,9 +129,9 @@ def is_ok(status: Any) -> Any:
 
 def first_of(*causes: tuple[Array, Array | Status], otherwise: Array | Status) -> Array:
     """For each member, the status beside the first condition that holds."""
-    status = jnp.asarray(otherwise, jnp.int32)
+    status = xp.asarray(otherwise, xp.int32)
     for holds, cause in reversed(causes):
-        status = jnp.where(holds, jnp.asarray(cause, jnp.int32), status)
+        status = xp.where(holds, xp.asarray(cause, xp.int32), status)
     return status
 
 

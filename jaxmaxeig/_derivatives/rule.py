@@ -15,6 +15,7 @@ from .._core import Eigenpair, Solution
 from .._plumbing import control
 from .._plumbing.batching import any_in_vmap
 from .._plumbing.modes import broadcasting
+from .._plumbing.namespace import only_in_jax
 from .._problem import Eigentriple, Point, Problem
 from . import grounded, implicit, iterative
 
@@ -88,12 +89,15 @@ def attach(result: Any, models: Any, sound: Array) -> Any:
 
 
 @jax.custom_jvp
-def moving(known: Array, model: Array, ok: Array) -> Array:
+def _moving(known: Array, model: Array, ok: Array) -> Array:
     """`known`, with the derivatives of `model`."""
     return known
 
 
-@moving.defjvp
+moving = only_in_jax(_moving)
+
+
+@_moving.defjvp
 @broadcasting()
 def _moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def spoil(_: Any, tangent: Array) -> Array:

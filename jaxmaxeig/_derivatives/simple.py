@@ -7,10 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic.products import Multiplier
+from .._arithmetic.products import matvec, vecmat
 from .._plumbing.modes import broadcasting
 from .._problem.rates import Linear, transposable
 from .deflation import by_krylov, directly, vector_change
+
+
+class Written(NamedTuple):
+    """An operator that is written out, and so can be solved with directly."""
+
+    array: Array
+
+    def matvec(self, x: Array) -> Array:
+        return matvec(self.array, x)
+
+    def vecmat(self, y: Array) -> Array:
+        return vecmat(y, self.array)
 
 
 class Triple(NamedTuple):
@@ -35,7 +47,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Triple, Triple]:
     size = lax.stop_gradient(abs(value) + (value == 0))
 
     def change(product: Linear, side: Array, other: Array, image: Array, h: Array) -> Array:
-        solves = (directly, directly) if isinstance(T, Multiplier) else by_krylov(h)
+        solves = (directly, directly) if isinstance(T, Written) else by_krylov(h)
         linear = partial(transposable, product)
         b = image - d_value * side
         return vector_change(linear, value, size, side, other, b, solves)

@@ -22,6 +22,9 @@ class AboutChain(Matrix):
     def _is_nonnegative(self) -> bool:
         return self.chain._is_nonnegative()
 
+    def _is_dense(self) -> bool:
+        return self.chain._is_dense()
+
     def _inward(self, x: Any) -> Any:
         return self.chain._inward(x)
 

@@ -3,24 +3,22 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.lax import optimization_barrier as barrier
 
 from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import concatenate, cut, full_like, index, take, where
+from .._arithmetic.arrays import concatenate, cut, diagonal_of, full_like, index, take, where
 from .._arithmetic.bits import is_nonzero
-from .._arithmetic.products import LEADING, fold, matmul, matvec, total
+from .._arithmetic.closure import classes_of
+from .._arithmetic.products import BATCHED, fold, matmul, matvec, total
 from .._input.checks import as_square
 from .._input.entries import DenseEntries, Entries
 from .._input.labels import aligned
-from .._plumbing import control, pytree, static
+from .._plumbing import barrier, control, pytree, static, xp
 from .._plumbing.host import grown
 from .._plumbing.platform import on_cpu
 from .._problem import Factors, PivotRule, Problem, Rates
 from .._problem.rates import negative_part
-from .closure import classes_of
 from .gauss_jordan import BLOCK, by_parts
 from .matrix import Matrix
 
@@ -48,12 +46,15 @@ class Dense(Matrix):
     def _padded(self, extra: int) -> Self:
         return self._replace(array=grown(self.array, extra, 2))
 
+    def _is_dense(self) -> bool:
+        return type(self) is Dense
+
     def _entries(self) -> Entries:
         return DenseEntries.of(np.asarray(self.array))
 
     def _problem(self, dtype: Any) -> Problem:
-        array = jnp.asarray(self.array, dtype)
-        return Problem(DenseRates(array), jnp.diagonal(array))
+        array = xp.asarray(self.array, dtype)
+        return Problem(DenseRates(array), diagonal_of(array))
 
 
 @pytree
@@ -62,7 +63,7 @@ class DenseRates(Rates):
     anything, and are ignored to save a copy."""
 
     full: ClassVar[bool] = True
-    dense_limit: ClassVar[float] = jnp.inf
+    dense_limit: ClassVar[float] = xp.inf
     finds_classes = True
     reuses_factors = True
 
@@ -92,7 +93,7 @@ class DenseRates(Rates):
 
         # The last rows overlap those before them.
         n = self.terms
-        found = lax.map(product, jnp.minimum(jnp.arange(0, n, ROWS), n - ROWS))
+        found = lax.map(product, xp.minimum(xp.arange(0, n, ROWS), n - ROWS))
         return concatenate([lax.collapse(found[:-1], 0, 2), found[-1, -n % ROWS :]])
 
     def matvecs(self, x: Array) -> Array:
@@ -136,15 +137,13 @@ class DenseRates(Rates):
             # Two passes that store nothing beat one that stores a copy.
             whole = negative_part(self.array.real.min(1)) + negative_part(self.array.sum(1))
         else:
-            whole = fold(jnp.add, negative_part(self.array), 1)
+            whole = fold(xp.add, negative_part(self.array), 1)
         return control.cond((whole == 0).all(), lambda: whole, super().negativity)
 
     def product(self, diagonal: Array, v: Array) -> Array:
         # A plain array has its diagonal already or, after `map`, zeros in its place.
-        held = jnp.moveaxis(jnp.diagonal(self.array), -1, 0)
-        return matvec(self.array, v) + (diagonal - held) * v
+        return matvec(self.array, v) + (diagonal - diagonal_of(self.array)) * v
 
     def members_in_cache(self, entries: int) -> int:
-        room = 3 * 2**12 if self.terms < LEADING else 2**15
         # LLVM unrolls a loop over 32 members, and then cannot vectorise an update in place.
-        return 1 if self.terms > BLOCK // 2 else min(max(room // entries // 16 * 16, 48), 256)
+        return 1 if self.terms > BATCHED else min(max(3 * 2**12 // entries // 16 * 16, 48), 256)

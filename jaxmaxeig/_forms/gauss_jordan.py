@@ -3,9 +3,7 @@
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.lax import optimization_barrier as barrier
+from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import (
@@ -21,7 +19,7 @@ from .._arithmetic.arrays import (
     where,
 )
 from .._arithmetic.products import matmul, over, total
-from .._plumbing import control, pytree
+from .._plumbing import barrier, control, pytree, xp
 from .._plumbing.platform import on_cpu
 from .._problem import Factors, PivotRule
 
@@ -65,7 +63,7 @@ def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
         column = barrier(where(i == k, full_like(row[:n], 1), rows[:, k]))
         return where((j[None] != k) & (i[:, None] != k), rows) + column[:, None] * row[None], pivot
 
-    rows, pivots = control.scan(eliminate, concatenate([rates, rule.slack], 1), jnp.arange(n))
+    rows, pivots = control.scan(eliminate, concatenate([rates, rule.slack], 1), xp.arange(n))
     return Inverse(pivots, rows[:, :n])
 
 
@@ -132,8 +130,8 @@ def _blocked(rates: Number, rule: PivotRule, most: int = BLOCK) -> Inverse:
         return paste(rows, block, start), factors.pivots
 
     rows = concatenate([pad(pad(rates, 0, size - n), 0, size - n, 1), rule.slack], 1)
-    rows, pivots = control.scan(eliminate, rows, width * jnp.arange(count))
-    return Inverse(jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:n], pivots), rows[:n, :n])
+    rows, pivots = control.scan(eliminate, rows, width * xp.arange(count))
+    return Inverse(jax.tree.map(lambda a: a.reshape(size, *a.shape[2:])[:n], pivots), rows[:n, :n])
 
 
 @pytree

@@ -122,6 +122,9 @@ class Generator(Matrix):
 
     def _hold(self, rates: Matrix, killing: Any) -> None:
         killing, self._labels = aligned(killing, "killing", 1, rates._labels)
+        if type(killing) is float and rates._is_dense():
+            # It takes the precision of the rates. A weakly typed vector would have to be compiled.
+            killing = np.full(rates.n, killing, np.finfo(rates.dtype).dtype)
         self.rates = unwrapped(rates._labelled(UNLABELLED))
         # In a trace, a large chain can then be seen to have no killing.
         readable = isinstance(killing, int | float) and self.n > SMALL
@@ -144,6 +147,9 @@ class Generator(Matrix):
     def _is_nonnegative(self) -> bool:
         """Of the rates alone."""
         return wrapped(self.rates)._is_nonnegative()
+
+    def _is_dense(self) -> bool:
+        return wrapped(self.rates)._is_dense()
 
     def _is_never_killed(self) -> bool:
         killing = value_of(self.killing)

@@ -112,6 +112,10 @@ class Matrix:
         entries = self._on_host() if small else None
         return entries is not None and entries.is_irreducible()
 
+    def _is_dense(self) -> bool:
+        """Whether it holds only plain arrays. Its `_problem` then takes a batch along last axes."""
+        return False
+
     def _is_tridiagonal(self) -> bool:
         """Whether its `Rates` will be."""
         return False

@@ -1,6 +1,7 @@
 """Two matrices in one form and one order of states, so that they can be added."""
 
 import math
+import operator
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -52,6 +53,9 @@ class PencilForm(Matrix):
     def _is_nonnegative(self) -> bool:
         return False
 
+    def _is_dense(self) -> bool:
+        return self.F._is_dense() and self.V._is_dense()
+
     def _inward(self, x: Any) -> Any:
         return self.F._inward(x)
 
@@ -61,7 +65,7 @@ class PencilForm(Matrix):
     def _problem(self, dtype: Any) -> Problem:
         F, V = self.F._problem(dtype), self.V._problem(dtype)
         if not isinstance(self.V, Generator):
-            V = replace(V, rates=V.rates.apply(jnp.negative), stored=-V.stored)
+            V = replace(V, rates=V.rates.apply(operator.neg), stored=-V.stored)
         return Pencil(F.rates, F.stored, transitions=V)
 
 

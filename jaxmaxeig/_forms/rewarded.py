@@ -3,10 +3,8 @@
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
-from jax import lax
-
 from .._arithmetic.arrays import largest_of, where
+from .._plumbing import stop_gradient, xp
 from .._plumbing.host import grown, linearly
 from .._problem import Problem
 from .._problem.rewards import Rewarded
@@ -41,9 +39,9 @@ class RewardedForm(AboutChain):
         if columns.dtype != bool:
             return replace(rewarded, rewards=columns.astype(dtype))
         targets = columns.any(1)
-        out = lax.stop_gradient(Q.rates.row_sums())
-        fastest = largest_of(out, jnp.isfinite(out))
-        rate = jnp.where(fastest > 0, fastest, 1)
+        out = stop_gradient(Q.rates.row_sums())
+        fastest = largest_of(out, xp.isfinite(out))
+        rate = xp.where(fastest > 0, fastest, 1)
         rates = Q.rates.map(lambda stops, _, r: where(~stops, r), targets, None)
-        stored = jnp.where(targets, -rate, Q.stored)
+        stored = xp.where(targets, -rate, Q.stored)
         return Rewarded(rates, stored, rewards=where(columns, rate), targets=columns)

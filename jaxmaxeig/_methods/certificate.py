@@ -30,7 +30,7 @@ class Candidate(NamedTuple):
     bounds: Bounds
     cancellation: Array | float
     converged: Array
-    direct: Array | bool = False
+    direct: Any = False
     slack: Array | None = None
     mixing: Array | float = jnp.inf
     heaviest: Array | float = 0
@@ -76,7 +76,7 @@ def _bracket_of(problem: Problem, found: Candidate) -> tuple[Array, Array, Any]:
     if found.direct is False:
         return by_product()
     by_solve = problem.bracket(found.flow, found.bounds, basic)
-    if found.direct is True or problem.exact_products:
+    if problem.exact_products:
         return by_solve
     return where(found.direct, by_solve, by_product())
 

@@ -8,6 +8,7 @@ A quick stage bounds that time from what it has at hand. If the bound is too coa
 none, `CONDITION` measures the error with one more factorisation.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -57,9 +58,27 @@ def checked(problem: Problem, solution: Solution, blur: Array, watched: Any = Tr
 
     Only the entries of the `watched` states count.
     """
-    rounding = problem.rounding
-    v = solution.vector
+    v, u = solution.vector, solution.left
     doubtful = is_doubtful(problem, solution)
+    solution = solution.update(doubtful, doubt=0)
+    if u is None or not problem.rates.full:
+        return without_vectors(solution, _is_lost(problem, v, blur, watched, doubtful))
+
+    # A class that nearly ties, and is only fed, shows in the left vector alone.
+    fed = doubtful & ~problem.all((v.m > 0) | ~(u.m > 0))
+    backward = problem.rates.transpose(problem.ones)
+    forward = backward.transpose(problem.ones)
+
+    def side(is_right: Array) -> Array:
+        rates, x, wanted = where(is_right, (forward, v, doubtful), (backward, u, fed))
+        return _is_lost(replace(problem, rates=rates), x, blur, watched | ~is_right, wanted)
+
+    right, left = control.each(side, jnp.array([True, False]))
+    return without_vectors(solution.update(left, left=Wide(u.m * jnp.nan, u.e)), right)
+
+
+def _is_lost(problem: Problem, v: Wide, blur: Array, watched: Any, doubtful: Array) -> Array:
+    rounding = problem.rounding
     support = problem.only(v.m > 0)
     h = where(support, v, full_like(v, 1))
 
@@ -80,8 +99,7 @@ def checked(problem: Problem, solution: Solution, blur: Array, watched: Any = Tr
         return _Test(old.turn + 1, old.lost & (agree == second))
 
     start = _Test(jnp.array(0), doubtful)
-    lost = control.while_loop(lambda old: (old.turn < 2) & any_member(old.lost), test, start).lost
-    return without_vectors(solution.update(doubtful, doubt=0), lost)
+    return control.while_loop(lambda old: (old.turn < 2) & any_member(old.lost), test, start).lost
 
 
 def has_closed_classes(problem: Problem) -> Array:
@@ -112,4 +130,4 @@ def _condition(problem: Problem, solution: Solution, options: Options) -> Soluti
     return checked(problem, solution, solution.blur)
 
 
-CONDITION = Stage(_condition, eliminates, is_doubtful, costly=True)
+CONDITION = Stage(_condition, eliminates, is_doubtful, costly=True, in_line=True)

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import Options, Progress, Solution, if_many
+from .._core import Options, Progress, Solution, Status
+from .._core.status import REDUCIBLE
 from .._plumbing import if_any
 from .._problem import Problem
 
@@ -47,7 +48,8 @@ Run = Callable[..., Any]
 class Stage(NamedTuple):
     """`run(problem, solution, options)` is compiled for a matrix that it `fits`, and called if it
     `takes` any member. If it is `always` called when it comes first, that spares a branch, which
-    copies the solution. If it is `costly`, a chunk in which few need it postpones those.
+    copies the solution. The first `costly` stage begins the second pass. Some can run `in_numpy`.
+    On a small matrix, one that is `in_line` has no branch, which would only take time to compile.
 
     Equal stages share their programs, so the functions must not be made anew for each call.
     """
@@ -57,6 +59,8 @@ class Stage(NamedTuple):
     takes: Callable[[Any, Any], Any] = pending
     always: bool = False
     costly: bool = False
+    in_numpy: bool = False
+    in_line: bool = False
 
 
 Route = tuple[Stage, ...]
@@ -71,20 +75,47 @@ class Method:
 
 
 def follow(route: Route, problem: Problem, solution: Solution, options: Options) -> Solution:
-    """Most chunks need no costly stage, and skip them all with one branch."""
+    found, _ = two_passes(route, problem, solution, options, True)
+    return found
+
+
+def passes_of(route: Route, problem: Problem) -> tuple[list[Stage], list[Stage]]:
+    """The stages that fit, before the first costly one and from there on."""
     stages = [stage for stage in route if stage.fits(problem)]
-    quick = next((k for k, stage in enumerate(stages) if stage.costly), len(stages))
-    solution = _in_turn(stages[:quick], problem, solution, options)
-    rest = functools.partial(_in_turn, stages[quick:], problem, options=options)
-    if len(stages[quick:]) <= 1:
-        return rest(solution)
-    return if_any(_is_unfinished(problem, solution), rest, solution)
+    first = next((k for k, stage in enumerate(stages) if stage.costly), len(stages))
+    return stages[:first], stages[first:]
+
+
+def first_pass(
+    route: Route, problem: Problem, solution: Solution, options: Options
+) -> tuple[Solution, Array | None]:
+    """Also the members that it leaves to the second pass, if there is one."""
+    first, second = passes_of(route, problem)
+    solution = _in_turn(first, problem, solution, options)
+    return solution, _is_unfinished(problem, solution) if second else None
+
+
+def two_passes(
+    route: Route, problem: Problem, solution: Solution, options: Options, must_finish: Array | bool
+) -> tuple[Solution, Array | None]:
+    """Unless it `must_finish`, a chunk in which few need the second pass returns those instead."""
+    solution, unfinished = first_pass(route, problem, solution, options)
+    if unfinished is None:
+        return solution, None
+    _, second = passes_of(route, problem)
+    rest = functools.partial(_in_turn, second, problem, options=options)
+    if must_finish is True:
+        return if_any(unfinished, rest, solution), None
+    now = must_finish | (2 * unfinished.sum() > unfinished.size)
+    return if_any(now, rest, solution), unfinished & ~now
 
 
 def _is_unfinished(problem: Problem, progress: Progress) -> Array:
+    status = progress.status
+    waiting = progress.pending | (status == REDUCIBLE) | (status == Status.NO_PERRON)
     if not isinstance(progress, Solution):
-        return ~progress.ok
-    return ~progress.ok | lacks_left(problem, progress) | is_doubtful(problem, progress)
+        return waiting
+    return waiting | lacks_left(problem, progress) | is_doubtful(problem, progress)
 
 
 def _in_turn(
@@ -92,21 +123,20 @@ def _in_turn(
 ) -> Solution:
     for stage in stages:
         run = functools.partial(stage.run, problem, options=options)
-        if stage.always and stage is stages[0]:
+        taken = stage.takes(problem, solution)
+        if (stage.always and stage is stages[0]) or (
+            stage.in_line and problem.is_small and taken is not False
+        ):
             solution = run(solution)
         else:
-            room = options.room if stage.costly else None
-            solution = if_many(stage.takes(problem, solution), run, solution, room)
+            solution = if_any(taken, run, solution)
     return solution
 
 
-def one_stage(
-    route: Route, problem: Problem, solution: Solution, options: Options
-) -> tuple[Solution, Array]:
-    """Run the first stage that fits. Also give each member's next one, or the route's length."""
-    first, *later = (k for k, stage in enumerate(route) if stage.fits(problem))
-    solution = follow(route[first : first + 1], problem, solution, options)
+def next_places(route: Route, problem: Problem, solution: Solution) -> Array:
+    """After the first stage that fits, each member's next one, or the route's length."""
+    _, *later = (k for k, stage in enumerate(route) if stage.fits(problem))
     following = jnp.full_like(solution.status, len(route))
     for k in reversed(later):
         following = jnp.where(route[k].takes(problem, solution), k, following)
-    return solution, following
+    return following

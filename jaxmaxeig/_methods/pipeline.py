@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, where
 from .._core import PENDING, Downstream, Eigenpair, History, Options, Solution, Status
 from .._core.status import first_of
+from .._plumbing import xp
 from .._plumbing.platform import on_cpu
 from .._problem import Problem
 
@@ -31,10 +31,10 @@ def prepared(problem: Problem) -> Problem:
     """The problem as the mask restricts it, with what is wrong with its entries."""
     problem = problem.restricted()
     if problem.nonnegative:
-        finite = problem.all(jnp.isfinite(problem.stored))
-        return replace(problem, signed=jnp.zeros_like(finite), finite=finite)
+        finite = problem.all(xp.isfinite(problem.stored))
+        return replace(problem, signed=xp.zeros_like(finite), finite=finite)
     negativity = problem.rates.negativity()
-    finite = problem.all(jnp.isfinite(problem.stored) & ~jnp.isnan(negativity))
+    finite = problem.all(xp.isfinite(problem.stored) & ~xp.isnan(negativity))
     negative = problem.max(-negativity) / 2
     signed = ~problem.all(negativity >= 0) | problem.complex
     return replace(problem, signed=signed, finite=finite, negative=negative)
@@ -46,7 +46,7 @@ def start_of(problem: Problem, options: Options) -> Array:
         return problem.ones
     v = options.v0 / problem.max(abs(options.v0))
     least = 2 * problem.rounding.safe_min
-    return problem.only(v if problem.complex else jnp.maximum(abs(v), least), 1)
+    return problem.only(v if problem.complex else xp.maximum(abs(v), least), 1)
 
 
 def first_status(problem: Problem, bad_start: Array | bool = False) -> Array:
@@ -54,22 +54,22 @@ def first_status(problem: Problem, bad_start: Array | bool = False) -> Array:
     return first_of(
         (problem.size == 0, Status.EMPTY_MASK),
         (~problem.finite, Status.NOT_FINITE),
-        (jnp.asarray(bad_start), Status.BAD_START),
-        (jnp.asarray(problem.signed), Status.NO_PERRON),
-        otherwise=jnp.int32(PENDING),
+        (xp.asarray(bad_start), Status.BAD_START),
+        (xp.asarray(problem.signed), Status.NO_PERRON),
+        otherwise=xp.int32(PENDING),
     )
 
 
 def unsolved(problem: Problem, options: Options) -> Solution:
     v = start_of(problem, options)
-    usable = jnp.ones(v.shape[1:], bool)
+    usable = xp.ones(v.shape[1:], bool)
     if options.v0 is not None:
-        usable = (problem.max(abs(options.v0)) > 0) & problem.all(jnp.isfinite(options.v0))
-    unknown = jnp.full_like(v[0], jnp.nan)
-    infinite = jnp.full_like(v[0].real, jnp.inf)
+        usable = (problem.max(abs(options.v0)) > 0) & problem.all(xp.isfinite(options.v0))
+    unknown = xp.full_like(v[0], xp.nan)
+    infinite = xp.full_like(v[0].real, xp.inf)
     history = None
     if options.history:
-        blank = jnp.broadcast_to(unknown, (options.max_steps + 1, *unknown.shape))
+        blank = xp.broadcast_to(unknown, (options.max_steps + 1, *unknown.shape))
         history = History(blank, *[blank.real] * 3)
     vector = Wide.of(v)
     return Solution(
@@ -80,18 +80,18 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         vector=vector,
         left=full_like(vector, 0) if options.left else None,
         downstream=Downstream(abs(vector), abs(vector)) if options.left else None,
-        steps=jnp.zeros(usable.shape, jnp.int32),
+        steps=xp.zeros(usable.shape, xp.int32),
         history=history,
-        blur=jnp.zeros_like(infinite),
+        blur=xp.zeros_like(infinite),
         doubt=infinite,
-        multiplied=jnp.zeros_like(usable),
+        multiplied=xp.zeros_like(usable),
     )
 
 
 def result_of(problem: Problem, solution: Solution, options: Options) -> Eigenpair:
     def floats(v: Wide, valid: Array) -> tuple[Array, Array]:
         v = problem.unit(v)
-        return where(valid, (v.rounded(), v.log()), (solution.value * jnp.nan,) * 2)
+        return where(valid, (v.rounded(), v.log()), (solution.value * xp.nan,) * 2)
 
     # Bounds that cross would show a fault in a proof.
     solution = solution.update(
@@ -99,7 +99,7 @@ def result_of(problem: Problem, solution: Solution, options: Options) -> Eigenpa
     )
     vector, log_vector = floats(solution.vector, solution.status <= Status.OVERFLOW)
     return Eigenpair(
-        value=jnp.where(solution.ok, solution.value, jnp.nan),
+        value=xp.where(solution.ok, solution.value, xp.nan),
         vector=vector,
         log_vector=log_vector,
         left_vector=floats(solution.left, solution.ok)[0] if options.left else None,

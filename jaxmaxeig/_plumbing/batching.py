@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, reshar
 
 from .host import is_eager
 from .modes import broadcasting
+from .namespace import is_numpy
 
 
 def vmap_as_leading_axis(
@@ -55,13 +56,17 @@ def _with_rule(f: Callable[[Any], Any], rule: Callable[..., Any], leaves: list[A
     return mapped(leaves)
 
 
-@custom_vmap
 def any_in_vmap(members: Array) -> Array:
     """One answer for all members of every `vmap`, so that a branch on it stays a true branch."""
+    return members.any() if is_numpy() else _any(members)
+
+
+@custom_vmap
+def _any(members: Array) -> Array:
     return members.any()
 
 
-@any_in_vmap.def_vmap
+@_any.def_vmap
 def _any_of_more(size: int, flags: Any, members: Array) -> tuple[Array, bool]:
     return any_in_vmap(members), False
 

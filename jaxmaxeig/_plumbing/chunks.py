@@ -12,7 +12,7 @@ import jax
 from jax import Array, lax
 
 from .batching import batch_shapes, with_whole_batch
-from .queue import Room, in_turn
+from .passes import Solve, in_two_passes
 from .tree import pytree, static
 
 
@@ -41,7 +41,7 @@ class Shareable:
 
 def in_chunks(
     enter: Callable[[Any], Any],
-    solve: Callable[[Any, Room | None], tuple[Any, Array]],
+    solve: Solve,
     leave: Callable[[Any, Any], Any],
     chunk_size: Callable[[Any], int],
     tree: Any,
@@ -49,8 +49,8 @@ def in_chunks(
 ) -> Any:
     """leave(member, what `solve` finds for enter(member)), for each member.
 
-    `solve` gets one member or, along a last axis, up to `chunk_size(enter(member))` of them. It
-    also gets the room that there is to postpone some, and says which it has.
+    `solve` gets one member or, along a last axis, up to `chunk_size(enter(member))` of them. Unless
+    it is told that this is the last pass, it may leave some for that.
     """
     structure = jax.tree.structure(tree)
     shapes = batch_shapes(tree, ranks)
@@ -65,16 +65,16 @@ def in_chunks(
         return leave(jax.tree.unflatten(structure, leaves), solved)
 
     def one(leaves: list[Array]) -> Any:
-        return left(leaves, solve(entered(leaves), None)[0])
+        return left(leaves, solve(entered(leaves), True)[0])
 
     def parted(leaves: list[Array]) -> tuple[Any, Any]:
         shared = {id(x) for x, b in zip(leaves, batched, strict=True) if not b}
         return _parted(entered(leaves), shared)
 
-    def several(leaves: list[Array], room: Room | None) -> tuple[Any, Array]:
+    def several(leaves: list[Array], is_last: Array | bool) -> tuple[Any, Array | None]:
         own, shared = jax.vmap(parted, (in_axes,), (-1, None))(leaves)
-        solved, postponed = solve(_joined(jax.tree.map(_laid_out, own), shared), room)
-        return jax.vmap(left, (in_axes, -1))(leaves, solved), postponed
+        solved, waiting = solve(_joined(jax.tree.map(_laid_out, own), shared), is_last)
+        return jax.vmap(left, (in_axes, -1))(leaves, solved), waiting
 
     def flat(leaves: list[Array]) -> Any:
         local = leaves[batched.index(True)].shape[:axes]
@@ -119,7 +119,7 @@ def _laid_out(x: Array) -> Array:
 
 def _map_chunks(
     one: Callable[[Any], Any],
-    several: Callable[[Any, Room | None], tuple[Any, Array]],
+    several: Solve,
     chunk: int,
     batched: Sequence[bool],
     leaves: list[Array],
@@ -132,18 +132,18 @@ def _map_chunks(
         pairs = zip(leaves, batched, strict=True)
         return [next(remaining) if b else x for x, b in pairs]
 
-    def queued(devices: int, size: int) -> Any:
+    def chunked(devices: int, size: int) -> Any:
         shares = [x.reshape(devices, count // devices, *x.shape[1:]) for x in members]
-        out = in_turn(lambda parts, room: several(with_shared(parts), room), shares, size)
+        out = in_two_passes(lambda parts, last: several(with_shared(parts), last), shares, size)
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2), out)
 
     if jax.export.is_symbolic_dim(count):
-        return queued(1, chunk)
+        return chunked(1, chunk)
     # Each chunk takes as many members from every device, so a sharded batch stays where it is.
     devices = math.gcd(count, max(map(_automatic_devices, members)))
     if count == 0 or (chunk == 1 and devices == 1):
         return lax.map(lambda parts: one(with_shared(parts)), members)
-    return queued(devices, chunk) if count > devices * chunk else several(leaves, None)[0]
+    return chunked(devices, chunk) if count > devices * chunk else several(leaves, True)[0]
 
 
 def _automatic_devices(x: Array) -> int:

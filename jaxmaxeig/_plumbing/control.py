@@ -1,25 +1,29 @@
 """`lax` control flow that also passes the type check of a caller's `shard_map`.
 
 There a value that starts as a constant must be declared to vary by device, as it later will.
+With NumPy, these are Python's own loops and branches.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import get_abstract_mesh
 
 from .modes import broadcasting
+from .namespace import is_numpy
+from .platform import on_cpu
 
 
 def varying(tree: Any, like: Any = None) -> Any:
     """The same tree, where every leaf varies over each mesh axis that one of these does."""
-    if not (manual := get_abstract_mesh().manual_axes):
+    if is_numpy() or not (manual := get_abstract_mesh().manual_axes):
         return tree
     axes = set().union(*map(_axes, jax.tree.leaves((tree, like))))
 
@@ -49,6 +53,10 @@ def _axes(x: Any) -> frozenset[Any]:
 
 
 def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
+    if is_numpy():
+        while going(start):
+            start = step(start)
+        return start
     return lax.while_loop(going, lambda x: varying(step(x), x), varying(start))
 
 
@@ -76,15 +84,43 @@ def while_going(step: Callable[[Any], Any], start: Any) -> Any:
 
 
 def fori_loop(first: Any, end: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
+    if is_numpy():
+        return functools.reduce(lambda x, k: step(k, x), range(first, end), start)
     return lax.fori_loop(first, end, lambda k, x: varying(step(k, x), x), varying(start))
 
 
 def scan(step: Callable[[Any, Any], Any], start: Any, xs: Any, reverse: bool = False) -> Any:
+    if is_numpy():
+        return _scan_in_python(step, start, xs, reverse)
+
     def stepped(carry: Any, x: Any) -> Any:
         new, out = step(carry, x)
         return varying(new, carry), out
 
     return lax.scan(stepped, varying(start, xs), xs, reverse=reverse)
+
+
+def _scan_in_python(step: Callable[[Any, Any], Any], carry: Any, xs: Any, reverse: bool) -> Any:
+    leaves, structure = jax.tree.flatten(xs)
+    order = slice(None, None, -1 if reverse else 1)
+    found = []
+    for x in zip(*(leaf[order] for leaf in leaves), strict=True):
+        carry, out = step(carry, jax.tree.unflatten(structure, x))
+        found.append(out)
+    return carry, jax.tree.map(lambda *parts: np.array(parts[order]), *found)
+
+
+def each(f: Callable[[Any], Any], xs: Any) -> Any:
+    """f along the first axis, one at a time."""
+    return scan(lambda _, x: (None, f(x)), None, xs)[1]
+
+
+def along(f: Callable[..., Any], axis: int, *given: Any) -> Any:
+    """f along this axis of every argument and result, all at once if JAX can."""
+    if not is_numpy():
+        return jax.vmap(f, axis, axis)(*given)
+    found = each(lambda x: f(*x), jax.tree.map(lambda x: np.moveaxis(x, axis, 0), given))
+    return jax.tree.map(lambda x: np.moveaxis(x, 0, axis), found)
 
 
 def with_shortcut(f: Callable[..., Any], *given: Any) -> Any:
@@ -95,7 +131,7 @@ def with_shortcut(f: Callable[..., Any], *given: Any) -> Any:
 
     @broadcasting()
     def jvp(primals: Any, tangents: Any) -> Any:
-        return jvp_of_moving(partial(f, False), primals, tangents)
+        return jvp_of_moving(functools.partial(f, False), primals, tangents)
 
     quick = jax.custom_jvp(lambda *given: f(True, *given))
     quick.defjvp(jvp, symbolic_zeros=True)
@@ -116,6 +152,9 @@ def jvp_of_moving(f: Callable[..., Any], primals: Any, tangents: Any) -> Any:
 
 
 def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any) -> Any:
+    if is_numpy():
+        return (yes if test else no)(*given)
+
     def branch(f: Callable[..., Any]) -> Callable[..., Any]:
         return lambda *given: varying(f(*given), (test, given))
 
@@ -123,8 +162,10 @@ def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any
 
 
 def any_member(members: Array) -> Array:
-    # XLA makes three kernels of a reduction along an axis of more than 32.
-    return members.reshape(math.gcd(members.size, 8), -1).any() if members.ndim else members
+    if is_numpy() or members.ndim != 1:
+        return members.any()
+    # XLA makes several kernels of a reduction along an axis of more than 32.
+    return functools.reduce(jnp.logical_or, members.reshape(math.gcd(members.size, 8), -1)).any()
 
 
 def fused(f: Callable[[], Any], members: Array) -> Any:
@@ -133,7 +174,7 @@ def fused(f: Callable[[], Any], members: Array) -> Any:
     On a CPU, XLA makes one kernel of a loop over small arrays. It would otherwise hand the many
     small kernels back and forth between threads.
     """
-    if not members.ndim:
+    if is_numpy() or not (members.ndim and on_cpu()):
         return f()
     once = jax.jit(f)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(once))

@@ -15,14 +15,9 @@ from .tree import is_concrete
 FEW = 2**18
 
 
-@jax.jit
-def _constant() -> bool:
-    return True
-
-
 def is_staging() -> bool:
     """Whether a `jit` or a loop is being traced, where even a constant comes back as a tracer."""
-    return isinstance(_constant(), jax.core.Tracer)
+    return isinstance(jax.lax.stop_gradient(np.float32(0)), jax.core.Tracer)
 
 
 def is_eager(tree: Any) -> bool:

@@ -5,6 +5,8 @@ import os
 
 import jax
 
+from .namespace import is_numpy
+
 # Outside a trace the arrays show it. Unlike a `ContextVar`, this is in the key of `jit`'s cache.
 PLATFORM = jax.make_user_context()
 NAMES = "cpu", "gpu", "cuda", "rocm", "tpu"
@@ -18,7 +20,7 @@ def known_platform() -> str | None:
 
 def on_cpu() -> bool:
     """For the program that is being traced. Under a caller's `jit` it is a guess."""
-    return (known_platform() or default_platform()) == "cpu"
+    return is_numpy() or (known_platform() or default_platform()) == "cpu"
 
 
 def default_platform() -> str:

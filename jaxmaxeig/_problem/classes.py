@@ -27,11 +27,6 @@ class Classes:
         """One state of each class."""
         return self.labels == index(len(self.labels), self.labels)
 
-    @property
-    def same(self) -> Array:
-        """Which pairs of states are in one class."""
-        return self.labels[:, None] == self.labels[None]
-
     def at_label(self, x: Array) -> Array:
         return barrier(jnp.take_along_axis(barrier(x), self.labels, 0, mode="promise_in_bounds"))
 

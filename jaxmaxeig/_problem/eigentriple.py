@@ -3,14 +3,13 @@
 from dataclasses import replace
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, index, where
 from .._core import Solution
-from .._plumbing import is_concrete, pytree, static
+from .._plumbing import is_concrete, pytree, static, xp
 from .rates import Rates
 from .states import States
 
@@ -59,16 +58,16 @@ class Eigentriple(Point):
 
         def polar(v: Wide) -> tuple[Wide, Array]:
             v = where(ok, states.unit(v), full_like(v, 1))
-            return where(v.m != 0, abs(v), full_like(abs(v), 1)), jnp.sign(v.m)
+            return where(v.m != 0, abs(v), full_like(abs(v), 1)), xp.sign(v.m)
 
-        ok = solution.ok & ~(jnp.isnan(solution.vector.m[0]) | jnp.isnan(solution.left.m[0]))
+        ok = solution.ok & ~(xp.isnan(solution.vector.m[0]) | xp.isnan(solution.left.m[0]))
         f, x = polar(solution.vector)
         g, y = polar(solution.left)
         # A zero of u may have underflowed. Its g must then stay in range of its neighbours'.
-        faint = full_like(g, jnp.finfo(y.real.dtype).tiny.item() ** 0.5)
+        faint = full_like(g, xp.finfo(y.real.dtype).tiny.item() ** 0.5)
         g = where((y == 0) & (g.e < faint.e).any(0), faint, g)
         weight = where(x * y != 0, f * g)
         ground = (index(len(x), weight) == weight.e.argmax(0)) | ~ok
-        value = jnp.where(ok, solution.value, 0)
-        overlap, refined = weight.sum(0), jnp.zeros_like(ok)
+        value = xp.where(ok, solution.value, 0)
+        overlap, refined = weight.sum(0), xp.zeros_like(ok)
         return cls(ok, solution.multiplied, value, f, x, g, y, overlap, ground, refined)

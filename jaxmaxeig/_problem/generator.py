@@ -8,14 +8,13 @@ from dataclasses import field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import where
 from .._arithmetic.bits import is_nonzero, is_subnormal
 from .._input.row_sums import RowSums
-from .._plumbing import if_any, pytree
+from .._plumbing import if_any, pytree, stop_gradient, xp
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
 from .generator_resolvent import GeneratorResolvent
@@ -34,6 +33,19 @@ class GeneratorProblem(Problem):
     rounded: Array | None = field(default=None, kw_only=True)
     residue: Array | None = field(default=None, kw_only=True)
 
+    @property
+    def cancels(self) -> Any:
+        return True
+
+    def first_shift(self) -> tuple[Array, Array, Array]:
+        """e is lost beside any rate in range, but lets a closed class be eliminated."""
+        z, fastest = self.max(self.stored), self.max(self.rates.row_sums() + abs(self.stored))
+        faint = self.rounding.safe_min * xp.where(fastest > 0, fastest, 1)
+        if self.rounded is not None:
+            # Nor are there digits to lose below a killing that a mask has rounded.
+            faint = faint + where(self.rounded.any(0), self.rounding.eps**0.2 * abs(z))
+        return z, faint, (z - self.stored) + faint
+
     def within(self, labels: Array) -> Self:
         """A rate that is dropped kills."""
         lost = self.rates.map(lambda i, j, r: where(i != j, r), labels, labels)
@@ -50,24 +62,24 @@ class GeneratorProblem(Problem):
         """Births may cancel these rates. So they are summed in two parts, of which the first lies
         on a grid that makes its sum exact."""
         rounding = self.rounding
-        births = lax.stop_gradient(jnp.maximum(self.stored.real, 0))
+        births = stop_gradient(xp.maximum(self.stored.real, 0))
         coarse = where(births < 0.1 / rounding.tiny, 4 * births)
         high = lost.map(lambda c, _, r: (r + c) - c, coarse, None)
         first = high.row_sums()
-        second = lost.apply(jnp.subtract, high).row_sums()
+        second = lost.apply(xp.subtract, high).row_sums()
         rounded = abs(first) + abs(second) > 0
         stored = (self.stored - first) - second
-        stored = jnp.where(is_subnormal(self.stored.real) & ~rounded, self.stored, stored)
+        stored = xp.where(is_subnormal(self.stored.real) & ~rounded, self.stored, stored)
 
         # The second part has rounded, which counts if nothing else is left.
-        grain = 8 * rounding.row * jnp.where(coarse > 0, births, births / rounding.eps)
+        grain = 8 * rounding.row * xp.where(coarse > 0, births, births / rounding.eps)
         residue = where(rounded & (abs(stored) < grain), grain * rounding.row)
         # Subnormal numbers are flushed to zero.
         flushed = lost.apply(lambda r: is_subnormal(r.real).astype(births.dtype)).row_sums()
         flushed += (rounded & (abs(stored) < rounding.tiny / rounding.eps)) * (rounding.terms + 2)
-        residue = lax.stop_gradient(self.max(residue + flushed * rounding.tiny)) + self.error
+        residue = stop_gradient(self.max(residue + flushed * rounding.tiny)) + self.error
         if self.rounded is not None:
-            rounded |= self.rounded
+            rounded = rounded | self.rounded
         return replace(self, stored=stored, rounded=rounded, residue=residue)
 
     @property
@@ -95,12 +107,12 @@ class GeneratorProblem(Problem):
         return self.stored + flux.row_sums(), abs(self.stored) + flux.apply(abs).row_sums()
 
     def given_sums(self) -> RowSums:
-        zeros = jnp.zeros_like(self.stored)
-        return RowSums(lax.stop_gradient(self.stored), zeros, zeros)
+        zeros = xp.zeros_like(self.stored)
+        return RowSums(stop_gradient(self.stored), zeros, zeros)
 
     @property
     def cancellation(self) -> Array:
-        return jnp.zeros_like(self.stored)
+        return xp.zeros_like(self.stored)
 
     def with_cancellation(self, f: Callable[[Array], Array], b: Array) -> tuple[Array, Array]:
         return f(b[:, None])[:, 0], self.cancellation
@@ -124,18 +136,18 @@ class GeneratorProblem(Problem):
         else:
             error = rounding.solve * (solved.drop + solved.width) + rounding.row * abs(solved.upper)
             # Underflow in the solve is then negligible.
-            fastest = jnp.maximum(self.max(abs(self.diagonal)) + abs(solved.upper) + solved.drop, 1)
+            fastest = xp.maximum(self.max(abs(self.diagonal)) + abs(solved.upper) + solved.drop, 1)
             in_range = abs(solved.middle) > rounding.safe_min * fastest
             in_range &= fastest < 1 / rounding.safe_min
-            error = jnp.where(in_range, error, jnp.inf)
+            error = xp.where(in_range, error, xp.inf)
             lower, upper = solved.lower - error, solved.upper + error
             tolerance = rounding.solve_tolerance
         # A mask has rounded the row sums, and a subnormal one passes for zero.
-        flushed = jnp.where(is_nonzero(self.stored), rounding.tiny, 0)
+        flushed = where(is_nonzero(self.stored), rounding.tiny * self.ones)
         error = rounding.row * abs(self.stored) + flushed
         least = self.among(basic).min(self.stored - error)
         most = self.max(self.stored + error)
-        return Bracket(jnp.fmax(lower, least), jnp.fmin(upper, most), tolerance)
+        return Bracket(xp.fmax(lower, least), xp.fmin(upper, most), tolerance)
 
     def stored_for(self, other: Problem) -> Number:
         return other.row_sums
@@ -155,8 +167,8 @@ class GeneratorProblem(Problem):
         """Its slack is exact, so any will do that is far below its slowest rate."""
         times = self.rates.apply(lambda r: where(r > 0, 1 / r)).row_sums()
         slowest = self.max(times + where(self.stored != 0, 1 / abs(self.stored)))
-        faint = self.rounding.safe_min / jnp.where(slowest > 0, slowest, 1)
-        return jnp.maximum(faint, self.rounding.tiny) * self.ones
+        faint = self.rounding.safe_min / xp.where(slowest > 0, slowest, 1)
+        return xp.maximum(faint, self.rounding.tiny) * self.ones
 
     def solve_error(self, factors: Factors, b: Number, y: Number) -> Number:
         """Only births subtract."""
@@ -168,8 +180,8 @@ class GeneratorProblem(Problem):
 
         A root that may be exactly 0 is tried from there. If it is larger, no solve succeeds.
         """
-        near = jnp.where(upper > 4 * self.rounding.tiny, 2 * upper, 0)
-        return jnp.minimum(self.max(self.stored), near)
+        near = xp.where(upper > 4 * self.rounding.tiny, 2 * upper, 0)
+        return xp.minimum(self.max(self.stored), near)
 
     def resolvent(self, origin: Array) -> Resolvent:
         return GeneratorResolvent(self, self.rates, self.stored, self.rounding, origin)
@@ -200,5 +212,5 @@ class GeneratorProblem(Problem):
         stay = (weight * f_i).times(rate) * x_i
         flux = super().flux(row, column, rate) - stay
         for increment in increments:
-            flux = jnp.where((abs(increment) < 0.5) & (x_i * x_j != 0), stay * increment, flux)
+            flux = xp.where((abs(increment) < 0.5) & (x_i * x_j != 0), stay * increment, flux)
         return flux

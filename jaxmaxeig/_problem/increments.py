@@ -5,12 +5,12 @@ is constant to more digits than a float has, and that difference is lost.
 """
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._arithmetic.products import over
+from .._plumbing import xp
 from .eigentriple import Eigentriple
 from .problem import Problem
 from .rates import Rates
@@ -25,9 +25,9 @@ def subtracted(rates: Rates, triple: Eigentriple) -> Rates:
         f_j, x_j = column
         ratio = f_j / f_i
         near = abs(ratio.rounded() - 1) < 0.5
-        return jnp.where(near, where(near, ratio).times(x_j / x_i) - 1, 1)
+        return xp.where(near, where(near, ratio).times(x_j / x_i) - 1, 1)
 
-    v = triple.f, jnp.where(triple.x != 0, triple.x, 1)
+    v = triple.f, xp.where(triple.x != 0, triple.x, 1)
     return rates.for_products().map(increment, v, v)
 
 
@@ -39,7 +39,7 @@ def too_coarse(problem: Problem, triple: Eigentriple, increments: Rates) -> Arra
     eps, rate = problem.rounding.eps, -triple.value
     flat = problem.rates.apply(lambda r, step: where(abs(step) < eps**0.45, r), increments)
     killed = (rate > 0) & (problem.max(problem.row_sums) <= 0)
-    in_range = problem.all(jnp.isfinite((triple.g / triple.overlap).times(triple.y)))
+    in_range = problem.all(xp.isfinite((triple.g / triple.overlap).times(triple.y)))
     lost = problem.max(where(triple.x * triple.y != 0, flat.row_sums()))
     return killed & in_range & (lost * eps**0.3 > rate)
 
@@ -53,7 +53,7 @@ def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
     u = where(needed, triple.g / triple.overlap).times(triple.y)
     # The members that do not need this get a harmless system.
     given = -triple.value, triple.f.times(triple.x), u, -problem.row_sums
-    rate, v, u, killing = (jnp.where(needed, x, 1) for x in given)
+    rate, v, u, killing = (xp.where(needed, x, 1) for x in given)
 
     def image(rates: Rates) -> Array:
         return rates.factor(problem.with_slack(killing)).solve(rate * v)
@@ -61,9 +61,9 @@ def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
     (slopes,) = jax.vjp(image, problem.rates.apply(lambda r: where(needed, r)))[1](u)
 
     def better(law: Array, _: None, step: Array, slope: Array) -> Array:
-        found = over(rate * slope, jnp.where(law > 0, law, 1))
+        found = over(rate * slope, xp.where(law > 0, law, 1))
         agrees = (abs(step) < 1e-3) & (abs(found - step) < problem.rounding.eps**0.5)
-        return jnp.where(needed & (law > 0) & agrees, found, step)
+        return xp.where(needed & (law > 0) & agrees, found, step)
 
     return increments.map(better, u * v, None, slopes)
 
@@ -71,7 +71,7 @@ def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
 def _by_shortfall(problem: Problem, needed: Array, increments: Rates) -> Rates:
     def better(d_i: Array, d_j: Array, step: Array) -> Array:
         found = (d_i - d_j) / (1 - d_i)
-        return jnp.where(needed & (abs(found - step) < problem.rounding.eps**0.4), found, step)
+        return xp.where(needed & (abs(found - step) < problem.rounding.eps**0.4), found, step)
 
     d, _ = shortfall(problem)
     return increments.map(better, d, d)

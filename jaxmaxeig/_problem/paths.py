@@ -1,16 +1,14 @@
 """Which states lead to which. Unlike a probability, that cannot underflow."""
 
-from functools import partial
 from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic.bits import is_nonzero
-from .._plumbing import control
+from .._plumbing import control, xp
 from .factors import Factors
 from .problem import Problem
-from .rates import Linear, transposed
+from .rates import Linear, Rates
 
 
 class _Reached(NamedTuple):
@@ -23,22 +21,22 @@ class Paths(NamedTuple):
     M-matrix of its rates, as many as the float range allows."""
 
     Q: Problem
-    edges: Linear
+    edges: Rates
     factors: Factors | None
 
     @classmethod
     def of(cls, Q: Problem, factors: Factors | None = None) -> Self:
-        return cls(Q, Q.rates.edges().matvec, factors)
+        return cls(Q, Q.rates.edges(), factors)
 
     def upstream(self, states: Array) -> Array:
         """These states, and all that lead to them."""
         leap = None if self.factors is None else self.factors.solve
-        return self._spread(states, self.edges, leap)
+        return self._spread(states, self.edges.matvec, leap)
 
     def downstream(self, states: Array) -> Array:
         """These states, and all that they lead to."""
         leap = None if self.factors is None else self.factors.solve_transposed
-        return self._spread(states, partial(transposed, self.edges), leap)
+        return self._spread(states, self.edges.transpose(self.Q.ones).matvec, leap)
 
     def trapped(self) -> Array:
         """The states from which the chain is never killed."""
@@ -51,7 +49,7 @@ class Paths(NamedTuple):
         def grow(old: _Reached) -> _Reached:
             found = old.states
             if leap is not None:
-                found |= Q.only(leap(found.astype(dtype)) > 0)
+                found = found | Q.only(leap(found.astype(dtype)) > 0)
             wider = found | Q.only(step(found.astype(dtype)) > 0)
             return _Reached(wider, (wider != found).any(0))
 
@@ -79,12 +77,12 @@ def closed_classes(Q: Problem, factors: Factors | None, likely: Array, most: Arr
         counts = old.turn > 0
         closed = counts & Q.all(leading | ~paths.downstream(old.seeds & counts))
         candidates = old.candidates & ~leading
-        seeds = jnp.arange(Q.n) == jnp.where(candidates, likely, -1).argmax()
+        seeds = xp.arange(Q.n) == xp.where(candidates, likely, -1).argmax()
         return _Guesses(candidates, seeds, old.closed + closed, old.turn + 1)
 
     def going(guesses: _Guesses) -> Array:
         return guesses.candidates.any() & (guesses.turn < most)
 
-    zero = jnp.zeros_like(most)
+    zero = xp.zeros_like(most)
     start = _Guesses(Q.states, is_nonzero(Q.stored), zero, zero)
     return control.while_loop(going, guess, start).closed

@@ -9,7 +9,6 @@ from functools import partial, reduce
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Number, Wide
@@ -17,7 +16,7 @@ from .._arithmetic.arrays import diagonal_matrix, full_like, identity, where
 from .._arithmetic.bits import is_nonzero
 from .._arithmetic.products import matmul, total
 from .._input.round_off import may_be_round_off, mended
-from .._plumbing import pytree
+from .._plumbing import control, pytree, xp
 from .factors import Factors, PivotRule
 from .problem import Problem
 from .rates import Rates
@@ -37,7 +36,7 @@ class Pencil(Problem):
         return replace(Problem.widened(self), transitions=self.transitions.widened())
 
     def has_only_round_off(self) -> Array:
-        negative = self.max(-self.rates.negativity() / 2 - jnp.minimum(self.stored, 0))
+        negative = self.max(-self.rates.negativity() / 2 - xp.minimum(self.stored, 0))
         return may_be_round_off(negative, self.largest_row) & self.transitions.has_only_round_off()
 
     def without_round_off(self, flip: Array | bool) -> Self:
@@ -54,11 +53,16 @@ class Pencil(Problem):
 
     def at_root(self, r0: Array) -> Problem:
         """F / R0 - V, whose root is 0. An R0 of 0 is taken for 1."""
-        return self.at(jnp.where(r0 > 0, r0, 1))
+        return self.at(xp.where(r0 > 0, r0, 1))
 
     def infections(self, x: Number) -> Number:
         """F x."""
         return self.rates.matvec(x) + self.stored * x
+
+    @property
+    def offspring(self) -> Array:
+        """The column sums of F."""
+        return self.rates.transpose(self.ones).row_sums() + self.stored
 
 
 @pytree
@@ -96,8 +100,8 @@ class NextGeneration(Rates):
         image = self.pencil.infections(y)
         ratios = self.pencil.infections(change) / image
         ratios = ratios.rounded() if isinstance(ratios, Wide) else ratios
-        most = self.pencil.max(jnp.where(image > 0, ratios, 0))
-        return self.pencil.min(jnp.where(image > 0, ratios, most)), most
+        most = self.pencil.max(xp.where(image > 0, ratios, 0))
+        return self.pencil.min(xp.where(image > 0, ratios, most)), most
 
     @property
     def terms(self) -> Any:
@@ -126,11 +130,11 @@ class NextGeneration(Rates):
         inverse = self.factors.dense()
         eye = identity(pencil.n, inverse)
         F = pencil.rates.dense() + diagonal_matrix(pencil.stored)
-        errors = jax.vmap(partial(minus_V.solve_error, self.factors), 1, 1)(eye, inverse)
+        errors = control.along(partial(minus_V.solve_error, self.factors), 1, eye, inverse)
         error = where(inverse > rounding.tiny**0.7, errors / inverse).max((0, 1))
         operands = F, minus_V.rates.dense(), inverse
         faint = (is_nonzero(x) & (x < rounding.safe_min) for x in operands)
-        unsure = reduce(jnp.logical_or, faint).any((0, 1)) & pencil.states & pencil.states[:, None]
+        unsure = reduce(xp.logical_or, faint).any((0, 1)) & pencil.states & pencil.states[:, None]
         K = matmul(inverse, F) + where(unsure, full_like(F, rounding.tiny**0.9))
         plain = Problem(
             pencil.rates.apply(lambda _: K),

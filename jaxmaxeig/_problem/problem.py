@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import largest_of, stack, where
+from .._arithmetic.bits import is_subnormal
 from .._input.round_off import may_be_round_off, mended
 from .._input.row_sums import RowSums, is_on_the_grid_of_probabilities
-from .._plumbing import pytree, static
+from .._plumbing import pytree, static, stop_gradient, xp
 from .classes import Classes
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
@@ -21,6 +21,8 @@ from .rounding import Bounds, Bracket, Rounding
 from .states import States
 
 T = TypeVar("T")
+# Up to so many states, a dense matrix is best solved by squaring it.
+SMALL = 128
 
 
 @pytree
@@ -56,15 +58,19 @@ class Problem(States):
 
     @property
     def ones(self) -> Array:
-        return jnp.ones_like(self.stored)
+        return xp.ones_like(self.stored)
 
     @property
     def states(self) -> Array:
-        return self.only(jnp.ones(self.stored.shape, bool))
+        return self.only(xp.ones(self.stored.shape, bool))
+
+    @property
+    def is_small(self) -> bool:
+        return self.rates.full and self.n <= SMALL
 
     @property
     def complex(self) -> bool:
-        return jnp.iscomplexobj(self.stored)
+        return xp.iscomplexobj(self.stored)
 
     @property
     def rounding(self) -> Rounding:
@@ -102,14 +108,14 @@ class Problem(States):
 
     def slack(self, below: Array, basic: Array | None) -> Array | None:
         """How far the ratios lie `below` the root: not at all in just the `basic` classes."""
-        return None if basic is None else where(~basic, jnp.maximum(below, self.rounding.tiny))
+        return None if basic is None else where(~basic, xp.maximum(below, self.rounding.tiny))
 
     def least_of(self, means: Array, slack: Array | None) -> Array:
         """The least mean of `cancellation` in the basic classes. A state that is alone has none."""
         if slack is None:
             return self.min(means)
         rounded = self.only(slack == 0) & ~self.alone
-        return jnp.where(rounded.any(0), self.among(rounded).min(means), 0)
+        return xp.where(rounded.any(0), self.among(rounded).min(means), 0)
 
     def product(self, v: Array) -> Array:
         return self.rates.product(self.diagonal, v)
@@ -120,7 +126,10 @@ class Problem(States):
 
     def has_only_round_off(self) -> Array:
         """Whether its negative entries are all small enough for that."""
-        return may_be_round_off(self.max(-self.rates.negativity()) / 2, self.largest_row)
+        negative = (
+            self.max(-self.rates.negativity()) / 2 if self.negative is None else self.negative
+        )
+        return may_be_round_off(negative, self.largest_row)
 
     def without_round_off(self, flip: Array | bool) -> Self:
         return replace(self, rates=self.rates.apply(lambda r: mended(r, flip)))
@@ -135,17 +144,20 @@ class Problem(States):
         return replace(self, rates=self.rates.widened(), stored=stored)
 
     def collatz_wielandt(
-        self, flow: Array, diagonal: Array, keep: Array, lost: Any = 0
+        self, flow: Array, diagonal: Array, keep: Array, lost: Any = 0, alone: Any = None
     ) -> tuple[Array, Array]:
         """The least and greatest ratio flow + diagonal, rounded outward; flow = Rv / v >= 0.
 
         A vector that is positive only on `keep` still gives a lower bound. `lost` is what
-        underflow may have taken from the flow, if v has entries below `safe_min`.
+        underflow may have taken from the flow, if v has entries below `safe_min`. The
+        ratio of a state that is `alone` in its class is its diagonal entry.
         """
         rounding = self.rounding
         error = (flow + abs(diagonal) + self.summed) * rounding.row + rounding.underflow
         if self.classes is not None and self.exact_products:
-            error = where(~self.classes.alone, error)
+            alone = self.classes.alone
+        if alone is not None:
+            error = where(~alone | is_subnormal(diagonal), error)
         ratios = flow + diagonal
         return -largest_of(error - ratios, keep), self.max(ratios + (error + lost))
 
@@ -153,6 +165,21 @@ class Problem(States):
 
     # Whether a product with A measures the root as sharply as a solve does.
     exact_products: ClassVar[bool] = True
+
+    @property
+    def cancels(self) -> Any:
+        """Whether the powers of A itself may cancel: a plain bool, if that is known beforehand."""
+        return False if self.nonnegative else ~(self.min(self.stored) >= 0)
+
+    def first_shift(self) -> tuple[Array, Array, Array]:
+        """z and e, whose sum lies above the root, and the row sums of (z + e) I - A.
+
+        The root has no digits to lose below the diagonal, so e may be a small share of that.
+        """
+        z = self.max(self.row_sums)
+        slowest = self.min(xp.where(self.stored != 0, abs(self.stored), xp.inf))
+        faint = self.rounding.eps**0.2 * slowest
+        return z, faint, xp.maximum((z - self.stored) - self.rates.row_sums(), 0) + faint
 
     def within(self, labels: Array) -> Self:
         """With the same diagonal, and only the rates between states that have the same label."""
@@ -185,7 +212,7 @@ class Problem(States):
 
     def given_sums(self) -> RowSums:
         """The row sums of one member, as the caller meant them. They have no derivatives."""
-        rates, diagonal = lax.stop_gradient((self.rates, self.stored))
+        rates, diagonal = stop_gradient((self.rates, self.stored))
 
         def total(f: Callable[[Array, Any], Array], x: Any) -> Array:
             return rates.map(lambda x_i, _, r: f(r, x_i), x, None).row_sums() + f(diagonal, x)
@@ -204,7 +231,7 @@ class Problem(States):
 
     def exact_bounds(self) -> tuple[Array, Array]:
         """Bounds on the root that are read from `stored`, with no rounding."""
-        return self.max(self.stored), jnp.full_like(self.stored[0], jnp.inf)
+        return self.max(self.stored), xp.full_like(self.stored[0], xp.inf)
 
     @property
     def summed(self) -> Array | float:
@@ -225,7 +252,7 @@ class Problem(States):
         size = root + bounds.drop + bounds.error / (2 * rounding.row)
         # A width that the caller has asked for is no rounding.
         most = size * (4 * rounding.noise / rounding.eps)
-        return size + jnp.minimum(bounds.width / rounding.eps, most)
+        return size + xp.minimum(bounds.width / rounding.eps, most)
 
     def own_blur(self, flow: Array) -> Array | float:
         """By state, the size of what is rounded on the diagonal whichever stage solves it."""

@@ -3,11 +3,10 @@
 from dataclasses import field
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._arithmetic.arrays import where
-from .._plumbing import pytree
+from .._plumbing import pytree, stop_gradient, xp
 from .generator import GeneratorProblem
 
 
@@ -29,11 +28,11 @@ class Rewarded(GeneratorProblem):
         """The rewards, without those that are negative or not finite."""
         if self.rewards is None:
             return self.in_mask(self.ones[:, None])
-        return self.in_mask(where(~(self.rewards < 0) & jnp.isfinite(self.rewards), self.rewards))
+        return self.in_mask(where(~(self.rewards < 0) & xp.isfinite(self.rewards), self.rewards))
 
     @property
     def trap_killing(self) -> Array:
         """A rate that is lost beside any other, but lets a trap be eliminated."""
         rounding = self.rounding
-        unit = jnp.clip(lax.stop_gradient(self.max(abs(self.diagonal))), rounding.safe_min, 1)
+        unit = xp.clip(stop_gradient(self.max(abs(self.diagonal))), rounding.safe_min, 1)
         return rounding.eps * rounding.safe_min * unit

@@ -4,18 +4,21 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
-from .._plumbing import pytree
+from .._plumbing import pytree, xp
+
+
+def _are_numbers(*given: Any) -> bool:
+    return not any(hasattr(x, "dtype") for x in given)
 
 
 def at_least(x: Any, y: Any) -> Any:
-    return jnp.maximum(x, y) if isinstance(x, Array) or isinstance(y, Array) else max(x, y)
+    return max(x, y) if _are_numbers(x, y) else xp.maximum(x, y)
 
 
 def at_most(x: Any, y: Any) -> Any:
-    return jnp.minimum(x, y) if isinstance(x, Array) or isinstance(y, Array) else min(x, y)
+    return min(x, y) if _are_numbers(x, y) else xp.minimum(x, y)
 
 
 def widest(eps: float) -> float:
@@ -31,9 +34,11 @@ class Rounding:
 
     def __init__(self, dtype: Any, n: Any, terms: Any, roundings: Callable[[Any], Any]) -> None:
         self.n, self.terms, self.roundings = n, terms, roundings
-        self.eps, self.tiny = float(jnp.finfo(dtype).eps), float(jnp.finfo(dtype).tiny)
+        self.eps, self.tiny = float(xp.finfo(dtype).eps), float(xp.finfo(dtype).tiny)
         # Numbers between this and its inverse can be multiplied without fear of underflow.
         self.safe_min = math.cbrt(self.tiny)
+        # Far below that, but in range after many products.
+        self.floor = self.tiny**0.78
         self.widest = widest(self.eps)
         # The roundings of a division, by way of a reciprocal. A GPU's in float32 is worth four.
         self.division = 2 if self.eps < 1e-10 else 5
@@ -57,8 +62,8 @@ class Rounding:
         counted = (self.roundings(self.n) + 16) * (self.division / 2)
         proved = (counted + self.n + self.terms) * (self.eps / 2)
         is_useful = proved <= self.eps**0.545
-        if isinstance(is_useful, Array):
-            return at_least(self._tested, jnp.where(is_useful, proved, 0))
+        if not _are_numbers(is_useful):
+            return at_least(self._tested, xp.where(is_useful, proved, 0))
         return at_least(self._tested, proved if is_useful else 0)
 
     @property
@@ -104,7 +109,7 @@ class Bounds:
 
     @classmethod
     def of(cls, least: Array, most: Array, error: Array | float = 0) -> Self:
-        zero = jnp.zeros_like(most)
+        zero = xp.zeros_like(most)
         return cls(most, most - least, zero + error, zero)
 
     @property

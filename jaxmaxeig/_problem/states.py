@@ -4,14 +4,13 @@ from dataclasses import field, replace
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import full_like, largest_of, where
 from .._arithmetic.products import fold, length
-from .._plumbing import pytree
+from .._plumbing import barrier, pytree, xp
 from .._plumbing.platform import on_cpu
 from .classes import Classes
 from .factors import PivotRule
@@ -38,10 +37,10 @@ class States:
         return self if states is None else replace(self, mask=self.only(states))
 
     def max(self, x: Array) -> Array:
-        return _extreme(jnp.maximum, x) if self.mask is None else largest_of(x, self.mask)
+        return _extreme(xp.maximum, x) if self.mask is None else largest_of(x, self.mask)
 
     def min(self, x: Array) -> Array:
-        return _extreme(jnp.minimum, x) if self.mask is None else -largest_of(-x, self.mask)
+        return _extreme(xp.minimum, x) if self.mask is None else -largest_of(-x, self.mask)
 
     def sum(self, x: Number) -> Number:
         return _stored(self.only(x)).sum(0)
@@ -72,7 +71,7 @@ class States:
 
 def _extreme(operation: Any, x: Array) -> Array:
     if x.ndim > 1 and len(x) <= 8:
-        return lax.optimization_barrier(fold(operation, x))
+        return barrier(fold(operation, x))
     return operation.reduce(_stored(x), 0)
 
 
@@ -80,5 +79,5 @@ def _stored(x: Number) -> Number:
     """A CPU computes a long vector sooner in a kernel of its own than inside a reduction."""
     if not on_cpu():
         # XLA would reduce a constant while it compiles, which takes seconds for a large chunk.
-        return jax.tree.map(lambda a: a + lax.optimization_barrier(jnp.zeros((), a.dtype)), x)
-    return lax.optimization_barrier(x) if x.shape[0] > 2**14 else x
+        return jax.tree.map(lambda a: a + barrier(xp.zeros((), a.dtype)), x)
+    return barrier(x) if x.shape[0] > 2**14 else x

@@ -18,8 +18,10 @@ from .._plumbing.placement import beside_its_arguments, committed_device
 from .._problem import Point
 from .._questions.question import Question
 from .buckets import in_blocks, padded, trimmed
+from .deferral import deferred
 from .inputs import Inputs, Ranks
-from .stages import at_once, by_stages
+from .on_host import by_numpy
+from .stages import at_once, by_stages, first_pass_alone
 
 
 @with_placeholders()
@@ -36,7 +38,15 @@ def answer(question: Question, given: Inputs) -> Any:
     given = replace(given, nonnegative=known.matrix._is_nonnegative())
     if not (eager or is_eager(known)):
         irreducible = given.mask is None and rates_of(known.matrix)._is_irreducible()
-        return _differentiable(question, replace(given, irreducible=irreducible))
+        given = replace(given, irreducible=irreducible)
+        if (unfinished := deferred()) is None:
+            return _differentiable(question, given)
+        first = functools.partial(first_pass_alone, question, given.ranks)
+        result, members = vmap_as_leading_axis(first, first, given, given.ranks)
+        unfinished.append(members)
+        return result
+    if eager and (found := by_numpy(question, False, given.ranks, given)):
+        return transferred(found[0])
     larger = padded(given)
     solve: Any = functools.partial(by_stages, question, False) if eager else differentiate
     result, _ = in_blocks(solve, larger, larger.ranks)
@@ -46,15 +56,9 @@ def answer(question: Question, given: Inputs) -> Any:
 def transferred(result: Any) -> Any:
     """What passed through the host, as JAX arrays."""
     leaves, structure = jax.tree.flatten(result)
-    moved = iter(_transferred(*(x for x in leaves if isinstance(x, np.ndarray))))
+    moved = iter(jax.device_put([x for x in leaves if isinstance(x, np.ndarray)]))
     leaves = [next(moved) if isinstance(x, np.ndarray) else x for x in leaves]
     return jax.tree.unflatten(structure, leaves)
-
-
-@jax.jit
-def _transferred(*arrays: np.ndarray) -> Any:
-    """This is several times as fast as `device_put`, and has no kernel to compile."""
-    return arrays
 
 
 def _solved(question: Question, with_point: bool, given: Inputs) -> Any:
@@ -63,8 +67,11 @@ def _solved(question: Question, with_point: bool, given: Inputs) -> Any:
     @with_placeholders()
     @beside_its_arguments
     def eagerly(given: Inputs) -> Any:
+        found = by_numpy(question, with_point, ranks, given)
         solve = functools.partial(by_stages, question, with_point)
-        return transferred(in_blocks(solve, given, ranks))
+        result, point = found or in_blocks(solve, given, ranks)
+        # The point goes only to `_attached`, which takes NumPy's arrays far sooner.
+        return (result, point) if with_point else transferred((result, point))
 
     whole = functools.partial(at_once, question, with_point, ranks)
     return vmap_as_leading_axis(whole, eagerly, given, ranks)

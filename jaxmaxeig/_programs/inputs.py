@@ -5,12 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._core import Eigenpair, History, Options
 from .._forms.matrix import Matrix
-from .._plumbing import pytree, static
+from .._plumbing import pytree, static, stop_gradient, xp
 from .._plumbing.control import varying
 from .._problem import Problem
 
@@ -45,7 +44,7 @@ class Inputs:
         dtype = problem.stored.dtype
 
         def real(x: Any) -> Any:
-            return jax.tree.map(lambda a: jnp.real(a).astype(jnp.finfo(dtype).dtype), x)
+            return jax.tree.map(lambda a: xp.real(a).astype(xp.finfo(dtype).dtype), x)
 
         v0 = matrix._inward(given.v0)
         v0 = v0.astype(dtype) if v0 is not None and problem.complex else real(v0)
@@ -64,7 +63,7 @@ class Inputs:
 def _negated(result: Eigenpair) -> Eigenpair:
     def minus(x: Array) -> Array:
         # A zero rate should not print as -0.
-        return jnp.where(x == 0, jax.lax.stop_gradient(abs(x) + x) - x, -x)
+        return xp.where(x == 0, stop_gradient(abs(x) + x) - x, -x)
 
     history = result.history
     if history is not None:

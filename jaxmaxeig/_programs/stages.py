@@ -11,11 +11,10 @@ from jax import Array
 
 from .._arithmetic.arrays import take
 from .._core import Eigenpair, Options, Progress
-from .._methods.method import follow, one_stage
+from .._methods.method import first_pass, next_places, two_passes
 from .._methods.pipeline import prepared
 from .._plumbing.chunks import in_chunks
 from .._plumbing.platform import on_cpu
-from .._plumbing.queue import Room
 from .._problem import Eigentriple, Point, Problem
 from .._questions.question import Question
 from .buckets import is_numeric
@@ -50,14 +49,28 @@ class _Solved(NamedTuple):
 def at_once(
     question: Question, with_point: bool, ranks: Ranks, given: Inputs
 ) -> tuple[Any, Point | None]:
-    def solve(problem: Problem, options: Options, _: None) -> Any:
+    def solve(problem: Problem, options: Options, _: None, is_last: Any) -> Any:
         wanted = replace(options, left=options.left or with_point)
-        solution = follow(question.route, problem, question.start(problem, wanted), wanted)
+        start = question.start(problem, wanted)
+        solution, left = two_passes(question.route, problem, start, wanted, is_last)
         point = _refined(problem, question.point(problem, solution)) if with_point else None
-        return _Solved(question.result(problem, solution, options), point), solution.postponed
+        return _Solved(question.result(problem, solution, options), point), left
 
     result, point = _each_chunk(question, solve, ranks, given, None)
     return result, point
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def first_pass_alone(question: Question, ranks: Ranks, given: Inputs) -> tuple[Any, Array | None]:
+    """The result, and the members for which it is not final."""
+
+    def solve(problem: Problem, options: Options, *_: Any) -> Any:
+        start = question.start(problem, options)
+        solution, unfinished = first_pass(question.route, problem, start, options)
+        return _Solved(question.result(problem, solution, options), unfinished), None
+
+    result, unfinished = _each_chunk(question, solve, ranks, given, None)
+    return result, unfinished
 
 
 def by_stages(
@@ -122,11 +135,13 @@ def _advanced(
 def _stage(question: Question, ranks: Ranks, given: Inputs, solution: Progress | None) -> Any:
     """The result after one more stage, the solution, and each member's next place in the route."""
 
-    def solve(problem: Problem, options: Options, known: Any) -> Any:
+    def solve(problem: Problem, options: Options, known: Any, is_last: Any) -> Any:
         start = question.start(problem, options) if known is None else known
-        found, following = one_stage(question.route, problem, start, options)
+        stage = next(stage for stage in question.route if stage.fits(problem))
+        found, left = two_passes((stage,), problem, start, options, is_last)
+        following = next_places(question.route, problem, found)
         result = question.result(problem, found, options)
-        return _Solved(result, (found, following)), found.postponed
+        return _Solved(result, (found, following)), left
 
     return _each_chunk(question, solve, ranks, given, solution)
 
@@ -134,9 +149,9 @@ def _stage(question: Question, ranks: Ranks, given: Inputs, solution: Progress |
 def _point(
     question: Question, refine: bool, ranks: Ranks, given: Inputs, solution: Progress
 ) -> Point:
-    def solve(problem: Problem, _: Options, known: Progress) -> Any:
+    def solve(problem: Problem, options: Options, known: Progress, is_last: Any) -> Any:
         point = question.point(problem, known)
-        return _Solved(None, _refined(problem, point) if refine else point), known.postponed
+        return _Solved(None, _refined(problem, point) if refine else point), None
 
     return _each_chunk(question, solve, ranks, given, solution).internal
 
@@ -147,18 +162,18 @@ def _refined(problem: Problem, point: Point) -> Point:
 
 def _each_chunk(
     question: Question,
-    solve: Callable[[Problem, Options, Any], tuple[_Solved, Array]],
+    solve: Callable[[Problem, Options, Any, Any], tuple[_Solved, Array | None]],
     ranks: Ranks,
     given: Inputs,
     solution: Any,
 ) -> _Solved:
-    """`solve` also says which members it has postponed."""
+    """`solve` is told whether this is the last pass, and says which members it leaves for that."""
 
     def enter(member: _Member) -> _Entered:
         return _Entered(*member.given.inward(), member.known)
 
-    def solved(chunk: _Entered, room: Room | None) -> tuple[_Solved, Array]:
-        return solve(prepared(chunk.problem), replace(chunk.options, room=room), chunk.known)
+    def solved(chunk: _Entered, is_last: Any) -> tuple[_Solved, Array | None]:
+        return solve(prepared(chunk.problem), chunk.options, chunk.known, is_last)
 
     def leave(member: _Member, found: _Solved) -> _Solved:
         if found.result is None:

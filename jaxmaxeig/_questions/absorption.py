@@ -7,8 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import concatenate, where
@@ -20,7 +19,7 @@ from .._methods.auto.round_off import despite_round_off
 from .._methods.method import Stage, factorises, only_multiplies
 from .._methods.pipeline import first_status
 from .._methods.rewards import lifetimes, mean_rewards
-from .._plumbing import pytree
+from .._plumbing import control, pytree, xp
 from .._problem.paths import Paths
 from .._problem.rewards import Rewarded
 from .question import Question
@@ -51,8 +50,8 @@ class Means(Result):
 
 def _start(Q: Rewarded, options: Options) -> Gathered:
     status = first_status(Q)
-    status = jnp.where(status == Status.EMPTY_MASK, Status.OK.value, status)
-    t = jnp.zeros_like(Q.columns)
+    status = xp.where(status == Status.EMPTY_MASK, Status.OK.value, status)
+    t = xp.zeros_like(Q.columns)
     return Gathered(status, t, t[0] > 0, Q.states & False, Q.finite & False)
 
 
@@ -88,7 +87,7 @@ def _with_traps(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
             lost = factors.solve(t) * faint
             good = _has_digits(Q, t[:, None], time)[:, 0]
         good = Q.all(~finite | good & (lost <= Q.rounding.eps / 4 * t)) & _is_in_range(Q, time)
-        return jnp.where(endless, jnp.inf, t), good
+        return xp.where(endless, xp.inf, t), good
 
     t, good = _each_column(solve, Q.columns)
     trapped = found.trapped if Q.rewards is None else paths.trapped()
@@ -106,8 +105,8 @@ def _in_wide(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
         t = factors.solve(exact)
         vague = wide.solve_error(factors, exact, t) > t * (64 * Q.rounding.solve_tolerance)
         finite = t.e < Wide.infinitesimal(dtype, -0.5).e
-        overflowed = ~Q.all(~finite | (t.rounded() < jnp.inf))
-        return jnp.where(finite, t.rounded(), jnp.inf), overflowed, Q.all(~vague)
+        overflowed = ~Q.all(~finite | (t.rounded() < xp.inf))
+        return xp.where(finite, t.rounded(), xp.inf), overflowed, Q.all(~vague)
 
     b = Q.columns if Q.rewards is None else concatenate([Q.only(Q.ones)[:, None], Q.columns], 1)
     t, overflowed, sharp = _each_column(solve, b)
@@ -117,7 +116,7 @@ def _in_wide(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
         otherwise=Status.OK,
     )
     asked = slice(-Q.columns.shape[1], None)
-    fields = dict(t=t[:, asked], overflowed=overflowed[asked], trapped=t[:, 0] == jnp.inf)
+    fields = dict(t=t[:, asked], overflowed=overflowed[asked], trapped=t[:, 0] == xp.inf)
     return found.update(found.pending, status=status, **fields)
 
 
@@ -131,7 +130,7 @@ def _by_products(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
             t, error, positive = lifetimes(Q.among(finite))
         else:
             t, error, positive = mean_rewards(Q.among(finite).restricted(), b)
-        return jnp.where(endless, jnp.inf, t), error, positive
+        return xp.where(endless, xp.inf, t), error, positive
 
     t, error, positive = _each_column(solve, Q.columns)
     error, positive = error.max(0), positive.all(0)
@@ -141,7 +140,7 @@ def _by_products(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     found = found.answer(good, t=t, trapped=trapped, multiplied=good)
     if Q.rates.factorises:
         return found
-    status = jnp.where(~positive & (error < 0.5), Status.NOT_M_MATRIX, Status.STALLED)
+    status = xp.where(~positive & (error < 0.5), Status.NOT_M_MATRIX, Status.STALLED)
     return found.update(found.pending, status=status)
 
 
@@ -154,8 +153,8 @@ def _fates(Q: Rewarded, paths: Paths, b: Array) -> tuple[Array, Array]:
 
 
 def _each_column(solve: Callable[[Array], tuple[Any, ...]], b: Array) -> tuple[Any, ...]:
-    t, *others = lax.map(solve, jnp.moveaxis(b, 1, 0))
-    return jnp.moveaxis(t, 0, 1), *others
+    t, *others = control.each(solve, xp.moveaxis(b, 1, 0))
+    return xp.moveaxis(t, 0, 1), *others
 
 
 def _is_in_range(Q: Rewarded, time: Array) -> Array:
@@ -164,16 +163,16 @@ def _is_in_range(Q: Rewarded, time: Array) -> Array:
 
 
 def _jumps(Q: Rewarded, time: Array) -> Array:
-    return jnp.maximum(time, 1) * jnp.maximum(Q.max(abs(Q.diagonal)), 1)
+    return xp.maximum(time, 1) * xp.maximum(Q.max(abs(Q.diagonal)), 1)
 
 
 def _has_digits(Q: Rewarded, t: Array, time: Array) -> Array:
     """The same for each entry of the columns t. One near the end of the range need not have any."""
     rounding = Q.rounding
     largest = t.max(0)
-    lost = (_jumps(Q, time) * Q.size)[:, None] * jnp.maximum(largest, 1) * rounding.tiny
-    floor = rounding.tiny**0.88 * jnp.minimum(largest, 1)
-    return (lost <= rounding.eps * t + floor) & (largest < jnp.inf)
+    lost = (_jumps(Q, time) * Q.size)[:, None] * xp.maximum(largest, 1) * rounding.tiny
+    floor = rounding.tiny**0.88 * xp.minimum(largest, 1)
+    return (lost <= rounding.eps * t + floor) & (largest < xp.inf)
 
 
 def _as_means(
@@ -181,29 +180,29 @@ def _as_means(
 ) -> tuple[Gathered, Array]:
     """Round-off is harmless if no entry depends on it."""
     t, other = dropped.t, flipped.t
-    agree = (t == other) | (abs(t - other) <= Q.rounding.tolerance * jnp.fmin(t, other))
+    agree = (t == other) | (abs(t - other) <= Q.rounding.tolerance * xp.fmin(t, other))
     return dropped, Q.all(agree.all(1))
 
 
 def _result(Q: Rewarded, found: Gathered, options: Options) -> Means:
-    status = jnp.where(found.status == Status.NO_PERRON, Status.NEGATIVE_RATE.value, found.status)
+    status = xp.where(found.status == Status.NO_PERRON, Status.NEGATIVE_RATE.value, found.status)
     t = Q.in_mask(found.t)
     faults = {Status.OVERFLOW: found.overflowed}
     if Q.rewards is not None:
         faults[Status.NEGATIVE_RATE] = Q.in_mask(Q.rewards < 0).any(0)
-        faults[Status.NOT_FINITE] = Q.in_mask(~jnp.isfinite(Q.rewards)).any(0)
-    statuses = jnp.broadcast_to(status, t.shape[1:])
+        faults[Status.NOT_FINITE] = Q.in_mask(~xp.isfinite(Q.rewards)).any(0)
+    statuses = xp.broadcast_to(status, t.shape[1:])
     for cause, seen in faults.items():
-        statuses = jnp.where(seen & is_ok(status), cause.value, statuses)
+        statuses = xp.where(seen & is_ok(status), cause.value, statuses)
     if Q.targets is not None:
-        t = jnp.where(Q.targets, 1, jnp.where(Q.all(Q.stored <= 0), jnp.minimum(t, 1), t))
-    t = jnp.where(is_ok(statuses), t, jnp.nan)
+        t = xp.where(Q.targets, 1, xp.where(Q.all(Q.stored <= 0), xp.minimum(t, 1), t))
+    t = xp.where(is_ok(statuses), t, xp.nan)
     return Means(t[:, 0] if Q.rewards is None else t, statuses, status)
 
 
 def _point(Q: Rewarded, found: Gathered) -> rewards.Known:
     t = Q.in_mask(found.t)
-    sound = found.ok & _is_in_range(Q, where(t < jnp.inf, t).max(1))
+    sound = found.ok & _is_in_range(Q, where(t < xp.inf, t).max(1))
     return rewards.Known.of(Q, sound, found.multiplied, t, found.trapped)
 
 
@@ -215,8 +214,8 @@ def _models(Q: Rewarded, known: rewards.Known, result: Means) -> Means:
 ABSORPTION = Question(
     (
         Stage(_by_products, lambda Q: Q.rates.fills, always=True),
-        Stage(_in_floats, factorises, always=True),
-        Stage(_with_traps, factorises, costly=True),
+        Stage(_in_floats, factorises, always=True, in_numpy=True),
+        Stage(_with_traps, factorises, costly=True, in_numpy=True),
         despite_round_off(Stage(_in_wide, factorises), compare=_as_means),
         despite_round_off(Stage(_by_products, only_multiplies), compare=_as_means),
     ),

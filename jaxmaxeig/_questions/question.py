@@ -15,6 +15,8 @@ class Question(NamedTuple):
     reports. `point` has what derivatives need of it, and `models` makes the result a function of
     the problem.
 
+    NumPy takes the members `one_at_a_time`, or all together.
+
     Equal questions share their programs.
     """
 
@@ -24,3 +26,4 @@ class Question(NamedTuple):
     models: Callable[[Any, Any, Any], Result] = models_of
     start: Callable[[Any, Options], Any] = unsolved
     chunk_size: Callable[[Any], int] = chunk_size
+    one_at_a_time: bool = False

@@ -7,7 +7,6 @@ the left vector and the derivatives.
 from dataclasses import replace
 from functools import partial
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Wide
@@ -18,7 +17,7 @@ from .._methods.auto.bisection import bisection
 from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, left_by_products
 from .._methods.auto.noda import noda
 from .._methods.auto.round_off import are_alike, between, despite_round_off
-from .._methods.auto.route import DENSE_CLASSES, IN_FLOATS
+from .._methods.auto.small import in_floats
 from .._methods.condition import checked, without_vectors
 from .._methods.method import (
     Run,
@@ -30,8 +29,8 @@ from .._methods.method import (
     only_multiplies,
 )
 from .._methods.pipeline import prepared, result_of
-from .._plumbing import if_any
-from .._problem import Problem, transposed
+from .._plumbing import if_any, xp
+from .._problem import Problem
 from .._problem.pencil import NextGeneration, Pencil
 from .question import Question
 from .threshold import by_threshold
@@ -48,8 +47,8 @@ def _has_negative_F(pencil: Problem) -> Array:
 
 def _screened(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     minus_V = prepared(pencil.transitions)
-    status = jnp.where(_has_negative_F(pencil) | minus_V.signed, Status.NO_PERRON, PENDING)
-    status = jnp.where(pencil.finite & minus_V.finite, status, Status.NOT_FINITE)
+    status = xp.where(_has_negative_F(pencil) | minus_V.signed, Status.NO_PERRON, PENDING)
+    status = xp.where(pencil.finite & minus_V.finite, status, Status.NOT_FINITE)
     return solution.update(~solution.ok, status=status)
 
 
@@ -65,14 +64,8 @@ def _by_products_if_good(pencil: Pencil, solution: Solution, options: Options) -
 
 def _in_floats(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     solution = _screened(pencil, solution, options)
-    small = partial(_written_out, partial(follow, IN_FLOATS))
-    large = partial(_solved, noda)
-    return _if_in_range(small if _is_small(pencil) else large, pencil, solution, options)
-
-
-def _by_classes(pencil: Pencil, solution: Solution, options: Options) -> Solution:
-    found = _if_in_range(partial(_written_out, DENSE_CLASSES.run), pencil, solution, options)
-    return where(DENSE_CLASSES.takes(pencil, solution), found, solution)
+    stage = _written_out if _is_small(pencil) else partial(_solved, noda)
+    return _if_in_range(stage, pencil, solution, options)
 
 
 def _if_in_range(stage: Run, pencil: Pencil, solution: Solution, options: Options) -> Solution:
@@ -81,17 +74,17 @@ def _if_in_range(stage: Run, pencil: Pencil, solution: Solution, options: Option
     limit = pencil.rounding.safe_min**-0.25
     sizes = abs(pencil.transitions.diagonal), pencil.row_sums, K.factors.solve(pencil.ones)
     found = stage(K, solution, options)
-    in_range = pencil.all(jnp.stack(sizes).max(0) < limit)
+    in_range = pencil.all(xp.stack(sizes).max(0) < limit)
     in_range &= (found.upper > 1 / limit) | (found.upper == 0)
-    return where((found.ok | found.pending) & in_range | found.postponed, found, solution)
+    return where((found.ok | found.pending) & in_range, found, solution)
 
 
-def _written_out(stage: Run, K: NextGeneration, solution: Solution, options: Options) -> Solution:
-    """With its entries in sight, V^-1 F can be split into its classes."""
+def _written_out(K: NextGeneration, solution: Solution, options: Options) -> Solution:
+    """With its entries in sight, V^-1 F can be squared."""
     pencil = K.pencil
     problem, error = K.written_out()
     usable = pencil.all(K.factors.pivots > 0) & (error < pencil.rounding.eps ** (1 / 3))
-    found = stage(problem, solution.update(~usable, status=Status.ILL_CONDITIONED), options)
+    found = in_floats(problem, solution.update(~usable, status=Status.ILL_CONDITIONED), options)
     found = replace(found, lower=found.lower * (1 - 2 * error), upper=found.upper * (1 + 2 * error))
     found = replace(found, doubt=_doubt(pencil, found, error))
     if not options.left:
@@ -115,7 +108,7 @@ def _in_wide(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     found = _solved(bisection, replace(K, error=K.error + moved), solution, options, moved)
     # The killing has lowered R0 by a mean of the shares.
     least, _ = K.shares_of(Wide.of(faint), found.vector)
-    value = jnp.minimum(found.value * (1 + least), found.upper)
+    value = xp.minimum(found.value * (1 + least), found.upper)
     return found.update(solution.pending & found.ok & singular & (least > 0), value=value)
 
 
@@ -126,7 +119,7 @@ def _solved(
     `moved`."""
     pencil, pending = K.pencil, solution.pending
     most = pencil.rounding.eps ** (1 / 3)
-    zeros = jnp.zeros(pencil.stored.shape, K.error.dtype)
+    zeros = xp.zeros(pencil.stored.shape, K.error.dtype)
     solution = solution.update(pending & ~(K.error < most), status=Status.ILL_CONDITIONED)
     regular = pencil.all(K.factors.pivots > 0)
     solution = solution.update(pending & ~regular, status=Status.NOT_M_MATRIX)
@@ -135,7 +128,7 @@ def _solved(
     x = found.vector if isinstance(pencil.stored, Wide) else found.vector.rounded()
     error = 2 * (K.error_of(x) + moved)
     bounds = dict(lower=found.lower * (1 - error), upper=found.upper * (1 + error))
-    status = jnp.where(found.ok & ~(error < 4 * most), Status.ILL_CONDITIONED, found.status)
+    status = xp.where(found.ok & ~(error < 4 * most), Status.ILL_CONDITIONED, found.status)
     doubt = _doubt(pencil, found, error)
     return found.update(solution.pending, status=status, doubt=doubt, **bounds)
 
@@ -161,7 +154,7 @@ def _condition(pencil: Pencil, solution: Solution, options: Options) -> Solution
     x = solution.vector
     births = where(x > 0, pencil.widened().infections(x) / (x * solution.value)).rounded()
     blur = births + abs(pencil.transitions.stored)
-    breeding = transposed(pencil.infections, pencil.ones) > 0
+    breeding = pencil.offspring > 0
     return checked(pencil.at_root(solution.value), solution, blur, breeding)
 
 
@@ -173,13 +166,13 @@ def _left(stage: Stage, pencil: Pencil, solution: Solution, options: Options) ->
     plain = pencil.at_root(solution.value).plain()
     # Some may never leave.
     faint = pencil.transitions.faint_killing()
-    rows = -plain.diagonal + jnp.maximum(faint, 2 * plain.rounding.row * abs(plain.diagonal))
+    rows = -plain.diagonal + xp.maximum(faint, 2 * plain.rounding.row * abs(plain.diagonal))
     downstream = Downstream(Wide.of(plain.ones), Wide.of(rows))
     return stage.run(plain, replace(solution, downstream=downstream), options)
 
 
 def _result(pencil: Pencil, solution: Solution, options: Options) -> Eigenpair:
-    wrong_sign = jnp.where(_has_negative_F(pencil), Status.NEGATIVE_RATE, Status.NOT_M_MATRIX)
+    wrong_sign = xp.where(_has_negative_F(pencil), Status.NEGATIVE_RATE, Status.NOT_M_MATRIX)
     solution = solution.update(solution.status == Status.NO_PERRON, status=wrong_sign)
     ones = pencil.ones
     zero = solution.value == 0
@@ -188,8 +181,8 @@ def _result(pencil: Pencil, solution: Solution, options: Options) -> Eigenpair:
         """If R0 is 0, then F x may be 0 too. The states that lead to no infection serve instead."""
         mended, stay = pencil.without_round_off(False), abs(pencil.transitions.diagonal)
         # Some may never leave.
-        mended = mended.killed_at(jnp.where(stay > 0, stay * pencil.rounding.widest, 1))
-        harm = transposed(mended.infections, ones)
+        mended = mended.killed_at(xp.where(stay > 0, stay * pencil.rounding.widest, 1))
+        harm = mended.offspring
         if factorises(pencil):
             harm = mended.transitions.factors().solve_transposed(harm)
         return where(zero, Wide.of(where(harm == 0, ones)), v)
@@ -198,7 +191,7 @@ def _result(pencil: Pencil, solution: Solution, options: Options) -> Eigenpair:
     # Round-off in F leaves its like in F x.
     v = if_any(zero, sterile, where(~(v.m < 0), v))
     if solution.left is not None:
-        solution = solution.update(~(solution.value > 0), left=Wide.of(ones * jnp.nan))
+        solution = solution.update(~(solution.value > 0), left=Wide.of(ones * xp.nan))
     return result_of(pencil, replace(solution, vector=v), options)
 
 
@@ -206,17 +199,16 @@ BY_PRODUCTS = Stage(by_threshold), Stage(partial(_left, Stage(left_by_products))
 REPRODUCTION = Question(
     (
         Stage(_by_products_if_good, lambda A: A.rates.fills, always=True),
-        Stage(_in_floats, factorises, always=True),
+        Stage(_in_floats, factorises, always=True, in_numpy=True),
         Stage(
             partial(_left, LEFT_IN_FLOATS), lambda A: factorises(A) and not _is_small(A), lacks_left
         ),
-        Stage(_by_classes, _is_small, DENSE_CLASSES.takes, costly=True),
         despite_round_off(
-            Stage(_in_wide, factorises),
+            Stage(_in_wide, factorises, in_line=True),
             Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left),
             compare=_as_r0,
         ),
-        Stage(_condition, factorises, _is_doubtful, costly=True),
+        Stage(_condition, factorises, _is_doubtful, costly=True, in_line=True),
         Stage(_screened, only_multiplies, always=True),
         despite_round_off(*BY_PRODUCTS, compare=_as_r0)._replace(fits=only_multiplies),
     ),

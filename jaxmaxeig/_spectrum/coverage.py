@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from .._plumbing import xp
 from .levelled import Levelled
 from .modes import Order, Triples, sector
 
@@ -51,20 +51,20 @@ def keys_of(A: Levelled, order: Order, old: Search, z: Array, reach: Array | flo
     if order.centre is None or takes_whole(A):
         return keys
     near = (abs(z.imag) <= 4 * abs(z.real)) & (order.centre + z.real > 0)
-    return jnp.where(old.looking | near, keys, Order(None).of_chain(z, reach, A.n))
+    return xp.where(old.looking | near, keys, Order(None).of_chain(z, reach, A.n))
 
 
 def locked_keys(A: Levelled, order: Order, old: Search) -> Array:
-    return jnp.where(old.locked, keys_of(A, order, old, old.known.z), jnp.inf)
+    return xp.where(old.locked, keys_of(A, order, old, old.known.z), xp.inf)
 
 
 def edge_of(A: Levelled, order: Order, old: Search) -> Array:
     """The key of the last eigenvalue that is wanted, which near the root is its decay rate."""
-    return jnp.maximum(jnp.sort(locked_keys(A, order, old))[A.k - 1], 0)
+    return xp.maximum(xp.sort(locked_keys(A, order, old))[A.k - 1], 0)
 
 
 def is_covered(A: Levelled, order: Order, old: Search, z: Array, error: Array) -> Array:
     if takes_whole(A):
         return old.looking & (abs(z) + error < sector(A.n) / 2)
     near = abs(z + edge_of(A, order, old)) + error < old.covered
-    return old.looking & jnp.where(old.pole == FAR_SIDE, z.real > -1, near)
+    return old.looking & xp.where(old.pole == FAR_SIDE, z.real > -1, near)

@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, scattered, where
-from .._arithmetic.products import Multiplier, inner, over
+from .._arithmetic.products import inner, over
 from .._arithmetic.real_form import to_complex
 from .._derivatives.rule import by_either, harmless, moving
-from .._derivatives.simple import Triple, simple
+from .._derivatives.simple import Triple, Written, simple
 from .._plumbing import pytree
 from .._problem import Factors, PivotRule, Point
 from .coverage import takes_whole
@@ -123,7 +123,7 @@ def _simple(A: Levelled, T: Any, known: Triple, h: Wide, sound: Array) -> Triple
     """A masked state stands alone, and so does every state for a mode that is not sound."""
     known = harmless(known, sound)
     if isinstance(T, Array):
-        T = Multiplier.of(where(sound & A.states[:, None], T) + _apart(A, known, T))
+        T = Written(where(sound & A.states[:, None], T) + _apart(A, known, T))
     else:
         T = replace(T, states=sound & A.states, elsewhere=_elsewhere(known.value))
     return simple(T, known, jnp.maximum(h.in_unit(h.e.max()), A.rounding.safe_min))

@@ -4,16 +4,15 @@ shifted inverse needs no subtraction."""
 from dataclasses import field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._forms.about_chain import AboutChain
 from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
 from .._input.round_off import may_be_round_off
 from .._input.row_sums import RowSums
-from .._plumbing import pytree, static
+from .._plumbing import pytree, static, stop_gradient, xp
 from .._problem import GeneratorProblem, Problem
 
 
@@ -37,7 +36,7 @@ class Level(NamedTuple):
 
     def error(self, rate: Array) -> Array:
         """What the killing's error does to a decay rate of a symmetric problem."""
-        return jnp.fmin(self.absolute, self.relative * rate)
+        return xp.fmin(self.absolute, self.relative * rate)
 
 
 @pytree
@@ -72,12 +71,12 @@ class Levelled(GeneratorProblem):
         """An origin, and the diagonal less that. Levelling may cost a plain matrix its digits."""
         if self.given is None:
             return self.level.top, self.diagonal
-        return jnp.zeros_like(self.level.top), self.only(self.given)
+        return xp.zeros_like(self.level.top), self.only(self.given)
 
     def in_unit(self) -> tuple[Self, Array]:
         """With 1 as the fastest rate of leaving a state, and that rate."""
-        fastest = lax.stop_gradient(self.max(abs(self.diagonal)))
-        unit = jnp.where(fastest > 0, fastest, 1)
+        fastest = stop_gradient(self.max(abs(self.diagonal)))
+        unit = xp.where(fastest > 0, fastest, 1)
         rates = self.rates.apply(lambda r: r / unit)
         return replace(self, rates=rates, stored=self.stored / unit), unit
 
@@ -98,7 +97,7 @@ class LevelledForm(AboutChain):
 
     def _problem(self, dtype: Any) -> Problem:
         Q = self.chain._problem(dtype)
-        level = Level(*jnp.asarray(self.level, dtype))
+        level = Level(*xp.asarray(self.level, dtype))
         level = level._replace(top=level.top + self.wanted.shift)
         given = rates_of(self.chain)._problem(dtype).stored if self.plain else None
         return Levelled(Q.rates, Q.stored, level=level, given=given, wanted=self.wanted)

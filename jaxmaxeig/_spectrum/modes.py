@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,7 +11,7 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._arithmetic.real_form import argsort, partners
 from .._core import Progress
-from .._plumbing import pytree
+from .._plumbing import pytree, xp
 from .levelled import Levelled
 
 
@@ -35,11 +34,11 @@ class Triples:
 
     @classmethod
     def unknown(cls, A: Levelled) -> Self:
-        like = jnp.broadcast_to(A.stored[:1], (A.slots, *A.stored.shape[1:]))
-        zero = jnp.zeros_like(like)
-        infinite = jnp.full_like(like, jnp.inf)
+        like = xp.broadcast_to(A.stored[:1], (A.slots, *A.stored.shape[1:]))
+        zero = xp.zeros_like(like)
+        infinite = xp.full_like(like, xp.inf)
         vectors = Wide.of(A.ones[:, None] + zero)
-        return cls(zero + 0j, infinite, zero, zero, vectors, vectors, jnp.stack([infinite] * 2))
+        return cls(zero + 0j, infinite, zero, zero, vectors, vectors, xp.stack([infinite] * 2))
 
     def times(self, unit: Array) -> Self:
         return replace(self, z=self.z * unit, errors=self.errors * unit, reach=self.reach * unit)
@@ -96,18 +95,18 @@ class Order(NamedTuple):
 
         Its eigenvalues lie in Gershgorin's disc about -1, and in a sector about the real axis.
         """
-        size = jnp.maximum(abs(z) - reach, 0)
+        size = xp.maximum(abs(z) - reach, 0)
         if self.centre is None:
-            return jnp.maximum(-z.real - reach, jnp.maximum(sector(n) * size, size**2 / 2))
-        outside = jnp.maximum(abs(z + 1) - 1 - reach, 0)
-        return jnp.where(reach > size, size, self.keys(z) - reach + 4 * outside)
+            return xp.maximum(-z.real - reach, xp.maximum(sector(n) * size, size**2 / 2))
+        outside = xp.maximum(abs(z + 1) - 1 - reach, 0)
+        return xp.where(reach > size, size, self.keys(z) - reach + 4 * outside)
 
     def sort(self, z: Array, keys: Array) -> Array:
         """Of the eigenvalues that tie in modulus, the maximal one comes first."""
         if self.centre is not None:
-            usable = keys < jnp.inf
-            maximal = usable & (z.real == jnp.where(usable, z.real, -jnp.inf).max())
-            keys -= where(maximal, jnp.finfo(keys.dtype).eps ** 0.5 * abs(self.centre + z))
+            usable = keys < xp.inf
+            maximal = usable & (z.real == xp.where(usable, z.real, -xp.inf).max())
+            keys = keys - where(maximal, xp.finfo(keys.dtype).eps ** 0.5 * abs(self.centre + z))
         return argsort(keys, z)
 
 
@@ -123,7 +122,7 @@ def picked(tree: Any, places: Array) -> Any:
 def in_floats(vectors: Wide, z: Array) -> Array:
     """Each with its largest entry near 1. A conjugate pair has one scale."""
     largest = vectors.e.max(0)
-    return vectors.in_unit(jnp.maximum(largest, partners(largest, z)))
+    return vectors.in_unit(xp.maximum(largest, partners(largest, z)))
 
 
 def loss_of(A: Levelled, triples: Triples, origin: Array) -> Array:
@@ -133,9 +132,9 @@ def loss_of(A: Levelled, triples: Triples, origin: Array) -> Array:
     errors = triples.errors[: A.k]
     values = abs(origin + z)
     apart = abs(z - z[0])
-    first = values[0] if A.given is None else jnp.maximum(values[0], apart[min(1, A.n - 1)])
+    first = values[0] if A.given is None else xp.maximum(values[0], apart[min(1, A.n - 1)])
     # A tie has no digits to gain.
-    needs = apart.at[0].set(first) + 1024 * A.rounding.eps * abs(z)
-    errors = errors + errors[0] * (jnp.arange(A.k) > 0)
+    needs = xp.where(xp.arange(len(z)) == 0, first, apart) + 1024 * A.rounding.eps * abs(z)
+    errors = errors + errors[0] * (xp.arange(A.k) > 0)
     loss = where(errors != 0, errors / needs[: A.k]).max()
-    return jnp.where(loss >= 0, loss, jnp.inf)
+    return xp.where(loss >= 0, loss, xp.inf)

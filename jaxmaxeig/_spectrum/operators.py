@@ -5,14 +5,14 @@ Both are H-transformed by h, so that a reversible chain is symmetric. They multi
 
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import full_like, where
+from .._arithmetic.eig import inverse
 from .._arithmetic.products import inner, matmul
 from .._arithmetic.real_form import times
-from .._plumbing import control
+from .._plumbing import control, xp
 from .._problem import Factors, PivotRule, Problem, Rates
 from .modes import Triples, in_floats, sector
 
@@ -30,17 +30,17 @@ class Product(NamedTuple):
         return cls(A.rates.scaled(h), diagonal, A.states, h)
 
     def times(self, X: Array, transposed: bool = False) -> Array:
-        rates = self.rates.transpose(jnp.ones_like(self.diagonal)) if transposed else self.rates
+        rates = self.rates.transpose(xp.ones_like(self.diagonal)) if transposed else self.rates
         return rates.matvecs(X) + self.diagonal[:, None] * X
 
     def dense(self) -> Array:
-        return self.rates.dense() + jnp.diag(self.diagonal)
+        return self.rates.dense() + xp.diag(self.diagonal)
 
     def to_z(self, values: Array, noise: Array) -> tuple[Array, Array]:
-        return values, jnp.zeros_like(values.real)
+        return values, xp.zeros_like(values.real)
 
     def slope(self, z: Array) -> Array:
-        return jnp.ones_like(z.real)
+        return xp.ones_like(z.real)
 
     def residuals(self, X: Array, z: Array, transposed: bool = False) -> Array:
         return self.times(X, transposed) - times(X, z)
@@ -49,12 +49,12 @@ class Product(NamedTuple):
         """What the residuals of the vectors are relative to."""
         apart = abs(z - z[0])
         fastest = abs(self.diagonal).max()
-        distinct = apart > jnp.finfo(apart.dtype).eps ** 0.8 * fastest
-        first = jnp.where(distinct.any(), jnp.where(distinct, apart, jnp.inf).min(), fastest)
-        return jnp.maximum(abs(z), jnp.maximum(apart, first))
+        distinct = apart > xp.finfo(apart.dtype).eps ** 0.8 * fastest
+        first = xp.where(distinct.any(), xp.where(distinct, apart, xp.inf).min(), fastest)
+        return xp.maximum(abs(z), xp.maximum(apart, first))
 
     def is_sharp(self, z: Array, norm: Array) -> Array:
-        return jnp.ones(z.shape, bool)
+        return xp.ones(z.shape, bool)
 
 
 class Inverse(NamedTuple):
@@ -77,15 +77,15 @@ class Inverse(NamedTuple):
         return solve(where(self.states[:, None], weights * X)) / weights * abs(self.pole)
 
     def dense(self) -> Array:
-        inverse = where(self.states[:, None], self.factors.dense()) * abs(self.pole)
-        return inverse * (self.weights / self.weights[:, None])
+        whole = where(self.states[:, None], self.factors.dense()) * abs(self.pole)
+        return whole * (self.weights / self.weights[:, None])
 
     def to_z(self, values: Array, noise: Array) -> tuple[Array, Array]:
         """Also its reach, which is 0 unless the value drowns in the `noise`. Then z is only known
         to lie far away, and somewhere in its sector."""
         drowned = ~(abs(values) > 2 * noise)
-        far = abs(self.pole) * jnp.fmax(1 / (3 * noise) - 1, 2.0**-20)
-        z = jnp.where(drowned, -far, self.pole - abs(self.pole) / values)
+        far = abs(self.pole) * xp.fmax(1 / (3 * noise) - 1, 2.0**-20)
+        z = xp.where(drowned, -far, self.pole - abs(self.pole) / values)
         return z, where(drowned, far * (1 - sector(len(self.weights)) / 4))
 
     def value(self, z: Array) -> Array:
@@ -108,7 +108,7 @@ class Inverse(NamedTuple):
 
     def is_sharp(self, z: Array, norm: Array) -> Array:
         """Whether z lies near enough to the pole for rounding to leave it twelve digits or so."""
-        most = jnp.finfo(norm.dtype).eps ** -0.22
+        most = xp.finfo(norm.dtype).eps ** -0.22
         return (norm * self.slope(z) <= most * abs(z)) | (self.pole < 0)
 
 
@@ -136,12 +136,12 @@ def balancing(A: Problem, factors: Factors) -> tuple[Array, Array]:
     """
     floor = A.rounding.tiny**0.8
     occupied = abs(factors.solve_transposed(A.only(A.ones)))
-    state = where(jnp.arange(A.n) == occupied.argmax(), A.ones)
+    state = where(xp.arange(A.n) == occupied.argmax(), A.ones)
     column, row = abs(factors.solve(state)), abs(factors.solve_transposed(state))
     right = column + floor * occupied.max()
     left = row + floor * occupied
     clipped = ~A.all((right == column) & (left == row))
-    return A.only(jnp.sqrt(right) / jnp.sqrt(left), 1), clipped
+    return A.only(xp.sqrt(right) / xp.sqrt(left), 1), clipped
 
 
 def wide_balancing(A: Problem, states: Array) -> Wide:
@@ -165,16 +165,16 @@ class Deflation(NamedTuple):
     def of(cls, known: Triples, locked: Array, h: Wide) -> Self:
         X = where(locked, in_floats(known.right / h[:, None], known.z))
         Y = where(locked, in_floats(known.left * h[:, None], known.z))
-        overlaps = inner(Y, X) + jnp.diag(~locked)
-        return cls(X, matmul(Y, jnp.linalg.inv(overlaps).T), locked.any())
+        overlaps = inner(Y, X) + xp.diag(~locked)
+        return cls(X, matmul(Y, inverse(overlaps).T), locked.any())
 
     @classmethod
     def none(cls, A: Problem) -> Self:
-        return cls(0 * A.ones[:, None], 0 * A.ones[:, None], jnp.array(False))
+        return cls(0 * A.ones[:, None], 0 * A.ones[:, None], xp.array(False))
 
     def __call__(self, Z: Array, transposed: bool = False) -> Array:
         X, Y = (self.dual, self.right) if transposed else (self.right, self.dual)
         return control.cond(self.needed, lambda: Z - matmul(X, inner(Y, Z)), lambda: Z)
 
     def dense(self) -> Array:
-        return jnp.eye(len(self.right), dtype=self.right.dtype) - matmul(self.right, self.dual.T)
+        return xp.eye(len(self.right), dtype=self.right.dtype) - matmul(self.right, self.dual.T)

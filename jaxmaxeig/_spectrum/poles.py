@@ -1,9 +1,9 @@
 """Where a search for the leading eigenvalues puts its next pole."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic.arrays import where
+from .._plumbing import xp
 from .coverage import FAR_SIDE, Search, edge_of, takes_whole
 from .levelled import Levelled
 from .modes import Order, sector
@@ -25,14 +25,14 @@ def better_pole(A: Levelled, pole: Array, z: Array, spread: Array | float) -> Ar
     distance = abs(pole - z.real)
     size = abs(z)
     frequency = abs(z.imag)
-    nearer = jnp.maximum(jnp.clip(2 * spread, distance / 512, distance / 2), frequency / 2)
-    inward = jnp.minimum(z.real + nearer, z.real / 2)
-    inward = jnp.where(size > A.rounding.eps**0.33, inward, pole)
-    better = jnp.where(
-        frequency > -z.real, frequency / 2, jnp.where(pole > 4 * size, size / 2, inward)
+    nearer = xp.maximum(xp.clip(2 * spread, distance / 512, distance / 2), frequency / 2)
+    inward = xp.minimum(z.real + nearer, z.real / 2)
+    inward = xp.where(size > A.rounding.eps**0.33, inward, pole)
+    better = xp.where(
+        frequency > -z.real, frequency / 2, xp.where(pole > 4 * size, size / 2, inward)
     )
     gain = abs(better - z.real) / distance
-    return jnp.where((gain > 0.7) & (gain < 2), pole, better)
+    return xp.where((gain > 0.7) & (gain < 2), pole, better)
 
 
 def least_pole(A: Levelled) -> float:
@@ -45,8 +45,8 @@ def moved(
     """With the next pole."""
     old = old._replace(symmetric=new.symmetric | old.symmetric & ((T.pole < 0) | old.looking))
     following = where(sure, _looking(A, order, old), _closer(A, T, new, old, patient))
-    going = following.going & (following.restarts < RESTARTS) & jnp.isfinite(following.pole)
-    return following._replace(going=going, pole=jnp.where(going, following.pole, old.pole))
+    going = following.going & (following.restarts < RESTARTS) & xp.isfinite(following.pole)
+    return following._replace(going=going, pole=xp.where(going, following.pole, old.pole))
 
 
 def _closer(A: Levelled, T: Inverse, new: Candidates, old: Search, patient: bool) -> Search:
@@ -54,16 +54,16 @@ def _closer(A: Levelled, T: Inverse, new: Candidates, old: Search, patient: bool
     first = old.locked.argmin()
     z, spread = old.known.z[first], old.known.reach[first]
     size = abs(z)
-    sharp = T.is_sharp(z, new.norm) & (spread < jnp.inf)
+    sharp = T.is_sharp(z, new.norm) & (spread < xp.inf)
     hidden = (size < T.pole) & (size < spread)
-    pole = jnp.clip(jnp.where(hidden, spread / 4096, size / 2), least_pole(A), 1)
+    pole = xp.clip(xp.where(hidden, spread / 4096, size / 2), least_pole(A), 1)
 
     if not takes_whole(A):
         rounded = new.settled & (T.pole > 0) & (16 * T.pole < size)
-        pole = jnp.where(sharp & ~rounded, better_pole(A, T.pole, z, spread), pole)
-    pole = jnp.where(old.looking, T.pole, pole)
+        pole = xp.where(sharp & ~rounded, better_pole(A, T.pole, z, spread), pole)
+    pole = xp.where(old.looking, T.pole, pole)
     fruitless = sharp & new.settled | old.looking
-    tolerance = jnp.where(fruitless, 32 * old.tolerance, old.tolerance)
+    tolerance = xp.where(fruitless, 32 * old.tolerance, old.tolerance)
     hopeless = (tolerance > A.rounding.eps**0.2) | ~new.settled & (pole == T.pole)
     unbalanced = old.clipped & sharp & ~(old.known.errors[first] < A.rounding.eps**0.4 * size)
     return old._replace(pole=pole, tolerance=tolerance, going=~hopeless & (patient | ~unbalanced))
@@ -75,22 +75,22 @@ def _looking(A: Levelled, order: Order, old: Search) -> Search:
     edge = edge_of(A, order, new)
     angle = sector(A.n)
     distance = old.pole + edge
-    covered = jnp.where(old.looking, distance, jnp.minimum(distance, 2 * edge))
-    covered = jnp.maximum(old.covered, where(old.pole != FAR_SIDE, covered))
+    covered = xp.where(old.looking, distance, xp.minimum(distance, 2 * edge))
+    covered = xp.maximum(old.covered, where(old.pole != FAR_SIDE, covered))
 
     # How far from the root an eigenvalue can lie, if it is ahead of the last.
-    farthest = jnp.minimum(jnp.sqrt(2 * edge), edge / angle)
+    farthest = xp.minimum(xp.sqrt(2 * edge), edge / angle)
     far_side = old.looking & False
     if (c := order.centre) is not None:
-        farthest = jnp.where(c > 1, jnp.minimum(jnp.sqrt(2 * edge / (1 - 1 / c)), 2), 2)
+        farthest = xp.where(c > 1, xp.minimum(xp.sqrt(2 * edge / (1 - 1 / c)), 2), 2)
         farthest = where((A.k > 1) | (c < 1), farthest)
         far_side = (farthest > 1.8) & ~old.seen_far_side
-        covered = jnp.where(covered >= 2 * edge / angle, jnp.maximum(covered, angle / 2), covered)
+        covered = xp.where(covered >= 2 * edge / angle, xp.maximum(covered, angle / 2), covered)
 
     turning = ~old.symmetric & (2 * covered < farthest) & (not takes_whole(A))
-    pole = jnp.minimum(STRIDE * covered, 0.501 * farthest) - edge
-    pole = jnp.where(abs(pole) < edge / 8, edge / 8, pole)
-    pole = jnp.where(far_side, 1 if takes_whole(A) else FAR_SIDE, pole)
+    pole = xp.minimum(STRIDE * covered, 0.501 * farthest) - edge
+    pole = xp.where(abs(pole) < edge / 8, edge / 8, pole)
+    pole = xp.where(far_side, 1 if takes_whole(A) else FAR_SIDE, pole)
     going = far_side | turning
     seen = old.seen_far_side | far_side
     return new._replace(

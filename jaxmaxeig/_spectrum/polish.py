@@ -8,14 +8,14 @@ own matrix forgets those errors. It also carries a vector across the rates betwe
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import where
+from .._arithmetic.eig import solve
 from .._arithmetic.products import matmul, matvec
 from .._arithmetic.real_form import partners, to_complex, to_real
-from .._plumbing import control
+from .._plumbing import control, xp
 from .levelled import Levelled
 from .modes import Modes, Triples, in_floats
 from .operators import Product
@@ -35,16 +35,16 @@ def vouched(A: Levelled, modes: Modes, mixed: float) -> Array:
     z = modes.triples.z
     sizes = _distances(modes.triples.z)
     apart = abs(z - z[:, None])
-    ignored = mixed * jnp.minimum(sizes, abs(modes.origin + z))
-    distinct = apart > jnp.maximum(ignored, 16 * modes.triples.errors)
-    nearest = jnp.where(distinct, apart, jnp.inf).min(0)
-    errors = modes.triples.doubts * jnp.maximum(sizes / nearest, 1)
+    ignored = mixed * xp.minimum(sizes, abs(modes.origin + z))
+    distinct = apart > xp.maximum(ignored, 16 * modes.triples.errors)
+    nearest = xp.where(distinct, apart, xp.inf).min(0)
+    errors = modes.triples.doubts * xp.maximum(sizes / nearest, 1)
     return errors[:, : A.k] < A.rounding.vector_tolerance / 4
 
 
 def _distances(z: Array) -> Array:
     """From the origin or the root, which is what the doubts are relative to."""
-    return jnp.maximum(abs(z), abs(z - z[0]))
+    return xp.maximum(abs(z), abs(z - z[0]))
 
 
 def sizes_of(A: Levelled, modes: Modes) -> tuple[Array, Array]:
@@ -53,8 +53,8 @@ def sizes_of(A: Levelled, modes: Modes) -> tuple[Array, Array]:
     sizes = abs(z)
     resolved = sizes > modes.triples.errors
     fastest = A.max(abs(A.diagonal))
-    least = jnp.where(resolved, sizes, fastest + (fastest == 0)).min()
-    return z, jnp.where(resolved, sizes, least)
+    least = xp.where(resolved, sizes, fastest + (fastest == 0)).min()
+    return z, xp.where(resolved, sizes, least)
 
 
 def corrected(A: Levelled, modes: Modes) -> Triples:
@@ -67,21 +67,21 @@ def corrected(A: Levelled, modes: Modes) -> Triples:
     alone = (abs(z - z[:, None]) <= eps**0.3 * sizes).sum(0) == 1
 
     def step(M: Array, value: Array, size: Array, x: Array, y: Array) -> Array:
-        at = jnp.arange(A.n) == abs(x * y).argmax()
+        at = xp.arange(A.n) == abs(x * y).argmax()
         # Holding one entry of x fixed frees a column for the change in the eigenvalue.
-        system = jnp.where(at, size * x[:, None], jnp.diag(jnp.where(A.states, value, 1)) - M)
-        return where(~at, jnp.linalg.solve(system, matvec(M + 0j, x) - value * x))
+        system = xp.where(at, size * x[:, None], xp.diag(xp.where(A.states, value, 1)) - M)
+        return where(~at, solve(system, matvec(M + 0j, x) - value * x))
 
     def side(M: Array, own: Wide, other: Wide, h: Wide) -> tuple[Wide, Array]:
         X, Y = (to_complex(in_floats(x, z), z) for x in (own / h, other * h))
-        change = lax.map(lambda mode: step(M, *mode), (z, sizes + (sizes == 0), X.T, Y.T)).T
+        change = control.each(lambda mode: step(M, *mode), (z, sizes + (sizes == 0), X.T, Y.T)).T
         weights = h.in_unit(h.e.max())
         small = abs(weights * change).max(0) < eps**0.25 * abs(weights * X).max(0)
         return where(alone & small, Wide.of(to_real(X + change)) * h, own), alone & ~small
 
     right, right_failed = side(M, triples.right, triples.left, h)
     left, left_failed = side(M.T, triples.left, triples.right, 1 / h)
-    doubts = jnp.where(jnp.stack([right_failed, left_failed]), jnp.inf, triples.doubts)
+    doubts = xp.where(xp.stack([right_failed, left_failed]), xp.inf, triples.doubts)
     return replace(triples, right=right, left=left, doubts=doubts)
 
 
@@ -110,7 +110,7 @@ def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
     h = modes.scale[:, None]
     eps = A.rounding.eps
     z, sizes = (x / unit for x in sizes_of(given, modes))
-    rough = jnp.pad(is_rough(A, triples.doubts), [(0, 0), (0, A.slots - A.k)])
+    rough = xp.pad(is_rough(A, triples.doubts), [(0, 0), (0, A.slots - A.k)])
     rough = wanted & (rough | partners(rough, z))
 
     def significant(vectors: Wide, balanced: Wide, rough: Array) -> Array:
@@ -120,22 +120,22 @@ def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
         vectors, residual, rough = old
         size = sizes[rough.argmax()]
         members = rough & (sizes >= size / 64) & (sizes <= size * 64)
-        members |= jnp.arange(A.slots) == rough.argmax()
+        members |= xp.arange(A.slots) == rough.argmax()
         new = _iterated(A, z, size / 16, vectors, members)
-        return _Groups(new.vectors, jnp.where(members, new.residual, residual), rough & ~members)
+        return _Groups(new.vectors, xp.where(members, new.residual, residual), rough & ~members)
 
     right = significant(triples.right, triples.right / h, rough[0])
     left = significant(triples.left, triples.left * h, rough[1])
-    start = _Groups(jnp.stack([right, left]), jnp.full_like(triples.doubts, jnp.inf), rough.any(0))
+    start = _Groups(xp.stack([right, left]), xp.full_like(triples.doubts, xp.inf), rough.any(0))
     vectors, residual, _ = control.while_going(group, start)
     # Levelling may have made a plain matrix's eigenvalues far larger.
-    doubts = 4 * residual * jnp.fmax(unit * abs(z) / _distances(triples.z), 1)
+    doubts = 4 * residual * xp.fmax(unit * abs(z) / _distances(triples.z), 1)
     better = rough & (doubts < triples.doubts)
     triples = replace(
         triples,
         right=where(better[0], Wide.of(vectors[0]), triples.right),
         left=where(better[1], Wide.of(vectors[1]), triples.left),
-        doubts=jnp.where(better, doubts, triples.doubts),
+        doubts=xp.where(better, doubts, triples.doubts),
     )
     return replace(modes, triples=triples)
 
@@ -152,20 +152,20 @@ def _iterated(A: Levelled, z: Array, pole: Array, start: Array, members: Array) 
         parts = where(stronger, matmul(y.T, image) / (y * x).sum(0)[:, None])
         new = (image - matmul(where(stronger.any(1), x), parts)) / values
         at = abs(new).argmax(0)[None]
-        growth = (jnp.take_along_axis(new, at, 0) / jnp.take_along_axis(x, at, 0))[0]
+        growth = (xp.take_along_axis(new, at, 0) / xp.take_along_axis(x, at, 0))[0]
         size = abs(new).max(0)
         moved, residual = (abs(gap).max(0) / size for gap in (new - growth * x, image / values - x))
-        return jnp.where(members, to_real(new / size), own), moved, residual
+        return xp.where(members, to_real(new / size), own), moved, residual
 
     def step(old: _Iterate) -> _Iterate:
         right = improved(factors.solve(old.vectors[0]), *old.vectors)
         left = improved(factors.solve_transposed(old.vectors[1]), old.vectors[1], right[0])
-        vectors, moved, residual = map(jnp.stack, zip(right, left, strict=True))
+        vectors, moved, residual = map(xp.stack, zip(right, left, strict=True))
         return _Iterate(vectors, moved, residual, old.steps + 1)
 
     def going(state: _Iterate) -> Array:
         return (members & (state.moved > eps**0.85)).any() & (state.steps < STEPS)
 
-    unknown = jnp.full((2, len(z)), jnp.inf, start.dtype)
-    first = _Iterate(start, unknown, unknown, jnp.int32(0))
+    unknown = xp.full((2, len(z)), xp.inf, start.dtype)
+    first = _Iterate(start, unknown, unknown, xp.int32(0))
     return control.while_loop(going, step, first)

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._arithmetic.arrays import where
 from .._arithmetic.products import over
@@ -13,7 +12,7 @@ from .._arithmetic.real_form import to_complex
 from .._core import Eigenpair, Options, Result, Status, is_ok
 from .._derivatives.rule import moving
 from .._methods.pipeline import prepared
-from .._plumbing import pytree
+from .._plumbing import pytree, stop_gradient, xp
 from .._questions.question import Question
 from . import route
 from .derivatives import Known, Moved, differentiable, only_if
@@ -36,18 +35,18 @@ class Timescales(Result):
 def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
     values = modes.origin + moved.z
     errors = modes.triples.errors[: A.k]
-    sizes = abs(lax.stop_gradient(values))
+    sizes = abs(stop_gradient(values))
     if A.given is not None:
         # A plain matrix has no digits in an eigenvalue that is far smaller than its root.
-        others = where(jnp.arange(A.slots) < 2, abs(modes.origin + modes.triples.z))
-        sizes = jnp.maximum(sizes, others.max())
+        others = where(xp.arange(A.slots) < 2, abs(modes.origin + modes.triples.z))
+        sizes = xp.maximum(sizes, others.max())
     status = _status(A, modes, has_digits(errors, sizes, A.n).all())
     ok = is_ok(status)
-    errors += _moved_by_levelling(A, modes) + A.rounding.eps * abs(lax.stop_gradient(values))
+    errors = errors + _moved_by_levelling(A, modes) + A.rounding.eps * abs(stop_gradient(values))
     right, left = (
         unit_columns(x, ok & sharp) for x, sharp in zip(moved[1:], _vouched(A, modes), strict=True)
     )
-    values, errors = jnp.where(ok, values, jnp.nan), jnp.where(ok, errors, jnp.inf)
+    values, errors = xp.where(ok, values, xp.nan), xp.where(ok, errors, xp.inf)
     return Spectrum(values, right, left, errors, status)
 
 
@@ -58,42 +57,42 @@ def _timescales(A: Levelled, modes: Modes, moved: Moved) -> Timescales:
     errors = errors[1:] + errors[0]
     # By modulus, this is the root less each modulus.
     margins = Order.of(A, root).keys(z[1:] - z[0])
-    known = lax.stop_gradient(margins)
+    known = stop_gradient(margins)
     accurate = has_digits(errors, known, A.n).all()
-    margins = jnp.where(known > 0, margins, 1)
+    margins = xp.where(known > 0, margins, 1)
     if A.wanted.modulus:
         origin, diagonal = A.as_given()
         signed = A.signed | (A.min(origin + diagonal) < -A.rounding.widest)
         status = _status(replace(A, signed=signed), modes, accurate & (root > 0) & (z[0].imag == 0))
-        times = _in_steps(jnp.where(root > 0, root, 1), margins, modes.origin + z[1:], errors)
+        times = _in_steps(xp.where(root > 0, root, 1), margins, modes.origin + z[1:], errors)
     else:
         status = _status(A, modes, accurate)
-        times = over(jnp.ones_like(margins), margins)
-    times = jnp.where(known > 0, times, jnp.inf)
-    return Timescales(jnp.where(is_ok(status), times, jnp.nan), status)
+        times = over(xp.ones_like(margins), margins)
+    times = xp.where(known > 0, times, xp.inf)
+    return Timescales(xp.where(is_ok(status), times, xp.nan), status)
 
 
 def _in_steps(root: Array, margins: Array, values: Array, errors: Array) -> Array:
     """1 / log(root / |values|). A mode whose eigenvalue passes for 0 is gone after one step."""
     near = 2 * margins < root
     gone = abs(values) <= errors
-    small = -jnp.log1p(-jnp.where(near, margins, root / 2) / root)
-    large = jnp.log(root / abs(jnp.where(near | gone, root / 2, values)))
-    return where(~gone, over(jnp.ones_like(small), jnp.where(near, small, large)))
+    small = -xp.log1p(-xp.where(near, margins, root / 2) / root)
+    large = xp.log(root / abs(xp.where(near | gone, root / 2, values)))
+    return where(~gone, over(xp.ones_like(small), xp.where(near, small, large)))
 
 
 def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
     gap = (moved.z[0] - moved.z[1]).real
     error = modes.triples.errors[:2].sum()
-    accurate = has_digits(error, lax.stop_gradient(gap), A.n)
+    accurate = has_digits(error, stop_gradient(gap), A.n)
     status = _status(A, modes, accurate & _has_perron_pair(A, modes))
     ok = is_ok(status)
     error += _moved_by_levelling(A, modes).sum()
-    lower = jnp.where(ok, jnp.maximum(gap - error, lax.stop_gradient(-gap) + gap), 0)
-    upper = jnp.where(ok, gap + error, jnp.inf)
+    lower = xp.where(ok, xp.maximum(gap - error, stop_gradient(-gap) + gap), 0)
+    upper = xp.where(ok, gap + error, xp.inf)
     real = ok & (gap > 0) & (moved.z[1].imag == 0) & _vouched(A, modes)[0, 1]
     vector = unit_columns(moved.right[:, 1:].real, real)[:, 0]
-    value = jnp.where(ok, gap, jnp.nan)
+    value = xp.where(ok, gap, xp.nan)
     return Eigenpair(
         value, vector, log_moduli(vector), None, lower, upper, modes.steps, status, None
     )
@@ -101,24 +100,24 @@ def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
 
 def has_digits(error: Array, size: Array, n: int) -> Array:
     """Whether about six are certain."""
-    eps = float(jnp.finfo(error.dtype).eps)
+    eps = float(xp.finfo(error.dtype).eps)
     return 2 * error <= min(max(eps**0.38, 64 * n * eps), 0.05) * size
 
 
 def unit_columns(vectors: Array, known: Array) -> Array:
     """Of length 1, with the largest entry positive; of near ties, the last. Else they are NaN."""
-    vectors = jnp.where(known, vectors, 1)
-    sizes = abs(lax.stop_gradient(vectors))
-    tilted = sizes * jnp.linspace(1, 1.001, len(vectors), dtype=sizes.dtype)[:, None]
-    vectors = over(vectors, jnp.take_along_axis(vectors, tilted.argmax(0)[None], 0))
-    vectors /= jnp.sqrt((vectors * vectors.conj()).real.sum(0))
-    return moving(jnp.where(known, lax.stop_gradient(vectors), jnp.nan), vectors, known)
+    vectors = xp.where(known, vectors, 1)
+    sizes = abs(stop_gradient(vectors))
+    tilted = sizes * xp.linspace(1, 1.001, len(vectors), dtype=sizes.dtype)[:, None]
+    vectors = over(vectors, xp.take_along_axis(vectors, tilted.argmax(0)[None], 0))
+    vectors /= xp.sqrt((vectors * vectors.conj()).real.sum(0))
+    return moving(xp.where(known, stop_gradient(vectors), xp.nan), vectors, known)
 
 
 def log_moduli(vector: Array) -> Array:
-    usable = abs(lax.stop_gradient(vector)) > 0
-    logs = jnp.log(abs(jnp.where(usable, vector, 1)))
-    return moving(jnp.log(abs(lax.stop_gradient(vector))), logs, usable | (vector == 0))
+    usable = abs(stop_gradient(vector)) > 0
+    logs = xp.log(abs(xp.where(usable, vector, 1)))
+    return moving(xp.log(abs(stop_gradient(vector))), logs, usable | (vector == 0))
 
 
 def _vouched(A: Levelled, modes: Modes) -> Array:
@@ -128,13 +127,13 @@ def _vouched(A: Levelled, modes: Modes) -> Array:
 
 def _moved_by_levelling(A: Levelled, modes: Modes) -> Array:
     """How far the eigenvalues of the stored matrix lie from those of the chain that it meant."""
-    return A.level.moved * jnp.fmin(jnp.fmax(modes.triples.condition[: A.k], 1), 1 / A.rounding.eps)
+    return A.level.moved * xp.fmin(xp.fmax(modes.triples.condition[: A.k], 1), 1 / A.rounding.eps)
 
 
 def _has_perron_pair(A: Levelled, modes: Modes) -> Array:
     """Whether the first eigenvalue is real with vectors of one sign, despite any negative rates."""
     triples = modes.triples
-    vectors = jnp.stack([in_floats(x, triples.z)[:, 0] for x in (triples.right, triples.left)])
+    vectors = xp.stack([in_floats(x, triples.z)[:, 0] for x in (triples.right, triples.left)])
     noise = A.rounding.eps**0.5 * abs(vectors).max(1)
     one_sign = (vectors.min(1) >= -noise) | (vectors.max(1) <= noise)
     return A.is_chain | one_sign.all() & (triples.z[0].imag == 0)
@@ -143,21 +142,21 @@ def _has_perron_pair(A: Levelled, modes: Modes) -> Array:
 def _status(A: Levelled, modes: Modes, accurate: Array) -> Array:
     """An array may have any signs, but a `Generator` with no Perron pair is a mistake."""
     if A.given is None:
-        accurate &= _has_perron_pair(A, modes)
-    cause = jnp.where(modes.stalled, Status.UNRESOLVED, Status.ILL_CONDITIONED)
-    status = jnp.where(accurate, Status.OK, jnp.where(A.signed, Status.NEGATIVE_RATE, cause))
-    return jnp.where(modes.status > 0, modes.status, status).astype(jnp.int32)
+        accurate = accurate & _has_perron_pair(A, modes)
+    cause = xp.where(modes.stalled, Status.UNRESOLVED, Status.ILL_CONDITIONED)
+    status = xp.where(accurate, Status.OK, xp.where(A.signed, Status.NEGATIVE_RATE, cause))
+    return xp.where(modes.status > 0, modes.status, status).astype(xp.int32)
 
 
 def _as_found(A: Levelled, modes: Modes) -> Moved:
     """A pair that only rounding has made complex is one real eigenvalue, twice."""
     triples = modes.triples
-    z = jnp.where(abs(triples.z.imag) <= triples.errors, triples.z.real, triples.z)
+    z = xp.where(abs(triples.z.imag) <= triples.errors, triples.z.real, triples.z)
     right, left = (to_complex(in_floats(x, z), z)[:, : A.k] for x in (triples.right, triples.left))
     # A simple root's vectors have one sign, but for rounding.
     simple = (z.real[0] - z.real[1:2] > 16 * triples.errors[:2].sum()).all()
-    positive = (jnp.arange(A.k) == 0) & simple & ~A.signed & (z.real[0] >= z.real.max())
-    right, left = (jnp.where(positive, abs(x), x) for x in (right, left))
+    positive = (xp.arange(A.k) == 0) & simple & ~A.signed & (z.real[0] >= z.real.max())
+    right, left = (xp.where(positive, abs(x), x) for x in (right, left))
     return Moved(z[: A.k], right, left)
 
 
@@ -168,11 +167,12 @@ def _question(report: Callable[..., Any]) -> Question:
         )
 
     def models(A: Levelled, known: Known, result: Any) -> Any:
-        moved = report(prepared(lax.stop_gradient(A)), known.modes, differentiable(A, known))
+        moved = report(prepared(stop_gradient(A)), known.modes, differentiable(A, known))
         fields = ((name, x) for name in moved._moving if (x := getattr(moved, name)) is not None)
-        return replace(moved, **{name: only_if(jnp.isfinite(x), x, A) for name, x in fields})
+        return replace(moved, **{name: only_if(xp.isfinite(x), x, A) for name, x in fields})
 
-    return Question(route.ROUTE, result, Known.of, models, route.start, route.chunk_size)
+    steps = route.ROUTE, result, Known.of, models, route.start, route.chunk_size
+    return Question(*steps, one_at_a_time=True)
 
 
 SPECTRUM, TIMESCALES, GAP = map(_question, (_spectrum, _timescales, _gap))

@@ -6,7 +6,6 @@ To first order, an error is |y|'|r| / |y'x| for the vectors x and y and the resi
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Wide
@@ -15,7 +14,7 @@ from .._arithmetic.block_krylov import Ritz, block_krylov
 from .._arithmetic.eig import eig
 from .._arithmetic.products import inner, matmul
 from .._arithmetic.real_form import moduli, overlaps, partners, times, to_complex, to_real
-from .._plumbing import control
+from .._plumbing import control, xp
 from .levelled import Levelled
 from .modes import Triples, picked
 from .operators import Deflation, Inverse, Product
@@ -51,12 +50,12 @@ def of_whole(
         P = deflation.dense()
         M = matmul(P, matmul(M, P))
         terms = matmul(abs(P), matmul(terms, abs(P)))
-    unit = jnp.maximum(terms.max(), A.rounding.tiny)
+    unit = xp.maximum(terms.max(), A.rounding.tiny)
     M, terms = M / unit, terms / unit
     skew = abs(M - M.T).max()
     symmetric = skew <= (0 if deflation is None else 64 * eps)
     # This sets the masked states apart from every true eigenvalue.
-    values, X, Y = eig(M - jnp.diag(where(~T.states, 2 * terms.sum(1).max() + 1)), symmetric)
+    values, X, Y = eig(M - xp.diag(where(~T.states, 2 * terms.sum(1).max() + 1)), symmetric)
 
     x, y = moduli(X, values), moduli(Y, values)
     right = moduli(matmul(M, X) - times(X, values), values)
@@ -65,17 +64,17 @@ def of_whole(
     overlap = overlaps(Y, X, values)
     errors = _or_infinite((y * (right + rounding) + x * left).sum(0) / overlap)
     # The first order overstates how far the members of a cluster lie from their neighbours.
-    distances = jnp.where(jnp.eye(A.n, dtype=bool), jnp.inf, abs(values - values[:, None]))
-    reach = jnp.minimum(errors, 2 * distances.min(0))
+    distances = xp.where(xp.eye(A.n, dtype=bool), xp.inf, abs(values - values[:, None]))
+    reach = xp.minimum(errors, 2 * distances.min(0))
     if deflation is not None:
-        reach = jnp.maximum(reach, eps)
+        reach = xp.maximum(reach, eps)
 
     z, far = T.to_z(unit * values, unit * reach)
     slope = unit * T.slope(z)
-    errors = jnp.where(far > 0, jnp.inf, slope * errors)
-    reach = jnp.where(far > 0, far, slope * reach)
+    errors = xp.where(far > 0, xp.inf, slope * errors)
+    reach = xp.where(far > 0, far, slope * reach)
     usable = where(T.states[:, None], x).sum(0) > where(~T.states[:, None], x).sum(0)
-    errors = jnp.where(usable, errors, jnp.inf)
+    errors = xp.where(usable, errors, xp.inf)
     skewed = (usable & ~(overlap > eps**0.25)).any()
     first = sort(z, reach, usable)[: A.slots]
     z, errors, reach, condition = picked((z, errors, reach, (x * y).sum(0) / overlap), first)
@@ -86,7 +85,7 @@ def of_whole(
     triples = Triples(z, errors, reach, condition, *vectors)
     settled = symmetric | True
     masked = ~usable[first]
-    return Candidates(triples, reach, unit, symmetric, settled, jnp.int32(1), skewed, masked)
+    return Candidates(triples, reach, unit, symmetric, settled, xp.int32(1), skewed, masked)
 
 
 class Goal(NamedTuple):
@@ -137,7 +136,7 @@ def of_krylov_space(
     p, rounding = A.slots, A.rounding
 
     def rank(values: Array) -> Array:
-        noise = rounding.eps * jnp.maximum(abs(values).max(), goal.norm)
+        noise = rounding.eps * xp.maximum(abs(values).max(), goal.norm)
         return goal.keys(T.to_z(values, noise)[0])
 
     def going(ritz: Ritz) -> Array:
@@ -161,7 +160,7 @@ def of_krylov_space(
 
     start = deflation(where(T.states[:, None], scattered(A.n, p, A.stored) - 0.5))
     blank = Ritz.none(start), start
-    end = control.while_going(space, _Spaces(jnp.int32(0), blank, blank, jnp.array(True)))
+    end = control.while_going(space, _Spaces(xp.int32(0), blank, blank, xp.array(True)))
     ritz, X = end.right
     other, Y = end.latest
 
@@ -178,8 +177,8 @@ def of_krylov_space(
     condition = (x * y).sum(0) / overlap
     noise = rounding.noise * verdict.norm * T.slope(z)
     errors = _or_infinite(errors * verdict.shrink[:p] + noise * condition)
-    errors = jnp.where(ritz.found[:p] & (reach == 0), errors, jnp.inf)
-    reach = jnp.where(ritz.found[:p], reach, -jnp.inf)
+    errors = xp.where(ritz.found[:p] & (reach == 0), errors, xp.inf)
+    reach = xp.where(ritz.found[:p], reach, -xp.inf)
     triples = Triples(z, errors, reach, condition, *_vectors(T, z, X, Y, r, s))
     spread = verdict.spread[:p] + noise
     return Candidates(triples, spread, verdict.norm, ritz.symmetric, verdict.settled, ritz.restarts)
@@ -187,42 +186,42 @@ def of_krylov_space(
 
 def _judged(A: Levelled, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: bool) -> _Verdict:
     eps, values, residuals = A.rounding.eps, ritz.values, ritz.residuals
-    norm = jnp.maximum(where(ritz.found, abs(values)).max(), goal.norm)
+    norm = xp.maximum(where(ritz.found, abs(values)).max(), goal.norm)
     z, _ = T.to_z(values, eps * norm)
     slope = T.slope(z)
-    places = jnp.arange(len(z))
+    places = xp.arange(len(z))
     spread = residuals * slope
     counts = ritz.found & ~goal.ignores(z, spread)
-    keys = jnp.where(counts, goal.keys(z), jnp.inf)
-    last = jnp.sort(jnp.concatenate([keys, goal.locked]))[A.k - 1]
+    keys = xp.where(counts, goal.keys(z), xp.inf)
+    last = xp.sort(xp.concatenate([keys, goal.locked]))[A.k - 1]
     wanted = counts & (keys <= last)
 
     # What is too slow or too fast for this pole waits for another, unless it is exactly 0.
     sharp = T.is_sharp(z, norm)
     slow = abs(z) < getattr(T, "pole", 0)
     sharp |= slow & ((counts & slow & ~sharp).sum() <= goal.zeros)
-    allowed = jnp.maximum(eps**0.85 * jnp.minimum(T.sizes(z), abs(z)) / slope, 8 * eps * norm)
-    shrink = jnp.fmin(4 * residuals / abs(values - values[A.slots]), 1)
+    allowed = xp.maximum(eps**0.85 * xp.minimum(T.sizes(z), abs(z)) / slope, 8 * eps * norm)
+    shrink = xp.fmin(4 * residuals / abs(values - values[A.slots]), 1)
     second_order = ritz.symmetric & (sharp | ~wanted).all() & (getattr(T, "pole", 1) > 0)
-    shrink = jnp.where(second_order & (not vectors), shrink, 1)
+    shrink = xp.where(second_order & (not vectors), shrink, 1)
     converged = (residuals <= allowed) | (shrink < 1) & (shrink * residuals <= 64 * allowed)
     examined = counts & sharp & (goal.wary | (places < A.slots))
     open_ = examined & ~converged & ~(spread < keys - last)
 
     first = open_.argmax()
-    digits = jnp.maximum(-jnp.log10(spread / T.sizes(z))[first], 0)
-    pace = jnp.where(goal.could_move(z[first]), 1.5, goal.pace)
+    digits = xp.maximum(-xp.log10(spread / T.sizes(z))[first], 0)
+    pace = xp.where(goal.could_move(z[first]), 1.5, goal.pace)
     crawls = (ritz.restarts >= 3) & ~(digits + 1.5 >= pace * ritz.restarts)
     return _Verdict(wanted, converged & sharp, ~open_.any(), crawls, spread, shrink, norm)
 
 
 def _matched(Y: Array, left_values: Array, X: Array, values: Array) -> Array:
     """For each right vector, the left one of its eigenvalue. Of several, the nearest mixture."""
-    eye = jnp.eye(len(values), dtype=X.dtype)
+    eye = xp.eye(len(values), dtype=X.dtype)
     rows, columns = to_complex(eye, left_values), to_complex(eye, values)
     weights = matmul(rows.T, matmul(inner(Y, X) + 0j, columns)).conj()
     apart = abs(left_values[:, None] - values)
-    near = apart <= 2 * apart.min(0) + jnp.finfo(X.dtype).eps ** 0.7 * abs(values)
+    near = apart <= 2 * apart.min(0) + xp.finfo(X.dtype).eps ** 0.7 * abs(values)
     mixture = matmul(rows, where(near, weights))
     return matmul(Y, to_real(mixture / abs(mixture).max(0)))
 
@@ -236,15 +235,15 @@ def _vectors(
         weights = where(T.states, h.in_unit(where(T.states, h.e).max()))[:, None]
         worst = (weights * abs(residuals)).max(0)
         size = (weights * abs(vectors)).max(0)
-        worst, size = (jnp.maximum(x, partners(x, z)) for x in (worst, size))
+        worst, size = (xp.maximum(x, partners(x, z)) for x in (worst, size))
         return _or_infinite(where((worst != 0) | (size == 0), worst / size / T.sizes(z)))
 
     h = T.h
     inverse = 1 / T.h
     right, left = (Wide.of(where(T.states[:, None], Z)) for Z in (X, Y))
-    doubts = jnp.stack([doubt(h, X, r), doubt(inverse, Y, s)])
+    doubts = xp.stack([doubt(h, X, r), doubt(inverse, Y, s)])
     return right * h[:, None], left * inverse[:, None], doubts
 
 
 def _or_infinite(errors: Array) -> Array:
-    return jnp.where(errors >= 0, errors, jnp.inf)
+    return xp.where(errors >= 0, errors, xp.inf)

@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Wide
@@ -14,6 +12,7 @@ from .._arithmetic.arrays import full_like, where
 from .._core import PENDING, Options, Status
 from .._methods import pipeline
 from .._methods.method import Stage, factorises
+from .._plumbing import control, xp
 from .._problem.paths import closed_classes
 from .coverage import takes_whole
 from .levelled import Levelled
@@ -31,14 +30,14 @@ PACE, LAST_PACE = 0.2, 0.015
 
 def start(A: Levelled, options: Options) -> Modes:
     status = pipeline.first_status(A)
-    status = jnp.where(status == Status.NO_PERRON, PENDING, status)
-    status = jnp.where(A.size < A.k, Status.EMPTY_MASK.value, status)
+    status = xp.where(status == Status.NO_PERRON, PENDING, status)
+    status = xp.where(A.size < A.k, Status.EMPTY_MASK.value, status)
     no = A.finite & False
-    zero = jnp.zeros_like(A.stored[0])
+    zero = xp.zeros_like(A.stored[0])
     triples = Triples.unknown(A)
     scale = full_like(Wide.of(A.stored), 1)
     flags = dict.fromkeys(["inverted", "clipped", "cut", "stalled", "skewed"], no)
-    return Modes(status, triples, zero, zero + jnp.inf, scale, steps=0 * status, **flags)
+    return Modes(status, triples, zero, zero + xp.inf, scale, steps=0 * status, **flags)
 
 
 def chunk_size(A: Levelled) -> int:
@@ -53,7 +52,7 @@ def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
     order = Order.of(A, origin)
 
     def sort(z: Array, reach: Array, usable: Array) -> Array:
-        return order.sort(z, jnp.where(usable, order.keys(z) - reach, jnp.inf))
+        return order.sort(z, xp.where(usable, order.keys(z) - reach, xp.inf))
 
     scale = where(modes.cut, full_like(modes.scale, 1), modes.scale)
     found = of_whole(A, Product.of(A, diagonal, scale), None, sort)
@@ -63,7 +62,7 @@ def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
     suspects = abs(triples.z - root) <= triples.errors
     exact = suspects & (suspects.sum() == 1) & A.is_never_killed
     triples = triples.with_zeros(exact)
-    triples = replace(triples, z=jnp.where(exact, root, triples.z))
+    triples = replace(triples, z=xp.where(exact, root, triples.z))
     new = replace(modes, triples=triples, origin=origin, scale=scale)
     no = modes.cut & False
     new = replace(new, inverted=no, cut=no, skewed=no | found.skewed & options.left)
@@ -77,10 +76,10 @@ def _by_products(A: Levelled, modes: Modes, options: Options) -> Modes:
     no = modes.cut & False
     goal = Goal(
         keys=lambda z: order.of_chain(z, 0, A.n),
-        locked=jnp.zeros(0, unit.dtype),
-        zeros=jnp.int32(0),
-        norm=2 * jnp.ones_like(unit),
-        ignores=lambda z, error: jnp.zeros(z.shape, bool),
+        locked=xp.zeros(0, unit.dtype),
+        zeros=xp.int32(0),
+        norm=2 * xp.ones_like(unit),
+        ignores=lambda z, error: xp.zeros(z.shape, bool),
         wary=no,
         could_move=lambda z: no,
         pace=PACE if A.rates.factorises else LAST_PACE,
@@ -90,10 +89,10 @@ def _by_products(A: Levelled, modes: Modes, options: Options) -> Modes:
     triples = found.triples
 
     suspects = (abs(triples.z) <= 4 * triples.errors) & (triples.errors < A.rounding.widest)
-    zeros = A.is_never_killed.astype(jnp.int32)
+    zeros = A.is_never_killed.astype(xp.int32)
     likely = where(suspects, abs(in_floats(triples.left, triples.z))).sum(1)
-    guesses = where(suspects.sum() > zeros, jnp.int32(4 * A.slots))
-    zeros = jnp.maximum(zeros, closed_classes(A, None, likely, guesses))
+    guesses = where(suspects.sum() > zeros, xp.int32(4 * A.slots))
+    zeros = xp.maximum(zeros, closed_classes(A, None, likely, guesses))
     triples = triples.with_zeros(suspects & (suspects.sum() <= zeros))
 
     triples = picked(triples, order.sort(triples.z, order.keys(triples.z) - triples.reach))
@@ -108,13 +107,13 @@ def _in_floats(A: Levelled, modes: Modes, options: Options) -> Modes:
 def _in_wide(A: Levelled, modes: Modes, options: Options) -> Modes:
     """With a scale beyond the float range. The eigenvalues are those of the classes, each of which
     has a scale of its own."""
-    labels = A.rates.classes() if A.rates.finds_classes else jnp.zeros(A.n, jnp.int32)
+    labels = A.rates.classes() if A.rates.finds_classes else xp.zeros(A.n, xp.int32)
     between = A.rates.map(lambda i, j, r: where(i != j, r), labels, labels)
     cut = (between.edges().row_sums() > 0).any()
     parts = A.within(labels)
-    new = _by_inverses(parts, wide_balancing(parts, labels == jnp.arange(A.n)), modes, options)
+    new = _by_inverses(parts, wide_balancing(parts, labels == xp.arange(A.n)), modes, options)
     cut &= new.loss < modes.loss
-    triples = replace(new.triples, doubts=jnp.where(cut, jnp.inf, new.triples.doubts))
+    triples = replace(new.triples, doubts=xp.where(cut, xp.inf, new.triples.doubts))
     return replace(new, triples=triples, cut=cut)
 
 
@@ -127,16 +126,16 @@ def _by_inverses(A: Levelled, scale: Wide | None, modes: Modes, options: Options
     thorough = end.complete & (end.tolerance < A.rounding.eps**0.5)
     found = _better(A, modes, new, A.rounding.eps**0.6).answer(thorough)
     # A better scale may still serve the last resort.
-    return found.update(modes.pending & ~(found.loss < jnp.inf), scale=h)
+    return found.update(modes.pending & ~(found.loss < xp.inf), scale=h)
 
 
 def _of_chain(A: Levelled, modes: Modes, triples: Triples, complete: Array) -> Modes:
     """With the errors that levelling, round-off below zero and underflow add."""
     negative = 0 if A.negative is None else A.negative * A.rounding.terms
-    underflow = A.rounding.tiny * A.n * jnp.maximum(A.max(abs(A.diagonal)), 1)
+    underflow = A.rounding.tiny * A.n * xp.maximum(A.max(abs(A.diagonal)), 1)
     more = A.level.error(abs(triples.z)) + negative + underflow
     errors = triples.errors + where(triples.errors > 0, triples.condition * more)
-    triples = replace(triples, errors=jnp.where(complete, errors, jnp.inf))
+    triples = replace(triples, errors=xp.where(complete, errors, xp.inf))
     stalled = ~complete & (A.n > LAST_RESORT)
     return replace(modes, triples=triples, origin=A.level.top, stalled=stalled)
 
@@ -181,7 +180,7 @@ def _was_clipped(A: Levelled, modes: Modes) -> Array:
 
 def _has_rough_vectors(A: Levelled, modes: Modes) -> Array:
     rough = is_rough(A, modes.triples.doubts).any((0, 1))
-    return rough & A.is_chain & (modes.loss < jnp.inf)
+    return rough & A.is_chain & (modes.loss < xp.inf)
 
 
 def _lost(A: Levelled, modes: Modes) -> Array:
@@ -189,19 +188,19 @@ def _lost(A: Levelled, modes: Modes) -> Array:
 
 
 def _has_lost_vectors(A: Levelled, modes: Modes) -> Array:
-    return _lost(A, modes).any((0, 1)) & A.is_chain & (modes.loss < jnp.inf)
+    return _lost(A, modes).any((0, 1)) & A.is_chain & (modes.loss < xp.inf)
 
 
 def _each(stage: Callable[..., Modes], A: Levelled, modes: Modes, options: Options) -> Modes:
     """Vectors that are not wanted need no polish."""
     modes = for_each_member(partial(stage, options=options), A, modes)
-    doubts = modes.triples.doubts if options.left else jnp.zeros_like(modes.triples.doubts)
+    doubts = modes.triples.doubts if options.left else xp.zeros_like(modes.triples.doubts)
     return replace(modes, triples=replace(modes.triples, doubts=doubts))
 
 
 def for_each_member(f: Callable[..., Any], A: Levelled, *others: Any) -> Any:
     """A chunk has its batch axis last."""
-    return jax.vmap(f, -1, -1)(A, *others) if A.stored.ndim > 1 else f(A, *others)
+    return control.along(f, -1, A, *others) if A.stored.ndim > 1 else f(A, *others)
 
 
 def _multiplies(A: Levelled) -> bool:
@@ -221,13 +220,17 @@ def _last_resort(A: Levelled) -> bool:
     return A.n <= LAST_RESORT and not takes_whole(A)
 
 
+def _stage(run: Callable[..., Modes], *given: Any, **flags: Any) -> Stage:
+    return Stage(partial(_each, run), *given, **flags)._replace(in_numpy=True)
+
+
 ROUTE = (
-    Stage(partial(_each, _directly), takes_whole, always=True),
-    Stage(partial(_each, _by_products), _multiplies, _is_open_chain),
-    Stage(partial(_each, _in_floats), factorises, _is_open_chain),
-    Stage(partial(_each, _in_wide), factorises, _was_clipped),
-    Stage(partial(_each, _directly), _last_resort),
-    Stage(partial(_each, _corrected), _can_be_corrected, _is_skewed),
-    Stage(partial(_each, _polished), factorises, _has_rough_vectors),
-    Stage(partial(_each, _unbalanced), _inverts_in_part, _has_lost_vectors),
+    _stage(_directly, takes_whole, always=True),
+    _stage(_by_products, _multiplies, _is_open_chain),
+    _stage(_in_floats, factorises, _is_open_chain),
+    _stage(_in_wide, factorises, _was_clipped),
+    _stage(_directly, _last_resort),
+    _stage(_corrected, _can_be_corrected, _is_skewed),
+    _stage(_polished, factorises, _has_rough_vectors),
+    _stage(_unbalanced, _inverts_in_part, _has_lost_vectors),
 )

@@ -12,12 +12,11 @@ all the places where an eigenvalue could lie ahead of the last.
 from dataclasses import replace
 from functools import partial
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import concatenate, where
-from .._plumbing import control
+from .._plumbing import control, xp
 from .._problem.paths import closed_classes
 from .coverage import Search, is_covered, keys_of, locked_keys, takes_whole
 from .levelled import Levelled
@@ -47,13 +46,13 @@ def searched(
         return moved(A, T, new, order, merged, sure, patient=scale is not None)
 
     no = wanted & False
-    zero = jnp.zeros_like(unit)
+    zero = xp.zeros_like(unit)
     start = Search(
         known=Triples.unknown(A),
-        locked=jnp.zeros(A.slots, bool),
+        locked=xp.zeros(A.slots, bool),
         pole=zero + 1 / (8 * A.n),
         tolerance=zero + A.rounding.eps ** (0.73 if takes_whole(A) else 0.63),
-        zeros=A.is_never_killed.astype(jnp.int32),
+        zeros=A.is_never_killed.astype(xp.int32),
         counted=no,
         weights=A.ones,
         weighed=zero + (scale is None),
@@ -62,7 +61,7 @@ def searched(
         looking=no,
         seen_far_side=no,
         covered=zero,
-        restarts=jnp.int32(0),
+        restarts=xp.int32(0),
         complete=no,
         going=wanted,
     )
@@ -78,7 +77,7 @@ def _inverse(A: Levelled, scale: Wide | None, old: Search) -> tuple[Inverse, Sea
         again, lambda: balancing(A, factors), lambda: (old.weights, old.clipped)
     )
     h = Wide.of(weights) if scale is None else Wide.of(weights) * scale
-    weighed = jnp.where(again, old.pole, old.weighed)
+    weighed = xp.where(again, old.pole, old.weighed)
     new = old._replace(weights=weights, weighed=weighed, clipped=clipped | old.clipped)
     return Inverse(A, factors, old.pole, weights, h), new
 
@@ -87,8 +86,8 @@ def _candidates(
     A: Levelled, T: Inverse, deflation: Deflation, order: Order, old: Search, vectors: bool
 ) -> Candidates:
     def sort(z: Array, reach: Array, usable: Array) -> Array:
-        usable &= ~is_covered(A, order, old, z, reach)
-        return order.sort(z, jnp.where(usable, order.of_chain(z, reach, A.n), jnp.inf))
+        usable = usable & ~is_covered(A, order, old, z, reach)
+        return order.sort(z, xp.where(usable, order.of_chain(z, reach, A.n), xp.inf))
 
     if takes_whole(A):
         return of_whole(A, T, deflation, sort)
@@ -106,7 +105,7 @@ def _candidates(
 
 
 def _open_zeros(old: Search) -> Array:
-    return old.zeros - (old.locked & (old.known.errors == 0)).sum(dtype=jnp.int32)
+    return old.zeros - (old.locked & (old.known.errors == 0)).sum(dtype=xp.int32)
 
 
 def _is_slow(T: Inverse, new: Candidates) -> Array:
@@ -121,9 +120,9 @@ def _counted(given: Levelled, T: Inverse, new: Candidates, old: Search) -> Searc
 
     def count() -> Array:
         likely = T.factors.solve_transposed(given.only(given.ones))
-        return closed_classes(given, T.factors, likely, where(needed, jnp.int32(4 * given.slots)))
+        return closed_classes(given, T.factors, likely, where(needed, xp.int32(4 * given.slots)))
 
-    zeros = jnp.maximum(old.zeros, control.cond(needed, count, lambda: old.zeros))
+    zeros = xp.maximum(old.zeros, control.cond(needed, count, lambda: old.zeros))
     return old._replace(zeros=zeros, counted=old.counted | needed)
 
 
@@ -142,18 +141,18 @@ def _merged(
     locked = exact | accurate | slow & (T.pole <= least_pole(A))
 
     dropped = is_covered(A, order, old, found.z, new.spread) | _is_cut_pair(found.z) | new.masked
-    keys = jnp.where(dropped, jnp.inf, keys_of(A, order, old, found.z, found.reach))
+    keys = xp.where(dropped, xp.inf, keys_of(A, order, old, found.z, found.reach))
     earlier = locked_keys(A, order, old)
     doubtful = old.looking & ~locked
-    ahead = (doubtful & (keys < jnp.sort(earlier)[A.k - 1])).any()
-    keys = jnp.concatenate([earlier, jnp.where(doubtful, jnp.inf, where(~exact, keys))])
+    ahead = (doubtful & (keys < xp.sort(earlier)[A.k - 1])).any()
+    keys = xp.concatenate([earlier, xp.where(doubtful, xp.inf, where(~exact, keys))])
     found = replace(found, reach=new.spread).with_zeros(exact)
     known, locked = concatenate([(old.known, old.locked), (found, locked & ~dropped)], -1)
     known, locked = picked((known, locked), order.sort(known.z, keys)[: A.slots])
-    locked &= ~_is_cut_pair(known.z)
+    locked = locked & ~_is_cut_pair(known.z)
     merged = old._replace(known=known, locked=locked, restarts=old.restarts + new.restarts)
     return merged, locked[: A.k].all() & new.settled & ~ahead
 
 
 def _is_cut_pair(z: Array) -> Array:
-    return (jnp.arange(len(z)) == len(z) - 1) & (z.imag > 0)
+    return (xp.arange(len(z)) == len(z) - 1) & (z.imag > 0)

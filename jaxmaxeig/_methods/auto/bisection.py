@@ -53,8 +53,11 @@ def _search(problem: Problem, options: Options, solution: Solution) -> Solution:
     status = jnp.where(end.done & ~answered & nearer, PENDING, status)
     found: Any = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper)
     v = where(answered, end.iterates.from_dominant, end.iterates.positive)
-    # A plain matrix has rounded only the flow of each row.
-    found.update(blur=problem.sharper(0 * size, end.interval.scale.rounded()), doubt=jnp.inf)
+    # A plain matrix has rounded the flow of each row. Beside that, the rounding of the root tells
+    # only in a state that is left very slowly.
+    scale = end.interval.scale.rounded()
+    slow = problem.min(value - problem.stored) < rounding.eps**0.25 * scale
+    found.update(blur=problem.sharper(where(slow, scale), scale), doubt=jnp.inf)
     if solution.downstream is not None:
         found["downstream"] = resolvent.downstream(end.interval.solved, end.iterates)
     return solution.update(solution.pending, status=status, vector=v, **found)

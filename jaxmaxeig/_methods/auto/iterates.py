@@ -1,6 +1,5 @@
-"""What power iteration and squaring share: their iterates, and what the ratios say."""
+"""The iterates of power iteration, and what their ratios say."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -23,9 +22,8 @@ class Iterate:
     sound: Array
 
     @classmethod
-    def of(cls, problem: Problem, v: Array, product: Linear, known: Any = False) -> Self:
-        """On the states where the eigenvector is `known`, it is 1."""
-        v = problem.only(jnp.where(known | problem.alone, 1, v / problem.size_of(v)))
+    def of(cls, problem: Problem, v: Array, product: Linear) -> Self:
+        v = problem.only(jnp.where(problem.alone, 1, v / problem.size_of(v)))
         return cls(v, product(v), problem.min(v) > problem.rounding.safe_min)
 
 
@@ -38,17 +36,9 @@ class Ratios:
     converged: Array
 
     @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        ratios: Array,
-        bounds: Callable[[Array, Array], Bounds],
-        shift: Any = 0,
-    ) -> Self:
-        """The ratios are those of A but for a constant, and `bounds` takes them there. They were
-        rounded when they were greater by `shift`."""
+    def of(cls, problem: Problem, ratios: Array) -> Self:
         top = problem.max(ratios)
-        tolerance = 4 * problem.rounding.noise * abs(top + shift)
+        tolerance = 4 * problem.rounding.noise * abs(top)
         basic = None
         if problem.classes is None:
             floor = problem.min(ratios)
@@ -56,13 +46,13 @@ class Ratios:
         else:
             # One state speaks for each class. That stands if the others agree, or are all beaten.
             own = problem.classes.at_label(ratios)
-            basic = problem.contending(own, own, bounds(top, top))
+            basic = problem.contending(own, own, Bounds.of(top, top))
             assert basic is not None
             floor = problem.among(basic).min(ratios)
             beaten = problem.alone | (ratios < floor - tolerance)
             converged = problem.all(jnp.where(basic, abs(ratios - own) <= tolerance, beaten))
         slack = problem.slack((top + floor) / 2 - ratios, basic)
-        return cls(bounds(floor, top), slack, converged & (abs(top) < jnp.inf))
+        return cls(Bounds.of(floor, top), slack, converged & (abs(top) < jnp.inf))
 
     def report(self, shift: Array) -> History:
         return History(self.bounds.upper, shift, self.bounds.lower, self.bounds.upper)
@@ -84,7 +74,7 @@ class Left:
         if u is None:
             return None
         found = Iterate.of(problem, u, product)
-        return cls(found, Ratios.of(problem, found.image / found.v, Bounds.of).converged)
+        return cls(found, Ratios.of(problem, found.image / found.v).converged)
 
 
 def with_left(solution: Solution, members: Array, left: Left | None) -> Solution:
@@ -92,10 +82,3 @@ def with_left(solution: Solution, members: Array, left: Left | None) -> Solution
         return solution
     known = members & solution.ok & left.u.sound & left.converged
     return solution.update(known, left=Wide.of(left.u.v))
-
-
-def cancels(problem: Problem) -> Any:
-    """Whether the powers of A itself may cancel: a plain bool, if that is known beforehand."""
-    if problem.nonnegative or not problem.exact_products:
-        return not problem.exact_products
-    return ~(problem.min(problem.diagonal) >= 0)

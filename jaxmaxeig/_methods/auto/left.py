@@ -23,7 +23,7 @@ def _filling(find: Callable[[Problem, Solution, Options], tuple[Wide, Array]]) -
         left, found = find(problem, solution, options)
         return solution.update(lacks_left(problem, solution) & found, left=problem.only(left))
 
-    return Stage(run, eliminates, lacks_left)
+    return Stage(run, eliminates, lacks_left, in_line=find is _in_wide)
 
 
 def _in_floats(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:

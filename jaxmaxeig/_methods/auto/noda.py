@@ -77,7 +77,7 @@ def _iterated(start: Start, problem: Problem, solution: Solution, options: Optio
         done=converged,
     )
     step = partial(_step, problem, options, start, solution.pending)
-    end, solution = iterate(step, first, solution, options, room=options.room)
+    end, solution = iterate(step, first, solution, options)
     checked = certify(problem, solution, options, _candidate(problem, start, end))
     if end.left is None:
         return checked

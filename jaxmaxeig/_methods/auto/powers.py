@@ -10,10 +10,10 @@ from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
 from ..._core import History, Options, Solution, iterate
 from ..._plumbing import control, pytree
-from ..._problem import Bounds, Problem, transposed
+from ..._problem import Problem, transposed
 from ..certificate import Candidate, certify
 from ..condition import likeliest
-from .iterates import Iterate, Left, Ratios, cancels, with_left
+from .iterates import Iterate, Left, Ratios, with_left
 
 
 @pytree
@@ -32,13 +32,13 @@ class _State:
 def power_steps(problem: Problem, solution: Solution, options: Options) -> Solution:
     """Multiply by A, for as long as that beats a factorisation."""
     pending = solution.pending
-    usable = jnp.logical_not(cancels(problem))
+    usable = jnp.logical_not(problem.cancels)
     budget = min(problem.n // 2, 200)
     left_product = functools.partial(transposed, problem.product)
 
     def state(v: Array, u: Array | None, count: Array, before: Array) -> _State:
         right, left = Iterate.of(problem, v, problem.product), Left.of(problem, u, left_product)
-        ratios = Ratios.of(problem, right.image / right.v, Bounds.of)
+        ratios = Ratios.of(problem, right.image / right.v)
         width, upper = ratios.bounds.width, ratios.bounds.upper
         in_time = width * (width / before) ** (budget - count) < problem.rounding.noise * upper
         slow = (count >= 3) & ~in_time & ~ratios.converged | (count >= budget)

@@ -17,7 +17,6 @@ from jax import Array
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
 from ..._core import PENDING, Options, Solution, twice
-from ..._plumbing import if_any
 from ..._problem import Problem
 from ..method import Route, Stage, follow
 from .signed import is_signed
@@ -37,20 +36,14 @@ def despite_round_off(*route: Stage, compare: Compare | None = None) -> Stage:
         taken = (stage.takes(problem, solution) for stage in route if stage.fits(problem))
         return functools.reduce(operator.or_, taken, _suspects(problem, solution))
 
-    return Stage(
-        functools.partial(_both_ways, route, compare or _as_eigenpairs), fits, takes, costly=True
-    )
+    run = functools.partial(_both_ways, route, compare or _as_eigenpairs)
+    return Stage(run, fits, takes, costly=True, in_line=route[0].in_line)
 
 
 def _suspects(problem: Problem, solution: Solution) -> Any:
     if problem.nonnegative or not problem.rates.explicit:
         return False
-
-    def small(signed: Array) -> Array:
-        return signed & problem.has_only_round_off()
-
-    signed = is_signed(problem, solution)
-    return if_any(signed, small, signed)
+    return is_signed(problem, solution) & problem.has_only_round_off()
 
 
 def _both_ways(

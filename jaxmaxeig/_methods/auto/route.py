@@ -13,17 +13,21 @@ from .bisection import bisection
 from .classes import by_classes, has_dead_end, is_pending_whole, is_reducible, unless
 from .drift import rescaled
 from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE
-from .limits import by_infinitesimal, by_levels, from_one_class
+from .limits import by_infinitesimal, from_one_class
 from .noda import noda
 from .powers import power_steps
 from .products import BY_PRODUCTS, by_products_if_good
 from .round_off import despite_round_off
 from .signed import is_signed, signed
-from .squaring import squaring
+from .small import in_floats
 
 
 def _small(A: Problem) -> bool:
-    return eliminates(A) and A.rates.full and A.n <= 64
+    return eliminates(A) and A.is_small
+
+
+def _not_small(A: Problem) -> bool:
+    return eliminates(A) and not A.is_small
 
 
 def _large(A: Problem) -> bool:
@@ -54,36 +58,35 @@ SIGNED = Stage(
     lambda A: not A.nonnegative and (A.complex or A.n <= A.rates.dense_limit),
     is_signed,
     costly=True,
+    in_line=True,
 )
 IN_FLOATS = (
-    Stage(unless(has_dead_end, squaring), _small, always=True),
+    Stage(in_floats, _small, always=True, in_numpy=True),
     Stage(power_steps, _large, always=True),
     IF_IT_FILLS,
     Stage(unless(is_reducible, noda), _wide),
     Stage(unless(has_dead_end, noda), _narrow, always=True),
-    # Squaring has solved with the caller's own matrix already.
-    BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not _small(A)),
+    BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not A.is_small),
     Stage(
         unless(is_reducible, rescaled),
         lambda A: eliminates(A) and A.rates.large_and_sparse,
         is_pending_whole,
     ),
-    LEFT_IN_FLOATS,
+    LEFT_IN_FLOATS._replace(fits=_not_small),
 )
-DENSE_CLASSES = by_classes(IN_FLOATS, by_levels, lambda A: A.rates.full)
 BY_CLASSES = (
-    DENSE_CLASSES,
     by_classes(
         (Stage(noda, always=True), BY_A_SOLVE),
         from_one_class,
         lambda A: A.rates.sparse and not A.rates.fills,
     ),
-    by_classes(IN_FLOATS, by_infinitesimal, lambda A: not A.rates.full),
+    by_classes(IN_FLOATS, by_infinitesimal, _not_small),
 )
 RESCUE = (
     despite_round_off(*BY_PRODUCTS),
-    despite_round_off(Stage(bisection, eliminates), LEFT_IN_WIDE),
+    despite_round_off(Stage(bisection, eliminates, in_line=True), LEFT_IN_WIDE),
     SIGNED,
+    CONDITION,
 )
 
 
@@ -103,7 +106,7 @@ class Auto(Method):
     rescue: bool = True
 
     def _route(self) -> Route:
-        return *IN_FLOATS, *BY_CLASSES, *(RESCUE if self.rescue else NO_RESCUE), CONDITION
+        return *IN_FLOATS, *BY_CLASSES, *(RESCUE if self.rescue else NO_RESCUE)
 
 
 def _unanswered(problem: Problem, solution: Solution) -> Array:
@@ -115,4 +118,8 @@ def _give_up(problem: Problem, solution: Solution, options: Options) -> Solution
     return solution.update(_unanswered(problem, solution), status=status)
 
 
-NO_RESCUE = *BY_PRODUCTS, Stage(_give_up, takes=_unanswered)
+NO_RESCUE = (
+    *BY_PRODUCTS,
+    Stage(_give_up, takes=_unanswered, in_numpy=True),
+    CONDITION._replace(fits=_not_small),
+)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arithmetic import Wide
-from ..._arithmetic.arrays import diagonal_matrix, transpose
+from ..._arithmetic.arrays import diagonal_matrix, diagonal_of, transpose
 from ..._arithmetic.products import matmul, matvec
 from ..._core import PENDING, History, Options, Solution, Status, iterate
 from ..._plumbing import pytree
@@ -43,7 +43,7 @@ def _flat(matrix: Array) -> Array:
 
 
 def _trace(matrix: Array) -> Array:
-    return _flat(matrix)[:: len(matrix) + 1].sum(0)
+    return diagonal_of(matrix).sum(0)
 
 
 def limit_of_powers(

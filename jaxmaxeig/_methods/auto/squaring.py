@@ -1,172 +1,206 @@
-"""The quick stage for small dense matrices: multiply a few times each by B^2, B^4, B^8, ...
+"""The limit of B^N b for a small nonnegative matrix B, reducible or not, by repeated squaring.
 
-B is A itself if that is nonnegative, and otherwise (zI - A)^-1 for the paper's first shift z, since
-shifting A would bury a small eigenvalue under a large diagonal.
+A tiny floor keeps the iterate v positive, so its greatest ratio Bv / v bounds the root from above.
+The rows that reach that bound are the support. If no other row leads into it, v cut down to the
+support is the eigenvector. If classes tie, ties.py has the rest.
 """
 
-import functools
+import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
-from jax.lax import optimization_barrier as barrier
 
-from ..._arithmetic import Wide
-from ..._arithmetic.arrays import diagonal_matrix, where
-from ..._arithmetic.products import UNROLLED, Multiplier, apart, fold, matvec
+from ..._arithmetic.arrays import identity, take, transpose, where
+from ..._arithmetic.products import greatest, least, product, squared, total
 from ..._core import History, Options, Solution, iterate
-from ..._plumbing import control, if_any, pytree
-from ..._problem import Bounds, PivotRule, Problem
-from ..certificate import Candidate, certify
-from .iterates import Iterate, Left, Ratios, cancels, with_left
+from ..._plumbing import barrier, control, if_any, pytree, xp
+from ..._problem import Bounds
+from ..._problem.rounding import Rounding
+from .ties import Nonnegative, highest_level, links_between_ties
 
-SQUARINGS = 21
-# A product costs 1 / n of a squaring, and twice as many of them save one, with its test.
-PRODUCTS = 8
+
+class Limit(NamedTuple):
+    """The `vector`, if it was `found`, and the positive `iterate` that it came from.
+
+    The `basic` classes hold the root, which lies between `lower` and `upper`. The iterate forgets
+    its start within `mixing` products.
+    """
+
+    vector: Array
+    found: Array
+    iterate: Array
+    basic: Array
+    lower: Array
+    upper: Array
+    mixing: Array
+    steps: Array
+    history: History | None
 
 
 @pytree
-class _State:
-    """`power` multiplies a vector by about `growth`, in each class."""
+class _Powers:
+    """P is a multiple of the power N."""
 
-    power: Multiplier
-    growth: Array
-    count: Array
-    right: Iterate
-    ratios: Ratios
-    left: Left | None
-    report: History
+    P: Array
+    N: Array
+    v: Array
+    support: Array
+    lower: Array
+    upper: Array
+    converged: Array
     done: Array
+    report: History | None
 
 
-def squaring(problem: Problem, solution: Solution, options: Options) -> Solution:
-    return control.fused(lambda: _squaring(problem, solution, options), solution.pending)
+class _Attempt(NamedTuple):
+    """The powers of B without the links that are `cut`, once it has been `searched` for ties."""
+
+    powers: _Powers
+    cut: Array
+    searched: Array
+    basic: Array
+    chance: Array
+    steps: Array
+    history: History | None
+    going: Array
 
 
-def _squaring(problem: Problem, solution: Solution, options: Options) -> Solution:
-    rates = problem.rates.dense()
-    pending = solution.pending
-    sums = problem.row_sums
-    least, z = problem.class_min(sums), problem.max(sums)
-    first = Bounds.of(problem.max(least), z)
-    # A class whose rows all sum to z needs no iteration, only a matrix that does no harm.
-    constant = least == z
-    inverted = cancels(problem)
-    # A shift keeps the powers of a periodic matrix from cycling.
-    floor = first.lower
-    if inverted is not True:
-        uneven = pending & jnp.logical_not(inverted) & (4 * floor < z)
-        floor = if_any(uneven, lambda x: where(uneven, _floor(problem, rates, first), x), floor)
-    shift = jnp.where(inverted, 0, floor / 4)
+class Squaring(NamedTuple):
+    """`bounds` takes those on the root of B to the caller's, whose history starts with `first`."""
 
-    def inverse() -> Array:
-        slack = problem.only(z - sums + constant, 1)
-        return problem.rates.factor(PivotRule.of_slack(slack)).dense()
+    bounds: Callable[[Array, Array], Bounds]
+    first: History
+    rounding: Rounding
+    solution: Solution
+    options: Options
 
-    B = inverse() if inverted is True else rates + diagonal_matrix(problem.diagonal + shift)
-    if not isinstance(inverted, bool):
-        B = if_any(inverted & pending, lambda B: where(inverted, inverse(), B), B)
-    base = Multiplier.of(B)
+    @property
+    def highest(self) -> float:
+        """Beyond this power, rounding would decide the vector."""
+        return 2.0 ** math.floor(math.log2(self.rounding.vector_tolerance / self.rounding.eps / 4))
 
-    def bounds_of(floor: Array, top: Array) -> Bounds:
-        return where(inverted, first.after(-top, -floor), Bounds.of(floor, top))
+    def limits(self, M: Nonnegative, b: Array) -> list[Limit]:
+        """The right one and, if it is wanted, the left one: that of the transpose, from 1 / v.
 
-    def step(old: _State) -> _State:
-        power = old.power.squared(problem.only(1 / old.growth))
-        count = old.count + 1
+        As a loop, both are compiled once.
+        """
+        known = self.solution
+        zero, no = xp.zeros_like(M.unit), xp.zeros_like(known.pending)
+        report = self.first if self.options.history else None
+        powers = _Powers(M.B, zero + 1, b, M.alone, zero, zero, no, no, report)
+        uncut = xp.zeros_like(M.same), M.irreducible
+        start = _Attempt(powers, *uncut, M.alone, zero, known.steps, known.history, known.pending)
 
-        def twice(_: Array, sides: Any) -> Any:
-            """A single product would have to be copied back into its operand."""
-            v, u = sides
-            return power.matvec(power.matvec(v)), u if u is None else power.vecmat(power.vecmat(u))
+        def side(M: Nonnegative, start: _Attempt) -> tuple[_Attempt, Limit]:
+            end = control.while_going(partial(self._attempt, M, start.powers.v), start)
+            limit = self._limit(M, end)
+            b = where(limit.vector > 0, 1 / limit.vector)
+            powers = replace(end.powers, v=b / greatest(b))
+            return end._replace(powers=powers, steps=known.steps, going=limit.found), limit
 
-        sides = old.right.v, None if old.left is None else old.left.u.v
-        v, u = control.fori_loop(0, PRODUCTS // 2, twice, sides)
-        right = Iterate.of(problem, v, base.matvec, constant)
-        left = Left.of(problem, u, base.vecmat)
-        # The ratios of A at v or, less z, at its image.
-        above, below = where(inverted, (-right.v, right.image), (right.image, right.v))
-        quotients = jnp.where(constant, jnp.where(inverted, 0, z), above / below - shift)
-        ratios = Ratios.of(problem, quotients, bounds_of, shift)
-        right = replace(right, sound=right.sound & (ratios.bounds.width < jnp.inf))
-        done = ratios.suffice(problem, options, left is None or left.converged)
-        done |= ~right.sound | (count >= SQUARINGS)
-        growth = jnp.sqrt(jnp.sqrt(jnp.sqrt(problem.size_of(v))))
-        return _State(power, growth, count, right, ratios, left, ratios.report(z), done)
+        def either(start: _Attempt, is_left: Array) -> tuple[_Attempt, Limit]:
+            matrices = M.B, M.reach, start.powers.P, start.cut
+            B, reach, P, cut = barrier(where(is_left, transpose(matrices), matrices))
+            start = start._replace(powers=replace(start.powers, P=P), cut=cut)
+            return side(M._replace(B=B, reach=reach), start)
 
-    # Before the first step there are only the row sums. They may be all that it takes.
-    known, no = problem.all(constant), jnp.zeros_like(pending)
-    ones = problem.ones
-    growth = problem.size_of(base.matvec(ones))
-    right = Iterate(solution.vector.rounded(), ones, no)
-    ratios = Ratios(first, None if problem.classes is None else problem.only(0 * ones, 1), known)
-    left = Left(Iterate(ones, ones, no), no) if options.left else None
-    start = _State(base, growth, jnp.int32(0), right, ratios, left, ratios.report(z), known)
-    scratch = "power", "growth", "count"
-    end, solution = iterate(step, start, solution, options, *scratch, room=options.room)
+        if not self.options.left:
+            return [side(M, start)[1]]
+        _, both = control.scan(either, start, xp.array([False, True]))
+        return [take(both, 0), take(both, 1)]
 
-    right, ratios = end.right, end.ratios
-    # Otherwise small entries of the inverse have underflowed.
-    fastest = problem.max(abs(problem.diagonal))
-    in_range = jnp.logical_not(inverted) | (fastest * problem.rounding.safe_min < 1)
-    v = right.v
-    sound = right.sound & in_range
-    # B is close to rank one where the root is small, so it weighs the diagonal as the root does.
-    means = base.matvec(problem.cancellation * v) / right.image
-    means = jnp.where(inverted & sound & ~constant, means, problem.cancellation)
-    if problem.classes is not None:
-        # A class that was left unconverged has the ratios that were found only at the image.
-        after = Iterate.of(problem, right.image, lambda v: v, constant)
-        v, sound = where(inverted, (after.v, sound & after.sound), (v, sound))
-    v = jnp.where(sound, v, 1)
-    reciprocal = barrier(1 / v)
-    bounds = where(sound, ratios.bounds, first)
-    steps = _mixing_steps(problem, end, v, reciprocal)
-    # One product with B stands for the inverse of this time.
-    pace = jnp.where(inverted, jnp.where(known, 1, bounds.drop), bounds.upper + shift)
-    found = Candidate(
-        Wide.of(v),
-        apart(matvec, rates, v) * reciprocal,
-        bounds,
-        problem.least_of(problem.sharper(means, problem.cancellation), ratios.slack),
-        known | sound & ratios.suffice(problem, options),
-        direct=True,
-        slack=ratios.slack,
-        mixing=where(steps != 0, steps / pace),
-        heaviest=problem.max(means) if problem.exact_products else 0,
-    )
-    return with_left(certify(problem, solution, options, found), pending & in_range, end.left)
+    def _attempt(self, M: Nonnegative, b: Array, old: _Attempt) -> _Attempt:
+        """Square until v has converged and mixed. If it never does, cut the ties and restart."""
+        P, N, rounding = old.powers.P, old.powers.N, self.rounding
+        restarts = old.going & ((N == 1) | (self.highest <= N))
+        # The diagonal of a triangular matrix shows its ties at once.
+        searches = restarts & ~old.searched & (M.alone.all(0) | (N > 1))
+        links = partial(links_between_ties, M, P, 5 * rounding.noise * N)
+        cut = if_any(searches, lambda cut: xp.where(searches, links(), cut), old.cut)
+        B = barrier(where(~cut, M.B))
+        shift = M.shift * identity(len(b), B)
+        P = xp.where(restarts, B * (1 / M.unit) + shift + rounding.floor, P)
+        N, v = xp.where(restarts, 1, N), xp.where(restarts, b, old.powers.v)
+        powers = replace(old.powers, P=P, N=N, v=v, done=~old.going)
+
+        known = replace(self.solution, steps=old.steps, history=old.history)
+        powers, known = iterate(partial(self._step, M, B), powers, known, self.options)
+
+        basic, chance = _doeblin(M, cut, powers)
+        mixed = chance >= xp.minimum(powers.N * rounding.eps**0.25, 0.25)
+        searched = old.searched | searches
+        hopeful = xp.where(self.highest > powers.N, powers.converged, ~searched)
+        going = hopeful & ~(powers.converged & mixed) & (known.steps < self.options.max_steps)
+        going = old.going & going
+        return _Attempt(powers, cut, searched, basic, chance, known.steps, known.history, going)
+
+    def _step(self, M: Nonnegative, B: Array, old: _Powers) -> _Powers:
+        P, N = squared(old.P), 2 * old.N
+        # A product costs 1 / n of a squaring, and twice as many of them save one, with its test.
+        halvings = 3 if len(P) <= 8 else 4
+        # A single product would have to be copied back into its operand.
+        v = control.fori_loop(0, 2 ** (halvings - 1), lambda _, v: product(P, product(P, v)), old.v)
+        shrink = barrier(1 / greatest(v))
+        v = v * shrink
+        P = P * barrier(reduce(lambda x, _: xp.sqrt(x), range(halvings), shrink))
+
+        in_range = v > self.rounding.safe_min
+        ratios = barrier(where(in_range, product(B, v) / v))
+        upper = greatest(ratios)
+        tolerance = 5 * self.rounding.noise * upper
+        support = in_range & (ratios >= upper - tolerance)
+        image = product(B, where(support, v))
+        # Another row that leads into the support has yet to converge or, out of range, never will.
+        leads = (image > 0) | M.irreducible & M.states
+        others = xp.where(leads, xp.where(in_range, -xp.inf, xp.nan * v), xp.inf)
+        lower = least(xp.where(support, image / v, others))
+        converged = abs(upper - lower) <= tolerance
+        done = ~(upper - lower > tolerance) | (self.highest <= N)
+        if not self.options.watches_bounds:
+            return _Powers(P, N, v, support, lower, upper, converged, done, None)
+
+        lower = xp.where(converged, lower, least(xp.where(in_range, ratios, xp.inf)))
+        at = self.bounds(lower, upper)
+        close = M.irreducible & self.options.satisfied(at.lower, at.upper)
+        report = old.report and History(at.upper, old.report.shift, at.lower, at.upper)
+        support = support | close & in_range
+        return _Powers(P, N, v, support, lower, upper, converged | close, done | close, report)
+
+    def _limit(self, M: Nonnegative, end: _Attempt) -> Limit:
+        powers, cut = end.powers, end.cut
+
+        def checked(unchecked: tuple[Array, Array]) -> tuple[Array, Array]:
+            """The pattern, which underflow cannot deceive, must agree with the zeros of v."""
+            v, found = unchecked
+            climb = partial(highest_level, M, cut, powers.P, powers.upper, self.rounding)
+            v = if_any(end.searched & ~M.irreducible, climb, v)
+            fed = M.reach & (v > 0)[None] & (cut | (v == 0)[:, None])
+            return v, found & ~fed.any((0, 1))
+
+        whole = M.irreducible & (powers.support | ~M.states).all(0)
+        v, found = if_any(~whole, checked, (where(powers.support, powers.v), powers.converged))
+        known = powers.v, end.basic, powers.lower, powers.upper, powers.N / end.chance
+        return Limit(v, found, *known, end.steps, end.history)
 
 
-def _mixing_steps(problem: Problem, end: _State, v: Array, reciprocal: Array) -> Array:
-    """If k steps lead from every state to one with the chance p, it takes k / p (Doeblin)."""
-    steps = (1 << end.count).astype(v.dtype)
-    weighted = end.power.matrix * reciprocal[:, None]
-    if problem.classes is None:
-        least = _column_minima(jnp.where(problem.states[:, None], weighted, jnp.inf))
-        return steps * end.growth[0] / fold(jnp.add, least * v)
-    least = _column_minima(jnp.where(problem.classes.same, weighted, jnp.inf))
-    p = problem.class_max(least * v) / end.growth
-    return steps / problem.min(jnp.where(problem.alone | (end.ratios.slack != 0), jnp.inf, p))
+def _doeblin(M: Nonnegative, cut: Array, powers: _Powers) -> tuple[Array, Array]:
+    """The basic classes, and the least chance that the chain P_ij v_j / v_i forgets its start.
 
-
-def _column_minima(x: Array) -> Array:
-    """`jnp.minimum` takes several times as long, for the sake of NaN."""
-    if x.ndim == 2 or len(x) > UNROLLED:
-        return x.min(0)
-    return barrier(functools.reduce(lambda a, b: jnp.where(a < b, a, b), jnp.unstack(x)))
-
-
-def _floor(problem: Problem, rates: Array, first: Bounds) -> Array:
-    """A lower bound on the root of a nonnegative matrix, from the row sums of its fourth power.
-
-    Its own may be far too low, as in a life cycle whose seeds seldom survive.
+    It does so by leaving a class that leads to another. In a basic class, Doeblin's argument counts
+    the chance that all its states share of landing in each.
     """
+    support, v = powers.support, barrier(where(powers.support, powers.v))
+    shared = v * least(xp.where(M.same, powers.P * barrier(1 / powers.v)[:, None], xp.inf))
 
-    def multiply(_: Array, v: Array) -> Array:
-        return (apart(matvec, rates, v) + problem.diagonal * v) / first.upper
+    def by_class(_: Any) -> tuple[Array, Array]:
+        leaves = (M.reach & ~M.same & ~cut & support[None]).any(1)
+        forgets = xp.where(
+            leaves[:, None], where(~M.same, powers.P * v[None]), where(M.same, shared[None])
+        )
+        chances = total(forgets, 1) / xp.where(leaves, v, 1)
+        return support & ~leaves, least(xp.where(support, chances, xp.inf))
 
-    sums = control.fori_loop(0, 3, multiply, problem.row_sums / first.upper)
-    floor = jnp.sqrt(jnp.sqrt(problem.max(problem.class_min(sums))))
-    return jnp.fmax(floor * first.upper, first.lower)
+    return if_any(~M.irreducible, by_class, (support, total(shared)))

@@ -8,25 +8,25 @@ from reference import M_ROOT, M, assert_solved, lapack_root, member
 
 import jaxmaxeig as jme
 from jaxmaxeig import Status
-from jaxmaxeig._plumbing.queue import in_turn
+from jaxmaxeig._plumbing.passes import in_two_passes
 
 
 @pytest.mark.floor
 @pytest.mark.parametrize("devices", [1, 2])
-def test_the_queue_serves_every_member_and_gathers_the_hard_ones(devices):
-    def serve(chunk, room):
+def test_every_member_is_solved_and_the_hard_ones_are_gathered(devices):
+    def solve(chunk, is_last):
         hard = chunk["hard"]
-        postponed = hard & room.holds(hard)
-        paid = jnp.broadcast_to((hard & ~postponed).any(), hard.shape)
-        return (jnp.where(postponed, -1, chunk["number"]), paid), postponed
+        left = hard & ~is_last
+        paid = jnp.broadcast_to((hard & ~left).any(), hard.shape)
+        return (jnp.where(left, -1, chunk["number"]), paid), left
 
-    run = jax.jit(lambda members: in_turn(serve, members, 16))
+    run = jax.jit(lambda members: in_two_passes(solve, members, 16))
     numbers = np.arange(devices * 1000).reshape(devices, 1000)
     for share in 0, 0.01, 0.1, 0.45, 1:
         hard = np.random.default_rng(0).random(numbers.shape) < share
         found, paid = map(np.asarray, run({"number": numbers, "hard": hard}))
         np.testing.assert_array_equal(found, numbers)
-        assert paid[hard].all() and paid.sum() <= 2 * hard.sum() + 32 * devices
+        assert paid[hard].all() and paid.sum() <= devices * hard.sum(1).max()
 
 
 @pytest.mark.floor

@@ -1,0 +1,43 @@
+"""XLA takes about as long for each kernel, so their number is the first call. It may only fall."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmaxeig as jme
+
+
+def root(a, **keywords):
+    return jme.max_eig(a, **keywords).value
+
+
+def rate(b4, **keywords):
+    return jme.decay_rate(jme.models.five_state(b4), **keywords).value
+
+
+def r0(F):
+    return jme.reproduction_number(F, 2 * np.eye(8) - np.eye(8, k=-1)).value
+
+
+FLOATS = jme.Auto(rescue=False)
+# The function, the shape of its batch, and the most kernels.
+BUDGETS = {
+    "b4, in floats": (lambda b4: rate(b4, method=FLOATS), (1000,), 163),
+    "b4": (rate, (1000,), 310),
+    "populations, in floats": (lambda a: root(a, method=FLOATS), (258, 12, 12), 180),
+    "populations": (root, (258, 12, 12), 372),
+    "gradient": (jax.grad(root), (100, 7, 7), 496),
+    "r0": (r0, (100, 8, 8), 562),
+    "times": (lambda q: jme.absorption_time(jme.Generator(q, 1.0)), (1000, 5, 5), 138),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the counts are those of a CPU")
+@pytest.mark.parametrize("name", BUDGETS)
+def test_a_program_keeps_to_its_budget(name, monkeypatch):
+    monkeypatch.delenv("JAXMAXEIG_PLATFORM", raising=False)
+    f, shape, most = BUDGETS[name]
+    program = jax.jit(jax.vmap(f)).lower(np.ones(shape)).compile().as_text()
+    assert 0 < program.count(" fusion(") <= most
