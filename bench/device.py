@@ -1,4 +1,4 @@
-"""Check the answers and time the benchmarks on this machine's GPU, and print a table to send us.
+"""Check the answers and time the benchmarks on this machine's GPU, and print tables to send us.
 
 Every row runs in a process of its own, so one that fails does not stop the others. The exit
 status is 1 if any did. A TPU gets only the rows in float32.
@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+import filling
 import jax
 import numpy as np
 import scipy
@@ -23,8 +24,8 @@ from workloads import WORKLOADS
 import jaxmaxeig as jme
 
 HEADER = ["test", "verdict", "error", "fastest peer", "peer", "ours", "ratio", "compile"]
-# One workload of each kind. Those in float32 agree with their peers to four digits.
-TIMED = "five_state", "contacts", "long_chain", "dense", "wells"
+# One workload of each other kind than the sweeps. Float32 agrees with its peers to four digits.
+TIMED = "long_chain", "dense", "wells"
 TIMED_IN_FLOAT32 = ("contacts",)
 
 
@@ -48,6 +49,11 @@ def timed(name: str, float32: bool = False) -> Outcome:
     seconds, ours = workload.ready()
     result = contest(ours, workload.peers())
     return judged(result.difference, workload.agreement, *result.cells(), f"{seconds:.1f} s")
+
+
+def swept(title: str) -> Outcome:
+    difference, cells = filling.measured(title)
+    return Outcome(judged(difference, 1e-6).verdict, tuple(cells))
 
 
 def attempt(test: Callable[[], Outcome]) -> Outcome:
@@ -80,7 +86,8 @@ def main(arguments: list[str] | None = None) -> int:
     races = {f"{WORKLOADS[k][0]} (timed)": functools.partial(timed, k) for k in names}
     for name in TIMED_IN_FLOAT32:
         races[f"float32: {WORKLOADS[name][0]} (timed)"] = functools.partial(timed, name, True)
-    tests = checks if given.checks else checks | races
+    sweeps = {title: functools.partial(swept, title) for title in filling.SWEEPS if not tpu}
+    tests = checks if given.checks else checks | races | sweeps
     titles = [title for title in tests if any(word in title for word in given.words or [""])]
     if not titles:
         parser.error(f"no test has that in its name; they are: {'; '.join(tests)}")
@@ -99,6 +106,9 @@ def main(arguments: list[str] | None = None) -> int:
 
     print(isolated(machine), end="\n\n")
     print_table(HEADER, rows())
+    if wanted := list(filter(sweeps.__contains__, titles)):
+        print()
+        print_table(filling.HEADER, map(row, wanted))
     print(f"\n{verdicts.count('ok')} of {len(verdicts)} tests are ok.")
     return int(set(verdicts) != {"ok"})
 

@@ -1,5 +1,7 @@
 """Made-up families of small matrices, with the zeros and the scales that real ones have."""
 
+from typing import Any
+
 import numpy as np
 
 COUNT = 10_000
@@ -66,3 +68,15 @@ def populations() -> np.ndarray:
     rng = np.random.default_rng(0)
     cycles = np.array([life_cycle(rng) for _ in range(258)])
     return cycles[rng.integers(len(cycles), size=COUNT)] * rng.uniform(0.9, 1.1, (COUNT, 12, 12))
+
+
+def kernels() -> np.ndarray:
+    """Integral projection models on 100 sizes: survival and growth, and a spread of recruits."""
+    sizes, step = np.linspace(0, 10, 100, retstep=True)
+    slopes = np.random.default_rng(0).uniform(0.7, 0.9, (300, 1, 1))
+
+    def normal(mean: Any, deviation: float) -> np.ndarray:
+        return np.exp(-(((sizes[:, None] - mean) / deviation) ** 2) / 2) / (2.5066 * deviation)
+
+    survival = 1 / (1 + np.exp(1 - sizes / 2))
+    return step * (survival * normal(1 + slopes * sizes, 0.5) + 0.3 * sizes * normal(1, 0.5))

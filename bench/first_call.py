@@ -45,6 +45,14 @@ CALLS = {
         "[jme.max_eig(rng.random((n, n))) for n in range(6, 16)]",
     ),
     "grad": ("`jax.grad` of the root of a 7 x 7 array", "jax.grad(root)(rng.random((7, 7)))"),
+    "bootstrap": (
+        "elasticities of 2000 arrays, 6 x 6",
+        "jme.elasticity(rng.random((2000, 6, 6)))",
+    ),
+    "sweep": (
+        "`sweep` of the five-state decay rate",
+        "jme.sweep(rate, np.geomspace(1e-2, 1e4, 1000))",
+    ),
     "vmap": (
         "`jit(vmap(...))` of the five-state decay rate",
         "jax.jit(jax.vmap(rate))(np.geomspace(1e-2, 1e4, 1000))",
@@ -115,7 +123,7 @@ def row(name: str, trees: list[Path], rounds: int) -> list[str]:
     turns = [[seconds(call, tree) for tree in able] for _ in range(rounds)]
     ours, *others = map(min, zip(*turns, strict=True))
     compared = (cell for t in others for cell in (f"{t:.2f} s", f"**{t / ours:.1f}x**"))
-    return [title, f"{ours:.2f} s", *compared]
+    return [title, f"{ours:.2g} s", *compared]
 
 
 def warm_calls() -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import plain
 from common import Contest, contest, hardware, isolated, peak_gib, print_table
 from fields import JOBS
 from workloads import WORKLOADS
@@ -19,9 +20,14 @@ class Row(NamedTuple):
     limit: float | None
     wait: float
     gib: float
+    rivals: list[plain.Rival]
 
     def times(self) -> list[str]:
         return [self.title, *self.contest.cells(), f"{self.wait:.1f} s"]
+
+    def against_plain_jax(self) -> list[str]:
+        ours = self.contest.seconds
+        return [self.title, *(cell for rival in self.rivals for cell in rival.cells(ours))]
 
     def details(self) -> list[str]:
         limit = "" if self.limit is None else f"{1e3 * self.limit:.1f} ms"
@@ -36,7 +42,8 @@ def measure(name: str) -> Row:
     gib = peak_gib()
     result = contest(ours, workload.peers())
     limit = workload.least().seconds() if workload.least else None
-    return Row(title, result, limit, wait, gib)
+    rivals = plain.rivals(workload.matrices(), ours()[0]) if workload.matrices else []
+    return Row(title, result, limit, wait, gib, rivals)
 
 
 def draw(titles: list[str], ratios: np.ndarray, path: str) -> None:
@@ -78,6 +85,9 @@ def main() -> None:
 
     header = ["workload", "fastest peer", "peer", "ours", "ratio", "first call"]
     print_table(header, map(run, arguments.names or RACES))
+    print()
+    sweeps = (row.against_plain_jax() for row in rows if row.rivals)
+    print_table(["workload", *plain.HEADER], sweeps)
     print()
     print_table(["workload", "limit", "peak memory", "difference"], map(Row.details, rows))
     print(f"\n{hardware()}")

@@ -31,6 +31,7 @@ class Workload(NamedTuple):
     """`peers` is called after our own run, so that their memory is not counted as ours.
 
     `ours` goes under `jit`, unless it is `eager`. The peers' relative error is below `agreement`.
+    A sweep for the roots of small `matrices` also meets the rivals of plain.py.
     """
 
     ours: Callable[[Any], Any]
@@ -39,6 +40,7 @@ class Workload(NamedTuple):
     least: Callable[[], Work] | None = None
     eager: bool = False
     agreement: float = 1e-6
+    matrices: Callable[[], Any] | None = None
 
     def ready(self) -> tuple[float, Callable[[], Any]]:
         """The seconds that our call takes to compile, and that call."""
@@ -48,8 +50,8 @@ class Workload(NamedTuple):
         return timed(call)[0], call
 
 
-def pair(matrix: Any) -> tuple[jax.Array, Any]:
-    result = jme.max_eig(matrix)
+def pair(matrix: Any, **keywords: Any) -> tuple[jax.Array, Any]:
+    result = jme.max_eig(matrix, **keywords)
     return result.value, (result.vector, result.lower, result.upper)
 
 
@@ -131,8 +133,27 @@ def _eigh_tridiagonal(chain: jme.Generator) -> Peers:
 def batch(matrices: Any) -> Workload:
     count, n, _ = matrices.shape
     return Workload(
-        jax.vmap(pair), matrices, lambda: eig_peers(matrices), lambda: dense_elimination(n, count)
+        jax.vmap(pair),
+        matrices,
+        lambda: eig_peers(matrices),
+        lambda: dense_elimination(n, count),
+        matrices=lambda: matrices,
     )
+
+
+def five_state_matrices(b4: np.ndarray) -> np.ndarray:
+    return np.asarray(models.five_state(b4).to_dense())
+
+
+def single_birth_pair(size: jax.Array) -> tuple[jax.Array, Any]:
+    return pair(models.single_birth(1000), mask=np.arange(1000) < size)
+
+
+def single_birth_matrices(sizes: np.ndarray) -> np.ndarray:
+    """The states beyond each size stand alone, and die faster than the chain does."""
+    kept = np.arange(1000) < sizes[:, None]
+    whole = np.asarray(models.single_birth(1000).to_dense())
+    return np.where(kept[:, None] & kept[..., None], whole, -2 * np.eye(1000))
 
 
 def five_state() -> Workload:
@@ -142,6 +163,7 @@ def five_state() -> Workload:
         b4,
         lambda: eig_peers(models.five_state(b4).to_dense()),
         lambda: dense_elimination(5, len(b4)),
+        matrices=lambda: five_state_matrices(b4),
     )
 
 
@@ -181,12 +203,17 @@ def vaccination_sweep() -> Workload:
 
     young_and_old = np.reshape(np.meshgrid(*[np.linspace(0, 1, 101)] * 2), (2, -1))
     coverage = dict(zip(("young", "old"), young_and_old, strict=True))
+
+    def matrices() -> np.ndarray:
+        return np.asarray(jax.vmap(next_generation)(coverage))
+
     return Workload(
         lambda coverage: jme.sweep(lambda c: pair(next_generation(c)), coverage),
         coverage,
-        lambda: eig_peers(np.asarray(jax.vmap(next_generation)(coverage))),
+        lambda: eig_peers(matrices()),
         lambda: dense_elimination(16, 101**2),
         eager=True,
+        matrices=matrices,
     )
 
 
@@ -377,6 +404,7 @@ WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "vaccinated": ("the same, 1% with an immune group", lambda: batch(families.vaccinated())),
     "vaccinated_gradients": ("the gradients of those", lambda: gradients(families.vaccinated())),
     "extreme": ("10000 matrices, 0.5% very badly scaled", lambda: batch(families.extreme())),
+    "kernels": ("300 integral projection kernels, 100 x 100", lambda: batch(families.kernels())),
     "five_state": ("decay rates of 100000 five-state chains", five_state),
     "five_state_arrays": ("the same, as plain arrays", five_state_arrays),
     "sweep": ("the same, by `sweep`", five_state_sweep),
