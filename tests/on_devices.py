@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from reference import lapack_root
 
 import jaxmaxeig as jme
-from jaxmaxeig._programs import stages
+from jaxmaxeig._programs import on_host, stages
 from jaxmaxeig._programs import sweep as sweeps
 
 B4 = np.geomspace(0.01, 1e4, 1003)
@@ -71,10 +71,12 @@ def placed():
         return found
 
     stages._advanced = watched
-    for k, ask in enumerate(questions):
-        result = ask(lambda x: jax.device_put(x, device))
-        assert solved_on <= {device}, k
-        assert all(x.devices() == {device} and x.committed for x in jax.tree.leaves(result)), k
+    for work in on_host.WORK, 0:
+        on_host.WORK = work
+        for k, ask in enumerate(questions):
+            result = ask(lambda x: jax.device_put(x, device))
+            assert solved_on <= {device}, k
+            assert all(x.devices() == {device} and x.committed for x in jax.tree.leaves(result)), k
     assert solved_on == {device}
     np.testing.assert_allclose(questions[0](jnp.asarray).value, lapack_root(P), rtol=1e-12)
     # A result from the host is free to join arrays on any device.

@@ -162,7 +162,8 @@ def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any
 
 
 def any_member(members: Array) -> Array:
-    if is_numpy() or members.ndim != 1:
+    # Slices of a sharded batch would move between devices.
+    if is_numpy() or members.ndim != 1 or jax.typeof(members).sharding.mesh.auto_axes:
         return members.any()
     # XLA makes several kernels of a reduction along an axis of more than 32.
     return functools.reduce(jnp.logical_or, members.reshape(math.gcd(members.size, 8), -1)).any()
