@@ -5,8 +5,9 @@ first shift z, since shifting A would bury a small eigenvalue under a large diag
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..._arithmetic import Wide
@@ -42,13 +43,12 @@ class _Posed(NamedTuple):
 
 
 def in_floats(problem: Problem, solution: Solution, options: Options) -> Solution:
-    pending = solution.pending
-    posed = control.fused(lambda: _posed(problem, pending, options), pending)
+    posed = _posed(problem, solution.pending, options)
     most = problem.max(posed.sums)
     first = History(most, most, problem.min(posed.sums), most)
     squaring = Squaring(posed.bounds, first, problem.rounding, solution, options)
     sides = squaring.limits(posed.M, posed.b)
-    return control.fused(lambda: _answered(problem, solution, options, posed, *sides), pending)
+    return _answered(problem, solution, options, posed, *sides)
 
 
 def _posed(problem: Problem, pending: Array, options: Options) -> _Posed:
@@ -63,18 +63,25 @@ def _posed(problem: Problem, pending: Array, options: Options) -> _Posed:
     B = inverse() if inverted is True else rates + diagonal_matrix(problem.diagonal)
     if not isinstance(inverted, bool):
         B = if_any(inverted & pending, lambda B: where(inverted, inverse(), B), B)
-    reach = reachable(is_nonzero(rates) | (B > 0))
-    same = barrier(reach & transpose(reach))
-    states = problem.states
-    irreducible = problem.all(~some(states[None] & ~reach, 1))
-    alone = ~some(same & (identity(problem.n, same) == 0), 1)
+    pattern = _, _, alone, irreducible = _pattern(problem, is_nonzero(rates) | (B > 0))
     is_inverse = xp.zeros_like(pending) | inverted
     if inverted is True:
         unit, shift = greatest(total(B, 1)), xp.zeros_like(z)
     else:
         unit, shift = _rough_root(problem, B, alone.all(0), irreducible)
-    M = Nonnegative(B, unit, where(~is_inverse, shift), states, reach, same, alone, irreducible)
+    M = Nonnegative(B, unit, where(~is_inverse, shift), problem.states, *pattern)
     return _Posed(M, _start(problem, M, options), problem.row_sums, is_inverse, z, faint)
+
+
+def _pattern(problem: Problem, edges: Array) -> tuple[Any, ...]:
+    """The last four fields of `Nonnegative`."""
+    if problem.irreducible:
+        everywhere = xp.ones_like(edges)
+        return everywhere, everywhere, problem.states & (problem.n == 1), np.True_
+    reach = reachable(edges)
+    same = barrier(reach & transpose(reach))
+    alone = ~some(same & (identity(problem.n, same) == 0), 1)
+    return reach, same, alone, problem.all(~some(problem.states[None] & ~reach, 1))
 
 
 def _rough_root(
@@ -91,7 +98,9 @@ def _rough_root(
     most = greatest(v)
     root = xp.where(triangular, diagonal_of(B).max(0), xp.sqrt(xp.sqrt(most)) * largest)
     share = xp.where(irreducible, xp.sqrt(xp.sqrt(problem.min(v) / most)), 1)
-    return xp.where(root > 0, root, 1), xp.fmin(8 * share, 0.25)
+    root = xp.where(root > 0, root, 1)
+    # The diagonal has shifted it already.
+    return root, xp.fmax(xp.fmin(8 * share, 0.25) - problem.min(problem.stored) / root, 0)
 
 
 def _start(problem: Problem, M: Nonnegative, options: Options) -> Array:
@@ -157,7 +166,7 @@ def _certified(problem: Problem, posed: _Posed, right: Limit, bounds: Bounds) ->
         return h, total(where(M.same, M.B) * h[None], 1), (M.reach & losing[None]).any(1)
 
     v = barrier(problem.only(right.iterate, 1))
-    h, image, losing = if_any(~M.irreducible, by_class, (v, product(M.B, v), posed.sums < most))
+    h, image, losing = M.if_reducible(by_class, (v, product(M.B, v), posed.sums < most))
     # If the basic states lead only to those with the greatest row sum, that is the root.
     exact = barrier(right.found & problem.all(~(right.basic & losing)))
     # Until it is found, any class may be basic.

@@ -16,7 +16,7 @@ from jax import Array
 from ..._arithmetic.arrays import identity, take, transpose, where
 from ..._arithmetic.products import greatest, least, product, squared, total
 from ..._core import History, Options, Solution, iterate
-from ..._plumbing import barrier, control, if_any, pytree, xp
+from ..._plumbing import barrier, control, pytree, xp
 from ..._problem import Bounds
 from ..._problem.rounding import Rounding
 from .ties import Nonnegative, highest_level, links_between_ties
@@ -91,7 +91,7 @@ class Squaring(NamedTuple):
         zero, no = xp.zeros_like(M.unit), xp.zeros_like(known.pending)
         report = self.first if self.options.history else None
         powers = _Powers(M.B, zero + 1, b, M.alone, zero, zero, no, no, report)
-        uncut = xp.zeros_like(M.same), M.irreducible
+        uncut = xp.zeros_like(M.same), no | M.irreducible
         start = _Attempt(powers, *uncut, M.alone, zero, known.steps, known.history, known.pending)
 
         def side(M: Nonnegative, start: _Attempt) -> tuple[_Attempt, Limit]:
@@ -119,9 +119,9 @@ class Squaring(NamedTuple):
         # The diagonal of a triangular matrix shows its ties at once.
         searches = restarts & ~old.searched & (M.alone.all(0) | (N > 1))
         links = partial(links_between_ties, M, P, 5 * rounding.noise * N)
-        cut = if_any(searches, lambda cut: xp.where(searches, links(), cut), old.cut)
+        cut = M.if_reducible(lambda cut: xp.where(searches, links(), cut), old.cut, searches)
         B = barrier(where(~cut, M.B))
-        shift = M.shift * identity(len(b), B)
+        shift = where(restarts, M.shift) * identity(len(b), B)
         P = xp.where(restarts, B * (1 / M.unit) + shift + rounding.floor, P)
         N, v = xp.where(restarts, 1, N), xp.where(restarts, b, old.powers.v)
         powers = replace(old.powers, P=P, N=N, v=v, done=~old.going)
@@ -164,7 +164,8 @@ class Squaring(NamedTuple):
 
         lower = xp.where(converged, lower, least(xp.where(in_range, ratios, xp.inf)))
         at = self.bounds(lower, upper)
-        close = M.irreducible & self.options.satisfied(at.lower, at.upper)
+        positive = M.irreducible & (in_range | ~M.states).all(0)
+        close = positive & self.options.satisfied(at.lower, at.upper)
         report = old.report and History(at.upper, old.report.shift, at.lower, at.upper)
         support = support | close & in_range
         return _Powers(P, N, v, support, lower, upper, converged | close, done | close, report)
@@ -176,12 +177,11 @@ class Squaring(NamedTuple):
             """The pattern, which underflow cannot deceive, must agree with the zeros of v."""
             v, found = unchecked
             climb = partial(highest_level, M, cut, powers.P, powers.upper, self.rounding)
-            v = if_any(end.searched & ~M.irreducible, climb, v)
+            v = M.if_reducible(climb, v, cut.any((0, 1)))
             fed = M.reach & (v > 0)[None] & (cut | (v == 0)[:, None])
             return v, found & ~fed.any((0, 1))
 
-        whole = M.irreducible & (powers.support | ~M.states).all(0)
-        v, found = if_any(~whole, checked, (where(powers.support, powers.v), powers.converged))
+        v, found = M.if_reducible(checked, (where(powers.support, powers.v), powers.converged))
         known = powers.v, end.basic, powers.lower, powers.upper, powers.N / end.chance
         return Limit(v, found, *known, end.steps, end.history)
 
@@ -203,4 +203,4 @@ def _doeblin(M: Nonnegative, cut: Array, powers: _Powers) -> tuple[Array, Array]
         chances = total(forgets, 1) / xp.where(leaves, v, 1)
         return support & ~leaves, least(xp.where(support, chances, xp.inf))
 
-    return if_any(~M.irreducible, by_class, (support, total(shared)))
+    return M.if_reducible(by_class, (support, total(shared)))

@@ -5,13 +5,15 @@ cut, which moves no eigenvalue. If P is the limit of the powers that remain, the
 last of Pb, PLPb, PLPLPb, ... that is not zero.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..._arithmetic.arrays import diagonal_of, where
 from ..._arithmetic.products import greatest, product, squared, total
-from ..._plumbing import barrier, control, xp
+from ..._plumbing import barrier, control, if_any, xp
 from ..._problem.rounding import Rounding
 
 
@@ -20,6 +22,7 @@ class Nonnegative(NamedTuple):
 
     Even if it is periodic, the powers of B / unit + `shift` do not cycle.
     State i leads to state j if `reach[i, j]`, and they are in the `same` class if j leads back.
+    If the caller's constants show it to be `irreducible`, nothing else is compiled.
     """
 
     B: Array
@@ -29,7 +32,11 @@ class Nonnegative(NamedTuple):
     reach: Array
     same: Array
     alone: Array
-    irreducible: Array
+    irreducible: Any
+
+    def if_reducible(self, stage: Callable[[Any], Any], carry: Any, members: Any = True) -> Any:
+        known = self.irreducible is np.True_
+        return carry if known else if_any(members & ~self.irreducible, stage, carry)
 
 
 def links_between_ties(M: Nonnegative, P: Array, tolerance: Array) -> Array:
