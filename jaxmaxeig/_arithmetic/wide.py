@@ -147,8 +147,7 @@ class Wide:
             e = xp.maximum(x.e, y.e)
             return Wide(x.aligned(e) + y.aligned(e), e)
 
-        # Two plain reductions compile sooner; one pass, which stores no term, runs sooner.
-        if is_numpy() or self.m.size <= 2**15:
+        if is_numpy():
             e = self.e.max(axis, keepdims=True)
             return _normalized(self.aligned(e).sum(axis), e.squeeze(axis))
         zero = jax.tree.map(lambda a: np.zeros((), a.dtype), self)

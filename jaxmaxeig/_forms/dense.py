@@ -10,7 +10,7 @@ from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import concatenate, cut, diagonal_of, full_like, index, take, where
 from .._arithmetic.bits import is_nonzero
 from .._arithmetic.closure import classes_of
-from .._arithmetic.products import BATCHED, fold, matmul, matvec, total
+from .._arithmetic.products import BATCHED, matmul, matvec, total
 from .._input.checks import as_square
 from .._input.entries import DenseEntries, Entries
 from .._input.labels import aligned
@@ -132,12 +132,10 @@ class DenseRates(Rates):
         return n * (n + 1) * (2 * n + 10) / 3 if self.terms <= BLOCK else Rates.roundings(self, n)
 
     def negativity(self) -> Array:
-        # The whole array is quicker to check, and usually passes.
-        if self.terms > SMALL:
-            # Two passes that store nothing beat one that stores a copy.
-            whole = negative_part(self.array.real.min(1)) + negative_part(self.array.sum(1))
-        else:
-            whole = fold(xp.add, negative_part(self.array), 1)
+        if self.terms <= SMALL:
+            return super().negativity()
+        # The whole array usually passes, and two passes over it store no copy.
+        whole = negative_part(self.array.real.min(1)) + negative_part(self.array.sum(1))
         return control.cond((whole == 0).all(), lambda: whole, super().negativity)
 
     def product(self, diagonal: Array, v: Array) -> Array:
