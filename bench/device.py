@@ -105,11 +105,14 @@ def main(arguments: list[str] | None = None) -> int:
         yield from map(row, filter(races.__contains__, titles))
 
     print(isolated(machine), end="\n\n")
-    print_table(HEADER, rows())
-    if wanted := list(filter(sweeps.__contains__, titles)):
+    wanted = list(filter(sweeps.__contains__, titles))
+    if wanted != titles:
+        print_table(HEADER, rows())
         print()
+    if wanted:
         print_table(filling.HEADER, map(row, wanted))
-    print(f"\n{verdicts.count('ok')} of {len(verdicts)} tests are ok.")
+        print()
+    print(f"{verdicts.count('ok')} of {len(verdicts)} tests are ok.")
     return int(set(verdicts) != {"ok"})
 
 

@@ -5,23 +5,21 @@ first shift z, since shifting A would bury a small eigenvalue under a large diag
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from ..._arithmetic import Wide
-from ..._arithmetic.arrays import diagonal_matrix, diagonal_of, identity, transpose, where
+from ..._arithmetic.arrays import diagonal_matrix, diagonal_of, where
 from ..._arithmetic.bits import is_nonzero
-from ..._arithmetic.closure import reachable
-from ..._arithmetic.products import greatest, product, some, total
+from ..._arithmetic.products import greatest, product, total
 from ..._core import History, Options, Solution
-from ..._plumbing import barrier, control, if_any, xp
+from ..._plumbing import barrier, if_any, xp
 from ..._problem import Bounds, Problem
 from ..certificate import is_trusted
 from ..pipeline import start_of
+from .nonnegative import Nonnegative, unit_and_shift
 from .squaring import Limit, Squaring
-from .ties import Nonnegative
 
 
 class _Posed(NamedTuple):
@@ -63,44 +61,14 @@ def _posed(problem: Problem, pending: Array, options: Options) -> _Posed:
     B = inverse() if inverted is True else rates + diagonal_matrix(problem.diagonal)
     if not isinstance(inverted, bool):
         B = if_any(inverted & pending, lambda B: where(inverted, inverse(), B), B)
-    pattern = _, _, alone, irreducible = _pattern(problem, is_nonzero(rates) | (B > 0))
+    M = Nonnegative.of(problem, B, is_nonzero(rates) | (B > 0))
     is_inverse = xp.zeros_like(pending) | inverted
     if inverted is True:
         unit, shift = greatest(total(B, 1)), xp.zeros_like(z)
     else:
-        unit, shift = _rough_root(problem, B, alone.all(0), irreducible)
-    M = Nonnegative(B, unit, where(~is_inverse, shift), problem.states, *pattern)
+        unit, shift = unit_and_shift(problem, M)
+    M = M._replace(unit=unit, shift=where(~is_inverse, shift))
     return _Posed(M, _start(problem, M, options), problem.row_sums, is_inverse, z, faint)
-
-
-def _pattern(problem: Problem, edges: Array) -> tuple[Any, ...]:
-    """The last four fields of `Nonnegative`."""
-    if problem.irreducible:
-        everywhere = xp.ones_like(edges)
-        return everywhere, everywhere, problem.states & (problem.n == 1), np.True_
-    reach = reachable(edges)
-    same = barrier(reach & transpose(reach))
-    alone = ~some(same & (identity(problem.n, same) == 0), 1)
-    return reach, same, alone, problem.all(~some(problem.states[None] & ~reach, 1))
-
-
-def _rough_root(
-    problem: Problem, B: Array, triangular: Array, irreducible: Array
-) -> tuple[Array, Array]:
-    """The root, or 1 if it is 0, and a share of that which is not far above the true one.
-
-    They come from the row sums of a power. Those of B may be far off, as in a life cycle whose
-    seeds are many and seldom survive.
-    """
-    sums = barrier(total(B, 1))
-    largest = greatest(sums)
-    v = control.fori_loop(0, 4, lambda _, v: product(B, v) / largest, sums / largest)
-    most = greatest(v)
-    root = xp.where(triangular, diagonal_of(B).max(0), xp.sqrt(xp.sqrt(most)) * largest)
-    share = xp.where(irreducible, xp.sqrt(xp.sqrt(problem.min(v) / most)), 1)
-    root = xp.where(root > 0, root, 1)
-    # The diagonal has shifted it already.
-    return root, xp.fmax(xp.fmin(8 * share, 0.25) - problem.min(problem.stored) / root, 0)
 
 
 def _start(problem: Problem, M: Nonnegative, options: Options) -> Array:

@@ -19,7 +19,8 @@ from ..._core import History, Options, Solution, iterate
 from ..._plumbing import barrier, control, pytree, xp
 from ..._problem import Bounds
 from ..._problem.rounding import Rounding
-from .ties import Nonnegative, highest_level, links_between_ties
+from .nonnegative import Nonnegative
+from .ties import highest_level, links_between_ties
 
 
 class Limit(NamedTuple):

@@ -5,38 +5,15 @@ cut, which moves no eigenvalue. If P is the limit of the powers that remain, the
 last of Pb, PLPb, PLPLPb, ... that is not zero.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from ..._arithmetic.arrays import diagonal_of, where
 from ..._arithmetic.products import greatest, product, squared, total
-from ..._plumbing import barrier, control, if_any, xp
+from ..._plumbing import barrier, control, xp
 from ..._problem.rounding import Rounding
-
-
-class Nonnegative(NamedTuple):
-    """A matrix B whose root is roughly the `unit`, with its pattern.
-
-    Even if it is periodic, the powers of B / unit + `shift` do not cycle.
-    State i leads to state j if `reach[i, j]`, and they are in the `same` class if j leads back.
-    If the caller's constants show it to be `irreducible`, nothing else is compiled.
-    """
-
-    B: Array
-    unit: Array
-    shift: Array
-    states: Array
-    reach: Array
-    same: Array
-    alone: Array
-    irreducible: Any
-
-    def if_reducible(self, stage: Callable[[Any], Any], carry: Any, members: Any = True) -> Any:
-        known = self.irreducible is np.True_
-        return carry if known else if_any(members & ~self.irreducible, stage, carry)
+from .nonnegative import Nonnegative
 
 
 def links_between_ties(M: Nonnegative, P: Array, tolerance: Array) -> Array:
