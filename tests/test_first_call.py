@@ -1,6 +1,7 @@
 """Outside a trace: what is compiled, what is shared, and that padding changes no answer."""
 
 import contextlib
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from test_derivatives import lapack_sensitivity
 import jaxmaxeig as jme
 from jaxmaxeig import Status, models
 from jaxmaxeig._api import positivity
+from jaxmaxeig._methods.auto import nonnegative
 from jaxmaxeig._programs import answer, compiler, stages
 
 pytestmark = pytest.mark.usefixtures("by_xla")
@@ -149,6 +151,24 @@ def test_weak_drift_needs_no_rescue():
 def test_a_constant_matrix_inside_a_trace():
     value = jax.jit(lambda s: s * jme.max_eig(REDUCIBLE).value)(2.0)
     np.testing.assert_allclose(value, 28, rtol=1e-13)
+
+
+@pytest.mark.parametrize("n", [1, 5])
+def test_constants_that_are_irreducible_need_no_classes(n):
+    rates = 2.0 ** np.arange(n)
+    ring, root = rates[:, None] * np.roll(np.eye(n), 1, 1), 2 ** ((n - 1) / 2)
+
+    @jax.jit
+    def solved(killing):
+        matrices = ring, jme.Generator(ring * (n > 1), killing)
+        return [jme.max_eig(A, left=True, method=jme.Auto(rescue=False)) for A in matrices]
+
+    with mock.patch.object(nonnegative, "reachable", side_effect=AssertionError):
+        plain, chain = solved(0.25)
+    assert_solved(plain, root, rtol=1e-13)
+    assert_solved(chain, -0.25, rtol=1e-13)
+    np.testing.assert_allclose(np.roll(plain.vector, -1) / plain.vector, root / rates, rtol=1e-13)
+    np.testing.assert_allclose(chain.left_vector / chain.left_vector[0], 1 / rates, rtol=1e-13)
 
 
 @pytest.mark.parametrize("generator", [False, True], ids=["plain", "generator"])

@@ -22,13 +22,13 @@ def r0(F):
 FLOATS = jme.Auto(rescue=False)
 # The function, the shape of its batch, and the most kernels.
 BUDGETS = {
-    "b4, in floats": (lambda b4: rate(b4, method=FLOATS), (1000,), 163),
-    "b4": (rate, (1000,), 310),
-    "populations, in floats": (lambda a: root(a, method=FLOATS), (258, 12, 12), 180),
-    "populations": (root, (258, 12, 12), 372),
-    "gradient": (jax.grad(root), (100, 7, 7), 496),
-    "r0": (r0, (100, 8, 8), 562),
-    "times": (lambda q: jme.absorption_time(jme.Generator(q, 1.0)), (1000, 5, 5), 138),
+    "b4, in floats": (lambda b4: rate(b4, method=FLOATS), (1000,), 98),
+    "b4": (rate, (1000,), 231),
+    "populations, in floats": (lambda a: root(a, method=FLOATS), (258, 12, 12), 167),
+    "populations": (root, (258, 12, 12), 353),
+    "gradient": (jax.grad(root), (100, 7, 7), 453),
+    "r0": (r0, (100, 8, 8), 443),
+    "times": (lambda q: jme.absorption_time(jme.Generator(q, 1.0)), (1000, 5, 5), 127),
 }
 
 
