@@ -160,6 +160,22 @@ def test_the_whole_program_on_a_batch(form, kind):
         check(member(results, k), *case)
 
 
+@pytest.mark.slow
+@pytest.mark.floor
+def test_a_fast_state_or_an_exact_tie_costs_neither_the_root_nor_a_vector():
+    seeds = 79, 111, 905, 2229, 3112, 3600, 4486, 5005, 5571, 6394
+    cases = [random_case(seed, OFFSET < N, "plain") for seed in seeds]
+    a, _, mask = jax.tree.map(lambda *x: np.stack(x), *cases)
+    results = jax.device_get(solve_all(a, mask))
+    for k in range(len(seeds)):
+        result, true = member(results, k), exact(a[k][np.ix_(mask[k], mask[k])])
+        check(result, *cases[k])
+        room = 1e-11 * abs(result.value) + 1e-300
+        with mpmath.workprec(9000):
+            assert holds(true, float(result.value - room), float(result.value + room))
+        assert np.isfinite([result.vector, result.left_vector]).all()
+
+
 @jax.jit
 @jax.vmap
 def solve_all(a, mask):

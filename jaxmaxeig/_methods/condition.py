@@ -86,15 +86,20 @@ def _is_lost(problem: Problem, v: Wide, blur: Array, watched: Any, doubtful: Arr
         return where(row[1] & column[1] & (r > 0), (column[0] / row[0]).times(r))
 
     chain = problem.rates.map(jump, (h, support), (h, support))
-    error = rounding.eps / 2 * (blur + problem.own_blur(chain.row_sums()))
+    flow = chain.row_sums()
+    size = blur + problem.own_blur(flow)
+    error = rounding.eps / 2 * size
     edges = problem.rates.map(lambda i, j, r: where(i & j, r), support, support).edges()
+    # Of two states that tie exactly, one is left at an infinitesimal rate, which nothing rounds.
+    exact = (flow == 0) & (size == 0)
 
     def test(old: _Test) -> _Test:
         """A multiple root has vectors that do not agree, and need not. As a loop, the test for
         that is compiled with the first."""
         second = old.turn > 0
-        rates = chain.apply(lambda r, edge: jnp.where(second, edge, r), edges)
-        killing = jnp.where(second, rounding.tiny**0.5, error)
+        by_edges = second | exact
+        rates = chain.map(lambda i, _, r, edge: jnp.where(i, edge, r), by_edges, None, edges)
+        killing = jnp.where(by_edges, rounding.tiny**0.5, error)
         agree = _spread(problem, rates, killing, support & watched) <= rounding.vector_tolerance
         return _Test(old.turn + 1, old.lost & (agree == second))
 

@@ -28,6 +28,7 @@ TOTAL, BIRTHS, SLACK = slice(0, 2), slice(2, 4), 4
 class GeneratorResolvent(Resolvent):
     limits = -jnp.inf, 0
     ratios = 5
+    scale_lags = False
 
     def __init__(self, *given: Any) -> None:
         super().__init__(*given)

@@ -76,6 +76,8 @@ class Resolvent:
     limits: ClassVar[tuple[float, float]] = 0, jnp.inf
     # The number of columns in `Iterates.ratios`.
     ratios: ClassVar[int] = 2
+    # Whether the scale is too large until the iterate has forgotten fast states and far shifts.
+    scale_lags: ClassVar[bool] = True
 
     def __init__(
         self, states: States, rates: Rates, stored: Array, rounding: Rounding, origin: Array

@@ -118,7 +118,8 @@ def _step(resolvent: Resolvent, options: Options, old: _Search) -> _Search:
     new = new._replace(dominant=states.only(below[:, 0] <= 2 * least))
     top, scale, coarsest = resolvent.measure(solved._replace(iterates=new), t - least, unit)
     scale = jnp.where(above, scale, was.scale)
-    noise = rounding.noise * scale + resolvent.resolution.in_unit(unit)
+    resolution = resolvent.resolution.in_unit(unit)
+    noise = rounding.noise * scale + resolution
 
     # If a shift that was meant to be safe is not, rounding is coarser here than was thought.
     misled = ~above & (t >= was.upper)
@@ -144,7 +145,9 @@ def _step(resolvent: Resolvent, options: Options, old: _Search) -> _Search:
     interval = Interval(lower, upper, following, jnp.where(above, t, was.solved), scale, error)
 
     ends = resolvent.origin + Wide.of(jnp.stack([t - 2 * width, t])).scaled_by(unit).rounded()
-    done = above & solved.sure & ((width <= 8 * margin) | options.satisfied(*ends))
+    steady = (4 * scale >= was.scale) & (4 * was.scale >= scale) & (16 * (was.solved - t) <= scale)
+    sharp = width <= 8 * jnp.where(steady | (not resolvent.scale_lags), margin, error + resolution)
+    done = above & solved.sure & (sharp | options.satisfied(*ends))
     # Only the direction matters, and this keeps the exponents from drifting.
     vectors = new.vectors / Wide(jnp.ones_like(t), states.max(new.vectors.e[:, 0]))
     iterates = where(above, new._replace(vectors=vectors), old.iterates)
