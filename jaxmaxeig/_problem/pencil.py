@@ -12,11 +12,11 @@ import jax
 from jax import Array
 
 from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import diagonal_matrix, full_like, identity, where
+from .._arithmetic.arrays import diagonal_matrix, diagonal_of, full_like, identity, where
 from .._arithmetic.bits import is_nonzero
-from .._arithmetic.products import matmul, total
+from .._arithmetic.products import matmul
 from .._input.round_off import may_be_round_off, mended
-from .._plumbing import control, pytree, xp
+from .._plumbing import barrier, control, pytree, xp
 from .factors import Factors, PivotRule
 from .problem import Problem
 from .rates import Rates
@@ -135,10 +135,10 @@ class NextGeneration(Rates):
         operands = F, minus_V.rates.dense(), inverse
         faint = (is_nonzero(x) & (x < rounding.safe_min) for x in operands)
         unsure = reduce(xp.logical_or, faint).any((0, 1)) & pencil.states & pencil.states[:, None]
-        K = matmul(inverse, F) + where(unsure, full_like(F, rounding.tiny**0.9))
+        K = barrier(matmul(inverse, barrier(F)) + where(unsure, full_like(F, rounding.tiny**0.9)))
         plain = Problem(
             pencil.rates.apply(lambda _: K),
-            total(K * eye, 1),
+            barrier(diagonal_of(K)),
             kept=pencil.kept,
             nonnegative=True,
             mask=pencil.mask,
