@@ -138,3 +138,11 @@ def test_a_single_state_that_nearly_ties_upstream_loses_the_vector():
     a = np.array([[(1 + 5**0.5) / 2 * (1 - 1e-13), 1, 0], [0, 1, 1], [0, 1, 0]])
     with pytest.warns(SolveWarning, match="value stands"):
         assert np.isnan(jme.max_eig(a).vector).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", [1e-20, 1e-170, 1e-200])
+def test_a_near_tie_is_not_taken_for_an_exact_one_if_its_flow_underflows(link):
+    a = [[(1 + 5**0.5) / 2 * (1 + 1e-13), link, 0], [link, 1, 1], [0, 1, 0]]
+    with pytest.warns(SolveWarning, match="value stands"):
+        assert np.isnan(jme.max_eig(a).vector).all()

@@ -26,7 +26,7 @@ BUDGETS = {
     "b4": (rate, (1000,), 231),
     "populations, in floats": (lambda a: root(a, method=FLOATS), (258, 12, 12), 167),
     "populations": (root, (258, 12, 12), 353),
-    "gradient": (jax.grad(root), (100, 7, 7), 454),
+    "gradient": (jax.grad(root), (100, 7, 7), 463),
     "r0": (r0, (100, 8, 8), 444),
     "times": (lambda q: jme.absorption_time(jme.Generator(q, 1.0)), (1000, 5, 5), 127),
 }

@@ -90,8 +90,10 @@ def _is_lost(problem: Problem, v: Wide, blur: Array, watched: Any, doubtful: Arr
     size = blur + problem.own_blur(flow)
     error = rounding.eps / 2 * size
     edges = problem.rates.map(lambda i, j, r: where(i & j, r), support, support).edges()
-    # Of two states that tie exactly, one is left at an infinitesimal rate, which nothing rounds.
-    exact = (flow == 0) & (size == 0)
+    # Of two states that tie exactly, one is left for good at an infinitesimal, unrounded rate.
+    splits = problem.rates.full and problem.may_split
+    alone = splits and problem.split(problem.rates.classes()).alone
+    exact = alone & (flow == 0) & (size == 0)
 
     def test(old: _Test) -> _Test:
         """A multiple root has vectors that do not agree, and need not. As a loop, the test for
