@@ -70,7 +70,9 @@ class Wide:
     e: Array
 
     @staticmethod
-    def of(x: Array) -> Wide:
+    def of(x: Number) -> Wide:
+        if isinstance(x, Wide):
+            return x
         return _normalized(x, xp.asarray(_bias(x.dtype), _integer(x.dtype)))
 
     @staticmethod
@@ -125,6 +127,11 @@ class Wide:
     def rounded(self) -> Array:
         """The nearest float: zero or infinite outside the range of normal numbers."""
         return flushed(self.times(xp.ones((), self.dtype)))
+
+    def within(self, share: float) -> Array:
+        """As floats, with NaN for an entry below that power of the least normal number."""
+        x = self.rounded()
+        return xp.where((x > xp.finfo(self.dtype).tiny.item() ** share) | (self.m == 0), x, xp.nan)
 
     def in_unit(self, unit: Array) -> Array:
         """As a float multiple of Wide(1, unit); out of range it is zero, or merely huge."""

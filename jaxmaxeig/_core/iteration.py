@@ -40,7 +40,7 @@ def iterate(
     """Step the pending members until each is done or out of steps.
 
     A state is a pytree with `done`, and its `report` for the history. A member that has stopped
-    keeps its state.
+    keeps its state. A state may have `is_step`, which is False if its next turn does not count.
     """
 
     def record(history: Any, state: Any, steps: Array, condition: Array) -> Any:
@@ -53,7 +53,10 @@ def iterate(
         return None if history is None else jax.tree.map(write, history, state.report)
 
     def active(state: Any, steps: Array) -> Array:
-        return solution.pending & ~state.done & (steps < options.max_steps)
+        return solution.pending & ~state.done & (steps + is_step(state) <= options.max_steps)
+
+    def is_step(state: Any) -> Any:
+        return xp.asarray(getattr(state, "is_step", True)).astype(solution.steps.dtype)
 
     def advance(carry: Any) -> Any:
         state, steps, history = carry
@@ -61,7 +64,8 @@ def iterate(
         new: Any = step(state)
         if going.ndim:
             new = where(going, new, state)
-        return new, steps + going, record(history, new, steps + going, going)
+        counted = where(going, is_step(state))
+        return new, steps + counted, record(history, new, steps + counted, counted > 0)
 
     def goes_on(carry: Any) -> Array:
         state, steps, _ = carry

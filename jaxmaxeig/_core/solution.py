@@ -39,18 +39,19 @@ class Progress:
 
 class Downstream(NamedTuple):
     """What the left vector needs of the states where the right one is zero: a positive h, and
-    their shifted `rows` after that H-transform, as `Problem.left_rule` takes them."""
+    their shifted `rows` after that H-transform, as `Problem.left_rule` takes them. `blur` is the
+    size of what is rounded in each."""
 
     h: Wide
     rows: Wide
+    blur: Wide
 
 
 @pytree
 class Solution(Progress):
     """What is known of the maximal pair.
 
-    `vector` is the best iterate, and `left`, if wanted, is zero until known. While a matrix is
-    split into its classes, `slack` is that of `Candidate`.
+    `vector` is the best iterate, and `left`, if wanted, is zero until known.
 
     The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur`, and of
     `Problem.own_blur`. `doubt` bounds the relative error that this gives it. A member that was
@@ -68,7 +69,6 @@ class Solution(Progress):
     blur: Array
     doubt: Array
     multiplied: Array
-    slack: Array | None = None
 
     def failure(self, options: Options, cause: Status = Status.STALLED) -> Array:
         """The status of a member that was not answered."""

@@ -119,8 +119,6 @@ LOST_COLUMN = (
 
 # Internal: no stage has answered yet.
 PENDING = -1
-# Internal: it waits for the stage that finds its classes.
-REDUCIBLE = -2
 
 
 def is_ok(status: Any) -> Any:

@@ -124,10 +124,6 @@ class DenseRates(Rates):
         parts = 1 if isinstance(self.array, Wide) else min(self.terms // PART, PARTS)
         return by_parts(self.dense(), rule, parts)
 
-    def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:
-        # XLA would store a matrix of quotients, where it forms products as it needs them.
-        return self.map(lambda i, j, r: r * (i * j), 1 / h, h).factor(rule)
-
     def roundings(self, n: Any) -> Any:
         return n * (n + 1) * (2 * n + 10) / 3 if self.terms <= BLOCK else Rates.roundings(self, n)
 

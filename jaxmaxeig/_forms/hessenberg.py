@@ -86,10 +86,21 @@ class HessenbergRates(DenseRates):
         return (i != j) & (j >= i - 1)
 
     def factor(self, rule: PivotRule) -> Factors:
-        return self.factor_scaled(None, rule)
+        return self._factor(None, rule)
 
-    def factor_scaled(self, h: Array | None, rule: PivotRule) -> Factors:
+    def factor_scaled(self, h: Wide, rule: PivotRule) -> Factors:
         """A copy would cost more than the elimination, so h is applied to rows as they are read."""
+        if isinstance(self.array, Wide):
+            return super().factor_scaled(h, rule)
+        return self._factor(h.within(1 / 2), rule)
+
+    def flow(self, v: Wide) -> Number:
+        if isinstance(self.array, Wide):
+            return super().flow(v)
+        x = v.within(1 / 3)
+        return self.matvec(x) / x
+
+    def _factor(self, h: Array | None, rule: PivotRule) -> Factors:
         n = self.terms
         down = pad(self.array[np.arange(1, n), np.arange(n - 1)], 1, 0)
         down = down if h is None else down * (roll(h, 1) / h)

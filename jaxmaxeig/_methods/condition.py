@@ -8,7 +8,6 @@ A quick stage bounds that time from what it has at hand. If the bound is too coa
 none, `CONDITION` measures the error with one more factorisation.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,25 +26,27 @@ MARGIN = 8
 
 
 def likeliest(problem: Problem, weights: Array) -> Array:
-    """1 at a state of the greatest weight in each class, and 0 elsewhere."""
+    """1 at a state of the greatest weight, and 0 elsewhere."""
     states = index(problem.n, weights).astype(weights.dtype)
-    heaviest = jnp.where(weights >= problem.class_max(weights), states, -1)
-    return problem.only((heaviest == problem.class_max(heaviest)).astype(weights.dtype))
+    heaviest = problem.max(jnp.where(weights >= problem.max(weights), states, -1))
+    return (states == heaviest).astype(weights.dtype)
 
 
-def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array, v: Array) -> Array:
+def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array, v: Wide) -> Array:
     """A bound on the mean time to reach a likely state. The H-transform by w turns the matrix of
     the `factors` into a chain with this `killing`.
 
     If every state gets there alive with the chance p, that takes (1 - p) / p lifetimes at most.
-    Where the vector v is greatest will usually do. If a failure would be dear, the law decides.
+    Where there is no transposed solve to find the law, the greatest entry of v must do.
     """
-    if problem.rates.explicit and not problem.rates.tridiagonal:
-        v = w * factors.solve_transposed(killing * problem.ones)
-    visits = factors.solve(likeliest(problem, v) * killing) / w
-    p = problem.class_min(visits) / problem.class_max(visits)
-    times = (1 - p + problem.rounding.noise) / (p * killing)
-    return times[0] if problem.classes is None else problem.max(times)
+    w = w / problem.max(w)
+    if problem.rates.explicit:
+        weights = w * factors.solve_transposed(problem.only(killing * problem.ones))
+    else:
+        weights = problem.relative(v)
+    visits = factors.solve(likeliest(problem, weights) * w * killing) / w
+    p = problem.min(visits) / problem.max(visits)
+    return (1 - p + problem.rounding.noise) / (p * killing)
 
 
 class _Test(NamedTuple):
@@ -58,23 +59,9 @@ def checked(problem: Problem, solution: Solution, blur: Array, watched: Any = Tr
 
     Only the entries of the `watched` states count.
     """
-    v, u = solution.vector, solution.left
     doubtful = is_doubtful(problem, solution)
-    solution = solution.update(doubtful, doubt=0)
-    if u is None or not problem.rates.full:
-        return without_vectors(solution, _is_lost(problem, v, blur, watched, doubtful))
-
-    # A class that nearly ties, and is only fed, shows in the left vector alone.
-    fed = doubtful & ~problem.all((v.m > 0) | ~(u.m > 0))
-    backward = problem.rates.transpose(problem.ones)
-    forward = backward.transpose(problem.ones)
-
-    def side(is_right: Array) -> Array:
-        rates, x, wanted = where(is_right, (forward, v, doubtful), (backward, u, fed))
-        return _is_lost(replace(problem, rates=rates), x, blur, watched | ~is_right, wanted)
-
-    right, left = control.each(side, jnp.array([True, False]))
-    return without_vectors(solution.update(left, left=Wide(u.m * jnp.nan, u.e)), right)
+    lost = _is_lost(problem, solution.vector, blur, watched, doubtful)
+    return without_vectors(solution.update(doubtful, doubt=0), lost)
 
 
 def _is_lost(problem: Problem, v: Wide, blur: Array, watched: Any, doubtful: Array) -> Array:
@@ -90,30 +77,18 @@ def _is_lost(problem: Problem, v: Wide, blur: Array, watched: Any, doubtful: Arr
     size = blur + problem.own_blur(flow)
     error = rounding.eps / 2 * size
     edges = problem.rates.map(lambda i, j, r: where(i & j, r), support, support).edges()
-    # Of two states that tie exactly, one is left for good at an infinitesimal, unrounded rate.
-    splits = problem.rates.full and problem.may_split
-    alone = splits and problem.split(problem.rates.classes()).alone
-    exact = alone & (flow == 0) & (size == 0)
 
     def test(old: _Test) -> _Test:
         """A multiple root has vectors that do not agree, and need not. As a loop, the test for
         that is compiled with the first."""
         second = old.turn > 0
-        by_edges = second | exact
-        rates = chain.map(lambda i, _, r, edge: jnp.where(i, edge, r), by_edges, None, edges)
-        killing = jnp.where(by_edges, rounding.tiny**0.5, error)
+        rates = chain.apply(lambda r, edge: jnp.where(second, edge, r), edges)
+        killing = jnp.where(second, rounding.tiny**0.5, error)
         agree = _spread(problem, rates, killing, support & watched) <= rounding.vector_tolerance
         return _Test(old.turn + 1, old.lost & (agree == second))
 
     start = _Test(jnp.array(0), doubtful)
     return control.while_loop(lambda old: (old.turn < 2) & any_member(old.lost), test, start).lost
-
-
-def has_closed_classes(problem: Problem) -> Array:
-    """Whether it has several, so that equal row sums leave more vectors than the constant one."""
-    faint = problem.rounding.tiny**0.5 * problem.ones
-    spread = _spread(problem, problem.rates.edges(), faint, problem.states)
-    return spread > problem.rounding.vector_tolerance
 
 
 def without_vectors(solution: Solution, lost: Array) -> Solution:

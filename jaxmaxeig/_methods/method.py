@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import Options, Progress, Solution, Status
-from .._core.status import REDUCIBLE
 from .._plumbing import if_any
 from .._problem import Problem
 
@@ -111,8 +110,7 @@ def two_passes(
 
 
 def _is_unfinished(problem: Problem, progress: Progress) -> Array:
-    status = progress.status
-    waiting = progress.pending | (status == REDUCIBLE) | (status == Status.NO_PERRON)
+    waiting = progress.pending | (progress.status == Status.NO_PERRON)
     if not isinstance(progress, Solution):
         return waiting
     return waiting | lacks_left(problem, progress) | is_doubtful(problem, progress)

@@ -79,7 +79,7 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         upper=infinite,
         vector=vector,
         left=full_like(vector, 0) if options.left else None,
-        downstream=Downstream(abs(vector), abs(vector)) if options.left else None,
+        downstream=Downstream(*[abs(vector)] * 3) if options.left else None,
         steps=xp.zeros(usable.shape, xp.int32),
         history=history,
         blur=xp.zeros_like(infinite),

@@ -161,27 +161,16 @@ def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any
     return lax.cond(test, branch(yes), branch(no), *given)
 
 
+def switch(k: Array, branches: list[Callable[[Any], Any]], given: Any) -> Any:
+    return lax.switch(k, [lambda x, f=f: varying(f(x), x) for f in branches], given)
+
+
 def any_member(members: Array) -> Array:
     # Slices of a sharded batch would move between devices.
     if is_numpy() or members.ndim != 1 or jax.typeof(members).sharding.mesh.auto_axes:
         return members.any()
     # XLA makes several kernels of a reduction along an axis of more than 32.
     return functools.reduce(jnp.logical_or, members.reshape(math.gcd(members.size, 8), -1)).any()
-
-
-def fused(f: Callable[[], Any], members: Array) -> Any:
-    """f(), as a loop that runs once if there is a batch of these `members`.
-
-    On a CPU, XLA makes one kernel of a loop over small arrays. It would otherwise hand the many
-    small kernels back and forth between threads.
-    """
-    if is_numpy() or not (members.ndim and on_cpu()):
-        return f()
-    once = jax.jit(f)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(once))
-    # XLA unrolls a loop whose one turn it can foresee.
-    start = varying(_Members(blank, lax.optimization_barrier(jnp.array(True))), members)
-    return while_going(lambda old: _Members(once(), old.going & False), start).state
 
 
 def if_any(needed: Array | bool, stage: Callable[[Any], Any], carry: Any) -> Any:

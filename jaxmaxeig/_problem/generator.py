@@ -15,6 +15,7 @@ from .._arithmetic.arrays import where
 from .._arithmetic.bits import is_nonzero, is_subnormal
 from .._input.row_sums import RowSums
 from .._plumbing import if_any, pytree, stop_gradient, xp
+from .brackets import by_solve
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
 from .generator_resolvent import GeneratorResolvent
@@ -37,10 +38,14 @@ class GeneratorProblem(Problem):
     def cancels(self) -> Any:
         return True
 
+    @property
+    def faint(self) -> Array:
+        """A killing that is lost beside any rate in range, but lets a closed class be eliminated."""
+        fastest = self.max(self.rates.row_sums() + abs(self.stored))
+        return self.rounding.safe_min * xp.where(fastest > 0, fastest, 1)
+
     def first_shift(self) -> tuple[Array, Array, Array]:
-        """e is lost beside any rate in range, but lets a closed class be eliminated."""
-        z, fastest = self.max(self.stored), self.max(self.rates.row_sums() + abs(self.stored))
-        faint = self.rounding.safe_min * xp.where(fastest > 0, fastest, 1)
+        z, faint = self.max(self.stored), self.faint
         if self.rounded is not None:
             # Nor are there digits to lose below a killing that a mask has rounded.
             faint = faint + where(self.rounded.any(0), self.rounding.eps**0.2 * abs(z))
@@ -87,9 +92,11 @@ class GeneratorProblem(Problem):
         return 0.0 if self.residue is None else self.residue
 
     def blur(self, bounds: Bounds) -> Array:
-        """Killing that all states share is exact, and does not count."""
-        shared = 0.0 if self.rounded is None else where(self.rounded.any(0), abs(bounds.upper))
-        return self._blurred(bounds, shared)
+        return self._blurred(bounds, self.shared_blur(bounds.upper))
+
+    def shared_blur(self, root: Array) -> Array | float:
+        """Killing that all states share is exact, unless a mask has rounded it."""
+        return 0.0 if self.rounded is None else where(~self.all(~self.rounded), abs(root))
 
     def own_blur(self, flow: Array) -> Array | float:
         return 0.0 if self.rounded is None else where(self.rounded, abs(self.stored))
@@ -102,9 +109,9 @@ class GeneratorProblem(Problem):
     def row_sums(self) -> Array:
         return self.stored
 
-    def ratios(self, h: Wide) -> tuple[Array, Array]:
+    def ratios(self, h: Wide) -> Array:
         flux = self.rates.map(lambda h_i, h_j, r: ((h_j - h_i) / h_i).times(r), h, h)
-        return self.stored + flux.row_sums(), abs(self.stored) + flux.apply(abs).row_sums()
+        return self.stored + flux.row_sums()
 
     def given_sums(self) -> RowSums:
         zeros = xp.zeros_like(self.stored)
@@ -113,9 +120,6 @@ class GeneratorProblem(Problem):
     @property
     def cancellation(self) -> Array:
         return xp.zeros_like(self.stored)
-
-    def with_cancellation(self, f: Callable[[Array], Array], b: Array) -> tuple[Array, Array]:
-        return f(b[:, None])[:, 0], self.cancellation
 
     def exact_bounds(self) -> tuple[Array, Array]:
         return self.min(self.stored), self.max(self.stored)
@@ -134,20 +138,26 @@ class GeneratorProblem(Problem):
         if solved is None:
             lower, upper, tolerance = Problem.bracket(self, flow, basic=basic)
         else:
-            error = rounding.solve * (solved.drop + solved.width) + rounding.row * abs(solved.upper)
-            # Underflow in the solve is then negligible.
-            fastest = xp.maximum(self.max(abs(self.diagonal)) + abs(solved.upper) + solved.drop, 1)
-            in_range = abs(solved.middle) > rounding.safe_min * fastest
-            in_range &= fastest < 1 / rounding.safe_min
-            error = xp.where(in_range, error, xp.inf)
-            lower, upper = solved.lower - error, solved.upper + error
+            z, error = solved.upper + solved.drop, rounding.row * abs(solved.upper)
+            error = xp.where(self.is_solved_safely(abs(solved.middle), solved.drop), error, xp.inf)
+            lower = z + by_solve(rounding, -1, solved.drop + solved.width) - error
+            upper = z + by_solve(rounding, 1, solved.drop) + error
             tolerance = rounding.solve_tolerance
-        # A mask has rounded the row sums, and a subnormal one passes for zero.
-        flushed = where(is_nonzero(self.stored), rounding.tiny * self.ones)
-        error = rounding.row * abs(self.stored) + flushed
-        least = self.among(basic).min(self.stored - error)
-        most = self.max(self.stored + error)
+        least = self.among(basic).min(self.stored - self.stored_error)
+        most = self.max(self.stored + self.stored_error)
         return Bracket(xp.fmax(lower, least), xp.fmin(upper, most), tolerance)
+
+    def is_solved_safely(self, root: Array, drop: Array) -> Array:
+        """Whether underflow is negligible in a solve in floats, for a root of this size."""
+        safe_min = self.rounding.safe_min
+        fastest = xp.maximum(self.max(abs(self.diagonal)) + root + drop, 1)
+        return (root > safe_min * fastest) & (fastest < 1 / safe_min)
+
+    @property
+    def stored_error(self) -> Array:
+        """A mask has rounded the row sums, and a subnormal one passes for zero."""
+        flushed = where(is_nonzero(self.stored), self.rounding.tiny * self.ones)
+        return self.rounding.row * abs(self.stored) + flushed
 
     def stored_for(self, other: Problem) -> Number:
         return other.row_sums
@@ -183,8 +193,8 @@ class GeneratorProblem(Problem):
         near = xp.where(upper > 4 * self.rounding.tiny, 2 * upper, 0)
         return xp.minimum(self.max(self.stored), near)
 
-    def resolvent(self, origin: Array) -> Resolvent:
-        return GeneratorResolvent(self, self.rates, self.stored, self.rounding, origin)
+    def resolvent(self, origin: Array, wide: bool) -> Resolvent:
+        return GeneratorResolvent(self, origin, wide)
 
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
         return PivotRule.of_slack(where(support, killing, given))

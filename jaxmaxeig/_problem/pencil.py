@@ -151,16 +151,19 @@ class NextGeneration(Rates):
         factors = self.pencil.transitions.factors_plus(self.pencil, 1 / z)
         return _Shifted(factors.pivots, factors, self.pencil, z)
 
-    def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:
-        """(V - F / z) V^-1 F h = F (slack h) / z, so that image of h leaves nothing to subtract."""
-        pencil = self.pencil
-        slack = rule.slack[:, 0]
-        image = self.pencil.only(self.matvec(h), 1)
-        z = slack[0] + image[0] / h[0]
-        slack = pencil.only(pencil.infections(slack * h) / (z * image), 1)
-        factors = pencil.at(z).rates.factor_scaled(image, PivotRule.of_slack(slack))
-        shifted = _Shifted(factors.pivots, _Scaled(factors.pivots, factors, image), pencil, z)
-        return _Scaled(factors.pivots, shifted, 1 / h)
+    def factor_scaled(self, h: Wide, rule: PivotRule) -> Factors:
+        factors = self.factor(rule)
+        return _Scaled(factors.pivots, factors, self._as_entries(h))
+
+    def flow(self, v: Wide) -> Number:
+        x = self._as_entries(v)
+        return self.matvec(x) / x
+
+    def edges(self) -> Self:
+        return self
+
+    def _as_entries(self, v: Wide) -> Number:
+        return v if isinstance(self.pencil.stored, Wide) else v.within(1 / 3)
 
 
 @pytree
@@ -178,10 +181,10 @@ class _Shifted(Factors):
 
 @pytree
 class _Scaled(Factors):
-    """The matrix whose H-transform by h has these `factors`."""
+    """The H-transform by h of the matrix that has these `factors`."""
 
     factors: Factors
-    h: Array
+    h: Number
 
-    def _solve(self, b: Array) -> Array:
-        return self.h[:, None] * self.factors.solve(b / self.h[:, None])
+    def _solve(self, b: Number) -> Number:
+        return self.factors.solve(b * self.h[:, None]) / self.h[:, None]

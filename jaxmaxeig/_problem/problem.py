@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Self, TypeVar
 from jax import Array
 
 from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import largest_of, stack, where
+from .._arithmetic.arrays import largest_of, where
 from .._arithmetic.bits import is_subnormal
 from .._input.round_off import may_be_round_off, mended
 from .._input.row_sums import RowSums, is_on_the_grid_of_probabilities
 from .._plumbing import pytree, static, stop_gradient, xp
-from .classes import Classes
+from .brackets import by_product
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
 from .rates import Rates
@@ -81,42 +81,6 @@ class Problem(States):
             terms = terms - full * (self.n - self.size)
         return Rounding(self.stored.dtype, self.size, terms, self.rates.roundings)
 
-    @property
-    def may_split(self) -> bool:
-        is_split = self.classes is not None
-        return self.rates.finds_classes and not (self.irreducible or self.complex or is_split)
-
-    def split(self, labels: Array) -> Self:
-        """Without the rates between classes."""
-        found = self.within(labels)
-        classes = Classes(labels, self.only(found.rates.edges().row_sums() == 0), self.cancellation)
-        least = self.sharper(-classes.max(-self.cancellation), self.cancellation)
-        return replace(found, classes=replace(classes, cancellation=where(~classes.alone, least)))
-
-    def contending(self, least: Array, most: Array, bounds: Bounds) -> Array | None:
-        """The states of the classes that may hold the root, given the range of each one's ratios.
-
-        Roots that only rounding tells apart are tied. It is None if there are no `classes`.
-        """
-        if self.classes is None:
-            return None
-        alone = self.classes.alone
-        plain = abs(bounds.upper) + self.classes.cancellation
-        blur = 4 * self.rounding.noise * (bounds.drop + self.sharper(plain, 0 * bounds.drop))
-        beaten = alone & (self.stored < largest_of(self.stored, alone))
-        return self.only((most + blur >= self.max(least - blur)) & ~beaten)
-
-    def slack(self, below: Array, basic: Array | None) -> Array | None:
-        """How far the ratios lie `below` the root: not at all in just the `basic` classes."""
-        return None if basic is None else where(~basic, xp.maximum(below, self.rounding.tiny))
-
-    def least_of(self, means: Array, slack: Array | None) -> Array:
-        """The least mean of `cancellation` in the basic classes. A state that is alone has none."""
-        if slack is None:
-            return self.min(means)
-        rounded = self.only(slack == 0) & ~self.alone
-        return xp.where(rounded.any(0), self.among(rounded).min(means), 0)
-
     def product(self, v: Array) -> Array:
         return self.rates.product(self.diagonal, v)
 
@@ -152,14 +116,11 @@ class Problem(States):
         underflow may have taken from the flow, if v has entries below `safe_min`. The
         ratio of a state that is `alone` in its class is its diagonal entry.
         """
-        rounding = self.rounding
-        error = (flow + abs(diagonal) + self.summed) * rounding.row + rounding.underflow
-        if self.classes is not None and self.exact_products:
-            alone = self.classes.alone
+        lower, upper = (by_product(self.rounding, s, flow, diagonal, self.summed) for s in (-1, 1))
         if alone is not None:
-            error = where(~alone | is_subnormal(diagonal), error)
-        ratios = flow + diagonal
-        return -largest_of(error - ratios, keep), self.max(ratios + (error + lost))
+            exact = alone & ~is_subnormal(diagonal)
+            lower, upper = (xp.where(exact, diagonal, x) for x in (lower, upper))
+        return -largest_of(-lower, keep), self.max(upper + lost)
 
     # All the rest depends on how the diagonal is held, and `GeneratorProblem` overrides it.
 
@@ -205,10 +166,9 @@ class Problem(States):
         """The same entries with their diagonal, and nothing that was seen of them."""
         return Problem(self.rates, self.diagonal, kept=self.kept, mask=self.mask)
 
-    def ratios(self, h: Wide) -> tuple[Array, Array]:
-        """Ah / h, and the size of what is summed for it."""
-        flow = self.rates.scaled(h).row_sums()
-        return self.stored + flow, abs(self.stored) + flow
+    def ratios(self, h: Wide) -> Array:
+        """Ah / h."""
+        return self.stored + self.rates.flow(h)
 
     def given_sums(self) -> RowSums:
         """The row sums of one member, as the caller meant them. They have no derivatives."""
@@ -223,11 +183,6 @@ class Problem(States):
     def cancellation(self) -> Array:
         """By state, the size of what the root may cancel against; errors are relative to that."""
         return abs(self.stored)
-
-    def with_cancellation(self, f: Callable[[Array], Array], b: Array) -> tuple[Array, Array]:
-        """f(b), for a nonnegative map of columns, and the means of `cancellation` under it."""
-        x = f(stack([b, self.cancellation * b], 1))
-        return x[:, 0], x[:, 1] / x[:, 0]
 
     def exact_bounds(self) -> tuple[Array, Array]:
         """Bounds on the root that are read from `stored`, with no rounding."""
@@ -309,8 +264,8 @@ class Problem(States):
         """What the shifts of `resolvent` are measured from, given an upper bound on the root."""
         return self.max(self.stored)
 
-    def resolvent(self, origin: Array) -> Resolvent:
-        return Resolvent(self, self.rates, self.stored, self.rounding, origin)
+    def resolvent(self, origin: Array, wide: bool) -> Resolvent:
+        return Resolvent(self, origin, wide)
 
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
         """For the `chain` killed on the `support`; the other rows are `given` by `Downstream`."""

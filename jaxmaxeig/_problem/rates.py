@@ -137,11 +137,16 @@ class Rates:
 
         return self.map(entry, h, h)
 
-    def factor_scaled(self, h: Array, rule: PivotRule) -> Factors:
+    def factor_scaled(self, h: Wide, rule: PivotRule) -> Factors:
         return self.scaled(h).factor(rule)
 
-    def symmetrization(self) -> tuple[Array, Callable[[], Wide]] | None:
-        """The row sums of a symmetric H-transform, if one is known, and how to compute its h."""
+    def flow(self, v: Wide) -> Number:
+        """Rv / v, in the arithmetic of the entries."""
+        return self.scaled(v).row_sums()
+
+    def symmetrization(self) -> tuple[Array, Callable[[Array], tuple[Wide, Array]]] | None:
+        """The row sums of a symmetric H-transform, if one is known. With them comes a function of
+        the states, for its h and whether they all lead to each other."""
         return None
 
     def solve_pivoted(self, diagonal: Array, b: Array) -> Array:

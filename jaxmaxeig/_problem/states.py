@@ -1,10 +1,9 @@
-"""Reductions that see only the states that a mask keeps, or only those of one class."""
+"""Reductions that see only the states that a mask keeps."""
 
 from dataclasses import field, replace
 from typing import Any, Self
 
 import jax
-import numpy as np
 from jax import Array
 
 from .._arithmetic import Number, Wide
@@ -12,18 +11,12 @@ from .._arithmetic.arrays import full_like, largest_of, where
 from .._arithmetic.products import fold, length
 from .._plumbing import barrier, pytree, xp
 from .._plumbing.platform import on_cpu
-from .classes import Classes
 from .factors import PivotRule
 
 
 @pytree
 class States:
     mask: Array | None = field(default=None, kw_only=True)
-    classes: Classes | None = field(default=None, kw_only=True)
-
-    @property
-    def alone(self) -> Any:
-        return np.False_ if self.classes is None else self.classes.alone
 
     def only(self, x: Number, fill: float = 0) -> Number:
         return x if self.mask is None else where(self.mask, x, full_like(x, fill))
@@ -47,17 +40,6 @@ class States:
 
     def all(self, condition: Array) -> Array:
         return (condition if self.mask is None else condition | ~self.mask).all(0)
-
-    def class_max(self, x: Array) -> Array:
-        """By state, the greatest x in its class. Without `classes`, one for all states."""
-        return self.max(x)[None] if self.classes is None else self.classes.max(x)
-
-    def class_min(self, x: Array) -> Array:
-        return self.min(x)[None] if self.classes is None else -self.classes.max(-x)
-
-    def size_of(self, v: Array) -> Array:
-        """What to divide a positive v by: its greatest entry, or one entry of each class."""
-        return self.max(v)[None] if self.classes is None else self.classes.at_label(v)
 
     def relative(self, x: Wide) -> Array:
         """x in floats, scaled so that its largest entry is near 1."""

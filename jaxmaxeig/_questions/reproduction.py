@@ -13,9 +13,8 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._core import PENDING, Downstream, Eigenpair, Options, Solution, Status
 from .._derivatives import reproduction
-from .._methods.auto.bisection import bisection
+from .._methods.auto import noda
 from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, left_by_products
-from .._methods.auto.noda import noda
 from .._methods.auto.round_off import are_alike, between, despite_round_off
 from .._methods.auto.small import in_floats
 from .._methods.condition import checked, without_vectors
@@ -64,7 +63,7 @@ def _by_products_if_good(pencil: Pencil, solution: Solution, options: Options) -
 
 def _in_floats(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     solution = _screened(pencil, solution, options)
-    stage = _written_out if _is_small(pencil) else partial(_solved, noda)
+    stage = _written_out if _is_small(pencil) else partial(_solved, noda.in_floats)
     return _if_in_range(stage, pencil, solution, options)
 
 
@@ -105,7 +104,7 @@ def _in_wide(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     endless &= pencil.all(K.factors.pivots > 0)
     solution = solution.update(solution.pending & endless, status=Status.INFINITE)
     moved = where(singular, share)
-    found = _solved(bisection, replace(K, error=K.error + moved), solution, options, moved)
+    found = _solved(noda.in_wide, replace(K, error=K.error + moved), solution, options, moved)
     # The killing has lowered R0 by a mean of the shares.
     least, _ = K.shares_of(Wide.of(faint), found.vector)
     value = xp.minimum(found.value * (1 + least), found.upper)
@@ -167,7 +166,7 @@ def _left(stage: Stage, pencil: Pencil, solution: Solution, options: Options) ->
     # Some may never leave.
     faint = pencil.transitions.faint_killing()
     rows = -plain.diagonal + xp.maximum(faint, 2 * plain.rounding.row * abs(plain.diagonal))
-    downstream = Downstream(Wide.of(plain.ones), Wide.of(rows))
+    downstream = Downstream(Wide.of(plain.ones), Wide.of(rows), Wide.of(rows))
     return stage.run(plain, replace(solution, downstream=downstream), options)
 
 

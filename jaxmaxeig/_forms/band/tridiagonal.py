@@ -122,11 +122,13 @@ class TridiagonalRates(Rates):
         """With both diagonals, this covers cyclic reduction too."""
         return 16 * (n + self.up.shape[0].bit_length()) if self.lower else 5 * n
 
-    def symmetrization(self) -> tuple[Array, Callable[[], Wide]]:
-        def h() -> Wide:
+    def symmetrization(self) -> tuple[Array, Callable[[Array], tuple[Wide, Array]]]:
+        def h(states: Array) -> tuple[Wide, Array]:
             down, up = self.down[1:], self.up[:-1]
-            rise = jnp.where((down > 0) & (up > 0), jnp.log(down) - jnp.log(up), 0) / 2
-            return Wide.exp(jnp.cumsum(pad(rise, 1, 0), 0))
+            both = (down > 0) & (up > 0)
+            rise = jnp.where(both, jnp.log(down) - jnp.log(up), 0) / 2
+            joined = both.sum(0) == states.sum(0) - 1
+            return Wide.exp(jnp.cumsum(pad(rise, 1, 0), 0)), joined
 
         below = jnp.sqrt(self.down) * jnp.sqrt(roll(self.up, 1))
         return below + roll(below, -1), h

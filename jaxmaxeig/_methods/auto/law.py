@@ -5,6 +5,7 @@ and more nearly each time that it is restarted from there. A lifetime is one tra
 pivot subtracts, so every entry is accurate. docs/proofs.md bounds what underflow can do.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ from jax import Array
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
-from ..._plumbing import control
-from ..._problem import Factors, Problem, Rates
+from ..._plumbing import control, if_any
+from ..._problem import Factors, Problem, Rates, transposed
 from ..._problem.rates import Linear
 from ..condition import likeliest
 
@@ -29,18 +30,26 @@ class Law(NamedTuple):
     lost: Array
     settled: Array
 
-    def over(self, problem: Problem, v: Wide) -> tuple[Wide, Array]:
+    def over(self, problem: Problem, v: Wide, support: Problem | None = None) -> tuple[Wide, Array]:
         """The left vector that goes with the right one v, and whether it is good.
 
         An entry near the end of the float range need not have its digits.
         """
         rounding = problem.rounding
         scale = problem.relative(v)
-        may_fade = problem.min(scale) > rounding.safe_min
+        may_fade = (support or problem).min(scale) > rounding.safe_min
         floor = where(may_fade, scale * (rounding.tiny**0.88 * problem.sum(self.law)))
         sharp = (self.lost <= rounding.eps * self.law + floor) & (self.law < jnp.inf)
+        if support is not None:
+            sharp = if_any(~problem.all(support.states), partial(self._or_zero, problem), sharp)
         good = self.settled & problem.all(sharp & (self.anywhere > 0) & (v > 0))
         return where(self.law > 0, Wide.of(self.law) / v), good
+
+    def _or_zero(self, problem: Problem, sharp: Array) -> Array:
+        """If the pattern leads nowhere else, the zeros are true ones."""
+        reached = self.law > 0
+        fed = transposed(problem.rates.edges().matvec, reached.astype(self.law.dtype)) > 0
+        return sharp | ~reached & problem.all(reached | ~fed)
 
 
 class _Restart(NamedTuple):
@@ -51,7 +60,9 @@ class _Restart(NamedTuple):
     going: Array
 
 
-def by_restarts(problem: Problem, lifetime: Linear, underflow: Array, wanted: Array) -> Law:
+def by_restarts(
+    problem: Problem, support: Problem, lifetime: Linear, underflow: Array, wanted: Array
+) -> Law:
     """`underflow` is the chance that one entry of the factors, if it is lost, changes a life."""
     rounding = problem.rounding
     scale = rounding.tiny**-0.5
@@ -59,7 +70,7 @@ def by_restarts(problem: Problem, lifetime: Linear, underflow: Array, wanted: Ar
 
     def restart(old: _Restart) -> _Restart:
         k = old.lives
-        law = lifetime(jnp.where(k == 1, likeliest(problem, old.law) * scale, old.law))
+        law = lifetime(jnp.where(k == 1, likeliest(support, old.law) * scale, old.law))
         anywhere = jnp.where(k == 0, law, old.anywhere)
         moved = abs(law - old.law)
         change = problem.max(where(moved > share * anywhere, moved / law))
@@ -83,14 +94,18 @@ def law_of(problem: Problem, chain: Rates, wanted: Array) -> Law:
     killing = faint * fastest
     factors = chain.factor(problem.with_slack(killing * problem.ones))
     underflow = faint * jnp.maximum(fastest, 1 / fastest)
-    found = by_restarts(problem, lambda x: factors.solve_transposed(x * killing), underflow, wanted)
+
+    def lifetime(x: Array) -> Array:
+        return factors.solve_transposed(x * killing)
+
+    found = by_restarts(problem, problem, lifetime, underflow, wanted)
     # A part that is never left keeps what has started in it.
     forgets = found.anywhere <= 2 * found.law + 0.25 / faint / problem.size / problem.size
     return found._replace(settled=found.settled & problem.all(forgets))
 
 
 def law_from_factors(
-    problem: Problem, factors: Factors, w: Array, killing: Array, wanted: Array
+    problem: Problem, support: Problem, factors: Factors, w: Array, killing: Array, wanted: Array
 ) -> Law:
     """The H-transform by w turns the matrix of the `factors` into a chain with this `killing`."""
     w = problem.only(w / problem.max(w), 1)
@@ -100,4 +115,4 @@ def law_from_factors(
     def lifetime(x: Array) -> Array:
         return w * factors.solve_transposed(x * killing / w)
 
-    return by_restarts(problem, lifetime, underflow, wanted)
+    return by_restarts(problem, support, lifetime, underflow, wanted)

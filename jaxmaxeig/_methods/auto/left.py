@@ -5,6 +5,7 @@ The H-transform by v turns A into a Markov chain whose stationary law is u v.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +13,7 @@ from jax import Array
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import full_like, where
 from ..._core import PENDING, Options, Solution
+from ..._plumbing import any_member, control
 from ..._problem import Problem
 from ..method import Stage, eliminates, lacks_left
 from .law import law_of
@@ -32,6 +34,15 @@ def _in_floats(problem: Problem, solution: Solution, options: Options) -> tuple[
     return law.over(problem, v)
 
 
+class _Left(NamedTuple):
+    """A class that nearly ties, and is only fed, gives the law an `error`. If that is as large as
+    rounding can make it, they count as `tied`."""
+
+    law: Wide
+    error: Array
+    tied: Array
+
+
 def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:
     """For any chain: kill and restart it everywhere, at an infinitesimal rate.
 
@@ -41,14 +52,29 @@ def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wi
     assert solution.downstream is not None
     v = solution.vector
     ones = full_like(solution.vector, 1)
-    h, rows = (problem.only(x, 1) for x in solution.downstream)
+    h, rows, blur = (problem.only(x, 1) for x in solution.downstream)
     support = v > 0
     h = where(support, v, h * Wide.infinitesimal(v.dtype, 2))
     chain = problem.rates.widened().scaled(h)
     rule = problem.left_rule(chain, support, Wide.infinitesimal(v.dtype) * ones, rows)
-    left = chain.factor(rule).solve_transposed(where(support, ones)) / h
+    factors, rounding = chain.factor(rule), problem.rounding
+
+    def solve(k: Array, old: _Left) -> _Left:
+        """The law; how rounding moves it downstream; and the law again from the last tied class."""
+        last = old.error >= problem.max(old.error) * (1 - rounding.eps ** (1 / 3))
+        again = where(jnp.where(k == 1, ~support, last), old.law * where(k == 1, blur, ones))
+        x = factors.solve_transposed(where(k == 0, where(support, ones), again))
+        error = where((k == 1) & (old.law > 0), rounding.eps * (x / old.law).rounded(), old.error)
+        tied = 16 * rounding.noise * problem.max(error) > rounding.eps
+        return _Left(where((k == 0) | (k == 2) & tied, x, old.law), error, tied)
+
+    start = _Left(ones, jnp.zeros_like(v.m), jnp.zeros_like(solution.ok))
+    end = control.fori_loop(0, jnp.where(any_member(~problem.all(support)), 3, 1), solve, start)
+    left = end.law / h
     negligible = Wide.infinitesimal(v.dtype, 0.5).scaled_by(problem.max(left.e))
-    return where(left.e > negligible.e, left), jnp.ones_like(solution.ok)
+    left = where(left.e > negligible.e, left)
+    lost = ~end.tied & (problem.max(end.error) > rounding.vector_tolerance)
+    return Wide(jnp.where(lost, jnp.nan, left.m), left.e), jnp.ones_like(solution.ok)
 
 
 def left_by_products(problem: Problem, solution: Solution, options: Options) -> Solution:

@@ -1,159 +1,216 @@
-"""Algorithm 2 in plain floats and without subtraction: the quick stage for most matrices.
+"""Algorithm 2, Noda's iteration, kept safe by bisection. It runs in floats or in wide numbers.
 
-After the H-transform by the iterate v, zI - A is its off-diagonal entries and the slack
-z - (Av)_i / v_i >= 0. Solving (zI - A) w = v gives the ratios of w as z - v / w, so the next
-slack comes without a product with A, and without its cancellation.
+Each turn factorises the shifted matrix, and solves for the iterate. That only proposes vectors:
+the bracket comes from them and the caller's own matrix. If it is not narrow when they have
+converged, the last turns solve for vectors that prove a better one.
 """
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arithmetic import Wide
-from ..._arithmetic.arrays import where
-from ..._core import History, Options, Solution, iterate
-from ..._plumbing import if_any, pytree
+from ..._arithmetic import Number, Wide
+from ..._arithmetic.arrays import stack, where
+from ..._arithmetic.units import Unit
+from ..._core import PENDING, History, Options, Solution, Status, iterate
+from ..._plumbing import any_member, control, if_any, pytree
 from ..._problem import Problem
-from ..certificate import Candidate, certify
-from ..condition import hitting_time
-from .inverse_iteration import inverse_iteration
-from .law import law_from_factors
-from .shifts import Shifts, are_sharp
-from .start import Start, flat_or_symmetric, start_at
+from ..._problem.resolvent import Images, Iterates, Resolvent
+from .inverse_iteration import Task, inverse_iteration
+from .shifts import Outcome, Shifts
+from .start import Start, from_floats, from_solution
+from .vouching import Vouched, is_in_range, shift_for_left, vouched
 
-# From this step on, a member whose bracket closes from one side only is left to a later stage.
-PATIENCE = 8
-LIMIT = 24
+# Floats leave a member to the wide pass after so many steps.
+LIMIT = 48
+# The number of the turn that only serves the left vector. Those of the proofs come before it.
+LEFT = 3
 
 
 @pytree
-class _State:
-    """`cancellation`, `mixing` and `heaviest` are those of `Candidate`."""
+class _Search:
+    """`proved` has the bounds that hold, which may be `narrow`. `proof` counts the turns since the
+    iterates converged, and is 0 before."""
 
-    v: Array
+    origin: Array
+    iterates: Iterates
     shifts: Shifts
-    cancellation: Array
-    mixing: Array
-    heaviest: Array
-    left: Wide | None
-    count: Array
-    converged: Array
+    proved: Number
+    narrow: Array
+    vouched: Vouched | None
+    steps: Array
+    proof: Array
     done: Array
 
     @property
+    def is_step(self) -> Array:
+        return self.proof == 0
+
+    @property
     def report(self) -> History:
-        bounds = self.shifts.bounds
-        return History(bounds.upper, bounds.upper, bounds.lower, bounds.upper)
+        at = self.shifts.interval
+        upper, shift, lower = self.origin + Unit.rounded(stack([at.upper, at.shift, at.lower]))
+        return History(upper, shift, lower, upper)
 
 
-def noda(problem: Problem, solution: Solution, options: Options) -> Solution:
-    start = flat_or_symmetric(problem)
-    # The guess is the caller's v0 or, on a full matrix, the last of the power steps.
-    if options.v0 is not None or problem.rates.full:
-        guess = jnp.maximum(problem.relative(solution.vector / start.h), problem.rounding.safe_min)
-        start = start._replace(guess=problem.only(guess, 1))
-    return _iterated(start, problem, solution, options)
+def in_floats(problem: Problem, solution: Solution, options: Options) -> Solution:
+    """It answers the members for which floats suffice, and leaves the rest pending."""
+    resolvent = problem.resolvent(problem.max(problem.stored), wide=False)
+    end, solution = _searched(resolvent, from_floats(problem, solution, options), solution, options)
+    found, answered = _found(resolvent, end, options)
+    assert end.vouched is not None
+    doubt = end.vouched.doubt(problem, found["blur"])
+    hidden = end.vouched.may_hide_a_tie(problem, end.iterates, found["value"], doubt)
+    least, most = problem.min(problem.row_sums), problem.max(problem.row_sums)
+    hidden &= (least < most) | (options.v0 is not None)
+    answered &= ~hidden & is_in_range(problem, end.iterates) & (found.pop("status") == Status.OK)
+    # The iterate of a reducible matrix would hide from the wide pass which class holds the root.
+    whole = ~hidden & problem.all(end.iterates.share == 1) | (solution.steps >= options.max_steps)
+    handed: Any = dict(lower=found["lower"], upper=found["upper"], vector=end.iterates.positive)
+    solution = solution.update(solution.pending & whole, **handed)
+    found.update(vector=end.iterates.cut, doubt=doubt)
+    if options.left:
+        found["left"] = end.vouched.left
+    if options.v0 is None:
+        # Equal row sums are the root, and their vector is constant.
+        exact: Any = dict(value=most, vector=Wide.of(problem.ones))
+        if not problem.exact_products:
+            error = problem.max(problem.stored_error)
+            exact.update(lower=most - error, upper=most + error, doubt=0 * most, blur=0 * most)
+            answered |= least == most
+        found |= where(least == most, exact, {name: found[name] for name in exact})
+    return solution.answer(answered, **found)
 
 
-def noda_from(h: Wide, problem: Problem, solution: Solution, options: Options) -> Solution:
-    return _iterated(start_at(problem, h), problem, solution, options)
+def in_wide(problem: Problem, solution: Solution, options: Options) -> Solution:
+    """It answers for any finite matrix with nonnegative off-diagonal entries."""
+    search = partial(_from_an_origin, problem, options)
+    if problem.exact_products:
+        return search(solution)
+    return control.while_loop(lambda solution: any_member(solution.pending), search, solution)
 
 
-def _iterated(start: Start, problem: Problem, solution: Solution, options: Options) -> Solution:
-    shifts = Shifts.of(problem, start.ratios, start.error)
-    converged = shifts.converged(problem, options)
-    unknown = jnp.full_like(start.error, jnp.inf)
-    first = _State(
-        v=problem.ones,
-        shifts=shifts,
-        cancellation=problem.class_min(problem.cancellation),
-        mixing=jnp.where(shifts.are_covered(problem, False), 0, unknown),
-        heaviest=0 * start.error,
-        left=solution.left if start.rates.reuses_factors and start.rates.explicit else None,
-        count=jnp.zeros_like(solution.steps),
-        converged=converged,
-        done=converged,
+def _from_an_origin(problem: Problem, options: Options, solution: Solution) -> Solution:
+    """A member stays pending if its root is lost in the origin, and a nearer one is now known."""
+    resolvent = problem.resolvent(problem.origin(solution.upper), wide=True)
+    end, solution = _searched(resolvent, from_solution(problem, solution), solution, options)
+    found, answered = _found(resolvent, end, options)
+    lower = jnp.fmax(found["lower"], solution.lower)
+    upper = jnp.fmin(found["upper"], solution.upper)
+    nearer = (resolvent.origin > 0) & (1.5 * problem.origin(upper) < resolvent.origin)
+    failure = jnp.where(end.done & nearer, PENDING, solution.failure(options))
+    found.update(value=jnp.clip(found["value"], lower, upper), lower=lower, upper=upper)
+    found.update(status=jnp.where(answered, found["status"], failure), doubt=jnp.inf)
+    v = where(answered, end.iterates.cut, end.iterates.positive)
+    return solution.update(solution.pending, vector=v, **found)
+
+
+def _searched(
+    resolvent: Resolvent, start: Start, solution: Solution, options: Options
+) -> tuple[_Search, Solution]:
+    iterates, interval = resolvent.start(*start)
+    finest = resolvent.problem.sharper(resolvent.rounding.eps * abs(start.upper), 0)
+    no, unknown = jnp.zeros_like(solution.pending), jnp.full_like(resolvent.origin, jnp.inf)
+    first = _Search(
+        origin=resolvent.origin,
+        iterates=iterates,
+        shifts=Shifts.of(interval, unknown),
+        proved=resolvent.number(jnp.stack([-unknown, unknown])),
+        narrow=no,
+        vouched=None if resolvent.wide else Vouched(unknown, unknown, solution.left),
+        steps=solution.steps,
+        proof=jnp.zeros_like(solution.steps),
+        done=no,
     )
-    step = partial(_step, problem, options, start, solution.pending)
-    end, solution = iterate(step, first, solution, options)
-    checked = certify(problem, solution, options, _candidate(problem, start, end))
-    if end.left is None:
-        return checked
-    return checked.update(solution.pending & checked.ok, left=end.left)
+    return iterate(partial(_turn, resolvent, options, solution.pending, finest), first, solution, options)
 
 
-def _step(problem: Problem, options: Options, start: Start, pending: Array, old: _State) -> _State:
-    stepped = old.shifts.unfinished(problem, options)
-    live = problem.among(stepped)
-    factors = start.rates.factor_scaled(old.v, live.with_slack(old.shifts.slack))
-    b = problem.ones if start.guess is None else jnp.where(old.count == 0, start.guess, 1)
-    widest = replace(old.shifts.bounds, width=live.max(old.shifts.width))
-    b, w, means = inverse_iteration(live, factors, b, widest, partial(are_sharp, problem, options))
+def _turn(resolvent: Resolvent, options: Options, pending: Array, finest: Any, old: _Search) -> _Search:
+    problem, rounding, was = resolvent.problem, resolvent.rounding, old.shifts.interval
+    system = resolvent.system(old.iterates, was, old.shifts.first, old.proof)
+    factors = resolvent.rates.factor_scaled(system.h, system.rule)
 
-    below = b / w
-    cancellation = problem.sharper(problem.class_min(means), old.cancellation)
-    if stepped is not None:
-        below = where(stepped, below, old.shifts.slack)
-        cancellation = where(stepped, cancellation, old.cancellation)
-    least, most = problem.class_min(below), problem.class_max(below)
-    v = old.v * live.only(w * least, 1)
-    shifts = old.shifts.after(problem, below, least, most)
+    def is_enough(found: Images) -> Array:
+        spread = found.width - jnp.minimum(found.least, found.nearest)
+        scale = jnp.maximum(found.least, where(~old.shifts.first, was.scale))
+        top = resolvent.origin + where(~jnp.asarray(system.fresh), was.shift) - found.least
+        asked = options.satisfied(top - 2 * spread, top + spread)
+        return ~active | (spread <= 4 * rounding.noise * scale) | asked
 
-    sound = live.all((least > 0) & (most < jnp.inf)) & (problem.min(v) > problem.rounding.safe_min)
-    closed = sound & shifts.converged(problem, options)
-    crawls = (old.count >= PATIENCE) & (16 * live.min(least) < live.max(most))
-    if start.rates.large_and_sparse and start.errors is None and problem.classes is None:
-        # drift.py takes over. But a scale cannot help a root that the diagonal rounds away.
-        large = live.min(least) > problem.rounding.eps ** (1 / 3) * live.max(abs(problem.diagonal))
-        crawls |= (old.count >= 1) & large & (2 * live.max(shifts.width) > widest.width)
-    done = closed | crawls | ~sound | (old.count >= LIMIT)
-    # The last iterate that was in range still gives the next stage a bound.
-    v, bounds = where(sound, (v, shifts.bounds), (old.v, old.shifts.bounds))
-    if start.errors is not None and stepped is None:
-        bounds = replace(bounds, error=problem.max(factors.solve(start.errors * b) / w))
+    active = pending & ~old.done
+    size = None if resolvent.wide else where(system.fresh, was.drop + was.scale, was.drop)
+    task = Task(problem, factors, system, size, old.proof > 0, old.iterates.share)
+    images = inverse_iteration(task, is_enough)
+    new, measured = resolvent.iterates(system, images, old.iterates)
 
-    # The last factors also give the time to mix and, if that is short, the left vector.
-    def timed(unknown: Array) -> Array:
-        time = hitting_time(live, factors, w, least, v)
-        if stepped is None:
-            return time
-        return jnp.where(shifts.are_covered(problem, stepped), time, unknown)
+    below = ~problem.all(~(-factors.pivots > 0) & (factors.pivots > 0))
+    above = ~below
+    if not resolvent.wide:
+        below = problem.min(factors.pivots) <= 0
+        above &= (images.least > 0) & (images.width < jnp.inf) & problem.all(new.positive > 0)
+    outcome = Outcome(above, below, jnp.asarray(system.fresh))
+    shifts, converged, stuck = old.shifts.after(resolvent, options, measured, outcome)
+    new = where(above, new, old.iterates)
 
-    def with_law(unknown: Wide) -> Wide:
-        law = law_from_factors(problem, factors, w, least[0], quick)
-        u, good = law.over(problem, start.h * Wide.of(v))
-        return where(quick & good, problem.only(u), unknown)
+    # A proof changes nothing, unless it has just cleared the iterates of their errors.
+    searches = old.is_step | system.fresh & ~old.iterates.sure
+    iterates, shifts = where(searches, (new, shifts), (old.iterates, old.shifts))
+    converged |= ~searches
+    steps = old.steps + old.is_step.astype(old.steps.dtype)
+    if not resolvent.wide:
+        stuck |= (steps >= LIMIT) | (shifts.interval.scale < finest)
+        stuck |= ~above & system.fresh
+    now = replace(old, iterates=iterates, shifts=shifts, steps=steps, proof=0 * old.proof)
+    now = replace(now, done=stuck)
 
-    closes = closed & ~old.done & pending
-    mixing = if_any(closes, timed, jnp.full_like(old.mixing, jnp.inf))
-    quick = closes & (mixing * live.max(most) < 1)
-    return _State(
-        v=v,
-        shifts=replace(shifts, bounds=bounds),
-        cancellation=cancellation,
-        mixing=mixing,
-        heaviest=live.max(means) if problem.exact_products else old.heaviest,
-        left=None if old.left is None else if_any(quick, with_law, old.left),
-        count=old.count + 1,
-        converged=closed,
-        done=done,
-    )
+    def certified(now: _Search) -> _Search:
+        at = shifts.interval
+        proved, narrow = resolvent.bracket(system, images, new, at, old.proved)
+        narrow |= options.satisfied(*old.origin + Unit.rounded(proved))
+        narrow = converged & (narrow & above | old.narrow)
+        turn = jnp.where(searches, system.fresh, old.proof).astype(old.proof.dtype)
+        more = ~narrow & (turn < resolvent.proofs)
+        proof, found = turn + 1, now.vouched
+        if found is not None:
+            usable = wanted & converged & above & (searches | (old.proof == LEFT))
+            found = vouched(problem, factors, system, images, iterates, at, usable, found)
+            more &= problem.exact_products | is_in_range(problem, iterates, whole=True)
+            shift, lacks = shift_for_left(resolvent, at, iterates, found)
+            lacks &= narrow & (old.proof < LEFT)
+            more, proof = more | lacks, jnp.where(lacks, LEFT, proof)
+            stacked = stack(at._replace(shift=jnp.where(lacks, shift, at.shift)))
+            now = replace(now, shifts=replace(shifts, stacked=stacked))
+        proof = where(converged & more, proof)
+        proved = where(above & wanted, proved, old.proved)
+        done = jnp.where(converged, ~more, stuck)
+        return replace(now, proved=proved, narrow=narrow, vouched=found, proof=proof, done=done)
+
+    last = stuck | (steps >= options.max_steps)
+    wanted = active & (converged | last | resolvent.wide & system.fresh)
+    return if_any(wanted, certified, now)
 
 
-def _candidate(problem: Problem, start: Start, end: _State) -> Candidate:
-    last = end.shifts
-    slack = problem.slack(last.offset + last.slack - last.bounds.width / 2, last.basic(problem))
-    return Candidate(
-        v=start.h * Wide.of(end.v),
-        flow=start.rates.matvec(end.v) / end.v,
-        bounds=last.bounds,
-        cancellation=problem.least_of(end.cancellation, slack),
-        converged=end.converged,
-        # The first factorisation is that of the caller's own matrix, and may be all that it took.
-        direct=start.rates.reuses_factors and (end.count == 1) & (start.error == 0),
-        slack=slack,
-        mixing=end.mixing,
-        heaviest=end.heaviest,
-    )
+def _found(resolvent: Resolvent, end: _Search, options: Options) -> tuple[dict[str, Any], Array]:
+    """The fields of the solution, and whether they answer."""
+    problem, rounding, at = resolvent.problem, resolvent.rounding, end.shifts.interval
+    exact = end.proved + resolvent.number(resolvent.origin)
+    lower, upper = Unit.rounded(exact)
+    positive, negative = exact > 0, -exact > 0
+    # Round outward, also at both ends of the float range.
+    size, most = abs(resolvent.origin), jnp.finfo(lower.dtype).max
+    error = problem.sharper(4 * rounding.eps, rounding.row) * size
+    error = jnp.maximum(error, jnp.minimum(size, rounding.tiny))
+    lower = jnp.minimum(lower - error, jnp.where(negative[0], -rounding.tiny, most))
+    upper = jnp.maximum(upper + error, jnp.where(positive[1], rounding.tiny, -most))
+
+    value = resolvent.value(at)
+    underflow = (positive[0] | negative[1]) & (value == 0)
+    status = jnp.select([jnp.isinf(value), underflow], [Status.OVERFLOW, Status.UNDERFLOW])
+    found = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper, status=status)
+    found["blur"] = resolvent.blur(at, end.iterates, value)
+    if options.left:
+        found["downstream"] = resolvent.downstream(at, end.iterates)
+    return found, end.narrow

@@ -1,7 +1,11 @@
-"""Power iteration, the quick stage for large dense matrices."""
+"""Power iteration, the float pass for a large dense matrix while that beats a factorisation.
+
+A floor keeps the iterate positive. The rows whose ratios come near the greatest are its support,
+and the others fade.
+"""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,66 +13,104 @@ from jax import Array
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
 from ..._core import History, Options, Solution, iterate
-from ..._plumbing import control, pytree
-from ..._problem import Problem, transposed
-from ..certificate import Candidate, certify
+from ..._plumbing import control, if_any, pytree
+from ..._problem import Bounds, Problem, transposed
+from ..._problem.rates import Linear
 from ..condition import likeliest
-from .iterates import Iterate, Left, Ratios, with_left
+
+
+class _Iterate(NamedTuple):
+    """v with its image, the greatest of their ratios, and the least on the `support`."""
+
+    v: Array
+    image: Array
+    support: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, problem: Problem, v: Array, product: Linear) -> Self:
+        v = problem.only(v / problem.max(v) + problem.rounding.floor)
+        image = product(v)
+        upper = problem.max(image / v)
+        support = problem.only((2 * image >= upper * v) & (v > problem.rounding.safe_min))
+        return cls(v, image, support, problem.among(support).min(image / v), upper)
+
+    def is_sharp(self, problem: Problem) -> Array:
+        return self.upper - self.lower <= 4 * problem.rounding.noise * self.upper
+
+    def cut(self, problem: Problem, product: Linear) -> tuple[Array, Array, Array]:
+        """v on its support, the image of that, and whether no other row leads into it."""
+
+        def without_the_rest(whole: tuple[Array, Array]) -> tuple[Array, Array]:
+            # At this scale no product underflows.
+            scale = problem.rounding.safe_min**-2 / jnp.maximum(self.upper, 1) ** 2
+            image = product(where(self.support, self.v * scale))
+            return image / scale, problem.all(self.support | (image == 0))
+
+        whole = problem.all(self.support)
+        wanted = ~whole & self.is_sharp(problem)
+        return where(self.support, self.v), *if_any(wanted, without_the_rest, (self.image, whole))
 
 
 @pytree
 class _State:
-    right: Iterate
-    ratios: Ratios
-    left: Left | None
+    right: _Iterate
+    left: _Iterate | None
     count: Array
     done: Array
 
     @property
     def report(self) -> History:
-        return self.ratios.report(jnp.zeros_like(self.ratios.bounds.upper))
+        return History(self.right.upper, 0 * self.right.upper, self.right.lower, self.right.upper)
 
 
 def power_steps(problem: Problem, solution: Solution, options: Options) -> Solution:
-    """Multiply by A, for as long as that beats a factorisation."""
-    pending = solution.pending
+    pending, rounding = solution.pending, problem.rounding
     usable = jnp.logical_not(problem.cancels)
     budget = min(problem.n // 2, 200)
     left_product = functools.partial(transposed, problem.product)
 
     def state(v: Array, u: Array | None, count: Array, before: Array) -> _State:
-        right, left = Iterate.of(problem, v, problem.product), Left.of(problem, u, left_product)
-        ratios = Ratios.of(problem, right.image / right.v)
-        width, upper = ratios.bounds.width, ratios.bounds.upper
-        in_time = width * (width / before) ** (budget - count) < problem.rounding.noise * upper
-        slow = (count >= 3) & ~in_time & ~ratios.converged | (count >= budget)
-        converged = ratios.suffice(problem, options, left is None or left.converged)
-        return _State(right, ratios, left, count, converged | slow | ~right.sound | ~usable)
+        right = _Iterate.of(problem, v, problem.product)
+        left = None if u is None else _Iterate.of(problem, u, left_product)
+        sharp, width = right.is_sharp(problem), right.upper - right.lower
+        in_time = width * (width / before) ** (budget - count) < rounding.noise * right.upper
+        slow = (count >= 4) & ~in_time & ~sharp | (count >= budget)
+        converged = sharp & (left is None or left.is_sharp(problem)) & (count > 0)
+        converged |= problem.all(right.support) & options.satisfied(right.lower, right.upper)
+        return _State(right, left, count, converged | slow | ~usable | ~(right.upper < jnp.inf))
 
     def step(old: _State) -> _State:
-        u = None if old.left is None else old.left.u.image
-        return state(old.right.image, u, old.count + 1, old.ratios.bounds.width)
+        u = None if old.left is None else old.left.image
+        return state(old.right.image, u, old.count + 1, old.right.upper - old.right.lower)
 
     u = problem.ones if options.left else None
     start = state(solution.vector.rounded(), u, jnp.zeros_like(solution.steps), solution.upper)
     end, solution = iterate(step, start, solution, options)
-    right, ratios = end.right, end.ratios
-    flow = jnp.maximum(right.image / right.v - problem.diagonal, 0)
-    cancellation = problem.least_of(problem.cancellation, ratios.slack)
-    converged = ratios.suffice(problem, options)
-    mixing = _mixing_time(problem, right.v, ratios, pending & converged, end.count)
-    found = Candidate(
-        Wide.of(right.v),
-        flow,
-        ratios.bounds,
-        cancellation,
-        converged,
-        slack=ratios.slack,
-        mixing=mixing,
+
+    right = end.right
+    v, image, closed = right.cut(problem, problem.product)
+    whole = problem.all(right.support)
+    flows = (jnp.maximum(x / right.v - problem.diagonal, 0) for x in (image, right.image))
+    lost = rounding.terms * rounding.tiny / right.v
+    (lower, _), (_, upper) = (
+        problem.collatz_wielandt(flow, problem.diagonal, right.support, lost) for flow in flows
     )
-    checked = certify(problem, solution, options, found)
-    sound = usable & right.sound & (ratios.bounds.upper < jnp.inf)
-    return with_left(where(sound, checked, solution), pending, end.left)
+    value = jnp.clip((right.lower + right.upper) / 2, lower, upper)
+    narrow = right.is_sharp(problem) & (upper - lower <= rounding.tolerance * value)
+    good = pending & usable & closed & (narrow | options.satisfied(lower, upper)) & (lower <= upper)
+    useful = pending & usable & whole & (lower <= upper) & (upper < jnp.inf)
+    solution = solution.update(good | useful, lower=lower, upper=upper, vector=Wide.of(v))
+
+    blur = problem.blur(Bounds.of(right.lower, right.upper))
+    mixing = _mixing_time(problem, right, good, end.count)
+    if end.left is not None:
+        u, _, left_closed = end.left.cut(problem, left_product)
+        # Without a state in both supports, the root is defective.
+        good &= left_closed & end.left.is_sharp(problem) & (right.support & end.left.support).any(0)
+        solution = solution.update(good, left=Wide.of(u))
+    return solution.answer(good, value=value, blur=blur, doubt=mixing * blur * rounding.eps)
 
 
 class _Arrivals(NamedTuple):
@@ -80,17 +122,16 @@ class _Arrivals(NamedTuple):
     going: Array
 
 
-def _mixing_time(problem: Problem, v: Array, ratios: Ratios, wanted: Array, steps: Array) -> Array:
+def _mixing_time(problem: Problem, end: _Iterate, wanted: Array, steps: Array) -> Array:
     """If k steps lead from every state to one with the chance p, it takes k / p (Doeblin)."""
-    root = ratios.bounds.upper
-    basic = problem.among(None if ratios.slack is None else ratios.slack == 0)
+    root, v, support = end.upper, end.v, problem.among(end.support)
 
     def step(old: _Arrivals) -> _Arrivals:
         x = problem.product(old.x) / root
-        p = basic.min(jnp.where(problem.alone, 1, x / v))
+        p = support.min(x / v)
         time = jnp.where(old.going, (old.k + 1) / (p * root), old.time)
         going = old.going & (p < problem.rounding.eps**0.4) & (old.k < steps + 8)
         return _Arrivals(x, time, old.k + 1, going)
 
-    start = _Arrivals(likeliest(problem, v) * v, jnp.full_like(root, jnp.inf), jnp.array(0), wanted)
+    start = _Arrivals(likeliest(support, v) * v, jnp.full_like(root, jnp.inf), jnp.array(0), wanted)
     return control.while_going(step, start).time

@@ -1,4 +1,4 @@
-"""Which stage runs when. Each answers the members that it can certify, and hands on the rest."""
+"""The default method: a pass in floats, and one in wide numbers for the members that it leaves."""
 
 import dataclasses
 
@@ -6,20 +6,14 @@ from jax import Array
 
 from ..._core import Options, Solution, Status
 from ..._problem import Problem
-from ..certificate import BY_A_SOLVE
 from ..condition import CONDITION
 from ..method import Method, Route, Stage, eliminates, lacks_left
-from .bisection import bisection
-from .classes import by_classes, has_dead_end, is_pending_whole, is_reducible, unless
-from .drift import rescaled
-from .left import LEFT_IN_FLOATS, LEFT_IN_WIDE
-from .limits import by_infinitesimal, from_one_class
-from .noda import noda
+from . import noda, small
+from .left import LEFT_IN_WIDE
 from .powers import power_steps
 from .products import BY_PRODUCTS, by_products_if_good
 from .round_off import despite_round_off
 from .signed import is_signed, signed
-from .small import in_floats
 
 
 def _small(A: Problem) -> bool:
@@ -30,29 +24,12 @@ def _not_small(A: Problem) -> bool:
     return eliminates(A) and not A.is_small
 
 
-def _large(A: Problem) -> bool:
-    """A large plain array, for which a product costs far less than an elimination."""
-    return eliminates(A) and A.rates.full and A.exact_products and not _small(A)
+def _large_array(A: Problem) -> bool:
+    """A product then costs far less than an elimination."""
+    return _not_small(A) and A.rates.full and A.exact_products
 
 
-def _fills(A: Problem) -> bool:
-    return eliminates(A) and A.rates.fills
-
-
-def _narrow(A: Problem) -> bool:
-    """An elimination costs about as much as a solve, and hardly more than finding the classes.
-
-    A sparse pattern is tried whole as well, because joining its classes takes two or three more.
-    """
-    return eliminates(A) and (A.rates.sparse or not A.rates.reuses_factors)
-
-
-def _wide(A: Problem) -> bool:
-    """An elimination costs far more than finding the classes."""
-    return eliminates(A) and not (_small(A) or _narrow(A))
-
-
-IF_IT_FILLS = Stage(by_products_if_good, _fills, always=True)
+IF_IT_FILLS = Stage(by_products_if_good, lambda A: eliminates(A) and A.rates.fills, always=True)
 SIGNED = Stage(
     signed,
     lambda A: not A.nonnegative and (A.complex or A.n <= A.rates.dense_limit),
@@ -61,30 +38,14 @@ SIGNED = Stage(
     in_line=True,
 )
 IN_FLOATS = (
-    Stage(in_floats, _small, always=True, in_numpy=True),
-    Stage(power_steps, _large, always=True),
+    Stage(small.in_floats, _small, always=True, in_numpy=True),
+    Stage(power_steps, _large_array, always=True),
     IF_IT_FILLS,
-    Stage(unless(is_reducible, noda), _wide),
-    Stage(unless(has_dead_end, noda), _narrow, always=True),
-    BY_A_SOLVE._replace(fits=lambda A: BY_A_SOLVE.fits(A) and not A.is_small),
-    Stage(
-        unless(is_reducible, rescaled),
-        lambda A: eliminates(A) and A.rates.large_and_sparse,
-        is_pending_whole,
-    ),
-    LEFT_IN_FLOATS._replace(fits=_not_small),
-)
-BY_CLASSES = (
-    by_classes(
-        (Stage(noda, always=True), BY_A_SOLVE),
-        from_one_class,
-        lambda A: A.rates.sparse and not A.rates.fills,
-    ),
-    by_classes(IN_FLOATS, by_infinitesimal, _not_small),
+    Stage(noda.in_floats, _not_small, always=True),
 )
 RESCUE = (
     despite_round_off(*BY_PRODUCTS),
-    despite_round_off(Stage(bisection, eliminates, in_line=True), LEFT_IN_WIDE),
+    despite_round_off(Stage(noda.in_wide, eliminates, in_line=True), LEFT_IN_WIDE),
     SIGNED,
     CONDITION,
 )
@@ -106,7 +67,7 @@ class Auto(Method):
     rescue: bool = True
 
     def _route(self) -> Route:
-        return *IN_FLOATS, *BY_CLASSES, *(RESCUE if self.rescue else NO_RESCUE)
+        return *IN_FLOATS, *(RESCUE if self.rescue else NO_RESCUE)
 
 
 def _unanswered(problem: Problem, solution: Solution) -> Array:

@@ -1,4 +1,4 @@
-"""The first iterate of Algorithm 2."""
+"""The first iterate of Noda's iteration."""
 
 from typing import NamedTuple
 
@@ -6,53 +6,65 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arithmetic import Wide
-from ..._arithmetic.arrays import where
+from ..._arithmetic.arrays import full_like, where
+from ..._arithmetic.units import Unit
+from ..._core import Options, Solution
 from ..._plumbing import if_any
-from ..._problem import Bounds, Problem, Rates
-from ..certificate import is_trusted
+from ..._problem import Problem
 
 
 class Start(NamedTuple):
-    """The first iterate h, the rates after that H-transform, Ah / h, and its rounding. The first
-    solve is for the `guess`. If the `errors` of the rows are known, only their mean counts."""
+    """An iterate v, and an upper bound on the root. A generator may go by the `ratios` Av / v,
+    unless they are NaN."""
 
-    h: Wide
-    rates: Rates
-    ratios: Array
-    error: Array
-    guess: Array | None = None
-    errors: Array | None = None
+    v: Wide
+    upper: Array
+    ratios: Array | None = None
 
 
-def start_at(problem: Problem, h: Wide) -> Start:
-    ratios, size = problem.ratios(h)
-    errors = problem.only(2 * problem.rounding.row * size)
-    return Start(h, problem.rates.scaled(h), ratios, problem.max(errors), errors=errors)
+def from_solution(problem: Problem, solution: Solution) -> Start:
+    """What the earlier stages have left."""
+    v = solution.vector
+    upper = jnp.fmin(solution.upper, _largest_sum(problem))
+    usable = problem.all((v > 0) & (v.m < jnp.inf))
+    return Start(problem.only(where(usable, v, full_like(v, 1)), 1), upper)
 
 
-def flat_or_symmetric(problem: Problem) -> Start:
-    """h is all ones or, under drift, makes the matrix symmetric, if that gives a better bound. If
-    that bound is small beside its rounding, the same vector serves as the guess instead.
-    """
-    rates, sums, diagonal = problem.rates, problem.row_sums, problem.diagonal
-    rounding = problem.rounding
-    flat = Start(Wide.of(problem.ones), rates, sums, jnp.zeros_like(sums[0]))
-    if (symmetrization := rates.symmetrization()) is None:
-        return flat
+def _largest_sum(problem: Problem) -> Array:
+    """A little more, as that may be a multiple root, whose classes rounding would then weigh."""
+    if not problem.exact_products:
+        return problem.max(problem.stored)
+    origin, flows = problem.max(problem.stored), Unit.rounded(problem.rates.row_sums())
+    slowest = problem.among(flows > 0).min(flows)
+    lift = where(slowest < jnp.inf, slowest * problem.rounding.eps**0.4)
+    return origin + (problem.max(problem.stored - origin + flows) + lift)
+
+
+def from_floats(problem: Problem, solution: Solution, options: Options) -> Start:
+    """Or, under a drift, the vector that makes the matrix symmetric, if its bound is better."""
+    rounding, largest = problem.rounding, problem.max(problem.row_sums)
+    given = Start(Wide.of(problem.ones), _largest_sum(problem))
+    if options.v0 is not None or problem.rates.full:
+        given = from_solution(problem, solution)
+    if (symmetrization := problem.rates.symmetrization()) is None:
+        return given
     flow, compute_h = symmetrization
-    error = problem.max(abs(diagonal) + flow) * rounding.row
-    upper = problem.max(diagonal + flow)
-    better = upper + 4 * error < problem.max(sums)
+    size = problem.max(abs(problem.diagonal) + flow)
+    upper = problem.max(problem.diagonal + flow) + size * rounding.row
+    better = solution.pending & (upper + 3 * size * rounding.row < largest)
+    if not problem.exact_products:
+        given = given._replace(ratios=problem.ones * jnp.nan)
 
-    def symmetric(_: Start) -> Start:
-        h = compute_h()
-        scaled = rates.scaled(h)
-        guess = problem.only(problem.relative(h), 1)
-        scale = jnp.maximum(abs(upper), problem.min(problem.cancellation))
-        coarse = ~is_trusted(Bounds.of(upper, upper, 2 * error), scale, rounding)
-        guessed = better & coarse & (problem.min(guess) > rounding.safe_min)
-        transformed = Start(h, scaled, diagonal + scaled.row_sums(), 2 * error)
-        start = where(better & ~guessed, transformed, flat)
-        return start._replace(guess=jnp.where(guessed, guess, 1))
+    def symmetric(given: Start) -> Start:
+        h, joined = compute_h(problem.states)
+        least = problem.min(problem.relative(h))
+        # Another start may change the limit of a reducible matrix, and v0 may be nearer.
+        takes = joined if options.v0 is None else jnp.zeros_like(joined)
+        takes = better & (takes | (least < (rounding.eps if options.v0 is None else rounding.tiny)))
+        if given.ratios is None:
+            return where(takes, Start(h, upper), given)
+        # A root that is small beside the diagonal would be lost in those ratios.
+        usable = (128 * abs(upper) > size) | (least < rounding.safe_min)
+        return where(takes, Start(h, upper, jnp.where(usable, problem.ratios(h), jnp.nan)), given)
 
-    return if_any(better, symmetric, flat._replace(guess=problem.ones))
+    return if_any(better, symmetric, given)

@@ -10,7 +10,7 @@ from ..._arithmetic.arrays import where
 from ..._core import Options, Solution, Status
 from ..._problem import Problem
 from ..auto.route import RESCUE, Auto
-from ..certificate import Candidate, certify
+from ..certificate import is_trusted
 from ..method import Stage
 from .vector import Vector
 
@@ -24,10 +24,15 @@ def certified(
     """
     if v.ratios is not None:
         bounds = v.ratios.bounds
-        flow = problem.rates.scaled(v.h).row_sums()
-        sharp = bounds.width <= 256 * problem.rounding.noise * abs(bounds.upper)
-        closed = stopped & (sharp | options.satisfied(bounds.lower, bounds.upper))
-        found = certify(problem, solution, options, Candidate(v.h, flow, bounds, 0, closed))
+        lower, upper, tolerance = problem.bracket(problem.rates.flow(v.h))
+        size = abs(bounds.middle)
+        sharp = bounds.width <= 256 * problem.rounding.noise * size
+        narrow = sharp & is_trusted(bounds, size, problem.rounding)
+        narrow &= (upper - lower <= tolerance * size) & (size < jnp.inf)
+        found = solution.update(solution.pending, vector=v.h, blur=problem.blur(bounds))
+        found = found.update(solution.pending & (lower <= upper), lower=lower, upper=upper)
+        good = stopped & (lower <= upper) & (narrow | options.satisfied(lower, upper))
+        found = found.answer(good, value=jnp.clip(bounds.middle, lower, upper))
         solution = where(problem.signed, solution, found)
     z = jnp.where(stopped, jnp.where(jnp.isnan(z), jnp.inf, z), jnp.nan)
     solution = solution.update(solution.pending, value=z)
@@ -55,4 +60,5 @@ def _compared(stage: Stage, problem: Problem, solution: Solution, options: Optio
     return found.update(stage.takes(problem, solution) & found.ok, status=status)
 
 
-CHECK = tuple(s._replace(run=functools.partial(_compared, s)) for s in RESCUE)
+CHECK = tuple(s._replace(run=functools.partial(_compared, s)) for s in RESCUE[:-1])
+CHECK += RESCUE[-1:]

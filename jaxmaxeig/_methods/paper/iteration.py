@@ -13,8 +13,6 @@ from ..._plumbing import pytree
 from ..._problem import Problem
 from ..auto.left import LEFT_IN_FLOATS
 from ..auto.signed import is_signed
-from ..certificate import BY_A_SOLVE
-from ..condition import CONDITION
 from ..method import Method, Route, Stage
 from .check import CHECK, certified
 from .matrix import PaperMatrix
@@ -77,7 +75,7 @@ class PaperMethod(Method):
             )
 
     def _route(self) -> Route:
-        return Stage(_Iteration(self), always=True), BY_A_SOLVE, LEFT_IN_FLOATS, *CHECK, CONDITION
+        return Stage(_Iteration(self), always=True), LEFT_IN_FLOATS, *CHECK
 
     def _iterate(self, problem: Problem, solution: Solution, options: Options) -> Solution:
         self._check(problem)

@@ -1,0 +1,98 @@
+"""What the last factors of the float pass also give: the vector's condition, and the left vector.
+
+The H-transform by the iterate makes a Markov chain of the matrix. The vector is well conditioned if
+that chain mixes quickly, and the left vector comes from its stationary law.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arithmetic import Wide
+from ..._arithmetic.arrays import where
+from ..._plumbing import if_any
+from ..._problem import Factors, Problem
+from ..._problem.resolvent import Images, Interval, Iterates, Resolvent, System
+from ..condition import hitting_time
+from .law import law_from_factors
+
+
+class Vouched(NamedTuple):
+    """The chain forgets its start within the time `mixing`. On the way, the mean of what is rounded
+    on its diagonal is at most `heaviest`. `left` is zero until it is known."""
+
+    mixing: Array
+    heaviest: Array
+    left: Wide | None
+
+    def doubt(self, problem: Problem, blur: Array) -> Array:
+        return self.mixing * (blur + self.heaviest) * problem.rounding.eps
+
+    def may_hide_a_tie(self, problem: Problem, end: Iterates, value: Array, doubt: Array) -> Array:
+        """If one class leads to another with the same root, the true zeros pass for tiny entries."""
+        rounding = problem.rounding
+        least = problem.among(end.share > 0).min(problem.relative(end.cut))
+        tied = ~(16 * rounding.noise * doubt < rounding.eps)
+        # A root that is stored has no rounding, so the faintest link counts.
+        stored = abs(value - problem.max(problem.stored)) <= rounding.noise * abs(value)
+        return tied & ((least < rounding.eps**0.5) | stored)
+
+
+def is_in_range(problem: Problem, end: Iterates, whole: bool = False) -> Array:
+    """Whether underflow has cost the cut iterate no entry. If `whole`, also as a float vector."""
+    support, least = end.share > 0, problem.rounding.safe_min
+    if whole:
+        return problem.among(support).min(problem.relative(end.positive)) > least
+
+    def is_closed(fine: Array) -> Array:
+        fed = problem.rates.edges().matvec(problem.only(support.astype(end.share.dtype))) > 0
+        return problem.all(~(support | fed) | (end.share > least))
+
+    fine = problem.all(end.share > least)
+    return if_any(~fine, is_closed, fine)
+
+
+def vouched(
+    problem: Problem,
+    factors: Factors,
+    system: System,
+    images: Images,
+    end: Iterates,
+    at: Interval,
+    wanted: Array,
+    old: Vouched,
+) -> Vouched:
+    support, w, killing = problem.among(end.share > 0), images.w, images.least
+    mixing = hitting_time(support, factors, w, killing, end.positive)
+    means = support.max(images.weighted / w) if problem.exact_products else jnp.zeros_like(mixing)
+    new = where(wanted, Vouched(jnp.fmin(mixing, old.mixing), means, None), old._replace(left=None))
+    if old.left is None:
+        return new
+
+    def with_law(unknown: Wide) -> Wide:
+        law = law_from_factors(problem, support, factors, w, killing, quick)
+        u, good = law.over(problem, (system.h * w).normalized(), support)
+        return where(quick & good, problem.only(u), unknown)
+
+    quick = wanted & (new.mixing * killing < 1) & (2 * killing >= _apart(problem, at, end))
+    return new._replace(left=if_any(quick, with_law, old.left))
+
+
+def shift_for_left(
+    resolvent: Resolvent, at: Interval, end: Iterates, found: Vouched
+) -> tuple[Array, Array]:
+    """The nearest shift that may serve the left vector, and whether it is worth a turn."""
+    problem = resolvent.problem
+    if found.left is None:
+        return at.shift, jnp.zeros_like(end.sure)
+    distance = jnp.maximum(4 * problem.rounding.noise * at.scale + at.error, _apart(problem, at, end))
+    return at.upper + distance, problem.all(found.left.m == 0) & (found.mixing * distance < 1)
+
+
+def _apart(problem: Problem, at: Interval, end: Iterates) -> Array:
+    """Rounding would decide the left vector on a class that is only fed, if its root were so near.
+    From this distance, such a class keeps the law from settling."""
+    rounding = problem.rounding
+    scale = at.scale + problem.sharper(problem.max(problem.stored) - problem.min(problem.stored), 0)
+    return where(~problem.all(end.share > 0), scale * (rounding.eps / rounding.vector_tolerance))
