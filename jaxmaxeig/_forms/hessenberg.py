@@ -94,11 +94,11 @@ class HessenbergRates(DenseRates):
             return super().factor_scaled(h, rule)
         return self._factor(h.within(1 / 2), rule)
 
-    def flow(self, v: Wide) -> Number:
+    def flow(self, v: Wide, into: Array | None = None) -> Number:
         if isinstance(self.array, Wide):
-            return super().flow(v)
+            return super().flow(v, into)
         x = v.within(1 / 3)
-        return self.matvec(x) / x
+        return self.matvec(x if into is None else where(into, x)) / x
 
     def _factor(self, h: Array | None, rule: PivotRule) -> Factors:
         n = self.terms

@@ -161,10 +161,6 @@ def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any
     return lax.cond(test, branch(yes), branch(no), *given)
 
 
-def switch(k: Array, branches: list[Callable[[Any], Any]], given: Any) -> Any:
-    return lax.switch(k, [lambda x, f=f: varying(f(x), x) for f in branches], given)
-
-
 def any_member(members: Array) -> Array:
     # Slices of a sharded batch would move between devices.
     if is_numpy() or members.ndim != 1 or jax.typeof(members).sharding.mesh.auto_axes:

@@ -16,6 +16,7 @@ from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import full_like, largest_of, stack, where
 from .._arithmetic.units import Unit
 from .._core import Downstream
+from .._plumbing import barrier
 from .brackets import by_solve
 from .factors import PivotRule
 from .resolvent import Images, Interval, Iterates, Resolvent, System
@@ -34,85 +35,90 @@ class GeneratorResolvent(Resolvent):
         super().__init__(problem, origin, wide)
         # A faint killing keeps a closed class from being singular.
         self.faint: Number = Wide.infinitesimal(origin.dtype) if wide else problem.faint
-        self.gap = problem.only(self.gap + self.faint, 1)
-        self.excess = where(self.gap.m < 0, -self.gap) if wide else None
-        self.out = self.rates.row_sums()
+        self.gap = barrier(problem.only(self.gap + self.faint, 1))
+        self.out = barrier(self.rates.row_sums())
         if wide:
             self.resolution = Wide.infinitesimal(origin.dtype, 2)
 
     def start(self, v: Wide, upper: Array, ratios: Array | None) -> tuple[Iterates, Interval]:
         """Where the `ratios` of v are not NaN, they spare a fresh turn."""
         problem = self.problem
-        zero = full_like(self.gap[0], 0)
-        below, top, sure = self.gap, zero, jnp.ones(upper.shape, bool)
+        below, sure, zero = self.gap, jnp.ones(upper.shape, bool), jnp.zeros_like(upper)
+        top = zero
         if ratios is not None:
             sure = jnp.isnan(ratios[0])
             below = where(sure, below, self.origin - ratios + self.faint)
             top = where(~sure, -problem.min(below) * (1 - self.rounding.noise))
-        far = full_like(zero, 1) / self.faint if self.wide else problem.max(self.gap)
-        at = Interval(-far, top, top, zero, far, far, zero, zero, zero)
-        return Iterates(v, full_like(self.gap, 1), below, sure), at
+        far = zero + jnp.inf if self.wide else problem.max(self.gap)
+        unit = Unit.of(self.number(zero + 1))
+        at = Interval(-far, top, top, zero, far, far, zero, zero, zero, unit)
+        return Iterates(v, self._whole, below, sure), at
 
     def system(self, old: Iterates, at: Interval, first: Array, proof: Array) -> System:
         problem, v = self.problem, old.positive
-        fresh = (proof == 1) | first & old.sure
-        t = where(~fresh, at.shift)
-        net = problem.only(where(fresh, self.gap, old.below + (t - at.solved)), 1)
-        diagonal = problem.only(self.gap + self.out + t, 1)
-        rule = PivotRule.of_both(where(net > 0, net), where(~fresh & (-net > 0), -net), diagonal)
+        fresh = barrier((proof == 1) | first & old.sure)
+        t, fall = (barrier(at.unit.back(where(~fresh, x))) for x in (at.shift, at.shift - at.solved))
+        net = problem.only(where(fresh, self.gap, old.below) + fall, 1)
+        rule, excess = PivotRule.of_slack(net), None
+        if self.bisects:
+            net = barrier(net)
+            slack, deficit = where(net > 0, net), where(-net > 0, -net)
+            diagonal = problem.only(barrier(self.gap + self.out) + t, 1)
+            rule = PivotRule.of_both(slack, where(~fresh, deficit), barrier(diagonal))
+            excess = where(fresh, deficit) if self.wide else None
         b = v if self.wide else jnp.maximum(problem.relative(v), self.rounding.safe_min)
         b = problem.only(where(fresh, b, full_like(b, 1)), 1)
-        weights = None if self.excess is None else where(fresh, self.excess)
-        return System(where(fresh, full_like(v, 1), v), rule, b, weights, fresh)
+        return System(barrier(where(fresh, full_like(v, 1), v)), rule, b, excess, fresh)
 
     def iterates(self, system: System, found: Images, old: Iterates) -> tuple[Iterates, Images]:
-        problem, w = self.problem, found.w
-        sure = system.fresh | old.sure & problem.all(~(system.rule.slack[:, 1] > 0))
-        below = found.b / w
+        problem, sure = self.problem, old.sure
+        if self.bisects:
+            sure &= problem.all(~(system.rule.slack[:, 1] > 0))
         if self.wide:
-            found, below, proved = self._with_births(system.weights, found)
-            sure &= proved
+            found, proved = self._with_births(system.weights, found)
+            sure = (system.fresh | sure) & proved
         else:
-            sure &= system.fresh | (problem.min(w) > self.rounding.safe_min * problem.max(w))
+            in_range = problem.min(found.w) > self.rounding.safe_min * problem.max(found.w)
+            sure = system.fresh | sure & in_range
         new, _ = super().iterates(system, found, old)
-        return new._replace(below=problem.only(below, 1), sure=sure), found
+        return new._replace(below=found.below, sure=sure), found
 
-    def _with_births(self, excess: Wide, found: Images) -> tuple[Images, Wide, Array]:
+    def _with_births(self, excess: Wide, found: Images) -> tuple[Images, Array]:
         """The iterates N^-1 (E + s) b, for the distance s that b proves, if it proves one."""
         problem, rounding = self.problem, self.rounding
-        total, births, cut_total, cut_births = self._terms(found)
         unit = Unit.of(found.least)
-        least = problem.min(unit.into(total - births * (1 + 2 * rounding.noise)))
-        width = largest_of(unit.into(cut_total - cut_births), problem.only(found.cut > 0))
-        s, width = (unit.back(jnp.maximum(x, rounding.eps)) for x in (least, width))
+        least = problem.min(unit.into(found.below - found.means * (1 + 2 * rounding.noise)))
+        width = largest_of(unit.into(found.cut_below - found.cut_means), found.share > 0)
+        width = jnp.where((excess > 0).any(0), width, unit.into(found.width))
+        ends = barrier(unit.back(jnp.maximum(jnp.stack([least, width]), rounding.eps)))
+        s = ends[0]
+        growth = barrier(found.means + s)
         # That is at least s, but for the rounding of a large excess.
-        below = (excess + s) * (total / (births + s)) - excess
+        more = barrier((excess + s) * (found.below / growth - 1))
         found = found._replace(
-            w=found.weighted + found.w * s,
-            cut=found.weighted_cut + found.cut * s,
+            w=found.w * growth,
+            below=where(more > 0, more) + s,
+            share=where(found.share > 0, found.share * (found.cut_means + s) / growth),
             least=s,
             nearest=where(found.nearest > 0, s),
-            width=width,
+            width=ends[1],
         )
-        return found, where(below > s, below, s), least > rounding.eps
-
-    def _terms(self, found: Images) -> tuple[Number, ...]:
-        """Those of `by_solve`, for both iterates."""
-        w, cut = found.w, found.cut
-        return found.b / w, found.weighted / w, found.kept / cut, found.weighted_cut / cut
+        return found, least > rounding.eps
 
     def scales(self, found: Images, upper: Array, unit: Unit) -> tuple[Array, Array, Array]:
         return -upper, -upper, jnp.zeros_like(upper)
 
     def bracket(
-        self, system: System, found: Images, new: Iterates, at: Interval, known: Number
+        self, system: System, found: Images, new: Iterates, at: Interval, known: Number, converged: Array
     ) -> tuple[Number, Array]:
         if self.wide:
             bounds, narrow = self._in_wide(found)
             return where(system.fresh, bounds, known), system.fresh & narrow
         rounding, faint = self.rounding, self.faint
-        lower, upper = self._by_products(new, -(self.gap + self.out), self.out, Unit(None))
         size = abs(self.origin + (at.upper + faint))
+        hopeful = self.problem.max(self.out) * rounding.row < rounding.tolerance * size
+        hopeful |= ~(system.fresh | converged)
+        lower, upper = self._by_products(new, -(self.gap + self.out), self.out, at.unit, hopeful)
         # The vector of a bold shift must show that it has the digits of the value.
         narrow = upper - lower <= jnp.where(new.sure, rounding.tolerance, rounding.eps**0.66) * size
         solves = system.fresh & self.problem.is_solved_safely(size, -at.upper)
@@ -125,8 +131,8 @@ class GeneratorResolvent(Resolvent):
 
     def _in_wide(self, found: Images) -> tuple[Wide, Array]:
         problem, rounding = self.problem, self.rounding
-        total, births, cut_total, cut_births = self._terms(found)
-        unit, support = Unit.of(found.least), problem.only(found.cut > 0)
+        total, births, cut_total, cut_births = found.below, found.means, found.cut_below, found.cut_means
+        unit, support = Unit.of(found.least), problem.only(found.share > 0)
         upper = problem.max(unit.into(by_solve(rounding, 1, total, births)))
         fast = largest_of(-unit.into(by_solve(rounding, -1, cut_total, cut_births)), support)
         upper = jnp.where(upper < 0, upper, jnp.inf)
@@ -141,17 +147,17 @@ class GeneratorResolvent(Resolvent):
         return unit.back(jnp.where(zero, 0, bounds)), narrow & (size < jnp.inf)
 
     def value(self, at: Interval) -> Array:
-        return Unit.rounded(self.number(self.origin) + (at.solved - at.drop + self.faint))
+        t = at.unit.back(at.solved - at.drop)
+        return (t + self.origin).rounded() if self.wide else self.origin + (t + self.faint)
 
     def blur(self, at: Interval, end: Iterates, value: Array) -> Array:
         """Killing that all states share is exact, and does not count."""
-        scale, spread = Unit.rounded(stack([at.scale, at.spread]))
-        blur = scale + self._residual(spread, scale)
+        blur = at.rounded(at.scale + self._residual(at))
         if self.wide:
             return blur
-        return blur + self.problem.among(end.share > 0).shared_blur(value) + where(~end.sure, self.problem.max(self.out))
+        shared = self.problem.among(end.share).shared_blur(value)
+        return blur + shared + where(~end.sure, self.problem.max(self.out))
 
     def downstream(self, at: Interval, end: Iterates) -> Downstream:
-        rows = abs(end.below + (self._just_above(at) - at.solved))
-        rounded = full_like(rows, 1) * at.scale
-        return Downstream(end.positive, Wide.of(rows), Wide.of(rounded))
+        rows = Wide.of(abs(end.below + at.unit.back(self._just_above(at) - at.solved)))
+        return Downstream(end.positive, rows, full_like(rows, 1) * at.unit.back(at.scale))

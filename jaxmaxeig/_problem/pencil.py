@@ -155,9 +155,9 @@ class NextGeneration(Rates):
         factors = self.factor(rule)
         return _Scaled(factors.pivots, factors, self._as_entries(h))
 
-    def flow(self, v: Wide) -> Number:
+    def flow(self, v: Wide, into: Array | None = None) -> Number:
         x = self._as_entries(v)
-        return self.matvec(x) / x
+        return self.matvec(x if into is None else where(into, x)) / x
 
     def edges(self) -> Self:
         return self

@@ -128,21 +128,21 @@ class Rates:
         """The product with A', given the diagonal of A."""
         return partial(transposed, partial(self.product, diagonal))
 
-    def scaled(self, h: Number) -> Self:
+    def scaled(self, h: Number, into: Array | None = None) -> Self:
         """The H-transform diag(h)^-1 R diag(h), in the arithmetic of the entries."""
 
         def entry(h_i: Number, h_j: Number, r: Number) -> Number:
             mixed = isinstance(h, Wide) and not isinstance(r, Wide)
             return (h_j / h_i).times(r) if mixed else r * (h_j / h_i)
 
-        return self.map(entry, h, h)
+        return self.map(entry, h, h if into is None else where(into, h))
 
     def factor_scaled(self, h: Wide, rule: PivotRule) -> Factors:
         return self.scaled(h).factor(rule)
 
-    def flow(self, v: Wide) -> Number:
-        """Rv / v, in the arithmetic of the entries."""
-        return self.scaled(v).row_sums()
+    def flow(self, v: Wide, into: Array | None = None) -> Number:
+        """Rv / v, in the arithmetic of the entries. It may count only the rates `into` some states."""
+        return self.scaled(v, into).row_sums()
 
     def symmetrization(self) -> tuple[Array, Callable[[Array], tuple[Wide, Array]]] | None:
         """The row sums of a symmetric H-transform, if one is known. With them comes a function of

@@ -16,16 +16,18 @@ from ..._arithmetic import Number, Wide
 from ..._arithmetic.arrays import stack, where
 from ..._arithmetic.units import Unit
 from ..._core import PENDING, History, Options, Solution, Status, iterate
-from ..._plumbing import any_member, control, if_any, pytree
+from ..._plumbing import any_member, barrier, control, if_any, pytree
 from ..._problem import Problem
 from ..._problem.resolvent import Images, Iterates, Resolvent
-from .inverse_iteration import Task, inverse_iteration
+from . import inverse_iteration
 from .shifts import Outcome, Shifts
 from .start import Start, from_floats, from_solution
-from .vouching import Vouched, is_in_range, shift_for_left, vouched
+from .vouching import Vouched, shift_for_left, vouched
 
 # Floats leave a member to the wide pass after so many steps.
 LIMIT = 48
+# From this step on, they also leave one whose interval closes slowly, unless they bisect.
+PATIENCE = 8
 # The number of the turn that only serves the left vector. Those of the proofs come before it.
 LEFT = 3
 
@@ -51,8 +53,8 @@ class _Search:
 
     @property
     def report(self) -> History:
-        at = self.shifts.interval
-        upper, shift, lower = self.origin + Unit.rounded(stack([at.upper, at.shift, at.lower]))
+        at = self.shifts.at
+        upper, shift, lower = self.origin + at.rounded(jnp.stack([at.upper, at.shift, at.lower]))
         return History(upper, shift, lower, upper)
 
 
@@ -66,12 +68,13 @@ def in_floats(problem: Problem, solution: Solution, options: Options) -> Solutio
     hidden = end.vouched.may_hide_a_tie(problem, end.iterates, found["value"], doubt)
     least, most = problem.min(problem.row_sums), problem.max(problem.row_sums)
     hidden &= (least < most) | (options.v0 is not None)
-    answered &= ~hidden & is_in_range(problem, end.iterates) & (found.pop("status") == Status.OK)
+    answered &= ~hidden & (found.pop("status") == Status.OK)
     # The iterate of a reducible matrix would hide from the wide pass which class holds the root.
-    whole = ~hidden & problem.all(end.iterates.share == 1) | (solution.steps >= options.max_steps)
+    whole = ~hidden & problem.all(end.iterates.share) | (solution.steps >= options.max_steps)
     handed: Any = dict(lower=found["lower"], upper=found["upper"], vector=end.iterates.positive)
-    solution = solution.update(solution.pending & whole, **handed)
+    solution = solution.update(barrier(solution.pending & whole), **handed)
     found.update(vector=end.iterates.cut, doubt=doubt)
+    answered = barrier(answered)
     if options.left:
         found["left"] = end.vouched.left
     if options.v0 is None:
@@ -82,7 +85,7 @@ def in_floats(problem: Problem, solution: Solution, options: Options) -> Solutio
             exact.update(lower=most - error, upper=most + error, doubt=0 * most, blur=0 * most)
             answered |= least == most
         found |= where(least == most, exact, {name: found[name] for name in exact})
-    return solution.answer(answered, **found)
+    return solution.answer(barrier(answered), **found)
 
 
 def in_wide(problem: Problem, solution: Solution, options: Options) -> Solution:
@@ -117,7 +120,7 @@ def _searched(
     first = _Search(
         origin=resolvent.origin,
         iterates=iterates,
-        shifts=Shifts.of(interval, unknown),
+        shifts=Shifts.of(interval),
         proved=resolvent.number(jnp.stack([-unknown, unknown])),
         narrow=no,
         vouched=None if resolvent.wide else Vouched(unknown, unknown, solution.left),
@@ -128,74 +131,77 @@ def _searched(
     return iterate(partial(_turn, resolvent, options, solution.pending, finest), first, solution, options)
 
 
-def _turn(resolvent: Resolvent, options: Options, pending: Array, finest: Any, old: _Search) -> _Search:
-    problem, rounding, was = resolvent.problem, resolvent.rounding, old.shifts.interval
+def _turn(
+    resolvent: Resolvent, options: Options, pending: Array, finest: Any, old: _Search
+) -> _Search:
+    problem, rounding, was = resolvent.problem, resolvent.rounding, old.shifts.at
+    active = pending & ~old.done
     system = resolvent.system(old.iterates, was, old.shifts.first, old.proof)
     factors = resolvent.rates.factor_scaled(system.h, system.rule)
 
     def is_enough(found: Images) -> Array:
         spread = found.width - jnp.minimum(found.least, found.nearest)
         scale = jnp.maximum(found.least, where(~old.shifts.first, was.scale))
-        top = resolvent.origin + where(~jnp.asarray(system.fresh), was.shift) - found.least
+        top = resolvent.origin + where(~system.fresh, was.shift) - found.least
         asked = options.satisfied(top - 2 * spread, top + spread)
         return ~active | (spread <= 4 * rounding.noise * scale) | asked
 
-    active = pending & ~old.done
-    size = None if resolvent.wide else where(system.fresh, was.drop + was.scale, was.drop)
-    task = Task(problem, factors, system, size, old.proof > 0, old.iterates.share)
-    images = inverse_iteration(task, is_enough)
-    new, measured = resolvent.iterates(system, images, old.iterates)
-
-    below = ~problem.all(~(-factors.pivots > 0) & (factors.pivots > 0))
-    above = ~below
-    if not resolvent.wide:
-        below = problem.min(factors.pivots) <= 0
-        above &= (images.least > 0) & (images.width < jnp.inf) & problem.all(new.positive > 0)
-    outcome = Outcome(above, below, jnp.asarray(system.fresh))
-    shifts, converged, stuck = old.shifts.after(resolvent, options, measured, outcome)
-    new = where(above, new, old.iterates)
+    task = inverse_iteration.Task(problem, factors, system, old.proof > 0, old.iterates.share)
+    if resolvent.wide:
+        images = inverse_iteration.in_wide(task)
+        above = problem.all(factors.pivots > 0)
+        below = ~above
+    else:
+        size = was.drop + where(system.fresh, was.scale)
+        images = inverse_iteration.in_floats(task, size, is_enough)
+        # Only an M-matrix takes a positive vector to a positive one.
+        above = (images.least > 0) & (images.width < jnp.inf) & (problem.min(images.w) > rounding.floor * problem.max(images.w))
+        below = problem.min(factors.pivots) <= 0 if resolvent.bisects else images.least < 0
+    outcome = barrier(Outcome(above, below, system.fresh))
+    new, measured = barrier(resolvent.iterates(system, images, old.iterates))
+    shifts, converged = old.shifts.after(resolvent, options, measured, outcome)
 
     # A proof changes nothing, unless it has just cleared the iterates of their errors.
-    searches = old.is_step | system.fresh & ~old.iterates.sure
-    iterates, shifts = where(searches, (new, shifts), (old.iterates, old.shifts))
-    converged |= ~searches
+    above, searches = outcome.above, barrier(old.is_step | system.fresh & ~old.iterates.sure)
+    iterates = where(above & searches, new, old.iterates)
+    shifts = barrier(where(searches, shifts, old.shifts))
+    at, converged = shifts.at, converged | ~searches
     steps = old.steps + old.is_step.astype(old.steps.dtype)
+    stuck = jnp.zeros_like(active)
     if not resolvent.wide:
-        stuck |= (steps >= LIMIT) | (shifts.interval.scale < finest)
-        stuck |= ~above & system.fresh
-    now = replace(old, iterates=iterates, shifts=shifts, steps=steps, proof=0 * old.proof)
-    now = replace(now, done=stuck)
-
-    def certified(now: _Search) -> _Search:
-        at = shifts.interval
-        proved, narrow = resolvent.bracket(system, images, new, at, old.proved)
-        narrow |= options.satisfied(*old.origin + Unit.rounded(proved))
-        narrow = converged & (narrow & above | old.narrow)
-        turn = jnp.where(searches, system.fresh, old.proof).astype(old.proof.dtype)
-        more = ~narrow & (turn < resolvent.proofs)
-        proof, found = turn + 1, now.vouched
-        if found is not None:
-            usable = wanted & converged & above & (searches | (old.proof == LEFT))
-            found = vouched(problem, factors, system, images, iterates, at, usable, found)
-            more &= problem.exact_products | is_in_range(problem, iterates, whole=True)
-            shift, lacks = shift_for_left(resolvent, at, iterates, found)
-            lacks &= narrow & (old.proof < LEFT)
-            more, proof = more | lacks, jnp.where(lacks, LEFT, proof)
-            stacked = stack(at._replace(shift=jnp.where(lacks, shift, at.shift)))
-            now = replace(now, shifts=replace(shifts, stacked=stacked))
-        proof = where(converged & more, proof)
-        proved = where(above & wanted, proved, old.proved)
-        done = jnp.where(converged, ~more, stuck)
-        return replace(now, proved=proved, narrow=narrow, vouched=found, proof=proof, done=done)
-
+        stuck = ~(above | outcome.below) & (was.shift >= was.upper) | ~above & system.fresh
+        stuck |= (steps >= LIMIT) | (at.scale < finest)
+    if not resolvent.bisects:
+        stuck |= (steps >= PATIENCE) & ~(16 * at.spread < was.spread)
     last = stuck | (steps >= options.max_steps)
-    wanted = active & (converged | last | resolvent.wide & system.fresh)
-    return if_any(wanted, certified, now)
+    wanted = barrier(active & (converged | last | resolvent.wide & system.fresh))
+
+    def certified(known: tuple[Number, Array, Any]) -> tuple[Number, Array, Any]:
+        proved, narrow = resolvent.bracket(system, images, new, at, old.proved, converged)
+        narrow |= options.satisfied(*old.origin + Unit.rounded(proved))
+        found = where(wanted & above, (proved, narrow & converged | old.narrow), known[:2])
+        if old.vouched is None:
+            return *found, None
+        usable = wanted & converged & above & (searches | (old.proof == LEFT))
+        return *found, vouched(problem, factors, system, images, new, at, usable, old.vouched)
+
+    proved, narrow, found = if_any(wanted, certified, (old.proved, old.narrow, old.vouched))
+    proof = jnp.where(searches, system.fresh.astype(old.proof.dtype), old.proof) + 1
+    more = ~narrow & (proof <= resolvent.proofs)
+    if not (resolvent.wide or problem.exact_products):
+        more &= problem.among(iterates.share).min(problem.relative(iterates.positive)) > rounding.safe_min
+    if found is not None and found.left is not None:
+        shift, lacks = shift_for_left(resolvent, at, iterates, found)
+        lacks &= converged & narrow & (old.proof < LEFT)
+        more, proof = more | lacks, jnp.where(lacks, LEFT, proof)
+        shifts = replace(shifts, at=at._replace(shift=jnp.where(lacks, shift, at.shift)))
+    proof, done = where(converged & more, proof), jnp.where(converged, ~more, stuck)
+    return _Search(old.origin, iterates, shifts, proved, narrow, found, steps, proof, done)
 
 
 def _found(resolvent: Resolvent, end: _Search, options: Options) -> tuple[dict[str, Any], Array]:
     """The fields of the solution, and whether they answer."""
-    problem, rounding, at = resolvent.problem, resolvent.rounding, end.shifts.interval
+    problem, rounding, at = resolvent.problem, resolvent.rounding, end.shifts.at
     exact = end.proved + resolvent.number(resolvent.origin)
     lower, upper = Unit.rounded(exact)
     positive, negative = exact > 0, -exact > 0
@@ -213,4 +219,4 @@ def _found(resolvent: Resolvent, end: _Search, options: Options) -> tuple[dict[s
     found["blur"] = resolvent.blur(at, end.iterates, value)
     if options.left:
         found["downstream"] = resolvent.downstream(at, end.iterates)
-    return found, end.narrow
+    return barrier(found), end.narrow

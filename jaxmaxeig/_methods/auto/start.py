@@ -64,7 +64,9 @@ def from_floats(problem: Problem, solution: Solution, options: Options) -> Start
         if given.ratios is None:
             return where(takes, Start(h, upper), given)
         # A root that is small beside the diagonal would be lost in those ratios.
+        ratios = problem.ratios(h)
         usable = (128 * abs(upper) > size) | (least < rounding.safe_min)
-        return where(takes, Start(h, upper, jnp.where(usable, problem.ratios(h), jnp.nan)), given)
+        usable &= problem.max(ratios) < largest
+        return where(takes, Start(h, upper, jnp.where(usable, ratios, jnp.nan)), given)
 
     return if_any(better, symmetric, given)

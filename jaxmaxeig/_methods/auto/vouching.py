@@ -32,25 +32,11 @@ class Vouched(NamedTuple):
     def may_hide_a_tie(self, problem: Problem, end: Iterates, value: Array, doubt: Array) -> Array:
         """If one class leads to another with the same root, the true zeros pass for tiny entries."""
         rounding = problem.rounding
-        least = problem.among(end.share > 0).min(problem.relative(end.cut))
+        least = problem.among(end.share).min(problem.relative(end.positive))
         tied = ~(16 * rounding.noise * doubt < rounding.eps)
         # A root that is stored has no rounding, so the faintest link counts.
         stored = abs(value - problem.max(problem.stored)) <= rounding.noise * abs(value)
         return tied & ((least < rounding.eps**0.5) | stored)
-
-
-def is_in_range(problem: Problem, end: Iterates, whole: bool = False) -> Array:
-    """Whether underflow has cost the cut iterate no entry. If `whole`, also as a float vector."""
-    support, least = end.share > 0, problem.rounding.safe_min
-    if whole:
-        return problem.among(support).min(problem.relative(end.positive)) > least
-
-    def is_closed(fine: Array) -> Array:
-        fed = problem.rates.edges().matvec(problem.only(support.astype(end.share.dtype))) > 0
-        return problem.all(~(support | fed) | (end.share > least))
-
-    fine = problem.all(end.share > least)
-    return if_any(~fine, is_closed, fine)
 
 
 def vouched(
@@ -63,9 +49,9 @@ def vouched(
     wanted: Array,
     old: Vouched,
 ) -> Vouched:
-    support, w, killing = problem.among(end.share > 0), images.w, images.least
+    support, w, killing = problem.among(end.share), images.w, images.least
     mixing = hitting_time(support, factors, w, killing, end.positive)
-    means = support.max(images.weighted / w) if problem.exact_products else jnp.zeros_like(mixing)
+    means = support.max(images.means) if problem.exact_products else jnp.zeros_like(mixing)
     new = where(wanted, Vouched(jnp.fmin(mixing, old.mixing), means, None), old._replace(left=None))
     if old.left is None:
         return new
@@ -95,4 +81,4 @@ def _apart(problem: Problem, at: Interval, end: Iterates) -> Array:
     From this distance, such a class keeps the law from settling."""
     rounding = problem.rounding
     scale = at.scale + problem.sharper(problem.max(problem.stored) - problem.min(problem.stored), 0)
-    return where(~problem.all(end.share > 0), scale * (rounding.eps / rounding.vector_tolerance))
+    return where(~problem.all(end.share), scale * (rounding.eps / rounding.vector_tolerance))
