@@ -128,11 +128,6 @@ class Wide:
         """The nearest float: zero or infinite outside the range of normal numbers."""
         return flushed(self.times(xp.ones((), self.dtype)))
 
-    def within(self, share: float) -> Array:
-        """As floats, with NaN for an entry below that power of the least normal number."""
-        x = self.rounded()
-        return xp.where((x > xp.finfo(self.dtype).tiny.item() ** share) | (self.m == 0), x, xp.nan)
-
     def in_unit(self, unit: Array) -> Array:
         """As a float multiple of Wide(1, unit); out of range it is zero, or merely huge."""
         k = xp.minimum(self.e - unit, xp.finfo(self.dtype).maxexp - 16)

@@ -86,21 +86,17 @@ class HessenbergRates(DenseRates):
         return (i != j) & (j >= i - 1)
 
     def factor(self, rule: PivotRule) -> Factors:
-        return self._factor(None, rule)
+        return self.factor_scaled(None, rule)
 
-    def factor_scaled(self, h: Wide, rule: PivotRule) -> Factors:
-        """A copy would cost more than the elimination, so h is applied to rows as they are read."""
-        if isinstance(self.array, Wide):
-            return super().factor_scaled(h, rule)
-        return self._factor(h.within(1 / 2), rule)
-
-    def flow(self, v: Wide, into: Array | None = None) -> Number:
-        if isinstance(self.array, Wide):
-            return super().flow(v, into)
-        x = v.within(1 / 3)
+    def flow(self, v: Number, into: Array | None = None) -> Number:
+        """Quotients would be stored. At this scale, even the least entry of v is safe without."""
+        x = v if isinstance(v, Wide) else v * jnp.finfo(v.dtype).tiny.item() ** -0.45
         return self.matvec(x if into is None else where(into, x)) / x
 
-    def _factor(self, h: Array | None, rule: PivotRule) -> Factors:
+    def factor_scaled(self, h: Number, rule: PivotRule) -> Factors:
+        """A copy would cost more than the elimination, so h is applied to rows as they are read."""
+        if isinstance(h, Wide):
+            return super().factor_scaled(h, rule)
         n = self.terms
         down = pad(self.array[np.arange(1, n), np.arange(n - 1)], 1, 0)
         down = down if h is None else down * (roll(h, 1) / h)

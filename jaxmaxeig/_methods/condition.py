@@ -39,7 +39,6 @@ def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array, v
     If every state gets there alive with the chance p, that takes (1 - p) / p lifetimes at most.
     Where there is no transposed solve to find the law, the greatest entry of v must do.
     """
-    w = w / problem.max(w)
     if problem.rates.explicit:
         weights = w * factors.solve_transposed(problem.only(killing * problem.ones))
     else:

@@ -193,8 +193,8 @@ class GeneratorProblem(Problem):
         near = xp.where(upper > 4 * self.rounding.tiny, 2 * upper, 0)
         return xp.minimum(self.max(self.stored), near)
 
-    def resolvent(self, origin: Array, wide: bool) -> Resolvent:
-        return GeneratorResolvent(self, origin, wide)
+    def resolvent(self, origin: Array, wide: bool, frame: Wide | None) -> Resolvent:
+        return GeneratorResolvent(self, origin, wide, frame)
 
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
         return PivotRule.of_slack(where(support, killing, given))

@@ -151,19 +151,23 @@ class NextGeneration(Rates):
         factors = self.pencil.transitions.factors_plus(self.pencil, 1 / z)
         return _Shifted(factors.pivots, factors, self.pencil, z)
 
-    def factor_scaled(self, h: Wide, rule: PivotRule) -> Factors:
+    def factor_scaled(self, h: Number, rule: PivotRule) -> Factors:
         factors = self.factor(rule)
         return _Scaled(factors.pivots, factors, self._as_entries(h))
 
-    def flow(self, v: Wide, into: Array | None = None) -> Number:
+    def flow(self, v: Number, into: Array | None = None) -> Number:
         x = self._as_entries(v)
         return self.matvec(x if into is None else where(into, x)) / x
 
     def edges(self) -> Self:
         return self
 
-    def _as_entries(self, v: Wide) -> Number:
-        return v if isinstance(self.pencil.stored, Wide) else v.within(1 / 3)
+    def _as_entries(self, v: Number) -> Number:
+        """In floats, an entry that underflow could spoil is NaN."""
+        if isinstance(self.pencil.stored, Wide):
+            return v
+        x = Wide.of(v).rounded()
+        return xp.where(x > self.pencil.rounding.safe_min, x, xp.nan)
 
 
 @pytree

@@ -168,7 +168,7 @@ class Problem(States):
 
     def ratios(self, h: Wide) -> Array:
         """Ah / h."""
-        return self.stored + self.rates.flow(h)
+        return self.stored + self.rates.scaled(h).row_sums()
 
     def given_sums(self) -> RowSums:
         """The row sums of one member, as the caller meant them. They have no derivatives."""
@@ -264,8 +264,8 @@ class Problem(States):
         """What the shifts of `resolvent` are measured from, given an upper bound on the root."""
         return self.max(self.stored)
 
-    def resolvent(self, origin: Array, wide: bool) -> Resolvent:
-        return Resolvent(self, origin, wide)
+    def resolvent(self, origin: Array, wide: bool, frame: Wide | None) -> Resolvent:
+        return Resolvent(self, origin, wide, frame)
 
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
         """For the `chain` killed on the `support`; the other rows are `given` by `Downstream`."""

@@ -137,10 +137,10 @@ class Rates:
 
         return self.map(entry, h, h if into is None else where(into, h))
 
-    def factor_scaled(self, h: Wide, rule: PivotRule) -> Factors:
+    def factor_scaled(self, h: Number, rule: PivotRule) -> Factors:
         return self.scaled(h).factor(rule)
 
-    def flow(self, v: Wide, into: Array | None = None) -> Number:
+    def flow(self, v: Number, into: Array | None = None) -> Number:
         """Rv / v, in the arithmetic of the entries. It may count only the rates `into` some states."""
         return self.scaled(v, into).row_sums()
 

@@ -4,117 +4,36 @@ For a plain matrix the origin is the largest diagonal entry, and gap = origin - 
 pivot comes from that diagonal, so no step inherits the errors of another.
 """
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import full_like, largest_of, stack, where
+from .._arithmetic.arrays import full_like, largest_of, where
 from .._arithmetic.units import Unit
 from .._core import Downstream
 from .._plumbing import any_member, barrier, control
 from .brackets import by_product
 from .factors import PivotRule
+from .iterates import Images, Interval, Iterates, Start, System
 
 if TYPE_CHECKING:
     from .problem import Problem
 
 
-class Iterates(NamedTuple):
-    """The `positive` one bounds the root from above. Its `share` that comes from the support is
-    zero where the eigenvector is, and bounds the root from below. In floats that is all or nothing.
-
-    A generator also keeps how far the ratios Av / v lie `below` the last shift. Those are `sure`
-    unless a subtraction went into them.
-    """
-
-    positive: Wide
-    share: Number
-    below: Number | None
-    sure: Array
-
-    @property
-    def cut(self) -> Wide:
-        if isinstance(self.share, Wide):
-            return (self.positive * self.share).normalized()
-        return where(self.share, self.positive)
-
-
-class Interval(NamedTuple):
-    """The root lies between `lower` and `upper`, up to rounding. `shift` is the next to try, and
-    `solved` the last that lay above the root, by about `drop`. All are relative to the origin,
-    and in the `unit`. The ratios of the iterate have this `spread`.
-
-    `scale` is what the root is measured against, and `rival` the same for any class that rounding
-    could make the dominant one. `error` is any further rounding that the pivots have shown.
-    """
-
-    lower: Any
-    upper: Any
-    shift: Any
-    solved: Any
-    drop: Any
-    spread: Any
-    scale: Any
-    rival: Any
-    error: Any
-    unit: Unit
-
-    def in_unit(self, unit: Unit) -> "Interval":
-        if unit.e is None:
-            return self
-        factor = barrier(unit.into(Wide(jnp.ones_like(self.shift), self.unit.e)))
-        return Interval(*(x * factor for x in self[:-1]), unit)
-
-    def rounded(self, x: Array) -> Array:
-        return Unit.rounded(self.unit.back(x))
-
-
-class System(NamedTuple):
-    """The shifted matrix after the H-transform by h, and the iterate b in those terms.
-
-    The means of the `weights` are wanted too. It is `fresh` if it owes nothing to earlier steps
-    but b, and lies at the origin.
-    """
-
-    h: Wide
-    rule: PivotRule
-    b: Number
-    weights: Number | None
-    fresh: Array
-
-
-class Images(NamedTuple):
-    """The solution w for a side b, with `below` = b / w, and the `share` of the support in it.
-
-    The distance to the root lies between the `least` of those ratios, and the `width` of the cut
-    iterate. `nearest` is the least of that one's, and zero if another state leads to the support.
-    With births, `cut_below` has all of its ratios. The `means` are those of the system's weights.
-    """
-
-    w: Number
-    below: Number
-    share: Number
-    least: Number
-    nearest: Number
-    width: Number
-    means: Number | None
-    cut_below: Wide | None = None
-    cut_means: Wide | None = None
-
-
 class Resolvent:
-    """For a plain matrix. generator_resolvent.py has the other kind."""
+    """For a plain matrix, in floats or in `wide` numbers. generator_resolvent.py has the other."""
 
     # The least and the greatest t that the root can have.
     limits: ClassVar[tuple[float, float]] = 0, jnp.inf
     # How many further turns a bracket may take.
     proofs: ClassVar[int] = 2
 
-    def __init__(self, problem: "Problem", origin: Array, wide: bool) -> None:
-        self.problem, self.rounding, self.wide = problem, problem.rounding, wide
-        self.rates = problem.rates.widened() if wide else problem.rates
+    def __init__(self, problem: "Problem", origin: Array, wide: bool, frame: Wide | None) -> None:
+        self.problem, self.rounding, self.wide, self.frame = problem, problem.rounding, wide, frame
+        rates = problem.rates.widened() if wide else problem.rates
+        self.rates = rates if frame is None else rates.scaled(frame)
         # Comparisons take a subnormal number for zero, so the origin is never one.
         self.origin = jnp.where(origin == 0, 0, origin)
         self.gap = barrier(self.number(self.origin) - self.number(problem.stored))
@@ -125,59 +44,74 @@ class Resolvent:
 
     @property
     def bisects(self) -> bool:
-        """On a narrow band, floats leave a hard member to the wide pass, which costs little."""
+        """On a narrow band, floats leave a hard member to the wide pass, which costs little there.
+
+        A bold shift can gain hundreds of orders of magnitude, so its iterate is always wide.
+        """
         return self.wide or self.rates.reuses_factors
 
     def number(self, x: Array) -> Number:
         return Wide.exact(x) if self.wide else x
 
-    def start(self, v: Wide, upper: Array, ratios: Array | None) -> tuple[Iterates, Interval]:
-        """From an iterate, and an upper bound on the root that may be infinite."""
-        rounding = self.rounding
+    def vector(self, v: Number) -> Wide:
+        """An iterate in the caller's terms."""
+        return Wide.of(v) if self.frame is None else (self.frame * v).normalized()
+
+    def start(self, given: Start) -> tuple[Iterates, Interval]:
+        rounding, upper = self.rounding, given.upper
         top = jnp.maximum(upper - self.origin + rounding.noise * abs(upper), rounding.tiny)
         if self.wide:
             beyond = Wide.power_of_two(jnp.finfo(top.dtype).maxexp + 32, top.dtype)
             top = where(upper < jnp.inf, Wide.of(top), beyond)
         unit = Unit.of(top)
         top, zero = barrier(unit.into(top)), jnp.zeros_like(upper)
-        at = Interval(zero, top, top, top, top, top, top, top, zero, unit)
-        return Iterates(v, self._whole, None, jnp.ones(upper.shape, bool)), at
+        return self._first(given.v), Interval(zero, top, top, top, top, top, top, top, zero, unit)
 
-    @property
-    def _whole(self) -> Number:
-        return full_like(self.gap, 1) if self.wide else self.problem.states
+    def _first(self, v: Wide) -> Iterates:
+        whole = full_like(self.gap, 1) if self.wide else self.problem.states
+        if not self.bisects:
+            v = self.problem.relative(v) if self.frame is None else (v / self.frame).rounded()
+        return Iterates(self.problem.only(v, 1), whole, None, jnp.ones(self.origin.shape, bool))
 
     def system(self, old: Iterates, at: Interval, first: Array, proof: Array) -> System:
         """A row with a large diagonal has a large rounding error even if the root hardly depends
-        on it. The proofs leave room for that: one raises the diagonal, and one lowers it."""
-        room = 8 * self.rounding.row
-        side = ((proof == 2).astype(int) - (proof == 1).astype(int)).astype(self.origin.dtype)
-        t = barrier(at.unit.back(at.shift + where(side > 0, 2 * room * at.rival)))
-        diagonal = barrier(self.problem.only((self.gap + t) * (1 - side * room), 1))
-        rule, no = PivotRule.of_diagonal(diagonal), jnp.zeros_like(first)
-        return System(old.positive, rule, full_like(diagonal, 1), diagonal, no)
+        on it. The proofs leave room for that: the first raises the diagonal, the second lowers it.
+        """
+        room = jnp.select([proof == 1, proof == 2], [-8, 8]).astype(at.shift.dtype)
+        room *= self.rounding.row
+        t = barrier(at.unit.back(at.shift + where(room > 0, 2 * room * at.rival)))
+        diagonal = barrier(self.problem.only((self.gap + t) * (1 - room), 1))
+        rule, never = PivotRule.of_diagonal(diagonal), jnp.zeros_like(first)
+        return System(old.positive, rule, full_like(diagonal, 1), diagonal, never)
 
     def iterates(self, system: System, found: Images, old: Iterates) -> tuple[Iterates, Images]:
-        """The next ones, and the images with the distances that go with them."""
-        problem, w = self.problem, found.w
-        # Only the direction matters, and this keeps the exponents from drifting.
-        w = w / (Wide(jnp.ones_like(self.origin), problem.max(w.e)) if self.wide else problem.max(w))
-        v = Wide(system.h.m * w, system.h.e) if not self.wide else system.h * w
-        return old._replace(positive=problem.only(v.normalized(), 1), share=found.share), found
+        """The next ones, and the images that go with them."""
+        problem, h, w = self.problem, system.h, found.w
+        if self.wide:
+            # Only the direction matters, and this keeps the exponents from drifting.
+            v = (h * (w / Wide(jnp.ones_like(self.origin), problem.max(w.e)))).normalized()
+        else:
+            v = barrier((h.m if self.bisects else h) * w)
+            found = found._replace(above=found.above & (problem.min(v) > self.rounding.floor))
+            v = Wide(v, h.e).normalized() if self.bisects else v
+        return old._replace(positive=problem.only(v, 1), share=found.share), found
 
     def scales(self, found: Images, upper: Array, unit: Unit) -> tuple[Array, Array, Array]:
         """The scale of the root and of its rivals, and the coarsest rounding of a pivot."""
         problem, rounding = self.problem, self.rounding
-        means, below = unit.into(found.means), unit.into(found.below)
+        means, below = unit.into(found.means), unit.into(found.ratios)
         dominant = problem.only(below <= 2 * unit.into(found.least))
         contends = problem.only(dominant | (16 * rounding.row * means > below))
         coarsest = rounding.noise * problem.max(unit.into(self.gap))
         return -largest_of(-means, dominant), largest_of(means, contends), coarsest
 
     def bracket(
-        self, system: System, found: Images, new: Iterates, at: Interval, known: Number, converged: Array
+        self, system: System, found: Images, new: Iterates, at: Interval, known: Number, last: Array
     ) -> tuple[Number, Array]:
-        """The bounds on t, with those that were `known`, and whether they are close."""
+        """The bounds on t, with those that were `known`, and whether they are close.
+
+        After the `last` turn of a member that has not converged, any bounds are welcome.
+        """
         unit = at.unit
         lower, upper = self._by_products(new, -self.gap, None, unit, jnp.array(True))
         least, most = unit.into(known)
@@ -194,14 +128,14 @@ class Resolvent:
         """From the positive iterate and, if it differs, from the cut one."""
         problem = self.problem
 
-        def tightened(k: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-            share = where(k == 0, self._whole, x.share)
-            v = barrier(x.positive * share) if self.wide else x.positive
-            flow = barrier(self.rates.flow(v, None if self.wide else share))
+        def tightened(k: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+            share = where(k == 0, full_like(x.share, 1), x.share)
+            v, into = (barrier(x.positive * share), None) if self.wide else (x.positive, share)
+            flow = barrier(self.rates.flow(v, into))
             low, high = (by_product(self.rounding, s, flow, diagonal, summed) for s in (-1, 1))
             lower = -unit.unsaturated(largest_of(-unit.into(low), problem.only(share > 0)))
             upper = unit.unsaturated(problem.max(unit.into(high)))
-            return jnp.fmax(bounds[0], lower), jnp.where(k == 0, upper, bounds[1])
+            return jnp.fmax(known[0], lower), jnp.where(k == 0, upper, known[1])
 
         differs = self.wide or any_member(~problem.all(x.share))
         count = where(any_member(wanted), jnp.where(differs, 2, 1))
@@ -219,10 +153,10 @@ class Resolvent:
         return at.upper < 8 * self.rounding.noise * at.drop + 16 * at.unit.into(self.resolution)
 
     def blur(self, at: Interval, end: Iterates, value: Array) -> Array:
-        """The flow of each row has been rounded. Beside that, the rounding of the root tells only
-        in a state that is left very slowly."""
-        scale = at.rounded(at.scale)
-        slow = self.problem.min(value - self.problem.stored) < self.rounding.eps**0.25 * scale
+        """That of `Solution`. The flow of each row has been rounded. Beside that, the rounding of
+        the root tells only in a state that is left very slowly."""
+        slowest = self.problem.min(value - self.problem.stored)
+        slow = slowest < self.rounding.eps**0.25 * at.rounded(at.scale)
         return at.rounded(where(slow, at.scale) + self._residual(at))
 
     def _residual(self, at: Interval) -> Array:

@@ -13,7 +13,7 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._core import PENDING, Downstream, Eigenpair, Options, Solution, Status
 from .._derivatives import reproduction
-from .._methods.auto import noda
+from .._methods.auto import passes
 from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, left_by_products
 from .._methods.auto.round_off import are_alike, between, despite_round_off
 from .._methods.auto.small import in_floats
@@ -63,7 +63,7 @@ def _by_products_if_good(pencil: Pencil, solution: Solution, options: Options) -
 
 def _in_floats(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     solution = _screened(pencil, solution, options)
-    stage = _written_out if _is_small(pencil) else partial(_solved, noda.in_floats)
+    stage = _written_out if _is_small(pencil) else partial(_solved, passes.in_floats)
     return _if_in_range(stage, pencil, solution, options)
 
 
@@ -104,7 +104,7 @@ def _in_wide(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     endless &= pencil.all(K.factors.pivots > 0)
     solution = solution.update(solution.pending & endless, status=Status.INFINITE)
     moved = where(singular, share)
-    found = _solved(noda.in_wide, replace(K, error=K.error + moved), solution, options, moved)
+    found = _solved(passes.in_wide, replace(K, error=K.error + moved), solution, options, moved)
     # The killing has lowered R0 by a mean of the shares.
     least, _ = K.shares_of(Wide.of(faint), found.vector)
     value = xp.minimum(found.value * (1 + least), found.upper)

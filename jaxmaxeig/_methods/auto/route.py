@@ -8,7 +8,7 @@ from ..._core import Options, Solution, Status
 from ..._problem import Problem
 from ..condition import CONDITION
 from ..method import Method, Route, Stage, eliminates, lacks_left
-from . import noda, small
+from . import passes, small
 from .left import LEFT_IN_WIDE
 from .powers import power_steps
 from .products import BY_PRODUCTS, by_products_if_good
@@ -41,11 +41,11 @@ IN_FLOATS = (
     Stage(small.in_floats, _small, always=True, in_numpy=True),
     Stage(power_steps, _large_array, always=True),
     IF_IT_FILLS,
-    Stage(noda.in_floats, _not_small, always=True),
+    Stage(passes.in_floats, _not_small, always=True),
 )
 RESCUE = (
     despite_round_off(*BY_PRODUCTS),
-    despite_round_off(Stage(noda.in_wide, eliminates, in_line=True), LEFT_IN_WIDE),
+    despite_round_off(Stage(passes.in_wide, eliminates, in_line=True), LEFT_IN_WIDE),
     SIGNED,
     CONDITION,
 )

@@ -12,12 +12,30 @@ from jax import Array
 from ..._arithmetic.arrays import where
 from ..._arithmetic.units import Unit
 from ..._core import Options
-from ..._plumbing import barrier, pytree
-from ..._problem.resolvent import Images, Interval, Resolvent
+from ..._plumbing import barrier
+from ..._problem.iterates import Images, Interval
+from ..._problem.resolvent import Resolvent
 
 
-@pytree
-class Shifts:
+class _Step(NamedTuple):
+    """A solve at `was.shift` has led to the interval `now`. `noise` is what rounding leaves of it,
+    of which the `resolution` does not depend on the scale."""
+
+    was: Interval
+    now: Interval
+    above: Array
+    below: Array
+    least: Array
+    width: Array
+    noise: Array
+    resolution: Array
+
+    @property
+    def margin(self) -> Array:
+        return self.noise + self.now.error
+
+
+class Shifts(NamedTuple):
     """`fraction` is how far up the interval the next bold shift aims, and `growth` the factor by
     which its `error` would next rise. `first` holds until a shift has lain above the root.
     """
@@ -33,84 +51,107 @@ class Shifts:
         return cls(at, one / 2, 4 * one, one > 0)
 
     def after(
-        self, resolvent: Resolvent, options: Options, found: Images, outcome: "Outcome"
+        self, resolvent: Resolvent, options: Options, found: Images, fresh: Array
     ) -> tuple[Self, Array]:
         """Also whether the iterate has converged."""
-        rounding, (above, below, fresh) = resolvent.rounding, outcome
-        plain = resolvent.problem.exact_products
-        was, far = self.at, jnp.finfo(resolvent.origin.dtype).max
-        was = was._replace(shift=where(~fresh, was.shift))
-        if resolvent.wide:
-            # The unit is near the shift, or the step that it is about to take.
-            e = jnp.maximum(was.unit.back(was.shift).e, where(above, found.least.e))
-            was, far = was.in_unit(Unit(barrier(jnp.where(e > 0, e, was.unit.e)))), rounding.tiny**-0.49
-        t, unit = was.shift, was.unit
-        least, nearest, width = barrier(tuple(map(unit.into, (found.least, found.nearest, found.width))))
-        top, spread = t - least, jnp.maximum(width - jnp.minimum(least, nearest), 0)
-        scale, rival, coarsest = resolvent.scales(found, top, unit)
-        now = was._replace(solved=t, drop=least + (width - least) / 2, spread=spread)
-        now = where(above, now._replace(scale=scale, rival=rival), was)
-        resolution = barrier(unit.into(resolvent.resolution))
-        noise, growth = rounding.noise * now.scale + resolution, self.growth
-
-        if plain:
-            # If a shift that was meant to be safe is not, rounding is coarser than was thought.
-            misled, usual = below & (t >= was.upper), noise + was.error
-            error = jnp.maximum(4 * usual, jnp.minimum(growth * usual, coarsest))
-            now = now._replace(error=barrier(jnp.where(misled, error, was.error)))
-            growth = jnp.where(misled, jnp.minimum(growth**2, rounding.tiny**-0.49), growth)
-        margin = barrier(noise + now.error)
-
-        # A lower bound that a solve contradicts was rounding, and is dropped.
-        lowest = max(resolvent.limits[0], -far)
-        lower = jnp.fmax(where((was.lower < top) & ~fresh, was.lower, lowest), t - width - margin)
-        lower = jnp.fmax(jnp.where(above, lower, jnp.where(below, t, was.lower)), lowest)
-        lower, upper = barrier((lower, jnp.maximum(jnp.where(above, top, was.upper), lower)))
-
-        # A class with a larger scale rounds more. It is one if that stays while the shift falls.
-        steady = (4 * rival >= was.rival) & (4 * was.rival >= rival) & (8 * least < was.solved - t)
-        known = jnp.where(steady, rival, scale) if plain else scale
-        size = 0 if resolvent.wide else abs(resolvent.origin)
-
-        def is_trusted(scale: Array) -> Any:
-            """Whether there is more to the scale than the shift itself."""
-            return not plain or least <= 16 * (size + scale - least)
-
-        converged = is_trusted(known) & (spread <= 4 * rounding.noise * known)
-        if resolvent.wide:
-            converged |= width <= 8 * margin
-        ends = (resolvent.origin + now.rounded(x) for x in (top - 2 * spread, top + spread))
-        converged = above & (converged | options.satisfied(*ends))
-        converged = barrier(converged & (resolvent.wide or nearest > 0))
-
-        # Close to the root, rounding would weigh tied classes. So go only as near as is needed.
-        needed = jnp.sqrt(rounding.noise * rival / least) * (least / spread / 8)
-        falls = above & is_trusted(rival) & (1000 * spread < was.upper - was.lower)
-        shift = upper + jnp.maximum(margin, where(falls, jnp.fmin(needed, 1 / 16) * least))
-
-        fraction = self.fraction
+        step, growth = _measured(resolvent, self, found, fresh)
+        converged = barrier(_has_converged(resolvent, options, step, found))
+        now, fraction = step.now._replace(shift=_safe_shift(resolvent, step)), self.fraction
         if resolvent.bisects:
-            # From far above, the scale is only the shift, and so is no reason to stay away.
-            afar = plain and above & (scale <= 2 * least) & (upper <= 4 * noise) & ~converged
-            upper = jnp.where(afar, upper + noise, upper)
-            margin = jnp.where(afar, resolution + now.error, margin)
-            galloped = jnp.maximum(_gallop(fraction, above), rounding.tiny**0.49)
-            fraction = barrier(jnp.where((t < was.upper) | afar, galloped, fraction))
-            bold, apart = _bold(lower, upper, fraction, below | above)
-            quick = above & (self.first | ~apart & (3 * (upper - lower) <= t - was.lower))
-            safe = quick & ~jnp.asarray(afar) | (upper - lower <= 4 * margin)
-            shift = jnp.where(safe, shift, jnp.clip(bold, lower + margin, upper - margin))
-        shift = jnp.where(converged, t, jnp.minimum(shift, resolvent.limits[1]))
-        now = now._replace(lower=lower, upper=upper, shift=shift)
-        return type(self)(now, fraction, growth, self.first & ~above), converged
+            now, fraction = _bisected(resolvent, self, step._replace(now=now), converged)
+        shift = jnp.where(converged, now.solved, jnp.minimum(now.shift, resolvent.limits[1]))
+        first = self.first & ~step.above
+        return type(self)(now._replace(shift=shift), fraction, growth, first), converged
 
 
-class Outcome(NamedTuple):
-    """The shift lay `above` the root or `below` it, or neither if floats overflowed."""
+def _measured(
+    resolvent: Resolvent, old: Shifts, found: Images, fresh: Array
+) -> tuple[_Step, Array]:
+    rounding, above, below = resolvent.rounding, found.above, found.below
+    was, far = old.at._replace(shift=where(~fresh, old.at.shift)), rounding.tiny**-0.49
+    lowest = max(resolvent.limits[0], -far if resolvent.wide else -jnp.inf)
+    if resolvent.wide:
+        # The unit is near the shift, or the step that it is about to take.
+        e = jnp.maximum(was.unit.back(was.shift).e, where(above, found.least.e))
+        was = was.in_unit(Unit(barrier(jnp.where(e > 0, e, was.unit.e))))
+    t, unit = was.shift, was.unit
+    least, nearest, width = (barrier(unit.into(x)) for x in (found.least, found.nearest, found.width))
+    top, spread = t - least, jnp.maximum(width - jnp.minimum(least, nearest), 0)
+    scale, rival, coarsest = resolvent.scales(found, top, unit)
+    now = was._replace(solved=t, drop=(least + width) / 2, spread=spread, scale=scale, rival=rival)
+    now, resolution = where(above, now, was), barrier(unit.into(resolvent.resolution))
+    noise, growth = rounding.noise * now.scale + resolution, old.growth
 
-    above: Array
-    below: Array
-    fresh: Array
+    if resolvent.problem.exact_products:
+        # If a shift that was meant to be safe is not, rounding is coarser here than was thought.
+        misled, usual = below & (t >= was.upper), noise + was.error
+        error = jnp.maximum(4 * usual, jnp.minimum(growth * usual, coarsest))
+        now = now._replace(error=barrier(jnp.where(misled, error, was.error)))
+        growth = jnp.where(misled, jnp.minimum(growth**2, far), growth)
+
+    # A lower bound that a solve contradicts was rounding, and is dropped.
+    lower = jnp.where((was.lower < top) & ~fresh, was.lower, lowest)
+    lower = jnp.fmax(lower, t - width - noise - now.error)
+    lower = jnp.fmax(jnp.where(above, lower, jnp.where(below, t, was.lower)), lowest)
+    lower, upper = barrier((lower, jnp.maximum(jnp.where(above, top, was.upper), lower)))
+    now = now._replace(lower=lower, upper=upper)
+    return _Step(was, now, above, below, least, width, noise, resolution), growth
+
+
+def _is_trusted(resolvent: Resolvent, step: _Step, scale: Array) -> Any:
+    """Whether there is more to a plain matrix's scale than the distance of the shift."""
+    size = 0 if resolvent.wide else abs(resolvent.origin)
+    return not resolvent.problem.exact_products or step.least <= 16 * (size + scale - step.least)
+
+
+def _has_converged(resolvent: Resolvent, options: Options, step: _Step, found: Images) -> Array:
+    """The ratios agree or, in wide numbers, the shift has come to the root."""
+    was, now, scale = step.was, step.now, step.now.scale
+    if resolvent.problem.exact_products:
+        # A class with a larger scale rounds more. It is one if that stays while the shift falls.
+        steady = (4 * now.rival >= was.rival) & (4 * was.rival >= now.rival)
+        scale = jnp.where(steady & (8 * step.least < was.solved - now.solved), now.rival, scale)
+    agree = now.spread <= 4 * resolvent.rounding.noise * scale
+    ends = now.upper - 2 * now.spread, now.upper + now.spread
+    asked = options.satisfied(*(resolvent.origin + now.rounded(x) for x in ends))
+    converged = agree & _is_trusted(resolvent, step, scale) | asked
+    if resolvent.wide:
+        return step.above & (converged | (step.width <= 8 * step.margin))
+    return step.above & converged & (found.nearest > 0)
+
+
+def _safe_shift(resolvent: Resolvent, step: _Step) -> Array:
+    """Close to the root, rounding would weigh tied classes. So it goes only as near as it must."""
+    was, now, least = step.was, step.now, step.least
+    needed = jnp.sqrt(resolvent.rounding.noise * now.rival / least) * (least / now.spread / 8)
+    falls = step.above & (1000 * now.spread < was.upper - was.lower)
+    room = where(falls & _is_trusted(resolvent, step, now.rival), jnp.fmin(needed, 1 / 16) * least)
+    return now.upper + jnp.maximum(step.margin, room)
+
+
+def _bisected(
+    resolvent: Resolvent, old: Shifts, step: _Step, converged: Array
+) -> tuple[Interval, Array]:
+    """With a bold shift, unless the safe one is closing the interval quickly."""
+    was, now, above = step.was, step.now, step.above
+    # From far above, a plain matrix's scale is only the shift, and so is no reason to stay away.
+    afar = above & ~converged & (now.scale <= 2 * step.least) & (now.upper <= 4 * step.noise)
+    afar &= resolvent.problem.exact_products
+    lower, upper = now.lower, now.upper + where(afar, step.noise)
+    margin = jnp.where(afar, step.resolution + now.error, step.margin)
+
+    galloped = jnp.maximum(_gallop(old.fraction, above), resolvent.rounding.tiny**0.49)
+    fraction = barrier(jnp.where((was.shift < was.upper) | afar, galloped, old.fraction))
+    # Ends of different magnitudes are bisected in the exponent.
+    apart = (4 * abs(lower) < abs(upper)) | (4 * abs(upper) < abs(lower))
+    mean = jnp.sign(lower) * jnp.sqrt(abs(lower)) * jnp.sqrt(abs(upper))
+    by_exponent = apart & (mean != 0) & (above | step.below)
+    bold = jnp.where(by_exponent, mean, lower + (upper - lower) * fraction)
+
+    quick = above & ~afar & (old.first | ~apart & (3 * (upper - lower) <= was.shift - was.lower))
+    safe = quick | (upper - lower <= 4 * margin)
+    shift = jnp.where(safe, now.shift, jnp.clip(bold, lower + margin, upper - margin))
+    return now._replace(upper=upper, shift=shift), fraction
 
 
 def _gallop(fraction: Array, above: Array) -> Array:
@@ -119,11 +160,3 @@ def _gallop(fraction: Array, above: Array) -> Array:
     """
     nearer = jnp.where(above, fraction**2, 1 - (1 - fraction) ** 2)
     return jnp.where(jnp.where(above, fraction <= 0.5, fraction >= 0.5), nearer, 0.5)
-
-
-def _bold(lower: Array, upper: Array, fraction: Array, moved: Array) -> tuple[Array, Array]:
-    """A shift between the two, in the exponent if they differ in magnitude, and whether they do."""
-    low, high = abs(lower), abs(upper)
-    apart = (4 * low < high) | (4 * high < low)
-    mean = jnp.sign(lower) * jnp.sqrt(low) * jnp.sqrt(high)
-    return jnp.where(apart & moved & (mean != 0), mean, lower + (upper - lower) * fraction), apart

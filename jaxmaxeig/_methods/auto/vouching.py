@@ -4,7 +4,7 @@ The H-transform by the iterate makes a Markov chain of the matrix. The vector is
 that chain mixes quickly, and the left vector comes from its stationary law.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,8 @@ from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
 from ..._plumbing import if_any
 from ..._problem import Factors, Problem
-from ..._problem.resolvent import Images, Interval, Iterates, Resolvent, System
+from ..._problem.iterates import Images, Interval, Iterates, System
+from ..._problem.resolvent import Resolvent
 from ..condition import hitting_time
 from .law import law_from_factors
 
@@ -29,18 +30,19 @@ class Vouched(NamedTuple):
     def doubt(self, problem: Problem, blur: Array) -> Array:
         return self.mixing * (blur + self.heaviest) * problem.rounding.eps
 
-    def may_hide_a_tie(self, problem: Problem, end: Iterates, value: Array, doubt: Array) -> Array:
-        """If one class leads to another with the same root, the true zeros pass for tiny entries."""
-        rounding = problem.rounding
-        least = problem.among(end.share).min(problem.relative(end.positive))
-        tied = ~(16 * rounding.noise * doubt < rounding.eps)
+    def may_hide_a_tie(
+        self, problem: Problem, support: Problem, v: Wide, found: dict[str, Any]
+    ) -> Array:
+        """If one class leads to another with the same root, true zeros pass for tiny entries."""
+        rounding, value = problem.rounding, found["value"]
+        tied = ~(16 * rounding.noise * found["doubt"] < rounding.eps)
         # A root that is stored has no rounding, so the faintest link counts.
         stored = abs(value - problem.max(problem.stored)) <= rounding.noise * abs(value)
-        return tied & ((least < rounding.eps**0.5) | stored)
+        return tied & (stored | (support.max(v.e) - support.min(v.e) > jnp.finfo(v.dtype).nmant // 2))
 
 
 def vouched(
-    problem: Problem,
+    resolvent: Resolvent,
     factors: Factors,
     system: System,
     images: Images,
@@ -49,19 +51,20 @@ def vouched(
     wanted: Array,
     old: Vouched,
 ) -> Vouched:
-    support, w, killing = problem.among(end.share), images.w, images.least
-    mixing = hitting_time(support, factors, w, killing, end.positive)
+    problem, w, killing = resolvent.problem, images.w, images.least
+    support, v = problem.among(end.share), resolvent.vector(end.positive)
+    mixing = jnp.fmin(hitting_time(support, factors, w, killing, v), old.mixing)
     means = support.max(images.means) if problem.exact_products else jnp.zeros_like(mixing)
-    new = where(wanted, Vouched(jnp.fmin(mixing, old.mixing), means, None), old._replace(left=None))
+    new = Vouched(*where(wanted, (mixing, means), old[:2]), old.left)
     if old.left is None:
         return new
 
     def with_law(unknown: Wide) -> Wide:
         law = law_from_factors(problem, support, factors, w, killing, quick)
-        u, good = law.over(problem, (system.h * w).normalized(), support)
+        u, good = law.over(problem, v, support)
         return where(quick & good, problem.only(u), unknown)
 
-    quick = wanted & (new.mixing * killing < 1) & (2 * killing >= _apart(problem, at, end))
+    quick = wanted & (mixing * killing < 1) & (2 * killing >= _apart(problem, at, end))
     return new._replace(left=if_any(quick, with_law, old.left))
 
 
@@ -69,10 +72,10 @@ def shift_for_left(
     resolvent: Resolvent, at: Interval, end: Iterates, found: Vouched
 ) -> tuple[Array, Array]:
     """The nearest shift that may serve the left vector, and whether it is worth a turn."""
+    assert found.left is not None
     problem = resolvent.problem
-    if found.left is None:
-        return at.shift, jnp.zeros_like(end.sure)
-    distance = jnp.maximum(4 * problem.rounding.noise * at.scale + at.error, _apart(problem, at, end))
+    margin = 4 * problem.rounding.noise * at.scale + at.error
+    distance = jnp.maximum(margin, _apart(problem, at, end))
     return at.upper + distance, problem.all(found.left.m == 0) & (found.mixing * distance < 1)
 
 

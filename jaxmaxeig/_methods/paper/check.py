@@ -24,7 +24,7 @@ def certified(
     """
     if v.ratios is not None:
         bounds = v.ratios.bounds
-        lower, upper, tolerance = problem.bracket(problem.rates.flow(v.h))
+        lower, upper, tolerance = problem.bracket(problem.rates.scaled(v.h).row_sums())
         size = abs(bounds.middle)
         sharp = bounds.width <= 256 * problem.rounding.noise * size
         narrow = sharp & is_trusted(bounds, size, problem.rounding)
