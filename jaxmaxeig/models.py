@@ -1,5 +1,6 @@
 """The paper's examples, and two common models. Every parameter but `n` may be traced."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -13,7 +14,9 @@ from ._forms.band.bordered import Bordered
 from ._forms.band.tridiagonal import Tridiagonal
 from ._forms.generator import Generator
 from ._forms.hessenberg import Hessenberg
+from ._forms.matrix import GLANCE
 from ._input.checks import as_array, as_count, as_vector, check_allocation
+from ._plumbing import is_concrete
 from ._plumbing.host import is_staging, on_device, with_namespace
 from ._plumbing.modes import broadcasting
 from ._plumbing.placement import beside_its_arguments
@@ -56,7 +59,14 @@ def single_birth(n: int, a: Any = None) -> Generator:
     See Also:
         `decay_rate`, whose `mask` selects a smaller size.
     """
-    k = (jnp if is_staging() else np).arange(as_count(n, "n", 1), dtype=float)
+    # A program leaves out what its constants rule out, but a long constant is slow to compile.
+    short = 4 * as_count(n, "n", 1) <= GLANCE and not callable(a) and is_concrete(a)
+    with jax.ensure_compile_time_eval() if short else contextlib.nullcontext():
+        return _single_birth(n, a)
+
+
+def _single_birth(n: int, a: Any) -> Generator:
+    k = (jnp if is_staging() else np).arange(n, dtype=float)
     if callable(a):
         a = a(on_device(k))
     elif a is None:

@@ -1,6 +1,6 @@
 """Wide numbers of like size as floats, so that one piece of code compares either kind."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,7 @@ from .wide import Number, Wide
 class Unit(NamedTuple):
     """A power of two, by its exponent. Floats are their own unit, and have None."""
 
-    e: Array | None
+    e: Any
 
     @classmethod
     def of(cls, x: Number) -> Self:

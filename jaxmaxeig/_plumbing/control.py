@@ -18,7 +18,6 @@ from jax.sharding import get_abstract_mesh
 
 from .modes import broadcasting
 from .namespace import is_numpy
-from .platform import on_cpu
 
 
 def varying(tree: Any, like: Any = None) -> Any:

@@ -6,7 +6,10 @@ is positive. The least for `side` = -1, where the vector is not zero, lies below
 
 from typing import Any
 
+from jax import Array
+
 from .._arithmetic import Number, Wide
+from .._plumbing import xp
 from .rounding import Rounding
 
 
@@ -32,3 +35,10 @@ def by_solve(rounding: Rounding, side: Any, below: Number, births: Number | None
     """
     bound = -below * (1 - side * rounding.solve)
     return bound if births is None else bound + births
+
+
+def is_solved_safely(rounding: Rounding, fastest: Array, root: Array, drop: Array) -> Array:
+    """Whether underflow is negligible in a solve in floats, for a diagonal and a root of these
+    sizes, and a shift so far above the root."""
+    largest = xp.maximum(fastest + root + drop, 1)
+    return (root > rounding.safe_min * largest) & (largest < 1 / rounding.safe_min)

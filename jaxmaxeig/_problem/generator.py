@@ -3,7 +3,6 @@
 A product with it would cancel, so a small root is bracketed by a solve, which never subtracts.
 """
 
-from collections.abc import Callable
 from dataclasses import field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -12,17 +11,15 @@ from jax import Array
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import where
-from .._arithmetic.bits import is_nonzero, is_subnormal
+from .._arithmetic.bits import is_subnormal
 from .._input.row_sums import RowSums
 from .._plumbing import if_any, pytree, stop_gradient, xp
-from .brackets import by_solve
+from .brackets import by_solve, is_solved_safely
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
-from .generator_resolvent import GeneratorResolvent
 from .increments import refined, subtracted, too_coarse
 from .problem import Problem, T
 from .rates import Rates
-from .resolvent import Resolvent
 from .rounding import Bounds, Bracket
 
 
@@ -39,9 +36,16 @@ class GeneratorProblem(Problem):
         return True
 
     @property
+    def fastest(self) -> Array:
+        """At least the size of any diagonal entry."""
+        return self.max(self.rates.row_sums()) + xp.maximum(
+            self.max(self.stored), -self.min(self.stored)
+        )
+
+    @property
     def faint(self) -> Array:
-        """A killing that is lost beside any rate in range, but lets a closed class be eliminated."""
-        fastest = self.max(self.rates.row_sums() + abs(self.stored))
+        """A killing that is lost beside any rate in range, but makes a closed class regular."""
+        fastest = self.fastest
         return self.rounding.safe_min * xp.where(fastest > 0, fastest, 1)
 
     def first_shift(self) -> tuple[Array, Array, Array]:
@@ -139,25 +143,24 @@ class GeneratorProblem(Problem):
             lower, upper, tolerance = Problem.bracket(self, flow, basic=basic)
         else:
             z, error = solved.upper + solved.drop, rounding.row * abs(solved.upper)
-            error = xp.where(self.is_solved_safely(abs(solved.middle), solved.drop), error, xp.inf)
+            error = xp.where(
+                is_solved_safely(rounding, self.fastest, abs(solved.middle), solved.drop),
+                error,
+                xp.inf,
+            )
             lower = z + by_solve(rounding, -1, solved.drop + solved.width) - error
             upper = z + by_solve(rounding, 1, solved.drop) + error
             tolerance = rounding.solve_tolerance
-        least = self.among(basic).min(self.stored - self.stored_error)
-        most = self.max(self.stored + self.stored_error)
+        least, most = self.rounded_sums(self.among(basic).min(self.stored), self.max(self.stored))
         return Bracket(xp.fmax(lower, least), xp.fmin(upper, most), tolerance)
 
-    def is_solved_safely(self, root: Array, drop: Array) -> Array:
-        """Whether underflow is negligible in a solve in floats, for a root of this size."""
-        safe_min = self.rounding.safe_min
-        fastest = xp.maximum(self.max(abs(self.diagonal)) + root + drop, 1)
-        return (root > safe_min * fastest) & (fastest < 1 / safe_min)
-
-    @property
-    def stored_error(self) -> Array:
-        """A mask has rounded the row sums, and a subnormal one passes for zero."""
-        flushed = where(is_nonzero(self.stored), self.rounding.tiny * self.ones)
-        return self.rounding.row * abs(self.stored) + flushed
+    def rounded_sums(self, least: Array, most: Array) -> tuple[Array, Array]:
+        """Moved outward, as a mask has rounded the row sums and a subnormal one passes for zero."""
+        rounding = self.rounding
+        flushed = where(~self.all(~is_subnormal(self.stored)), rounding.tiny + 0 * most)
+        return least - rounding.row * abs(least) - flushed, most + rounding.row * abs(
+            most
+        ) + flushed
 
     def stored_for(self, other: Problem) -> Number:
         return other.row_sums
@@ -192,9 +195,6 @@ class GeneratorProblem(Problem):
         """
         near = xp.where(upper > 4 * self.rounding.tiny, 2 * upper, 0)
         return xp.minimum(self.max(self.stored), near)
-
-    def resolvent(self, origin: Array, wide: bool, frame: Wide | None) -> Resolvent:
-        return GeneratorResolvent(self, origin, wide, frame)
 
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
         return PivotRule.of_slack(where(support, killing, given))

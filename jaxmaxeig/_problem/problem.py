@@ -16,7 +16,6 @@ from .brackets import by_product
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
 from .rates import Rates
-from .resolvent import Resolvent
 from .rounding import Bounds, Bracket, Rounding
 from .states import States
 
@@ -261,11 +260,8 @@ class Problem(States):
         return factors.solve(self.only(residual))
 
     def origin(self, upper: Array) -> Array:
-        """What the shifts of `resolvent` are measured from, given an upper bound on the root."""
+        """What Noda's shifts are measured from, given an upper bound on the root."""
         return self.max(self.stored)
-
-    def resolvent(self, origin: Array, wide: bool, frame: Wide | None) -> Resolvent:
-        return Resolvent(self, origin, wide, frame)
 
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
         """For the `chain` killed on the `support`; the other rows are `given` by `Downstream`."""

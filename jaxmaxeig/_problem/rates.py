@@ -128,21 +128,16 @@ class Rates:
         """The product with A', given the diagonal of A."""
         return partial(transposed, partial(self.product, diagonal))
 
-    def scaled(self, h: Number, into: Array | None = None) -> Self:
+    def scaled(self, h: Number) -> Self:
         """The H-transform diag(h)^-1 R diag(h), in the arithmetic of the entries."""
-
-        def entry(h_i: Number, h_j: Number, r: Number) -> Number:
-            mixed = isinstance(h, Wide) and not isinstance(r, Wide)
-            return (h_j / h_i).times(r) if mixed else r * (h_j / h_i)
-
-        return self.map(entry, h, h if into is None else where(into, h))
+        return self.map(_transformed, h, h)
 
     def factor_scaled(self, h: Number, rule: PivotRule) -> Factors:
         return self.scaled(h).factor(rule)
 
     def flow(self, v: Number, into: Array | None = None) -> Number:
-        """Rv / v, in the arithmetic of the entries. It may count only the rates `into` some states."""
-        return self.scaled(v, into).row_sums()
+        """Rv / v in the arithmetic of the entries, perhaps of only the rates `into` some states."""
+        return self.map(_transformed, v, v if into is None else where(into, v)).row_sums()
 
     def symmetrization(self) -> tuple[Array, Callable[[Array], tuple[Wide, Array]]] | None:
         """The row sums of a symmetric H-transform, if one is known. With them comes a function of
@@ -160,6 +155,11 @@ class Rates:
     def members_in_cache(self, entries: int) -> int:
         """How many members to solve at once on a CPU, if each stores so many entries."""
         return min(2**17 // entries // 8 * 8 or 2**17 // entries or 1, 256)
+
+
+def _transformed(h_i: Number, h_j: Number, r: Number) -> Number:
+    mixed = isinstance(h_i, Wide) and not isinstance(r, Wide)
+    return (h_j / h_i).times(r) if mixed else r * (h_j / h_i)
 
 
 def negative_part(x: Array) -> Array:

@@ -16,6 +16,7 @@ from .._plumbing.host import is_eager, untraced
 from .._plumbing.modes import with_placeholders
 from .._plumbing.placement import beside_its_arguments, committed_device
 from .._problem import Point
+from .._problem.problem import SMALL
 from .._questions.question import Question
 from .buckets import in_blocks, padded, trimmed
 from .deferral import deferred
@@ -37,7 +38,8 @@ def answer(question: Question, given: Inputs) -> Any:
     known = untraced(given)
     given = replace(given, nonnegative=known.matrix._is_nonnegative())
     if not (eager or is_eager(known)):
-        irreducible = given.mask is None and rates_of(known.matrix)._is_irreducible()
+        squared = given.mask is None and given.matrix._is_dense() and given.matrix.n <= SMALL
+        irreducible = squared and rates_of(known.matrix)._is_irreducible()
         given = replace(given, irreducible=irreducible)
         if (unfinished := deferred()) is None:
             return _differentiable(question, given)

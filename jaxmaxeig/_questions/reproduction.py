@@ -13,7 +13,6 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._core import PENDING, Downstream, Eigenpair, Options, Solution, Status
 from .._derivatives import reproduction
-from .._methods.auto import passes
 from .._methods.auto.left import LEFT_IN_FLOATS, LEFT_IN_WIDE, left_by_products
 from .._methods.auto.round_off import are_alike, between, despite_round_off
 from .._methods.auto.small import in_floats
@@ -27,6 +26,7 @@ from .._methods.method import (
     lacks_left,
     only_multiplies,
 )
+from .._methods.noda import passes
 from .._methods.pipeline import prepared, result_of
 from .._plumbing import if_any, xp
 from .._problem import Problem

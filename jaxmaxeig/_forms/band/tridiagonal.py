@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._arithmetic import Number, Wide
-from ..._arithmetic.arrays import full_like, index, pad, roll, stack, transpose, where
+from ..._arithmetic.arrays import concatenate, full_like, index, pad, roll, stack, transpose, where
 from ..._arithmetic.bits import is_nonzero
 from ..._arithmetic.products import over
 from ..._input.checks import as_array, as_vector
@@ -102,6 +102,14 @@ class TridiagonalRates(Rates):
         up = f(rows, roll(columns, -1), self.up, *(other.up for other in others))
         down = where(k > 0, down) if self.lower else full_like(down, 0)
         return type(self)(down, where(k < len(k) - 1, up), self.lower)
+
+    def factor_scaled(self, h: Number, rule: PivotRule) -> Factors:
+        """In floats a rate that is zero stays so, which spares `map` its masks."""
+        if isinstance(h, Wide):
+            return super().factor_scaled(h, rule)
+        down = self.down * (concatenate([h[:1], h[:-1]]) / h)
+        up = self.up * (concatenate([h[1:], h[-1:]]) / h)
+        return type(self)(down, up, self.lower).factor(rule)
 
     def row_sums(self) -> Number:
         return self.down + self.up

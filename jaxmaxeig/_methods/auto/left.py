@@ -15,8 +15,8 @@ from ..._arithmetic.arrays import full_like, where
 from ..._core import PENDING, Options, Solution
 from ..._plumbing import any_member, control
 from ..._problem import Problem
+from ..law import law_of
 from ..method import Stage, eliminates, lacks_left
-from .law import law_of
 from .matrix_free import matrix_free
 
 

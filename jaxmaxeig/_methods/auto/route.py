@@ -8,7 +8,8 @@ from ..._core import Options, Solution, Status
 from ..._problem import Problem
 from ..condition import CONDITION
 from ..method import Method, Route, Stage, eliminates, lacks_left
-from . import passes, small
+from ..noda import passes
+from . import small
 from .left import LEFT_IN_WIDE
 from .powers import power_steps
 from .products import BY_PRODUCTS, by_products_if_good

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from ..._arithmetic import Wide
 from ..._core import Options, Solution
 from ..._problem import Problem
+from ..law import law_of
 from ..method import Method, Route, Stage, factorises
-from .law import law_of
 from .left import LEFT_IN_WIDE
 from .products import BY_PRODUCTS
 from .round_off import despite_round_off

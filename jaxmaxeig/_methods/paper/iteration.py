@@ -59,6 +59,10 @@ class PaperMethod(Method):
     _takes_complex: ClassVar[bool] = False
     _needs_solves: ClassVar[bool] = True
 
+    @property
+    def _has_safe_shifts(self) -> bool:
+        return False
+
     def _algorithm(self, A: PaperMatrix) -> Algorithm:
         raise NotImplementedError
 
@@ -81,7 +85,12 @@ class PaperMethod(Method):
         self._check(problem)
         solution = solution.update(is_signed(problem, solution), status=PENDING)
         v0 = None if options.v0 is None else solution.vector
-        first, step = self._algorithm(PaperMatrix(problem, v0, options.decay and v0 is None))
+        # Beyond that size, negative entries are refused unless they are round-off.
+        signed = problem.complex or (
+            not problem.nonnegative and problem.n <= problem.rates.dense_limit
+        )
+        safe = self._has_safe_shifts and options.z0 is None and not signed
+        first, step = self._algorithm(PaperMatrix(problem, v0, options.decay and v0 is None, safe))
         first = first if options.z0 is None else first._replace(z=options.z0)
         diagonal = problem.max(abs(problem.diagonal))
 

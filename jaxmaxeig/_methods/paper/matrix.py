@@ -18,11 +18,15 @@ from .vector import Ratios, Vector, kth
 
 @dataclass(frozen=True)
 class PaperMatrix:
-    """`v0` is the caller's start. `is_q_matrix` asks for the start of Algorithms 4 and 5."""
+    """`v0` is the caller's start. `is_q_matrix` asks for the start of Algorithms 4 and 5.
+
+    If it is `safe`, no shift lies below the Collatz-Wielandt bound, and no solve needs pivoting.
+    """
 
     problem: Problem
     v0: Wide | None
     is_q_matrix: bool
+    safe: bool
 
     @property
     def real(self) -> PaperMatrix:
@@ -77,11 +81,22 @@ class PaperMatrix:
         shift = jnp.maximum(z, bounds.upper)
         slack = problem.only(shift - bounds.upper + v.ratios.slack, 1)
         w = rates.factor(PivotRule.of_slack(slack)).solve(v.x)
-        w = if_any(~safe, lambda w: where(safe, w, with_pivoting()), w)
+        if not self.safe:
+            w = if_any(~safe, lambda w: where(safe, w, with_pivoting()), w)
         # Aw = zw - v, so the new ratios need no product with A.
         least, most = problem.min(v.x / w), problem.max(v.x / w)
         ratios = Ratios(replace(bounds, upper=shift).after(least, most), v.x / w - least)
+        if self.safe and not problem.exact_products:
+            return self._after_a_solve(v, w, ratios)
         return self._next(v, w, ratios, safe & (least > 0))
+
+    def _after_a_solve(self, old: Vector, w: Array, ratios: Ratios) -> Vector:
+        """The iterate old.h * w of a generator, which needs no product."""
+        problem = self.problem
+        w = problem.only(w / problem.max(abs(w)), 1)
+        h = problem.only((old.h * abs(w)).normalized(), 1)
+        image = ratios.bounds.upper - ratios.slack
+        return Vector(h, w / abs(w), old.states, image, ratios)
 
     def green(self) -> tuple[Array, Green]:
         """The largest row sum m, and (mI - A)^-1. An infinitesimal admits constant row sums."""

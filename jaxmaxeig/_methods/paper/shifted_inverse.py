@@ -29,6 +29,10 @@ class ShiftedInverse(PaperMethod):
 
     xi: float | None = None
 
+    @property
+    def _has_safe_shifts(self) -> bool:
+        return self.xi is None
+
     def _algorithm(self, A: PaperMatrix) -> Algorithm:
         w = A.start()  # (1, ..., 1)
         v = w / norm(w)

@@ -11,16 +11,23 @@ from ..._arithmetic.arrays import where
 from ..._arithmetic.units import Unit
 from ..._core import PENDING, Options, Solution, Status
 from ..._plumbing import any_member, barrier, control
-from ..._problem import Problem
-from ..._problem.resolvent import Resolvent
-from .noda import Search, searched
+from ..._problem import GeneratorProblem, Problem
+from .generator_resolvent import GeneratorResolvent
+from .loop import Search, searched
+from .resolvent import Resolvent
 from .start import from_floats, from_solution
+
+
+def _resolvent(problem: Problem, origin: Array, wide: bool, frame: Wide | None) -> Resolvent:
+    if isinstance(problem, GeneratorProblem):
+        return GeneratorResolvent(problem, origin, wide, frame)
+    return Resolvent(problem, origin, wide, frame)
 
 
 def in_floats(problem: Problem, solution: Solution, options: Options) -> Solution:
     """It answers the members for which floats suffice, and leaves the rest pending."""
     start = from_floats(problem, solution, options)
-    resolvent = problem.resolvent(problem.max(problem.stored), False, start.frame)
+    resolvent = _resolvent(problem, problem.max(problem.stored), False, start.frame)
     end, solution = searched(resolvent, start, solution, options)
     assert end.vouched is not None
     found, v = _fields(resolvent, end, options), barrier(resolvent.vector(end.iterates.positive))
@@ -46,8 +53,8 @@ def _with_equal_sums(problem: Problem, found: dict[str, Any]) -> tuple[dict[str,
     """Those are the root, and their vector is constant. A generator has them exactly."""
     least, most = problem.min(problem.row_sums), problem.max(problem.row_sums)
     exact: Any = dict(value=jnp.clip(most, found["lower"], found["upper"]))
-    if not problem.exact_products:
-        lower, upper, _ = problem.bracket(jnp.full_like(problem.ones, jnp.nan))
+    if isinstance(problem, GeneratorProblem):
+        lower, upper = problem.rounded_sums(least, most)
         exact = dict(value=most, lower=lower, upper=upper, doubt=0 * most, blur=0 * most)
     exact["vector"] = Wide.of(problem.ones)
     equal = barrier(least == most)
@@ -64,7 +71,7 @@ def in_wide(problem: Problem, solution: Solution, options: Options) -> Solution:
 
 def _from_an_origin(problem: Problem, options: Options, solution: Solution) -> Solution:
     """A member stays pending if its root is lost in the origin, and a nearer one is now known."""
-    resolvent = problem.resolvent(problem.origin(solution.upper), True, None)
+    resolvent = _resolvent(problem, problem.origin(solution.upper), True, None)
     end, solution = searched(resolvent, from_solution(problem, solution), solution, options)
     found = _fields(resolvent, end, options)
     lower = jnp.fmax(found["lower"], solution.lower)

@@ -4,22 +4,19 @@ For a plain matrix the origin is the largest diagonal entry, and gap = origin - 
 pivot comes from that diagonal, so no step inherits the errors of another.
 """
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import full_like, largest_of, where
-from .._arithmetic.units import Unit
-from .._core import Downstream
-from .._plumbing import any_member, barrier, control
-from .brackets import by_product
-from .factors import PivotRule
+from ..._arithmetic import Number, Wide
+from ..._arithmetic.arrays import full_like, largest_of, where
+from ..._arithmetic.units import Unit
+from ..._core import Downstream
+from ..._plumbing import any_member, barrier, control
+from ..._problem import PivotRule, Problem
+from ..._problem.brackets import by_product
 from .iterates import Images, Interval, Iterates, Start, System
-
-if TYPE_CHECKING:
-    from .problem import Problem
 
 
 class Resolvent:
@@ -30,7 +27,7 @@ class Resolvent:
     # How many further turns a bracket may take.
     proofs: ClassVar[int] = 2
 
-    def __init__(self, problem: "Problem", origin: Array, wide: bool, frame: Wide | None) -> None:
+    def __init__(self, problem: Problem, origin: Array, wide: bool, frame: Wide | None) -> None:
         self.problem, self.rounding, self.wide, self.frame = problem, problem.rounding, wide, frame
         rates = problem.rates.widened() if wide else problem.rates
         self.rates = rates if frame is None else rates.scaled(frame)
@@ -67,7 +64,7 @@ class Resolvent:
         top, zero = barrier(unit.into(top)), jnp.zeros_like(upper)
         return self._first(given.v), Interval(zero, top, top, top, top, top, top, top, zero, unit)
 
-    def _first(self, v: Wide) -> Iterates:
+    def _first(self, v: Number) -> Iterates:
         whole = full_like(self.gap, 1) if self.wide else self.problem.states
         if not self.bisects:
             v = self.problem.relative(v) if self.frame is None else (v / self.frame).rounded()

@@ -1,11 +1,11 @@
-"""The solves of one turn of Noda's iteration. They share one call, so that is compiled once.
+"""The solves of one turn of Noda's iteration. Some improve the iterate, and the last measures it.
 
 The states whose ratios come near the best are the support. Cut down to those, the iterate is zero
 wherever the eigenvector is. So a reducible matrix needs no search for its classes.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,13 +14,13 @@ from ..._arithmetic import Number, Wide
 from ..._arithmetic.arnoldi import arnoldi
 from ..._arithmetic.arrays import full_like, largest_of, pad, paste, stack, where
 from ..._arithmetic.units import Unit
-from ..._plumbing import barrier, control, if_any
-from ..._problem import Factors
-from ..._problem.iterates import Images, System
-from ..._problem.resolvent import Resolvent
+from ..._plumbing import any_member, barrier, control, if_any
+from ..._problem import Factors, Problem
+from .iterates import Images, System
+from .resolvent import Resolvent
 
 # On a narrow band, the rest of a turn costs about as much as so many solves.
-SOLVES = 5
+SOLVES = 3
 RESTARTS = 4
 
 
@@ -30,6 +30,7 @@ class Task(NamedTuple):
     resolvent: Resolvent
     factors: Factors
     system: System
+    active: Array
     proving: Array
     share: Number
 
@@ -41,21 +42,34 @@ def in_floats(task: Task, size: Array, is_enough: Callable[[Images], Array]) -> 
     """
     if task.resolvent.rates.reuses_factors:
         return _by_arnoldi(task, size, is_enough)
-    return _solved(task, task.system.b, size, SOLVES)
+    problem, start = task.resolvent.problem, task.system.b
+
+    def solve(_: Array, x: Array) -> Array:
+        return task.factors.solve(problem.only(_side(problem, x, size)))
+
+    # A generator's iterate needs no more solves for its proof.
+    needed = problem.exact_products | ~task.proving
+    x = control.fori_loop(0, SOLVES * any_member(needed & task.active).astype(int), solve, start)
+    return _measured(task, _side(problem, jnp.where(needed, x, start), size))
 
 
-def _solved(task: Task, start: Array, size: Array, steps: int) -> Images:
+def _side(problem: Problem, x: Array, size: Array) -> Array:
+    """A floor keeps the states that fade positive."""
+    return (x * (1 / problem.max(x)) + problem.rounding.safe_min * problem.rounding.eps) * size
+
+
+def _measured(task: Task, b: Array) -> Images:
     problem, weights = task.resolvent.problem, task.system.weights
-    weighs = weights is not None
 
-    def solve(k: Array, old: tuple[Array, ...]) -> tuple[Array, ...]:
-        """A floor keeps the states that fade positive."""
-        x = old[-1] * (1 / problem.max(old[-1]))
-        b = (x + where(k > 0, problem.rounding.safe_min * jnp.ones_like(size))) * size
-        b = barrier(problem.only(jnp.where(k < steps, b, x * weights) if weighs else b))
-        return *(old[2:] if weighs else ()), b, task.factors.solve(b)
+    def solve(side: Array, _: Any) -> tuple[Array, Array]:
+        x = task.factors.solve(problem.only(side))
+        return x * (1 / problem.max(x)) * weights, x
 
-    b, w, *weighted = control.fori_loop(0, steps + weighs, solve, (start,) * (2 + 2 * weighs))
+    w, *weighted = (
+        [task.factors.solve(problem.only(b))]
+        if weights is None
+        else control.scan(solve, b, jnp.arange(2))[1]
+    )
     ratios = barrier(b / w)
     least, most, w = problem.min(ratios), problem.max(ratios), w * (1 / problem.max(w))
     # Only an M-matrix takes a positive vector to a positive one.
@@ -72,7 +86,7 @@ def _solved(task: Task, start: Array, size: Array, steps: int) -> Images:
         return where(partial, (where(closed, least), jnp.minimum(width, most)), whole)
 
     nearest, width = if_any(partial, cut, (least, most))
-    means = weighted[1] / w * least if weighs else None
+    means = weighted[0] / w * least if weighted else None
     return Images(w, ratios, support, above, below, least, nearest, width, means)
 
 
@@ -95,7 +109,7 @@ def _by_arnoldi(task: Task, size: Array, is_enough: Callable[[Images], Array]) -
 
         x, residual = arnoldi(product, problem.only(problem.ones), going & (count > 0))
         x /= problem.max(abs(x))
-        new = _solved(task, v * (x + jnp.maximum(-2 * problem.min(x), 0) + eps), old.least, 1)
+        new = _measured(task, v * (x + jnp.maximum(-2 * problem.min(x), 0) + eps) * old.least)
         promising = new.above & ((count == 0) | (residual < eps**0.25) & (count < RESTARTS))
         # A restart that leaves the float range costs the turn nothing.
         kept = going & (new.above & (problem.min(new.w) > problem.rounding.floor) | (count == 0))
@@ -104,7 +118,7 @@ def _by_arnoldi(task: Task, size: Array, is_enough: Callable[[Images], Array]) -
     b, yes = task.system.b, jnp.ones(size.shape, bool)
     means = None if task.system.weights is None else b
     start = Images(b, b, problem.states, yes, yes, size, size, size, means)
-    return control.while_going(restart, _Restart(start, jnp.array(0), yes)).images
+    return control.while_going(restart, _Restart(start, jnp.array(0), task.active)).images
 
 
 class _Solves(NamedTuple):

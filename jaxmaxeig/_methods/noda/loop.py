@@ -18,9 +18,9 @@ from ..._arithmetic.units import Unit
 from ..._core import History, Options, Solution, iterate
 from ..._plumbing import barrier, if_any, pytree
 from ..._problem import Factors
-from ..._problem.iterates import Images, Iterates, Start, System
-from ..._problem.resolvent import Resolvent
 from . import inverse_iteration
+from .iterates import Images, Iterates, Start, System
+from .resolvent import Resolvent
 from .shifts import Shifts
 from .vouching import Vouched, shift_for_left, vouched
 
@@ -124,7 +124,8 @@ class _Loop:
 
     def _solved(self, old: Search, system: System, factors: Factors) -> Images:
         resolvent, was = self.resolvent, old.shifts.at
-        task = inverse_iteration.Task(resolvent, factors, system, ~old.is_step, old.iterates.share)
+        active, share = self.pending & ~old.done, old.iterates.share
+        task = inverse_iteration.Task(resolvent, factors, system, active, ~old.is_step, share)
         if resolvent.wide:
             return inverse_iteration.in_wide(task)
 
@@ -133,8 +134,7 @@ class _Loop:
             scale = jnp.maximum(found.least, where(~old.shifts.first, was.scale))
             top = resolvent.origin + where(~system.fresh, was.shift) - found.least
             asked = self.options.satisfied(top - 2 * spread, top + spread)
-            sharp = spread <= 4 * resolvent.rounding.noise * scale
-            return sharp | asked | old.done | ~self.pending
+            return asked | (spread <= 4 * resolvent.rounding.noise * scale)
 
         return inverse_iteration.in_floats(task, was.drop + was.scale, is_enough)
 

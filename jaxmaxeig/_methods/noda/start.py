@@ -8,7 +8,7 @@ from ..._arithmetic.arrays import full_like, where
 from ..._core import Options, Solution
 from ..._plumbing import barrier, if_any
 from ..._problem import Problem
-from ..._problem.iterates import Start
+from .iterates import Start
 
 
 def from_solution(problem: Problem, solution: Solution) -> Start:

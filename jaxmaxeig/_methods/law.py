@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arithmetic import Wide
-from ..._arithmetic.arrays import where
-from ..._plumbing import control, if_any
-from ..._problem import Factors, Problem, Rates, transposed
-from ..._problem.rates import Linear
-from ..condition import likeliest
+from .._arithmetic import Wide
+from .._arithmetic.arrays import where
+from .._plumbing import control, if_any
+from .._problem import Factors, Problem, Rates, transposed
+from .._problem.rates import Linear
+from .condition import likeliest
 
 LIFETIMES = 16
 

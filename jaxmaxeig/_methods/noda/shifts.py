@@ -13,8 +13,8 @@ from ..._arithmetic.arrays import where
 from ..._arithmetic.units import Unit
 from ..._core import Options
 from ..._plumbing import barrier
-from ..._problem.iterates import Images, Interval
-from ..._problem.resolvent import Resolvent
+from .iterates import Images, Interval
+from .resolvent import Resolvent
 
 
 class _Step(NamedTuple):
@@ -75,7 +75,9 @@ def _measured(
         e = jnp.maximum(was.unit.back(was.shift).e, where(above, found.least.e))
         was = was.in_unit(Unit(barrier(jnp.where(e > 0, e, was.unit.e))))
     t, unit = was.shift, was.unit
-    least, nearest, width = (barrier(unit.into(x)) for x in (found.least, found.nearest, found.width))
+    least, nearest, width = (
+        barrier(unit.into(x)) for x in (found.least, found.nearest, found.width)
+    )
     top, spread = t - least, jnp.maximum(width - jnp.minimum(least, nearest), 0)
     scale, rival, coarsest = resolvent.scales(found, top, unit)
     now = was._replace(solved=t, drop=(least + width) / 2, spread=spread, scale=scale, rival=rival)

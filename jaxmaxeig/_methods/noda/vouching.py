@@ -13,10 +13,10 @@ from ..._arithmetic import Wide
 from ..._arithmetic.arrays import where
 from ..._plumbing import if_any
 from ..._problem import Factors, Problem
-from ..._problem.iterates import Images, Interval, Iterates, System
-from ..._problem.resolvent import Resolvent
 from ..condition import hitting_time
-from .law import law_from_factors
+from ..law import law_from_factors
+from .iterates import Images, Interval, Iterates, System
+from .resolvent import Resolvent
 
 
 class Vouched(NamedTuple):
@@ -38,7 +38,9 @@ class Vouched(NamedTuple):
         tied = ~(16 * rounding.noise * found["doubt"] < rounding.eps)
         # A root that is stored has no rounding, so the faintest link counts.
         stored = abs(value - problem.max(problem.stored)) <= rounding.noise * abs(value)
-        return tied & (stored | (support.max(v.e) - support.min(v.e) > jnp.finfo(v.dtype).nmant // 2))
+        return tied & (
+            stored | (support.max(v.e) - support.min(v.e) > jnp.finfo(v.dtype).nmant // 2)
+        )
 
 
 def vouched(
@@ -55,7 +57,7 @@ def vouched(
     support, v = problem.among(end.share), resolvent.vector(end.positive)
     mixing = jnp.fmin(hitting_time(support, factors, w, killing, v), old.mixing)
     means = support.max(images.means) if problem.exact_products else jnp.zeros_like(mixing)
-    new = Vouched(*where(wanted, (mixing, means), old[:2]), old.left)
+    new = where(wanted, old._replace(mixing=mixing, heaviest=means), old)
     if old.left is None:
         return new
 
@@ -83,5 +85,7 @@ def _apart(problem: Problem, at: Interval, end: Iterates) -> Array:
     """Rounding would decide the left vector on a class that is only fed, if its root were so near.
     From this distance, such a class keeps the law from settling."""
     rounding = problem.rounding
-    scale = at.scale + problem.sharper(problem.max(problem.stored) - problem.min(problem.stored), 0)
+    scale = at.scale
+    if problem.exact_products:
+        scale += problem.max(problem.stored) - problem.min(problem.stored)
     return where(~problem.all(end.share), scale * (rounding.eps / rounding.vector_tolerance))

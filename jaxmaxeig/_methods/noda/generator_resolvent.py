@@ -7,34 +7,29 @@ A fresh turn takes them from the caller's own rates instead, at the origin. It f
 of a bold shift, and gives the bracket by a solve.
 """
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import full_like, largest_of, where
-from .._arithmetic.units import Unit
-from .._core import Downstream
-from .._plumbing import barrier
-from .brackets import by_solve
-from .factors import PivotRule
+from ..._arithmetic import Number, Wide
+from ..._arithmetic.arrays import full_like, largest_of, where
+from ..._arithmetic.units import Unit
+from ..._core import Downstream
+from ..._plumbing import barrier
+from ..._problem import GeneratorProblem, PivotRule
+from ..._problem.brackets import by_solve, is_solved_safely
 from .iterates import Images, Interval, Iterates, Start, System
 from .resolvent import Resolvent
-
-if TYPE_CHECKING:
-    from .generator import GeneratorProblem
 
 
 class GeneratorResolvent(Resolvent):
     """In floats the origin is the largest row sum. In wide numbers, births may exceed it."""
 
-    problem: "GeneratorProblem"
+    problem: GeneratorProblem
     limits = -jnp.inf, 0
     proofs = 1
 
     def __init__(
-        self, problem: "GeneratorProblem", origin: Array, wide: bool, frame: Wide | None
+        self, problem: GeneratorProblem, origin: Array, wide: bool, frame: Wide | None
     ) -> None:
         super().__init__(problem, origin, wide, frame)
         # A faint killing keeps a closed class from being singular.
@@ -43,6 +38,11 @@ class GeneratorResolvent(Resolvent):
         self.out = barrier((self.rates if wide else problem.rates).row_sums())
         if wide:
             self.resolution = Wide.infinitesimal(origin.dtype, 2)
+        else:
+            self.fastest = problem.fastest
+        if frame is not None:
+            # Undoing the frame rounds nothing.
+            self.undone = barrier(((1 / frame).rounded(), frame.rounded()))
 
     def start(self, given: Start) -> tuple[Iterates, Interval]:
         problem, first = self.problem, self._first(given.v)._replace(ratios=self.gap)
@@ -59,7 +59,9 @@ class GeneratorResolvent(Resolvent):
     def system(self, old: Iterates, at: Interval, first: Array, proof: Array) -> System:
         problem, v = self.problem, old.positive
         fresh = barrier((proof == 1) | first & old.sure)
-        t, fall = (barrier(at.unit.back(where(~fresh, x))) for x in (at.shift, at.shift - at.solved))
+        t, fall = (
+            barrier(at.unit.back(where(~fresh, x))) for x in (at.shift, at.shift - at.solved)
+        )
         net = problem.only(where(fresh, self.gap, old.ratios) + fall, 1)
         rule, excess = PivotRule.of_slack(net), None
         if self.bisects:
@@ -68,9 +70,9 @@ class GeneratorResolvent(Resolvent):
             diagonal = problem.only(barrier(self.gap + self.out) + t, 1)
             rule = PivotRule.of_both(slack, where(~fresh, deficit), barrier(diagonal))
             excess = where(fresh, deficit) if self.wide else None
-        # Undoing the frame rounds nothing.
-        flat = full_like(v, 1) if self.frame is None else (1 / self.frame).rounded()
-        b = v / flat if self.frame is not None else v
+        flat, b = (
+            (full_like(v, 1), v) if self.frame is None else (self.undone[0], v * self.undone[1])
+        )
         if self.bisects and not self.wide:
             b = problem.relative(v) + self.rounding.safe_min
         b = problem.only(where(fresh, b, full_like(b, 1)), 1)
@@ -119,13 +121,13 @@ class GeneratorResolvent(Resolvent):
             return where(system.fresh, bounds, known), system.fresh & narrow
         problem, rounding, faint = self.problem, self.rounding, self.faint
         size = abs(self.origin + (at.upper + faint))
-        solves = system.fresh & problem.is_solved_safely(size, -at.upper)
+        solves = system.fresh & is_solved_safely(rounding, self.fastest, size, -at.upper)
         solves &= problem.among(new.share).min(found.w) > rounding.safe_min
         lower, upper = by_solve(rounding, -1, found.width), by_solve(rounding, 1, found.least)
         lower, upper = where(solves, (lower, upper), (-jnp.inf, jnp.inf))
         narrow = upper - lower <= rounding.solve_tolerance * size
 
-        hopeful = problem.max(self.out) * rounding.row < rounding.tolerance * size
+        hopeful = self.fastest * rounding.row < rounding.tolerance * size
         wanted = ~narrow & (hopeful | last)
         least, most = self._by_products(new, -(self.gap + self.out), self.out, at.unit, wanted)
         least, most = where(wanted, (least, most), (lower, upper))
@@ -163,7 +165,7 @@ class GeneratorResolvent(Resolvent):
         if self.wide:
             return blur
         shared = self.problem.among(end.share).shared_blur(value)
-        return blur + shared + where(~end.sure, self.problem.max(self.out))
+        return blur + shared + where(~end.sure, self.fastest)
 
     def downstream(self, at: Interval, end: Iterates) -> Downstream:
         rows = Wide.of(abs(end.ratios + at.unit.back(self._just_above(at) - at.solved)))

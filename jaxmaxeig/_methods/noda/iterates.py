@@ -2,14 +2,15 @@
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import where
-from .._arithmetic.units import Unit
-from .._plumbing import barrier
-from .factors import PivotRule
+from ..._arithmetic import Number, Wide
+from ..._arithmetic.arrays import where
+from ..._arithmetic.units import Unit
+from ..._plumbing import barrier
+from ..._problem import PivotRule
 
 
 class Start(NamedTuple):
@@ -35,7 +36,7 @@ class Iterates(NamedTuple):
 
     positive: Number
     share: Number
-    ratios: Number | None
+    ratios: Number
     sure: Array
 
     @property
@@ -67,7 +68,9 @@ class Interval(NamedTuple):
 
     def in_unit(self, unit: Unit) -> Self:
         factor = barrier(unit.into(Wide(jnp.ones_like(self.shift), self.unit.e)))
-        return self._make([*(x * factor for x in self[:-1]), unit])
+        return jax.tree.map(lambda x: x * factor, self._replace(unit=Unit(None)))._replace(
+            unit=unit
+        )
 
     def rounded(self, x: Array) -> Array:
         return Unit.rounded(self.unit.back(x))
@@ -83,7 +86,7 @@ class System(NamedTuple):
     h: Number
     rule: PivotRule
     b: Number
-    weights: Number | None
+    weights: Number
     fresh: Array
 
 
@@ -105,6 +108,6 @@ class Images(NamedTuple):
     least: Number
     nearest: Number
     width: Number
-    means: Number | None
+    means: Number
     cut_ratios: Number = None
     cut_means: Number = None
