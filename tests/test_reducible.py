@@ -91,7 +91,9 @@ def test_random_patterns_give_the_limit_of_inverse_iteration(form, kind):
     cases = [random_case(seed, pattern, kind) for seed in range(EXAMPLES // 2)]
     a, killing, mask, v0 = jax.tree.map(lambda *x: np.stack(x), *cases)
     matrix = build(a) if killing is None else jme.Generator(build(a), killing)
-    solve = functools.partial(jme.max_eig, matrix, mask=mask, v0=v0, method=QUICK)
+    solve = functools.partial(
+        jme.max_eig, matrix, mask=mask, v0=v0, method=QUICK if form == "dense" else jme.Auto()
+    )
     results = jax.device_get(solve(left=True))
     if form == "dense":
         # The right vector alone takes shortcuts.

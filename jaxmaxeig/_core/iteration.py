@@ -1,4 +1,4 @@
-"""The one loop: it counts steps, stops each member, and records the history."""
+"""A loop that counts steps, stops each member, and records the history."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +11,7 @@ from .._arithmetic.arrays import index, where
 from .._plumbing import any_member, control, xp
 from .._plumbing.namespace import is_numpy
 from .options import Options
+from .result import History
 from .solution import Solution
 
 S = TypeVar("S")
@@ -31,6 +32,16 @@ def twice(
     return control.fori_loop(xp.where(any_member(wanted), 0, 1), 2, step, (default, default))
 
 
+def recorded(history: History, report: History, steps: Array, members: Array) -> History:
+    def write(past: Array, now: Array) -> Array:
+        if is_numpy():
+            return xp.where(members & (index(len(past), past) == steps), now, past)
+        entry = xp.where(members, now, xp.take_along_axis(past, steps[None], 0))
+        return xp.put_along_axis(past, steps[None], entry, 0, inplace=False)
+
+    return jax.tree.map(write, history, report)
+
+
 def iterate(
     step: Callable[[S], S],
     start: S,
@@ -40,23 +51,14 @@ def iterate(
     """Step the pending members until each is done or out of steps.
 
     A state is a pytree with `done`, and its `report` for the history. A member that has stopped
-    keeps its state. A state may have `is_step`, which is False if its next turn does not count.
+    keeps its state.
     """
 
-    def record(history: Any, state: Any, steps: Array, condition: Array) -> Any:
-        def write(past: Array, now: Array) -> Array:
-            if is_numpy():
-                return xp.where(condition & (index(len(past), past) == steps), now, past)
-            entry = xp.where(condition, now, xp.take_along_axis(past, steps[None], 0))
-            return xp.put_along_axis(past, steps[None], entry, 0, inplace=False)
-
-        return None if history is None else jax.tree.map(write, history, state.report)
+    def record(history: Any, state: Any, steps: Array, members: Array) -> Any:
+        return None if history is None else recorded(history, state.report, steps, members)
 
     def active(state: Any, steps: Array) -> Array:
-        return solution.pending & ~state.done & (steps + is_step(state) <= options.max_steps)
-
-    def is_step(state: Any) -> Any:
-        return xp.asarray(getattr(state, "is_step", True)).astype(solution.steps.dtype)
+        return solution.pending & ~state.done & (steps < options.max_steps)
 
     def advance(carry: Any) -> Any:
         state, steps, history = carry
@@ -64,8 +66,7 @@ def iterate(
         new: Any = step(state)
         if going.ndim:
             new = where(going, new, state)
-        counted = where(going, is_step(state))
-        return new, steps + counted, record(history, new, steps + counted, counted > 0)
+        return new, steps + going, record(history, new, steps + going, going)
 
     def goes_on(carry: Any) -> Array:
         state, steps, _ = carry

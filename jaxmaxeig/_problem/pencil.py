@@ -153,7 +153,7 @@ class NextGeneration(Rates):
 
     def factor_scaled(self, h: Number, rule: PivotRule) -> Factors:
         factors = self.factor(rule)
-        return _Scaled(factors.pivots, factors, self._as_entries(h))
+        return factors if h is None else _Scaled(factors.pivots, factors, self._as_entries(h))
 
     def flow(self, v: Number, into: Array | None = None) -> Number:
         x = self._as_entries(v)

@@ -133,7 +133,7 @@ class Rates:
         return self.map(_transformed, h, h)
 
     def factor_scaled(self, h: Number, rule: PivotRule) -> Factors:
-        return self.scaled(h).factor(rule)
+        return (self if h is None else self.scaled(h)).factor(rule)
 
     def flow(self, v: Number, into: Array | None = None) -> Number:
         """Rv / v in the arithmetic of the entries, perhaps of only the rates `into` some states."""

@@ -105,7 +105,7 @@ class TridiagonalRates(Rates):
 
     def factor_scaled(self, h: Number, rule: PivotRule) -> Factors:
         """In floats a rate that is zero stays so, which spares `map` its masks."""
-        if isinstance(h, Wide):
+        if h is None or isinstance(h, Wide):
             return super().factor_scaled(h, rule)
         down = self.down * (concatenate([h[:1], h[:-1]]) / h)
         up = self.up * (concatenate([h[1:], h[-1:]]) / h)

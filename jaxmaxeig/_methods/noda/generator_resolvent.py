@@ -35,7 +35,7 @@ class GeneratorResolvent(Resolvent):
         # A faint killing keeps a closed class from being singular.
         self.faint: Number = Wide.infinitesimal(origin.dtype) if wide else problem.faint
         self.gap = barrier(problem.only(self.gap + self.faint, 1))
-        self.out = barrier((self.rates if wide else problem.rates).row_sums())
+        self.out = (self.rates if wide else problem.rates).row_sums()
         if wide:
             self.resolution = Wide.infinitesimal(origin.dtype, 2)
         else:
@@ -54,21 +54,18 @@ class GeneratorResolvent(Resolvent):
             first = first._replace(ratios=ratios, sure=sure)
         far = zero + jnp.inf if self.wide else problem.max(self.gap)
         unit = Unit.of(self.number(zero + 1))
-        return first, Interval(-far, top, top, zero, far, far, zero, zero, zero, unit)
+        return first, Interval(-far, top, top, zero, zero - 1, None, unit)
 
-    def system(self, old: Iterates, at: Interval, first: Array, proof: Array) -> System:
+    def system(self, old: Iterates, at: Interval, phase: Array) -> System:
         problem, v = self.problem, old.positive
-        fresh = barrier((proof == 1) | first & old.sure)
-        t, fall = (
-            barrier(at.unit.back(where(~fresh, x))) for x in (at.shift, at.shift - at.solved)
-        )
+        fresh = (phase == 1) | at.is_first & old.sure
+        t, fall = (at.unit.back(where(~fresh, x)) for x in (at.shift, at.shift - at.solved))
         net = problem.only(where(fresh, self.gap, old.ratios) + fall, 1)
         rule, excess = PivotRule.of_slack(net), None
         if self.bisects:
-            net = barrier(net)
             slack, deficit = where(net > 0, net), where(-net > 0, -net)
-            diagonal = problem.only(barrier(self.gap + self.out) + t, 1)
-            rule = PivotRule.of_both(slack, where(~fresh, deficit), barrier(diagonal))
+            diagonal = problem.only((self.gap + self.out) + t, 1)
+            rule = PivotRule.of_both(slack, where(~fresh, deficit), diagonal)
             excess = where(fresh, deficit) if self.wide else None
         flat, b = (
             (full_like(v, 1), v) if self.frame is None else (self.undone[0], v * self.undone[1])
@@ -76,7 +73,7 @@ class GeneratorResolvent(Resolvent):
         if self.bisects and not self.wide:
             b = problem.relative(v) + self.rounding.safe_min
         b = problem.only(where(fresh, b, full_like(b, 1)), 1)
-        return System(barrier(where(fresh, flat, v)), rule, b, excess, fresh)
+        return System(where(fresh, flat, v), rule, b, excess, fresh)
 
     def iterates(self, system: System, found: Images, old: Iterates) -> tuple[Iterates, Images]:
         sure = old.sure
@@ -94,24 +91,19 @@ class GeneratorResolvent(Resolvent):
         problem, rounding, unit = self.problem, self.rounding, Unit.of(found.least)
         least = problem.min(unit.into(found.ratios - found.means * (1 + 2 * rounding.noise)))
         width = largest_of(unit.into(found.cut_ratios - found.cut_means), found.share > 0)
-        width = jnp.where((excess > 0).any(0), width, unit.into(found.width))
-        ends = barrier(unit.back(jnp.maximum(jnp.stack([least, width]), rounding.eps)))
-        s = ends[0]
-        growth = barrier(found.means + s)
+        s, most = (unit.back(jnp.maximum(x, rounding.eps)) for x in (least, width))
+        growth = found.means + s
         # That is not negative, but for the rounding of a large excess.
-        more = barrier((excess + s) * (found.ratios / growth - 1))
+        more = (excess + s) * (found.ratios / growth - 1)
         found = found._replace(
             w=found.w * growth,
             ratios=where(more > 0, more) + s,
             share=where(found.share > 0, found.share * (found.cut_means + s) / growth),
             least=s,
             nearest=where(found.nearest > 0, s),
-            width=ends[1],
+            width=most,
         )
         return found, least > rounding.eps
-
-    def scales(self, found: Images, upper: Array, unit: Unit) -> tuple[Array, Array, Array]:
-        return -upper, -upper, jnp.zeros_like(upper)
 
     def bracket(
         self, system: System, found: Images, new: Iterates, at: Interval, known: Number, last: Array
@@ -151,12 +143,12 @@ class GeneratorResolvent(Resolvent):
         size = abs(origin + upper) - largest_of(-unit.into(found.cut_means), support)
         narrow = (upper - lower <= rounding.solve_tolerance * size) & (origin <= 64 * size)
         # What is left of the infinitesimal is exactly zero.
-        bounds = barrier(jnp.stack([lower, upper]))
+        bounds = jnp.stack([lower, upper])
         zero = (unit.e < Wide.infinitesimal(upper.dtype, 0.5).e) & jnp.isfinite(bounds)
         return unit.back(jnp.where(zero, 0, bounds)), narrow & (size < jnp.inf)
 
     def value(self, at: Interval) -> Array:
-        t = at.unit.back(at.solved - at.drop)
+        t = at.unit.back(at.upper - at.spread / 2)
         return (t + self.origin).rounded() if self.wide else self.origin + (t + self.faint)
 
     def blur(self, at: Interval, end: Iterates, value: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._arithmetic import Number, Wide
 from ..._arithmetic.arnoldi import arnoldi
-from ..._arithmetic.arrays import full_like, largest_of, pad, paste, stack, where
+from ..._arithmetic.arrays import full_like, largest_of, pad, paste, where
 from ..._arithmetic.units import Unit
 from ..._plumbing import any_member, barrier, control, if_any
 from ..._problem import Factors, Problem
@@ -121,15 +121,6 @@ def _by_arnoldi(task: Task, size: Array, is_enough: Callable[[Images], Array]) -
     return control.while_going(restart, _Restart(start, jnp.array(0), task.active)).images
 
 
-class _Solves(NamedTuple):
-    """`lags` is b / w over its least. Row k of `ends` has the range of the side k over x[k + 1]."""
-
-    b: Wide
-    lags: Array
-    x: Wide
-    ends: Wide
-
-
 def in_wide(task: Task) -> Images:
     """A further solve, from the support alone, also gives the tails that have yet to converge.
 
@@ -137,40 +128,47 @@ def in_wide(task: Task) -> Images:
     support is tried beside the loose one.
     """
     problem, system = task.resolvent.problem, task.system
-    ones = full_like(system.b, 1)
-    # The scale of a plain matrix is too large until the iterate has forgotten its fast states.
-    first = int(problem.exact_products)
-    weighted, loose, tight, weighted_cut = range(first + 1, first + 5)
-    count = weighted_cut + (not problem.exact_products)
+    plain, ones = problem.exact_products, full_like(system.b, 1)
+    # The scale of a plain matrix is too large until one more solve has forgotten its fast states.
+    whole = int(plain)
+    loose, tight, weighted = range(whole + 1, whole + 4)
+    # Births are weighed for the loose support too.
+    count = weighted + (1 if plain else 2)
 
-    def support(lags: Array, tolerance: Array | int) -> Wide:
-        return where(task.proving, task.share, where(lags <= 1 + tolerance, ones))
+    def ratios(b: Wide, x: Wide) -> tuple[Array, Unit]:
+        unit = Unit.of_least(b / x, problem.states)
+        return unit.into(b / x), unit
 
-    def solve(k: Array, old: _Solves) -> _Solves:
-        b = where(k == first, old.x[first], old.b) if first else old.b
-        kept = support(old.lags, jnp.where(k == tight, problem.rounding.eps ** (1 / 3), 1))
-        weights = where((k == weighted) | (k == weighted_cut), system.weights, ones)
-        side = barrier(problem.only(b * where(k < loose, ones, kept) * weights))
-        x = barrier(task.factors.solve(side))
-        given = problem.only(side > 0)
-        unit = Unit.of_least(side / x, given)
-        ratios = barrier(unit.into(side / x))
-        least, most = -largest_of(-ratios, given), largest_of(ratios, given)
-        closed = problem.all(given | ~(x > 0))
-        ends = Wide(jnp.stack([where(closed, least), most]), jnp.stack([unit.e] * 2))
-        lags = jnp.where(k == first, ratios / least, old.lags)
-        return _Solves(b, lags, paste(old.x, x[None], k + 1), paste(old.ends, ends[None], k))
+    def kept(lags: Array, k: Any) -> Wide:
+        tolerance = jnp.where(k == tight, problem.rounding.eps ** (1 / 3), 1)
+        support = where(lags <= problem.min(lags) * (1 + tolerance), ones)
+        return where((k <= whole) | (k == weighted), ones, where(task.proving, task.share, support))
 
-    ends = pad(stack([ones[0]] * 2)[None][:0], 0, count)
-    start = _Solves(system.b, ones.m, pad(system.b[None], 0, count), ends)
-    end = control.fori_loop(0, count, solve, start)
-    x, ends = end.x[1:], barrier(end.ends.normalized())
-    is_tight = barrier(~system.fresh & ((ends[tight, 1] / ends[loose, 1]).rounded() <= 2))
-    cut, cut_ends = where(is_tight, (x[tight], ends[tight]), (x[loose], ends[loose]))
-    w, above = x[first], problem.all(task.factors.pivots > 0)
-    distances = ends[first, 0], cut_ends[0], cut_ends[1]
-    found = Images(w, end.b / w, problem.only(cut / w), above, ~above, *distances, x[weighted] / w)
-    if problem.exact_products:
-        return found
-    kept = end.b * support(end.lags, 1)
-    return found._replace(cut_ratios=kept / cut, cut_means=x[weighted_cut] / cut)
+    def solve(k: Array, x: Wide) -> Wide:
+        """Row k + 1 of x is the solution for the side k."""
+        b = x[jnp.minimum(k, whole)]
+        side = b * kept(ratios(b, x[whole + 1])[0], k) * where(k < weighted, ones, system.weights)
+        return paste(x, task.factors.solve(problem.only(side))[None], k + 1)
+
+    x = control.fori_loop(0, count, solve, pad(system.b[None], 0, count))
+    b, x = x[whole], x[1:]
+    w, (lags, unit) = x[whole], ratios(b, x[whole])
+
+    def cut_ratios(k: Any, cut: Wide) -> Wide:
+        return b * kept(lags, k) / cut
+
+    tightly, loosely = (
+        largest_of(unit.into(cut_ratios(k, x[k])), x[k] > 0) for k in (tight, loose)
+    )
+    is_tight = ~system.fresh & (tightly <= 2 * loosely)
+    cut = where(is_tight, x[tight], x[loose])
+    ratios_of_cut, support = cut_ratios(jnp.where(is_tight, tight, loose), cut), cut > 0
+    ends = unit.into(ratios_of_cut)
+    least, nearest = Wide(problem.min(lags), unit.e), Wide(-largest_of(-ends, support), unit.e)
+    width, above = (
+        unit.back(jnp.where(is_tight, tightly, loosely)),
+        problem.all(task.factors.pivots > 0),
+    )
+    share, means = problem.only(cut / w), x[weighted] / w
+    found = Images(w, b / w, share, above, ~above, least, nearest, width, means)
+    return found if plain else found._replace(cut_ratios=ratios_of_cut, cut_means=x[-1] / cut)

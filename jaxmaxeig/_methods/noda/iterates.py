@@ -9,7 +9,6 @@ from jax import Array
 from ..._arithmetic import Number, Wide
 from ..._arithmetic.arrays import where
 from ..._arithmetic.units import Unit
-from ..._plumbing import barrier
 from ..._problem import PivotRule
 
 
@@ -46,28 +45,54 @@ class Iterates(NamedTuple):
         return where(self.share, self.positive)
 
 
+class Scales(NamedTuple):
+    """The mean diagonal of the shifted matrix in the root's `own` class, and in any `rival` that
+    rounding could make the dominant one. `error` is any further rounding that pivots have shown.
+    In floats, `drop` is how far the root lies below the last shift, to all its digits.
+    """
+
+    own: Array
+    rival: Array
+    error: Array
+    drop: Array | None
+
+
 class Interval(NamedTuple):
     """The root lies between `lower` and `upper`, up to rounding. `shift` is the next to try, and
-    `solved` the last that lay above the root, by about `drop`. The iterate's ratios have this
+    `solved` the last that lay above the root, and left the ratios this
     `spread`. All are relative to the origin, and in the `unit`.
 
-    `scale` is what the root is measured against, and `rival` the same for any class that rounding
-    could make the dominant one. `error` is any further rounding that the pivots have shown.
+    A plain matrix also has its `Scales`.
     """
 
     lower: Array
     upper: Array
     shift: Array
     solved: Array
-    drop: Array
     spread: Array
-    scale: Array
-    rival: Array
-    error: Array
+    scales: Scales | None
     unit: Unit
 
+    @property
+    def is_first(self) -> Array:
+        """Whether no shift has lain above the root yet."""
+        return jnp.signbit(self.spread)
+
+    @property
+    def scale(self) -> Array:
+        """What the root is measured against. For a generator, that is its distance."""
+        return -self.upper if self.scales is None else self.scales.own
+
+    @property
+    def rival(self) -> Array:
+        return -self.upper if self.scales is None else self.scales.rival
+
+    @property
+    def error(self) -> Array | float:
+        return 0.0 if self.scales is None else self.scales.error
+
     def in_unit(self, unit: Unit) -> Self:
-        factor = barrier(unit.into(Wide(jnp.ones_like(self.shift), self.unit.e)))
+        factor = unit.into(Wide(jnp.ones_like(self.shift), self.unit.e))
         return jax.tree.map(lambda x: x * factor, self._replace(unit=Unit(None)))._replace(
             unit=unit
         )
@@ -77,7 +102,7 @@ class Interval(NamedTuple):
 
 
 class System(NamedTuple):
-    """The shifted matrix after the H-transform by h, and the iterate b in those terms.
+    """The shifted matrix after the H-transform by h, if any, and the iterate b in those terms.
 
     The means of the `weights` are wanted too. A `fresh` system lies at the origin, and owes nothing
     to earlier turns but b.

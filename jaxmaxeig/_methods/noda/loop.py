@@ -7,16 +7,18 @@ converged, the last turns solve for vectors that prove a better one.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._arithmetic import Number
 from ..._arithmetic.arrays import where
 from ..._arithmetic.units import Unit
-from ..._core import History, Options, Solution, iterate
-from ..._plumbing import barrier, if_any, pytree
+from ..._core import History, Options, Solution
+from ..._core.iteration import recorded
+from ..._plumbing import any_member, control, if_any
 from ..._problem import Factors
 from . import inverse_iteration
 from .iterates import Images, Iterates, Start, System
@@ -24,119 +26,122 @@ from .resolvent import Resolvent
 from .shifts import Shifts
 from .vouching import Vouched, shift_for_left, vouched
 
+# A member takes steps, then up to two proofs (1 and 2), and perhaps a turn for its left vector.
+STEP, LEFT, PROVED, FAILED = 0, 3, 4, 5
 # Floats leave a member to the wide pass after so many steps.
 LIMIT = 48
 # From this step on they also leave one whose ratios close slowly, unless they bisect.
 PATIENCE = 8
-# The number of the turn that only serves the left vector. Those of the proofs come before it.
-LEFT = 3
 
 
-@pytree
-class Search:
-    """`proved` has the bounds that hold, which may be `narrow`. `proof` numbers the turns after the
-    iterates have converged, and is 0 before."""
+class Search(NamedTuple):
+    """`proved` has the bounds that hold. `phase` says what the next turn is for."""
 
-    origin: Array
     iterates: Iterates
     shifts: Shifts
     proved: Number
-    narrow: Array
     vouched: Vouched | None
+    phase: Array
     steps: Array
-    proof: Array
-    done: Array
-
-    @property
-    def is_step(self) -> Array:
-        return self.proof == 0
-
-    @property
-    def report(self) -> History:
-        at = self.shifts.at
-        upper, shift, lower = self.origin + at.rounded(jnp.stack([at.upper, at.shift, at.lower]))
-        return History(upper, shift, lower, upper)
+    history: History | None
 
 
 def searched(
     resolvent: Resolvent, start: Start, solution: Solution, options: Options
 ) -> tuple[Search, Solution]:
     iterates, interval = resolvent.start(start)
-    no, unknown = jnp.zeros_like(solution.pending), jnp.full_like(resolvent.origin, jnp.inf)
+    unknown = jnp.full_like(resolvent.origin, jnp.inf)
+    left = solution.left if options.left else None
     first = Search(
-        origin=resolvent.origin,
         iterates=iterates,
         shifts=Shifts.of(interval),
         proved=resolvent.number(jnp.stack([-unknown, unknown])),
-        narrow=no,
-        vouched=None if resolvent.wide else Vouched(unknown, unknown, solution.left),
+        vouched=None if resolvent.wide else Vouched(unknown, unknown, left),
+        phase=jnp.where(solution.pending, jnp.zeros_like(solution.steps), FAILED),
         steps=solution.steps,
-        proof=jnp.zeros_like(solution.steps),
-        done=no,
+        history=solution.history,
     )
-    loop = _Loop(resolvent, options, solution.pending, start.upper)
-    return iterate(loop.turn, first, solution, options)
+    loop = _Loop(resolvent, options, start.upper)
+    first = loop.reported(first, solution.pending & (solution.steps == 0))
+    with jax.named_scope("iteration"):
+        end = control.while_loop(lambda old: any_member(loop.is_active(old)), loop.turn, first)
+    return end, replace(solution, steps=end.steps, history=end.history)
 
 
 @dataclass(frozen=True)
 class _Loop:
     resolvent: Resolvent
     options: Options
-    pending: Array
     first_bound: Array
 
+    def is_active(self, old: Search) -> Array:
+        return (old.phase < PROVED) & ((old.phase > STEP) | (old.steps < self.options.max_steps))
+
     def turn(self, old: Search) -> Search:
-        resolvent = self.resolvent
-        system = resolvent.system(old.iterates, old.shifts.at, old.shifts.first, old.proof)
+        resolvent, active = self.resolvent, self.is_active(old)
+        system = resolvent.system(old.iterates, old.shifts.at, old.phase)
         factors = resolvent.rates.factor_scaled(system.h, system.rule)
         images = self._solved(old, system, factors)
-        new, found = barrier(resolvent.iterates(system, images, old.iterates))
+        new, found = resolvent.iterates(system, images, old.iterates)
         shifts, converged = old.shifts.after(resolvent, self.options, found, system.fresh)
 
         # A proof changes nothing, unless it has just cleared the iterates of their errors.
-        searches = barrier(old.is_step | system.fresh & ~old.iterates.sure)
-        iterates = where(found.above & searches, new, old.iterates)
-        shifts, converged = barrier(where(searches, shifts, old.shifts)), converged | ~searches
-        steps = old.steps + old.is_step.astype(old.steps.dtype)
-        now = replace(old, iterates=iterates, shifts=shifts, steps=steps)
+        is_step = active & (old.phase == STEP)
+        searches = is_step | active & system.fresh & ~old.iterates.sure
+        converged |= ~searches
+        now = old._replace(
+            iterates=where(searches & found.above, new, old.iterates),
+            shifts=where(searches, shifts, old.shifts),
+            steps=old.steps + is_step.astype(old.steps.dtype),
+        )
         stuck = not resolvent.wide and self._is_beyond_floats(old, now, system, found)
 
-        last = ~converged & (stuck | (steps >= self.options.max_steps))
-        wanted = self.pending & ~old.done & found.above
-        wanted = barrier(wanted & (converged | last | resolvent.wide & system.fresh))
+        # A member that ends here gets what bounds there are.
+        last = ~converged & (stuck | (now.steps >= self.options.max_steps))
+        wanted = active & found.above & (converged | last | resolvent.wide & system.fresh)
 
         def certified(known: tuple[Number, Array]) -> tuple[Number, Array]:
-            proved, narrow = resolvent.bracket(system, images, new, shifts.at, old.proved, last)
-            narrow |= self.options.satisfied(*old.origin + Unit.rounded(proved))
-            return where(wanted, (proved, narrow & converged), known)
+            proved, narrow = resolvent.bracket(system, images, new, now.shifts.at, old.proved, last)
+            narrow |= self.options.satisfied(*resolvent.origin + Unit.rounded(proved))
+            return where(wanted & (old.phase < LEFT), (proved, narrow), known)
 
-        proved, narrow = if_any(wanted & ~old.narrow, certified, (old.proved, old.narrow))
-        proof = jnp.where(searches, system.fresh.astype(old.proof.dtype), old.proof) + 1
-        now = replace(now, proved=proved, narrow=narrow | old.narrow)
-        more = ~now.narrow & (proof <= resolvent.proofs)
-        now = replace(now, proof=where(converged & more, proof))
-        now = replace(now, done=jnp.where(converged, ~more, stuck))
-        if resolvent.wide:
+        proved, narrow = if_any(
+            resolvent.wide or wanted, certified, (old.proved, old.phase == LEFT)
+        )
+        proof = jnp.where(searches, system.fresh.astype(old.phase.dtype), old.phase) + 1
+        after = jnp.where(narrow, PROVED, jnp.where(proof > resolvent.proofs, FAILED, proof))
+        phase = jnp.where(converged, after, jnp.where(stuck, FAILED, 0 * proof))
+        now = now._replace(proved=proved, phase=jnp.where(active, phase, old.phase))
+        if not resolvent.wide:
+            usable = wanted & converged & (searches | (old.phase == LEFT))
+            vouch = partial(vouched, resolvent, factors, system, images, new, shifts.at, usable)
+            now = self._for_left(old, now._replace(vouched=if_any(usable, vouch, old.vouched)))
+        return self.reported(now, is_step)
+
+    def reported(self, now: Search, members: Array) -> Search:
+        if now.history is None:
             return now
-        usable = wanted & converged & (searches | (old.proof == LEFT))
-        vouch = partial(vouched, resolvent, factors, system, images, new, shifts.at, usable)
-        return self._for_left(old, replace(now, vouched=if_any(usable, vouch, old.vouched)))
+        at = now.shifts.at
+        ends = at.rounded(jnp.stack([at.upper, at.shift, at.lower]))
+        upper, shift, lower = self.resolvent.origin + ends
+        report = History(upper, shift, lower, upper)
+        return now._replace(history=recorded(now.history, report, now.steps, members))
 
     def _solved(self, old: Search, system: System, factors: Factors) -> Images:
         resolvent, was = self.resolvent, old.shifts.at
-        active, share = self.pending & ~old.done, old.iterates.share
-        task = inverse_iteration.Task(resolvent, factors, system, active, ~old.is_step, share)
+        members = self.is_active(old), old.phase > STEP
+        task = inverse_iteration.Task(resolvent, factors, system, *members, old.iterates.share)
         if resolvent.wide:
             return inverse_iteration.in_wide(task)
 
         def is_enough(found: Images) -> Array:
             spread = found.width - jnp.minimum(found.least, found.nearest)
-            scale = jnp.maximum(found.least, where(~old.shifts.first, was.scale))
+            scale = jnp.maximum(found.least, where(~was.is_first, was.scale))
             top = resolvent.origin + where(~system.fresh, was.shift) - found.least
             asked = self.options.satisfied(top - 2 * spread, top + spread)
             return asked | (spread <= 4 * resolvent.rounding.noise * scale)
 
-        return inverse_iteration.in_floats(task, was.drop + was.scale, is_enough)
+        return inverse_iteration.in_floats(task, abs(was.lower) + abs(was.scale), is_enough)
 
     def _is_beyond_floats(self, old: Search, now: Search, system: System, found: Images) -> Any:
         resolvent, was, at = self.resolvent, old.shifts.at, now.shifts.at
@@ -155,7 +160,6 @@ class _Loop:
             return now
         at = now.shifts.at
         shift, lacks = shift_for_left(self.resolvent, at, now.iterates, now.vouched)
-        lacks &= now.narrow & (old.proof < LEFT)
+        lacks &= (now.phase == PROVED) & (old.phase < LEFT)
         shifts = now.shifts._replace(at=at._replace(shift=jnp.where(lacks, shift, at.shift)))
-        proof = jnp.where(lacks, LEFT, now.proof)
-        return replace(now, shifts=shifts, proof=proof, done=now.done & ~lacks)
+        return now._replace(shifts=shifts, phase=jnp.where(lacks, LEFT, now.phase))

@@ -12,10 +12,10 @@ from ..._arithmetic.units import Unit
 from ..._core import PENDING, Options, Solution, Status
 from ..._plumbing import any_member, barrier, control
 from ..._problem import GeneratorProblem, Problem
+from . import start
 from .generator_resolvent import GeneratorResolvent
-from .loop import Search, searched
+from .loop import FAILED, PROVED, Search, searched
 from .resolvent import Resolvent
-from .start import from_floats, from_solution
 
 
 def _resolvent(problem: Problem, origin: Array, wide: bool, frame: Wide | None) -> Resolvent:
@@ -26,14 +26,14 @@ def _resolvent(problem: Problem, origin: Array, wide: bool, frame: Wide | None) 
 
 def in_floats(problem: Problem, solution: Solution, options: Options) -> Solution:
     """It answers the members for which floats suffice, and leaves the rest pending."""
-    start = from_floats(problem, solution, options)
-    resolvent = _resolvent(problem, problem.max(problem.stored), False, start.frame)
-    end, solution = searched(resolvent, start, solution, options)
+    first = start.in_floats(problem, solution, options)
+    resolvent = _resolvent(problem, problem.max(problem.stored), False, first.frame)
+    end, solution = searched(resolvent, first, solution, options)
     assert end.vouched is not None
     found, v = _fields(resolvent, end, options), barrier(resolvent.vector(end.iterates.positive))
     found["doubt"] = end.vouched.doubt(problem, found["blur"])
     hidden = end.vouched.may_hide_a_tie(problem, problem.among(end.iterates.share), v, found)
-    answered = end.narrow & (found.pop("status") == Status.OK)
+    answered = (end.phase == PROVED) & (found.pop("status") == Status.OK)
     found["vector"] = where(end.iterates.share, v)
     if options.left:
         found["left"] = end.vouched.left
@@ -45,8 +45,8 @@ def in_floats(problem: Problem, solution: Solution, options: Options) -> Solutio
     # The iterate of a reducible matrix would hide from the wide pass which class holds the root.
     whole = ~hidden & problem.all(end.iterates.share) | (solution.steps >= options.max_steps)
     handed: Any = dict(lower=found["lower"], upper=found["upper"], vector=v)
-    solution = solution.update(barrier(solution.pending & whole), **handed)
-    return solution.answer(barrier(answered & ~hidden), **found)
+    solution = solution.update(solution.pending & whole, **handed)
+    return solution.answer(answered & ~hidden, **found)
 
 
 def _with_equal_sums(problem: Problem, found: dict[str, Any]) -> tuple[dict[str, Any], Array]:
@@ -57,7 +57,7 @@ def _with_equal_sums(problem: Problem, found: dict[str, Any]) -> tuple[dict[str,
         lower, upper = problem.rounded_sums(least, most)
         exact = dict(value=most, lower=lower, upper=upper, doubt=0 * most, blur=0 * most)
     exact["vector"] = Wide.of(problem.ones)
-    equal = barrier(least == most)
+    equal = least == most
     return found | where(equal, exact, {name: found[name] for name in exact}), equal
 
 
@@ -72,23 +72,25 @@ def in_wide(problem: Problem, solution: Solution, options: Options) -> Solution:
 def _from_an_origin(problem: Problem, options: Options, solution: Solution) -> Solution:
     """A member stays pending if its root is lost in the origin, and a nearer one is now known."""
     resolvent = _resolvent(problem, problem.origin(solution.upper), True, None)
-    end, solution = searched(resolvent, from_solution(problem, solution), solution, options)
+    end, solution = searched(resolvent, start.in_wide(problem, solution), solution, options)
     found = _fields(resolvent, end, options)
     lower = jnp.fmax(found["lower"], solution.lower)
     upper = jnp.fmin(found["upper"], solution.upper)
-    nearer = (resolvent.origin > 0) & (1.5 * problem.origin(upper) < resolvent.origin)
-    failure = jnp.where(end.done & nearer, PENDING, solution.failure(options))
+    failure = solution.failure(options)
+    if not problem.exact_products:
+        nearer = (resolvent.origin > 0) & (1.5 * problem.origin(upper) < resolvent.origin)
+        failure = jnp.where((end.phase == FAILED) & nearer, PENDING, failure)
     found.update(value=jnp.clip(found["value"], lower, upper), lower=lower, upper=upper)
-    found.update(status=jnp.where(end.narrow, found["status"], failure), doubt=jnp.inf)
-    v = where(end.narrow, end.iterates.cut, end.iterates.positive)
+    found.update(status=jnp.where(end.phase == PROVED, found["status"], failure), doubt=jnp.inf)
+    v = where(end.phase == PROVED, end.iterates.cut, end.iterates.positive)
     return solution.update(solution.pending, vector=v, **found)
 
 
 def _fields(resolvent: Resolvent, end: Search, options: Options) -> dict[str, Any]:
     """Those of the solution, for a member whose bracket is narrow."""
     problem, rounding, at = resolvent.problem, resolvent.rounding, end.shifts.at
-    exact = barrier(end.proved + resolvent.number(resolvent.origin))
-    lower, upper = barrier(Unit.rounded(exact))
+    exact = end.proved + resolvent.number(resolvent.origin)
+    lower, upper = Unit.rounded(exact)
     positive, negative = exact > 0, -exact > 0
     # Round outward, also at both ends of the float range.
     size, most = abs(resolvent.origin), jnp.finfo(lower.dtype).max
@@ -97,11 +99,11 @@ def _fields(resolvent: Resolvent, end: Search, options: Options) -> dict[str, An
     lower = jnp.minimum(lower - error, jnp.where(negative[0], -rounding.tiny, most))
     upper = jnp.maximum(upper + error, jnp.where(positive[1], rounding.tiny, -most))
 
-    value = barrier(resolvent.value(at))
+    value = resolvent.value(at)
     underflow = (positive[0] | negative[1]) & (value == 0)
     status = jnp.where(jnp.isinf(value), Status.OVERFLOW, jnp.where(underflow, Status.UNDERFLOW, 0))
     found: Any = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper, status=status)
     found["blur"] = resolvent.blur(at, end.iterates, value)
     if options.left:
         found["downstream"] = resolvent.downstream(at, end.iterates)
-    return barrier(found)
+    return found

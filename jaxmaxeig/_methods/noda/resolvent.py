@@ -13,10 +13,10 @@ from ..._arithmetic import Number, Wide
 from ..._arithmetic.arrays import full_like, largest_of, where
 from ..._arithmetic.units import Unit
 from ..._core import Downstream
-from ..._plumbing import any_member, barrier, control
+from ..._plumbing import barrier, control, if_any
 from ..._problem import PivotRule, Problem
 from ..._problem.brackets import by_product
-from .iterates import Images, Interval, Iterates, Start, System
+from .iterates import Images, Interval, Iterates, Scales, Start, System
 
 
 class Resolvent:
@@ -33,7 +33,7 @@ class Resolvent:
         self.rates = rates if frame is None else rates.scaled(frame)
         # Comparisons take a subnormal number for zero, so the origin is never one.
         self.origin = jnp.where(origin == 0, 0, origin)
-        self.gap = barrier(self.number(self.origin) - self.number(problem.stored))
+        self.gap = self.number(self.origin) - self.number(problem.stored)
         # Shifts closer than this are not told apart. The root is often exactly at t = 0.
         info = jnp.finfo(origin.dtype)
         finest = Wide.power_of_two(info.minexp - 3 * info.nmant, info.dtype)
@@ -61,8 +61,11 @@ class Resolvent:
             beyond = Wide.power_of_two(jnp.finfo(top.dtype).maxexp + 32, top.dtype)
             top = where(upper < jnp.inf, Wide.of(top), beyond)
         unit = Unit.of(top)
-        top, zero = barrier(unit.into(top)), jnp.zeros_like(upper)
-        return self._first(given.v), Interval(zero, top, top, top, top, top, top, top, zero, unit)
+        top, zero = unit.into(top), jnp.zeros_like(upper)
+        at = Interval(
+            zero, top, top, top, zero - 1, Scales(top, top, zero, None if self.wide else top), unit
+        )
+        return self._first(given.v), at
 
     def _first(self, v: Number) -> Iterates:
         whole = full_like(self.gap, 1) if self.wide else self.problem.states
@@ -70,15 +73,17 @@ class Resolvent:
             v = self.problem.relative(v) if self.frame is None else (v / self.frame).rounded()
         return Iterates(self.problem.only(v, 1), whole, None, jnp.ones(self.origin.shape, bool))
 
-    def system(self, old: Iterates, at: Interval, first: Array, proof: Array) -> System:
+    def system(self, old: Iterates, at: Interval, phase: Array) -> System:
         """A row with a large diagonal has a large rounding error even if the root hardly depends
         on it. The proofs leave room for that: the first raises the diagonal, the second lowers it.
         """
-        room = jnp.select([proof == 1, proof == 2], [-8, 8]).astype(at.shift.dtype)
-        room *= self.rounding.row
-        t = barrier(at.unit.back(at.shift + where(room > 0, 2 * room * at.rival)))
-        diagonal = barrier(self.problem.only((self.gap + t) * (1 - room), 1))
-        rule, never = PivotRule.of_diagonal(diagonal), jnp.zeros_like(first)
+        side = jnp.where(phase == 1, -1, (phase == 2).astype(int)).astype(at.shift.dtype)
+        room = side * (8 * self.rounding.row)
+        t = at.unit.back(at.shift + where(room > 0, 2 * room * at.rival))
+        diagonal = self.problem.only((self.gap + t) * (1 - room), 1)
+        rule, never = PivotRule.of_diagonal(diagonal), jnp.zeros(phase.shape, bool)
+        if self.wide:
+            return System(None, rule, old.positive, diagonal, never)
         return System(old.positive, rule, full_like(diagonal, 1), diagonal, never)
 
     def iterates(self, system: System, found: Images, old: Iterates) -> tuple[Iterates, Images]:
@@ -86,21 +91,13 @@ class Resolvent:
         problem, h, w = self.problem, system.h, found.w
         if self.wide:
             # Only the direction matters, and this keeps the exponents from drifting.
-            v = (h * (w / Wide(jnp.ones_like(self.origin), problem.max(w.e)))).normalized()
+            v = w / Wide(jnp.ones_like(self.origin), problem.max(w.e))
+            v = (v if h is None else h * v).normalized()
         else:
             v = barrier((h.m if self.bisects else h) * w)
             found = found._replace(above=found.above & (problem.min(v) > self.rounding.floor))
             v = Wide(v, h.e).normalized() if self.bisects else v
         return old._replace(positive=problem.only(v, 1), share=found.share), found
-
-    def scales(self, found: Images, upper: Array, unit: Unit) -> tuple[Array, Array, Array]:
-        """The scale of the root and of its rivals, and the coarsest rounding of a pivot."""
-        problem, rounding = self.problem, self.rounding
-        means, below = unit.into(found.means), unit.into(found.ratios)
-        dominant = problem.only(below <= 2 * unit.into(found.least))
-        contends = problem.only(dominant | (16 * rounding.row * means > below))
-        coarsest = rounding.noise * problem.max(unit.into(self.gap))
-        return -largest_of(-means, dominant), largest_of(means, contends), coarsest
 
     def bracket(
         self, system: System, found: Images, new: Iterates, at: Interval, known: Number, last: Array
@@ -110,7 +107,7 @@ class Resolvent:
         After the `last` turn of a member that has not converged, any bounds are welcome.
         """
         unit = at.unit
-        lower, upper = self._by_products(new, -self.gap, None, unit, jnp.array(True))
+        lower, upper = self._by_products(new, -self.gap, None, unit, True)
         least, most = unit.into(known)
         lower = jnp.fmax(jnp.fmax(lower, least), 0)
         # Flushing to zero must not lower an upper bound.
@@ -120,34 +117,37 @@ class Resolvent:
         return unit.back(jnp.stack([lower, upper])), narrow
 
     def _by_products(
-        self, x: Iterates, diagonal: Number, summed: Any, unit: Unit, wanted: Array
+        self, x: Iterates, diagonal: Number, summed: Any, unit: Unit, wanted: Array | bool
     ) -> tuple[Array, Array]:
-        """From the positive iterate and, if it differs, from the cut one."""
+        """The lower bound of the cut iterate, and the upper one of the positive one."""
         problem = self.problem
 
-        def tightened(k: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
-            share = where(k == 0, full_like(x.share, 1), x.share)
-            v, into = (barrier(x.positive * share), None) if self.wide else (x.positive, share)
-            flow = barrier(self.rates.flow(v, into))
-            low, high = (by_product(self.rounding, s, flow, diagonal, summed) for s in (-1, 1))
-            lower = -unit.unsaturated(largest_of(-unit.into(low), problem.only(share > 0)))
-            upper = unit.unsaturated(problem.max(unit.into(high)))
-            return jnp.fmax(known[0], lower), jnp.where(k == 0, upper, known[1])
+        def bound(side: Array) -> Array:
+            """For the side 1 the upper bound, and for -1 minus the lower one."""
+            share = where(side > 0, full_like(x.share, 1), x.share)
+            v, into = (x.positive * share, None) if self.wide else (x.positive, share)
+            ratios = by_product(self.rounding, side, self.rates.flow(v, into), diagonal, summed)
+            return unit.unsaturated(largest_of(side * unit.into(ratios), problem.only(share > 0)))
 
-        differs = self.wide or any_member(~problem.all(x.share))
-        count = where(any_member(wanted), jnp.where(differs, 2, 1))
-        unknown = jnp.full_like(self.origin, jnp.inf)
-        return control.fori_loop(0, count, tightened, (-unknown, unknown))
+        def both(unknown: Array) -> Array:
+            sides = jnp.array([-1, 1], unknown.dtype)
+            return control.each(bound, sides)
+
+        below, upper = if_any(wanted, both, jnp.stack([jnp.full_like(self.origin, jnp.inf)] * 2))
+        return -below, upper
 
     def value(self, at: Interval) -> Array:
         """In floats the origin comes first, so that a root near 0 keeps its digits."""
-        solved, drop = where(~self._is_origin(at), (at.solved, at.drop))
         if self.wide:
-            return (self.number(self.origin) + at.unit.back(solved - drop)).rounded()
+            t = where(~self._is_origin(at), at.upper - at.spread / 2)
+            return (self.number(self.origin) + at.unit.back(t)).rounded()
+        assert at.scales is not None
+        solved, drop = where(~self._is_origin(at), (at.solved, at.scales.drop))
         return barrier(self.origin + solved) - drop
 
     def _is_origin(self, at: Interval) -> Array:
-        return at.upper < 8 * self.rounding.noise * at.drop + 16 * at.unit.into(self.resolution)
+        noise = self.rounding.noise * (at.solved - at.upper)
+        return at.upper < 8 * noise + 16 * at.unit.into(self.resolution)
 
     def blur(self, at: Interval, end: Iterates, value: Array) -> Array:
         """That of `Solution`. The flow of each row has been rounded. Beside that, the rounding of

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arithmetic.arrays import where
+from ..._arithmetic.arrays import largest_of, where
 from ..._arithmetic.units import Unit
 from ..._core import Options
-from ..._plumbing import barrier
-from .iterates import Images, Interval
+from .iterates import Images, Interval, Scales
 from .resolvent import Resolvent
 
 
@@ -37,31 +36,28 @@ class _Step(NamedTuple):
 
 class Shifts(NamedTuple):
     """`fraction` is how far up the interval the next bold shift aims, and `growth` the factor by
-    which its `error` would next rise. `first` holds until a shift has lain above the root.
-    """
+    which its `error` would next rise."""
 
     at: Interval
     fraction: Array
     growth: Array
-    first: Array
 
     @classmethod
     def of(cls, at: Interval) -> Self:
         one = jnp.ones_like(at.shift)
-        return cls(at, one / 2, 4 * one, one > 0)
+        return cls(at, one / 2, 4 * one)
 
     def after(
         self, resolvent: Resolvent, options: Options, found: Images, fresh: Array
     ) -> tuple[Self, Array]:
         """Also whether the iterate has converged."""
         step, growth = _measured(resolvent, self, found, fresh)
-        converged = barrier(_has_converged(resolvent, options, step, found))
+        converged = _has_converged(resolvent, options, step, found)
         now, fraction = step.now._replace(shift=_safe_shift(resolvent, step)), self.fraction
         if resolvent.bisects:
             now, fraction = _bisected(resolvent, self, step._replace(now=now), converged)
         shift = jnp.where(converged, now.solved, jnp.minimum(now.shift, resolvent.limits[1]))
-        first = self.first & ~step.above
-        return type(self)(now._replace(shift=shift), fraction, growth, first), converged
+        return type(self)(now._replace(shift=shift), fraction, growth), converged
 
 
 def _measured(
@@ -73,31 +69,49 @@ def _measured(
     if resolvent.wide:
         # The unit is near the shift, or the step that it is about to take.
         e = jnp.maximum(was.unit.back(was.shift).e, where(above, found.least.e))
-        was = was.in_unit(Unit(barrier(jnp.where(e > 0, e, was.unit.e))))
+        was = was.in_unit(Unit(jnp.where(e > 0, e, was.unit.e)))
     t, unit = was.shift, was.unit
-    least, nearest, width = (
-        barrier(unit.into(x)) for x in (found.least, found.nearest, found.width)
-    )
+    least, nearest, width = (unit.into(x) for x in (found.least, found.nearest, found.width))
     top, spread = t - least, jnp.maximum(width - jnp.minimum(least, nearest), 0)
-    scale, rival, coarsest = resolvent.scales(found, top, unit)
-    now = was._replace(solved=t, drop=(least + width) / 2, spread=spread, scale=scale, rival=rival)
-    now, resolution = where(above, now, was), barrier(unit.into(resolvent.resolution))
-    noise, growth = rounding.noise * now.scale + resolution, old.growth
-
-    if resolvent.problem.exact_products:
-        # If a shift that was meant to be safe is not, rounding is coarser here than was thought.
-        misled, usual = below & (t >= was.upper), noise + was.error
-        error = jnp.maximum(4 * usual, jnp.minimum(growth * usual, coarsest))
-        now = now._replace(error=barrier(jnp.where(misled, error, was.error)))
-        growth = jnp.where(misled, jnp.minimum(growth**2, far), growth)
+    now = was._replace(solved=t, spread=spread)
+    now, resolution = where(above, now, was), unit.into(resolvent.resolution)
+    growth, scale = old.growth, -jnp.where(above, top, was.upper)
+    if was.scales is not None:
+        scales, growth = _rescaled(resolvent, was, found, growth)
+        now, scale = now._replace(scales=scales), scales.own
+    noise = rounding.noise * scale + resolution
 
     # A lower bound that a solve contradicts was rounding, and is dropped.
     lower = jnp.where((was.lower < top) & ~fresh, was.lower, lowest)
     lower = jnp.fmax(lower, t - width - noise - now.error)
     lower = jnp.fmax(jnp.where(above, lower, jnp.where(below, t, was.lower)), lowest)
-    lower, upper = barrier((lower, jnp.maximum(jnp.where(above, top, was.upper), lower)))
+    lower, upper = (lower, jnp.maximum(jnp.where(above, top, was.upper), lower))
     now = now._replace(lower=lower, upper=upper)
     return _Step(was, now, above, below, least, width, noise, resolution), growth
+
+
+def _rescaled(
+    resolvent: Resolvent, was: Interval, found: Images, growth: Array
+) -> tuple[Scales, Array]:
+    problem, rounding, unit = resolvent.problem, resolvent.rounding, was.unit
+    means, ratios = unit.into(found.means), unit.into(found.ratios)
+    dominant = problem.only(ratios <= 2 * unit.into(found.least))
+    contends = problem.only(dominant | (16 * rounding.row * means > ratios))
+    own = jnp.where(found.above, -largest_of(-means, dominant), was.scale)
+    rival = jnp.where(found.above, largest_of(means, contends), was.rival)
+
+    # If a shift that was meant to be safe is not, rounding is coarser here than was thought.
+    misled = found.below & (was.shift >= was.upper)
+    usual = rounding.noise * own + unit.into(resolvent.resolution) + was.error
+    coarsest = rounding.noise * problem.max(unit.into(resolvent.gap))
+    error = jnp.where(
+        misled, jnp.maximum(4 * usual, jnp.minimum(growth * usual, coarsest)), was.error
+    )
+    growth = jnp.where(misled, jnp.minimum(growth**2, rounding.tiny**-0.49), growth)
+    drop = None if was.scales is None else was.scales.drop
+    if drop is not None:
+        drop = jnp.where(found.above, (found.least + found.width) / 2, drop)
+    return Scales(own, rival, error, drop), growth
 
 
 def _is_trusted(resolvent: Resolvent, step: _Step, scale: Array) -> Any:
@@ -143,14 +157,14 @@ def _bisected(
     margin = jnp.where(afar, step.resolution + now.error, step.margin)
 
     galloped = jnp.maximum(_gallop(old.fraction, above), resolvent.rounding.tiny**0.49)
-    fraction = barrier(jnp.where((was.shift < was.upper) | afar, galloped, old.fraction))
+    fraction = jnp.where((was.shift < was.upper) | afar, galloped, old.fraction)
     # Ends of different magnitudes are bisected in the exponent.
     apart = (4 * abs(lower) < abs(upper)) | (4 * abs(upper) < abs(lower))
     mean = jnp.sign(lower) * jnp.sqrt(abs(lower)) * jnp.sqrt(abs(upper))
     by_exponent = apart & (mean != 0) & (above | step.below)
     bold = jnp.where(by_exponent, mean, lower + (upper - lower) * fraction)
 
-    quick = above & ~afar & (old.first | ~apart & (3 * (upper - lower) <= was.shift - was.lower))
+    quick = above & ~afar & (was.is_first | ~apart & (3 * (upper - lower) <= was.shift - was.lower))
     safe = quick | (upper - lower <= 4 * margin)
     shift = jnp.where(safe, now.shift, jnp.clip(bold, lower + margin, upper - margin))
     return now._replace(upper=upper, shift=shift), fraction

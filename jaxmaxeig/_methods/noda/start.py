@@ -11,37 +11,42 @@ from ..._problem import Problem
 from .iterates import Start
 
 
-def from_solution(problem: Problem, solution: Solution) -> Start:
+def in_wide(problem: Problem, solution: Solution) -> Start:
     """What the earlier stages have left."""
+    upper = solution.upper
+    if problem.exact_products and problem.rates.explicit:
+        upper = jnp.fmin(upper, _largest_sum(problem, problem.rates.row_sums()))
+    return Start(_iterate(problem, solution), upper)
+
+
+def _iterate(problem: Problem, solution: Solution) -> Wide:
     v = solution.vector
-    v = problem.only(where(problem.all((v > 0) & (v.m < jnp.inf)), v, full_like(v, 1)), 1)
-    return Start(v, jnp.fmin(solution.upper, _largest_sum(problem)))
+    return problem.only(where(problem.all((v > 0) & (v.m < jnp.inf)), v, full_like(v, 1)), 1)
 
 
-def _largest_sum(problem: Problem) -> Array:
-    """A little more, as that may be a multiple root, whose classes rounding would then weigh."""
-    origin = problem.max(problem.stored)
-    if not problem.exact_products:
-        return origin
-    flows = problem.rates.row_sums()
-    flows = flows.rounded() if isinstance(flows, Wide) else flows
-    slowest = problem.among(flows > 0).min(flows)
-    lift = where(slowest < jnp.inf, slowest * problem.rounding.eps**0.4)
-    return origin + (problem.max(problem.stored - origin + flows) + lift)
+def _largest_sum(problem: Problem, rates: Array) -> Array:
+    """With a little of these rates more. That sum may be a multiple root, and from too near,
+    rounding would weigh its classes."""
+    origin, lift = problem.max(problem.stored), rates * problem.rounding.eps**0.4
+    return origin + problem.max(problem.stored - origin + problem.rates.row_sums() + lift)
 
 
-def from_floats(problem: Problem, solution: Solution, options: Options) -> Start:
-    """Or, under a drift, the vector that makes the matrix symmetric, if its bound is better."""
-    given = Start(Wide.of(problem.ones), _largest_sum(problem))
+def in_floats(problem: Problem, solution: Solution, options: Options) -> Start:
+    """The same or, under a drift, the vector that makes the matrix symmetric."""
+    given = Start(Wide.of(problem.ones), solution.upper)
     if options.v0 is not None or problem.rates.full:
-        given = from_solution(problem, solution)
+        given = given._replace(v=_iterate(problem, solution))
+    if problem.exact_products:
+        flows = problem.rates.row_sums()
+        slowest = jnp.minimum(problem.among(flows > 0).min(flows), problem.max(flows))
+        given = given._replace(upper=jnp.fmin(solution.upper, _largest_sum(problem, slowest)))
     if (symmetrization := problem.rates.symmetrization()) is None:
         return given
     rounding, largest = problem.rounding, problem.max(problem.row_sums)
     flow, compute_h = symmetrization
     flow, diagonal = barrier((flow, problem.diagonal))
-    size = problem.max(barrier(abs(diagonal) + flow))
-    upper = problem.max(barrier(diagonal + flow)) + size * rounding.row
+    size = problem.max(abs(diagonal) + flow)
+    upper = problem.max(diagonal + flow) + size * rounding.row
     better = solution.pending & (upper + 3 * size * rounding.row < largest)
     unknown = None if problem.exact_products else problem.ones * jnp.nan
 
