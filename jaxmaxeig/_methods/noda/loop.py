@@ -24,10 +24,10 @@ from . import inverse_iteration
 from .iterates import Images, Iterates, Start, System
 from .resolvent import Resolvent
 from .shifts import Shifts
-from .vouching import Vouched, shift_for_left, vouched
+from .vouching import Vouched, nearer_shift, vouched
 
-# A member takes steps, then up to two proofs (1 and 2), and perhaps a turn for its left vector.
-STEP, LEFT, PROVED, FAILED = 0, 3, 4, 5
+# A member takes steps, then up to two proofs (1 and 2), and perhaps a turn nearer to the root.
+STEP, NEARER, PROVED, FAILED = 0, 3, 4, 5
 # Floats leave a member to the wide pass after so many steps.
 LIMIT = 48
 # From this step on they also leave one whose ratios close slowly, unless they bisect.
@@ -103,19 +103,19 @@ class _Loop:
         def certified(known: tuple[Number, Array]) -> tuple[Number, Array]:
             proved, narrow = resolvent.bracket(system, images, new, now.shifts.at, old.proved, last)
             narrow |= self.options.satisfied(*resolvent.origin + Unit.rounded(proved))
-            return where(wanted & (old.phase < LEFT), (proved, narrow), known)
+            return where(wanted & (old.phase < NEARER), (proved, narrow), known)
 
         proved, narrow = if_any(
-            resolvent.wide or wanted, certified, (old.proved, old.phase == LEFT)
+            resolvent.wide or wanted, certified, (old.proved, old.phase == NEARER)
         )
         proof = jnp.where(searches, system.fresh.astype(old.phase.dtype), old.phase) + 1
         after = jnp.where(narrow, PROVED, jnp.where(proof > resolvent.proofs, FAILED, proof))
         phase = jnp.where(converged, after, jnp.where(stuck, FAILED, 0 * proof))
         now = now._replace(proved=proved, phase=jnp.where(active, phase, old.phase))
         if not resolvent.wide:
-            usable = wanted & converged & (searches | (old.phase == LEFT))
+            usable = wanted & converged & (searches | (old.phase == NEARER))
             vouch = partial(vouched, resolvent, factors, system, images, new, shifts.at, usable)
-            now = self._for_left(old, now._replace(vouched=if_any(usable, vouch, old.vouched)))
+            now = self._nearer(old, now._replace(vouched=if_any(usable, vouch, old.vouched)))
         return self.reported(now, is_step)
 
     def reported(self, now: Search, members: Array) -> Search:
@@ -148,18 +148,16 @@ class _Loop:
         overflows = ~(found.above | found.below) & (was.shift >= was.upper)
         stuck = overflows | ~found.above & system.fresh | (now.steps >= LIMIT)
         if resolvent.problem.exact_products:
-            stuck |= at.scale < resolvent.rounding.eps * abs(self.first_bound)
+            stuck |= at.solved < resolvent.rounding.eps * abs(self.first_bound)
         if not resolvent.bisects:
             stuck |= (now.steps >= PATIENCE) & ~(16 * at.spread < was.spread)
         return stuck
 
-    def _for_left(self, old: Search, now: Search) -> Search:
-        """With one more turn, if the shift was too far from the root to give the left vector."""
+    def _nearer(self, old: Search, now: Search) -> Search:
+        """With one more turn, if the shift was too far from the root to vouch for the vectors."""
         assert now.vouched is not None
-        if now.vouched.left is None:
-            return now
         at = now.shifts.at
-        shift, lacks = shift_for_left(self.resolvent, at, now.iterates, now.vouched)
-        lacks &= (now.phase == PROVED) & (old.phase < LEFT)
-        shifts = now.shifts._replace(at=at._replace(shift=jnp.where(lacks, shift, at.shift)))
-        return now._replace(shifts=shifts, phase=jnp.where(lacks, LEFT, now.phase))
+        shift, helps = nearer_shift(self.resolvent, at, now.iterates, now.vouched)
+        helps &= (now.phase == PROVED) & (old.phase < NEARER)
+        shifts = now.shifts._replace(at=at._replace(shift=jnp.where(helps, shift, at.shift)))
+        return now._replace(shifts=shifts, phase=jnp.where(helps, NEARER, now.phase))

@@ -70,15 +70,21 @@ def vouched(
     return new._replace(left=if_any(quick, with_law, old.left))
 
 
-def shift_for_left(
+def nearer_shift(
     resolvent: Resolvent, at: Interval, end: Iterates, found: Vouched
 ) -> tuple[Array, Array]:
-    """The nearest shift that may serve the left vector, and whether it is worth a turn."""
-    assert found.left is not None
-    problem = resolvent.problem
-    margin = 4 * problem.rounding.noise * at.scale + at.error
-    distance = jnp.maximum(margin, _apart(problem, at, end))
-    return at.upper + distance, problem.all(found.left.m == 0) & (found.mixing * distance < 1)
+    """The nearest shift that may serve, and whether it is worth a turn."""
+    problem, rounding = resolvent.problem, resolvent.rounding
+    distance = 4 * rounding.noise * at.scale + at.error
+    if found.left is not None:
+        distance = jnp.maximum(distance, _apart(problem, at, end))
+    # A chain that is killed long before it mixes shows next to nothing of that time.
+    killing = at.solved - at.upper
+    coarse = (found.mixing * killing > 1000) & (killing > 1000 * distance)
+    helps = coarse & (found.doubt(problem, at.scale) > rounding.vector_tolerance)
+    if found.left is not None:
+        helps |= problem.all(found.left.m == 0) & (coarse | (found.mixing * distance < 1))
+    return at.upper + distance, helps
 
 
 def _apart(problem: Problem, at: Interval, end: Iterates) -> Array:
