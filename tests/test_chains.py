@@ -146,6 +146,16 @@ def test_a_drift_costs_a_few_factorisations_in_floats(down, form):
 
 
 @pytest.mark.slow
+def test_a_drift_that_converges_far_above_its_root_stays_in_floats():
+    """Only a step below the first row kills. That shift kills the chain long before it mixes."""
+    n, down = 90, 1000.0
+    rates = sp.kronsum(line(1.0, 1.0, n), line(1.0, down, n))
+    chain = jme.Generator(sparse(rates), down * (np.arange(n * n) < n))
+    q = np.diag(down + (np.arange(n) < n - 1)) - line(down**0.5, down**0.5, n).toarray()
+    assert_solved(jme.decay_rate(chain, method=IN_FLOATS), np.linalg.eigvalsh(q)[0])
+
+
+@pytest.mark.slow
 def test_a_queue_near_its_capacity_in_a_long_band():
     n, up, down = 20_000, 0.875, 1.0
     rates = sp.kronsum(line(1.0, 1.0, 2), line(up, down, n))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from graphs import eliminated
 from numpy.testing import assert_allclose
 from reference import assert_solved
 
@@ -105,6 +106,10 @@ def test_a_tie_between_classes_is_no_fault():
     assert_allclose(found, np.array([0, 1, 2]) / 5**0.5, atol=1e-14)
 
 
+def eliminated_array(a):
+    return eliminated(np.array(a)[np.nonzero(a)], *np.nonzero(a), len(a))
+
+
 def test_a_class_that_nearly_ties_downstream_loses_the_left_vector():
     cycle = np.array([[0, 0.3], [0.7, 0.1]])
     a = np.block([[cycle, np.eye(2)], [np.zeros((2, 2)), cycle * (1 - 1e-13)]])
@@ -125,12 +130,24 @@ def test_r0_of_weakly_joined_patches():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
-def test_a_weak_link_to_a_class_that_nearly_ties_gives_no_wrong_left_vector():
+@pytest.mark.parametrize("form", [np.array, jme.Hessenberg, eliminated_array])
+def test_a_weak_link_to_a_class_that_nearly_ties_gives_no_wrong_left_vector(form):
     d = 1e-14
     a = [[0.3, 0.7, d, 0], [0.6, 0.4, 0, 0], [0, 0, 0.9 - d, 0.1], [0, 0, 0.5, 0.5 - d]]
-    result = jme.max_eig(a, left=True)
+    result = jme.max_eig(form(a), left=True)
     assert_solved(result, 1.0, 1e-14)
     assert np.isnan(result.left_vector).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+@pytest.mark.parametrize("form", [np.array, jme.Hessenberg])
+def test_a_single_state_that_nearly_ties_downstream_loses_the_left_vector(form):
+    root = (1 + 5**0.5) / 2
+    near, far = ([[1, 1, 0], [1, 0, 1], [0, 0, root - gap]] for gap in (1e-12, 1e-6))
+    assert np.isnan(jme.max_eig(form(near), left=True).left_vector).all()
+    u = jme.max_eig(form(far), left=True).left_vector
+    assert_allclose(u / u[1], [root, 1, 1e6], rtol=1e-7)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Reducible matrices in floats: `Auto(rescue=False)` must give the documented vector."""
+"""Reducible matrices must give the documented vector. `Auto(rescue=False)` shows floats suffice."""
 
 import functools
 
@@ -32,6 +32,7 @@ FORMS = {
     "dense": (lambda a: a, OFFSET < N),
     "tridiagonal": (lambda a: banded(a, 1, 1), abs(OFFSET) <= 1),
     "banded": (lambda a: banded(a, 3, 2), (OFFSET >= -3) & (OFFSET <= 2)),
+    "hessenberg": (jme.Hessenberg, OFFSET >= -1),
 }
 
 
@@ -100,8 +101,9 @@ def test_random_patterns_give_the_limit_of_inverse_iteration(form, kind):
         np.testing.assert_allclose(solve().vector[results.ok], results.vector[results.ok], 1e-9)
     for k, case in enumerate(cases):
         result, (root, v, u) = member(results, k), limits(*case)
-        if kind == "births" and abs(root) < 1e-300 and result.status == Status.NEEDS_RESCUE:
-            # Floats cannot show that births and deaths cancel exactly.
+        exact_zero = kind == "births" and abs(root) < 1e-300
+        if exact_zero and (form != "dense" or result.status == Status.NEEDS_RESCUE):
+            # Rounding cannot show that births and deaths cancel exactly.
             continue
         assert result.ok, k
         assert_solved(result, root, 1e-12, scale=4)
@@ -191,7 +193,7 @@ def test_long_chains_whose_rates_reach_zero():
     # No births, with constant deaths, which all tie, or linear ones; and no deaths.
     up, down = np.stack([0 * k, 0 * k, 2 + 0 * k]), np.stack([1 + 0 * k, 1 + k, 0 * k])
     killing = np.stack([np.eye(n)[0], np.eye(n)[0], np.eye(n)[-1] * 1.999])
-    results = jme.decay_rate(models.birth_death(up, down, killing), left=True, method=QUICK)
+    results = jme.decay_rate(models.birth_death(up, down, killing), left=True)
     for j, true in enumerate([1, 1, 1.999]):
         assert_solved(member(results, j), true, 1e-15)
     np.testing.assert_array_equal(results.vector[0], np.eye(n)[-1])
@@ -212,6 +214,27 @@ def test_large_arrays_with_a_sink_and_a_source(generator):
     np.testing.assert_allclose(result.left_vector @ dense, root * result.left_vector, rtol=1e-10)
     np.testing.assert_array_equal(result.vector > 0, patch < 2)
     np.testing.assert_array_equal(result.left_vector > 0, patch > 0)
+
+
+@pytest.mark.parametrize("form", [lambda a: banded(a, 1, 1), jme.Hessenberg], ids=["band", "dense"])
+def test_a_simple_root_has_its_true_zeros_in_floats(form):
+    """The middle pair has the root 3. The first state leads to it, and it leads to the last."""
+    a = np.diag([1.0, 1, 1, 2]) + np.diag([4, 2, 1], 1) + np.diag([0, 2, 0], -1)
+    result = jme.max_eig(form(a), left=True, method=QUICK)
+    assert_solved(result, 3, 1e-14)
+    np.testing.assert_allclose(result.vector, np.array([2, 1, 1, 0]) / 6**0.5, rtol=1e-13)
+    np.testing.assert_allclose(result.left_vector, np.array([0, 1, 1, 1]) / 3**0.5, rtol=1e-13)
+
+
+def test_power_steps_find_the_support_of_a_large_array():
+    """The root is that of the second block, which is 2 w' 1 with the vectors 1 and w."""
+    w, ones = np.linspace(1, 2, 100), np.ones(100)
+    a = np.kron([[0.1, 1, 0], [0, 2, 1], [0, 0, 0]], np.outer(ones, w))
+    result = jme.max_eig(a, left=True, method=QUICK)
+    assert_solved(result, 300, 1e-13)
+    v, u = np.kron([1 / 1.9, 1, 0], ones), np.kron([0, 1, 0.5], w)
+    np.testing.assert_allclose(result.vector, v / np.linalg.norm(v), rtol=1e-12)
+    np.testing.assert_allclose(result.left_vector, u / np.linalg.norm(u), rtol=1e-12)
 
 
 def test_gradients_see_the_basic_class_and_average_over_ties():

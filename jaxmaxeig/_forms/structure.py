@@ -18,7 +18,7 @@ from .sparse.sparse import Sparse
 
 # A band is worth its fill-in up to this half-width, and up to this many numbers for each nonzero.
 WIDEST = 64
-FILL = 32
+FILL = 16
 
 
 class _Band(NamedTuple):

@@ -34,7 +34,7 @@ class Problem(States):
 
     If it is `nonnegative`, the rates and a plain diagonal were seen to be so, and finite, before
     the trace. What deals with other entries is then left out of the program. So is what
-    deals with classes, if it was seen to be `irreducible`.
+    squaring does for classes, if a small dense matrix was seen to be `irreducible`.
     """
 
     rates: Rates
@@ -222,7 +222,7 @@ class Problem(States):
         """The bracket of an iterate v: from flow = Rv / v or, if that is sharper, from the bounds
         that were `solved` for with this very matrix, shifted by its largest row sum.
 
-        If it is split, the lower bound is that of the `basic` classes.
+        The lower bound may be that of the `basic` classes alone.
         """
         keep = self.states if basic is None else basic
         lower, upper = self.collatz_wielandt(flow, self.diagonal, keep)

@@ -52,10 +52,9 @@ class Rates:
     # Whether every entry is stored, so that a factorisation costs as much as n products.
     full: ClassVar[bool] = False
     tridiagonal: ClassVar[bool] = False
-    sparse: ClassVar[bool] = False
     # Whether it has `map`. Otherwise its entries cannot be seen.
     explicit: ClassVar[bool] = True
-    # Whether it has `classes`. Otherwise a reducible matrix is left to the rescue.
+    # Whether it has `classes`, which the search for several eigenvalues uses.
     finds_classes: Any = False
     # With negative entries it is made dense, up to this size.
     dense_limit: ClassVar[float] = 512

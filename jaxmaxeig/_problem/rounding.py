@@ -120,6 +120,10 @@ class Bounds:
     def middle(self) -> Array:
         return self.upper - self.width / 2
 
+    def are_trusted(self, scale: Array, rounding: Rounding) -> Array:
+        """A shift that is updated only by subtraction forgets, if it starts far too high."""
+        return self.drop + self.error / rounding.row <= 256 * scale
+
     def after(self, least: Array, most: Array) -> Self:
         """After a solve at `upper`, which found the root between `least` and `most` below it."""
         return type(self)(self.upper - least, most - least, self.error, self.drop + least)

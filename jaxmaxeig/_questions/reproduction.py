@@ -165,8 +165,9 @@ def _left(stage: Stage, pencil: Pencil, solution: Solution, options: Options) ->
     plain = pencil.at_root(solution.value).plain()
     # Some may never leave.
     faint = pencil.transitions.faint_killing()
-    rows = -plain.diagonal + xp.maximum(faint, 2 * plain.rounding.row * abs(plain.diagonal))
-    downstream = Downstream(Wide.of(plain.ones), Wide.of(rows), Wide.of(rows))
+    faint = xp.maximum(faint, 2 * plain.rounding.row * abs(plain.diagonal))
+    given = plain.ones, faint - plain.diagonal, faint / plain.rounding.eps
+    downstream = Downstream(*map(Wide.of, given))
     return stage.run(plain, replace(solution, downstream=downstream), options)
 
 

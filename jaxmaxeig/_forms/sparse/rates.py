@@ -32,7 +32,6 @@ class SparseRates(Rates):
     where each slot's value lies here. The pattern's classes are `known` if it has several.
     """
 
-    sparse: ClassVar[bool] = True
     dense_limit: ClassVar[float] = SMALL
     reuses_factors = True
 

@@ -1,1 +1,1 @@
-"""The default method: a file for each stage, and the route through them."""
+"""The default method: its two passes, and all of their stages but Noda's iteration."""

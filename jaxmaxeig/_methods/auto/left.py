@@ -36,7 +36,7 @@ def _in_floats(problem: Problem, solution: Solution, options: Options) -> tuple[
 
 class _Left(NamedTuple):
     """A class that nearly ties, and is only fed, gives the law an `error`. If that is as large as
-    rounding can make it, they count as `tied`."""
+    the law itself, they count as `tied`."""
 
     law: Wide
     error: Array
@@ -65,7 +65,7 @@ def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wi
         again = where(jnp.where(k == 1, ~support, last), old.law * where(k == 1, blur, ones))
         x = factors.solve_transposed(where(k == 0, where(support, ones), again))
         error = where((k == 1) & (old.law > 0), rounding.eps * (x / old.law).rounded(), old.error)
-        tied = 16 * rounding.noise * problem.max(error) > rounding.eps
+        tied = 16 * problem.max(error) > 1
         return _Left(where((k == 0) | (k == 2) & tied, x, old.law), error, tied)
 
     start = _Left(ones, jnp.zeros_like(v.m), jnp.zeros_like(solution.ok))
@@ -86,5 +86,5 @@ def left_by_products(problem: Problem, solution: Solution, options: Options) -> 
     return replace(solution, status=found.status, left=found.vector)
 
 
-# For the members whose solve did not yield the left vector.
+# For the members that have an answer, but not yet its left vector.
 LEFT_IN_FLOATS, LEFT_IN_WIDE = _filling(_in_floats), _filling(_in_wide)

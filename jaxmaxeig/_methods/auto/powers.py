@@ -39,18 +39,16 @@ class _Iterate(NamedTuple):
     def is_sharp(self, problem: Problem) -> Array:
         return self.upper - self.lower <= 4 * problem.rounding.noise * self.upper
 
-    def cut(self, problem: Problem, product: Linear) -> tuple[Array, Array, Array]:
-        """v on its support, the image of that, and whether no other row leads into it."""
+    def is_closed(self, problem: Problem, wanted: Array, transpose: bool = False) -> Array:
+        """Whether no other row leads into the support. The pattern tells, whatever underflows."""
 
-        def without_the_rest(whole: tuple[Array, Array]) -> tuple[Array, Array]:
-            # At this scale no product underflows.
-            scale = problem.rounding.safe_min**-2 / jnp.maximum(self.upper, 1) ** 2
-            image = product(where(self.support, self.v * scale))
-            return image / scale, problem.all(self.support | (image == 0))
+        def by_pattern(_: Array) -> Array:
+            edges, support = problem.rates.edges().matvec, self.support.astype(self.v.dtype)
+            fed = transposed(edges, support) if transpose else edges(support)
+            return problem.all(self.support | (fed == 0))
 
         whole = problem.all(self.support)
-        wanted = ~whole & self.is_sharp(problem)
-        return where(self.support, self.v), *if_any(wanted, without_the_rest, (self.image, whole))
+        return if_any(wanted & ~whole, by_pattern, whole)
 
 
 @pytree
@@ -89,28 +87,35 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
     start = state(solution.vector.rounded(), u, jnp.zeros_like(solution.steps), solution.upper)
     end, solution = iterate(step, start, solution, options)
 
-    right = end.right
-    v, image, closed = right.cut(problem, problem.product)
-    whole = problem.all(right.support)
-    flows = (jnp.maximum(x / right.v - problem.diagonal, 0) for x in (image, right.image))
-    lost = rounding.terms * rounding.tiny / right.v
-    (lower, _), (_, upper) = (
-        problem.collatz_wielandt(flow, problem.diagonal, right.support, lost) for flow in flows
-    )
+    right, left = end.right, end.left
+    v, whole = where(right.support, right.v), problem.all(right.support)
+    sharp = pending & usable & right.is_sharp(problem)
+    image = if_any(pending & usable & ~whole, lambda _: problem.product(v), right.image)
+    lower, upper = _bracket(problem, right, image)
     value = jnp.clip((right.lower + right.upper) / 2, lower, upper)
-    narrow = right.is_sharp(problem) & (upper - lower <= rounding.tolerance * value)
-    good = pending & usable & closed & (narrow | options.satisfied(lower, upper)) & (lower <= upper)
     useful = pending & usable & whole & (lower <= upper) & (upper < jnp.inf)
-    solution = solution.update(good | useful, lower=lower, upper=upper, vector=Wide.of(v))
-
-    blur = problem.blur(Bounds.of(right.lower, right.upper))
-    mixing = _mixing_time(problem, right, good, end.count)
-    if end.left is not None:
-        u, _, left_closed = end.left.cut(problem, left_product)
+    good = sharp & (abs(upper - lower) <= rounding.tolerance * value)
+    good = good & right.is_closed(problem, good) | useful & options.satisfied(lower, upper)
+    if left is not None:
         # Without a state in both supports, the root is defective.
-        good &= left_closed & end.left.is_sharp(problem) & (right.support & end.left.support).any(0)
-        solution = solution.update(good, left=Wide.of(u))
-    return solution.answer(good, value=value, blur=blur, doubt=mixing * blur * rounding.eps)
+        known = good & left.is_sharp(problem) & (right.support & left.support).any(0)
+        good = known & left.is_closed(problem, known, transpose=True)
+        solution = solution.update(good, left=Wide.of(where(left.support, left.v)))
+    solution = solution.update(good | useful, lower=lower, upper=upper, vector=Wide.of(v))
+    blur = problem.blur(Bounds.of(right.lower, right.upper))
+    doubt = _mixing_time(problem, right, good, end.count) * blur * rounding.eps
+    return solution.answer(good, value=value, blur=blur, doubt=doubt)
+
+
+def _bracket(problem: Problem, end: _Iterate, cut_image: Array) -> tuple[Array, Array]:
+    """The lower bound of the iterate on its support, and the upper one of all of it."""
+    lost = problem.rounding.terms * problem.rounding.tiny / end.v
+
+    def bounds(image: Array) -> tuple[Array, Array]:
+        flow = jnp.maximum(image / end.v - problem.diagonal, 0)
+        return problem.collatz_wielandt(flow, problem.diagonal, end.support, lost)
+
+    return bounds(cut_image)[0], bounds(end.image)[1]
 
 
 class _Arrivals(NamedTuple):

@@ -16,7 +16,6 @@ from ..._arithmetic.products import greatest, product, total
 from ..._core import History, Options, Solution
 from ..._plumbing import barrier, if_any, xp
 from ..._problem import Bounds, Problem
-from ..certificate import is_trusted
 from ..pipeline import start_of
 from .nonnegative import Nonnegative, unit_and_shift
 from .squaring import Limit, Squaring
@@ -164,5 +163,5 @@ def _certified(problem: Problem, posed: _Posed, right: Limit, bounds: Bounds) ->
     rounded = xp.where(rounded.any(0), rounded, problem.cancellation > 0)
     cancellation = problem.among(rounded).min(problem.cancellation)
     scale = xp.maximum(abs(value), where(cancellation < xp.inf, cancellation))
-    trusted = exact | is_trusted(bounds, scale, rounding)
+    trusted = exact | bounds.are_trusted(scale, rounding)
     return value, lower, upper, trusted & (upper - lower <= tolerance * scale) & (scale < xp.inf)

@@ -160,6 +160,7 @@ class GeneratorResolvent(Resolvent):
         return blur + shared + where(~end.sure, self.fastest)
 
     def downstream(self, at: Interval, end: Iterates) -> Downstream:
-        rows = Wide.of(abs(end.ratios + at.unit.back(self._just_above(at) - at.solved)))
-        blur = full_like(rows, 1) * at.unit.back(at.scale)
+        margin = self._margin(at)
+        rows = Wide.of(abs(end.ratios + at.unit.back(at.upper + margin - at.solved)))
+        blur = full_like(rows, 1) * at.unit.back(margin / self.rounding.eps)
         return Downstream(self.vector(end.positive), rows, blur)

@@ -110,7 +110,8 @@ def _by_arnoldi(task: Task, size: Array, is_enough: Callable[[Images], Array]) -
         x, residual = arnoldi(product, problem.only(problem.ones), going & (count > 0))
         x /= problem.max(abs(x))
         new = _measured(task, v * (x + jnp.maximum(-2 * problem.min(x), 0) + eps) * old.least)
-        promising = new.above & ((count == 0) | (residual < eps**0.25) & (count < RESTARTS))
+        near = (residual < eps**0.25) & (new.width < 2 * new.least)
+        promising = new.above & ((count == 0) | near & (count < RESTARTS))
         # A restart that leaves the float range costs the turn nothing.
         kept = going & (new.above & (problem.min(new.w) > problem.rounding.floor) | (count == 0))
         return _Restart(where(kept, new, old), count + 1, kept & promising & ~is_enough(new))

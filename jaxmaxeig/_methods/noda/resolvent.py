@@ -161,11 +161,12 @@ class Resolvent:
         return jnp.minimum(at.spread, 4 * self.rounding.noise * at.rival) / self.rounding.eps
 
     def downstream(self, at: Interval, end: Iterates) -> Downstream:
-        t = self._just_above(at)
-        rows = Wide.of(self.gap + at.unit.back(t))
+        margin = self._margin(at)
+        rows = Wide.of(self.gap + at.unit.back(at.upper + margin))
         # A state whose own diagonal is the root ties with it exactly.
-        blur = rows + Wide.of(at.unit.back(where(self._is_origin(at), t / self.rounding.noise)))
-        return Downstream(full_like(rows, 1), rows, blur)
+        blur = at.unit.back((margin + where(self._is_origin(at), at.upper)) / self.rounding.eps)
+        return Downstream(full_like(rows, 1), rows, rows + Wide.of(blur))
 
-    def _just_above(self, at: Interval) -> Array:
-        return at.upper + at.rival * self.rounding.noise + at.error + at.unit.into(self.resolution)
+    def _margin(self, at: Interval) -> Array:
+        """From so far above the root, a class that ties with it can still be eliminated."""
+        return at.rival * self.rounding.noise + at.error + at.unit.into(self.resolution)

@@ -10,7 +10,6 @@ from ..._arithmetic.arrays import where
 from ..._core import Options, Solution, Status
 from ..._problem import Problem
 from ..auto.route import RESCUE, Auto
-from ..certificate import is_trusted
 from ..method import Stage
 from .vector import Vector
 
@@ -27,7 +26,7 @@ def certified(
         lower, upper, tolerance = problem.bracket(problem.rates.scaled(v.h).row_sums())
         size = abs(bounds.middle)
         sharp = bounds.width <= 256 * problem.rounding.noise * size
-        narrow = sharp & is_trusted(bounds, size, problem.rounding)
+        narrow = sharp & bounds.are_trusted(size, problem.rounding)
         narrow &= (upper - lower <= tolerance * size) & (size < jnp.inf)
         found = solution.update(solution.pending, vector=v.h, blur=problem.blur(bounds))
         found = found.update(solution.pending & (lower <= upper), lower=lower, upper=upper)
