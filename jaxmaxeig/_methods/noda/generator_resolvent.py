@@ -44,6 +44,11 @@ class GeneratorResolvent(Resolvent):
             # Undoing the frame rounds nothing.
             self.undone = barrier(((1 / frame).rounded(), frame.rounded()))
 
+    @property
+    def bisects(self) -> bool:
+        """Its pivots then take two forms, which cost a dense elimination half again its kernels."""
+        return super().bisects and (self.wide or not self.rates.full)
+
     def start(self, given: Start) -> tuple[Iterates, Interval]:
         problem, first = self.problem, self._first(given.v)._replace(ratios=self.gap)
         top = zero = jnp.zeros_like(self.origin)
