@@ -19,6 +19,14 @@ def r0(F):
     return jme.reproduction_number(F, 2 * np.eye(8) - np.eye(8, k=-1)).value
 
 
+def chain(up, **keywords):
+    return jme.decay_rate(jme.models.birth_death(up, up, np.arange(201) == 0), **keywords).value
+
+
+def size(n, **keywords):
+    return root(jme.models.single_birth(1000), mask=np.arange(1000) < n, **keywords)
+
+
 FLOATS = jme.Auto(rescue=False)
 # The function, the shape of its batch, and the most kernels.
 BUDGETS = {
@@ -29,6 +37,9 @@ BUDGETS = {
     "gradient": (jax.grad(root), (100, 7, 7), 463),
     "r0": (r0, (100, 8, 8), 444),
     "times": (lambda q: jme.absorption_time(jme.Generator(q, 1.0)), (1000, 5, 5), 127),
+    "chains": (chain, (64, 200), 446),
+    "sizes": (size, (100,), 452),
+    "sizes, by Algorithm 2": (lambda n: size(n, method=jme.ShiftedInverse()), (100,), 337),
 }
 
 

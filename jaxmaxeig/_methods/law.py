@@ -70,7 +70,7 @@ def by_restarts(
 
     def restart(old: _Restart) -> _Restart:
         k = old.lives
-        law = lifetime(jnp.where(k == 1, likeliest(support, old.law) * scale, old.law))
+        law = lifetime(if_any(k == 1, lambda law: likeliest(support, law) * scale, old.law))
         anywhere = jnp.where(k == 0, law, old.anywhere)
         moved = abs(law - old.law)
         change = problem.max(where(moved > share * anywhere, moved / law))
