@@ -35,12 +35,12 @@ def _in_floats(problem: Problem, solution: Solution, options: Options) -> tuple[
 
 
 class _Left(NamedTuple):
-    """A class that nearly ties, and is only fed, gives the law an `error`. If that is as large as
-    the law itself, they count as `tied`."""
+    """A class that nearly ties, and is only fed, gives the law an `error`. Were the tie exact, the
+    law would be the `limit`, which starts from the last such class."""
 
     law: Wide
     error: Array
-    tied: Array
+    limit: Wide
 
 
 def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:
@@ -60,20 +60,22 @@ def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wi
     factors, rounding = chain.factor(rule), problem.rounding
 
     def solve(k: Array, old: _Left) -> _Left:
-        """The law; how rounding moves it downstream; and the law again from the last tied class."""
+        """The law, then its error, then the limit."""
         last = old.error >= problem.max(old.error) * (1 - rounding.eps ** (1 / 3))
         again = where(jnp.where(k == 1, ~support, last), old.law * where(k == 1, blur, ones))
         x = factors.solve_transposed(where(k == 0, where(support, ones), again))
         error = where((k == 1) & (old.law > 0), rounding.eps * (x / old.law).rounded(), old.error)
-        tied = 16 * problem.max(error) > 1
-        return _Left(where((k == 0) | (k == 2) & tied, x, old.law), error, tied)
+        return _Left(where(k == 0, x, old.law), error, x)
 
-    start = _Left(ones, jnp.zeros_like(v.m), jnp.zeros_like(solution.ok))
+    start = _Left(ones, jnp.zeros_like(v.m), ones)
     end = control.fori_loop(0, jnp.where(any_member(~problem.all(support)), 3, 1), solve, start)
-    left = end.law / h
+    tied = 16 * problem.max(end.error) > 1
+    left = where(tied, end.limit, end.law) / h
     negligible = Wide.infinitesimal(v.dtype, 0.5).scaled_by(problem.max(left.e))
     left = where(left.e > negligible.e, left)
-    lost = ~end.tied & (problem.max(end.error) > rounding.vector_tolerance)
+    # Rounding cannot tell that a tie is exact. Behind a weak link, that decides the vector.
+    dropped = where(left.m == 0, problem.relative(end.law / h))
+    lost = problem.max(jnp.where(tied, dropped, end.error)) > rounding.vector_tolerance
     return Wide(jnp.where(lost, jnp.nan, left.m), left.e), jnp.ones_like(solution.ok)
 
 
