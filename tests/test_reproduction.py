@@ -230,3 +230,12 @@ def test_a_stage_that_never_leaves_does_not_shorten_a_long_life():
     result = jme.reproduction_number(np.diag([1.0, 0.0]), V)
     assert result.ok
     assert_allclose(result.value, 2.0**27, rtol=1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+def test_a_group_that_nearly_ties_and_only_infects_the_others_loses_the_left_vector():
+    F = [[[1, 1, 0], [1, 0, 1], [0, 0, (1 + 5**0.5) / 2 - gap]] for gap in (1e-12, 1e-6)]
+    near, far = reproduction_number(np.array(F), np.eye(3), left=True).left_vector
+    assert np.isnan(near).all()
+    assert_allclose(far / far[1], [(1 + 5**0.5) / 2, 1, 1e6], rtol=1e-7)

@@ -163,11 +163,11 @@ def _is_doubtful(pencil: Problem, solution: Solution) -> Array:
 
 def _left(stage: Stage, pencil: Pencil, solution: Solution, options: Options) -> Solution:
     plain = pencil.at_root(solution.value).plain()
-    # Some may never leave.
-    faint = pencil.transitions.faint_killing()
-    faint = xp.maximum(faint, 2 * plain.rounding.row * abs(plain.diagonal))
-    given = plain.ones, faint - plain.diagonal, faint / plain.rounding.eps
-    downstream = Downstream(*map(Wide.of, given))
+    leaving, share = abs(pencil.transitions.diagonal), 2 * plain.rounding.row
+    rows = xp.maximum(pencil.transitions.faint_killing(), share * leaving) - plain.diagonal
+    # Some may never leave. They infect nobody, and so do not tie with R0.
+    blur = share / plain.rounding.eps * xp.fmin(leaving, pencil.row_sums / solution.value)
+    downstream = Downstream(*map(Wide.of, (plain.ones, rows, blur)))
     return stage.run(plain, replace(solution, downstream=downstream), options)
 
 

@@ -145,7 +145,7 @@ class _Loop:
 
     def _is_beyond_floats(self, old: Search, now: Search, system: System, found: Images) -> Any:
         resolvent, was, at = self.resolvent, old.shifts.at, now.shifts.at
-        overflows = ~(found.above | found.below) & (was.shift >= was.upper)
+        overflows = ~(found.above | found.below) & (was.shift >= was.upper) | jnp.isnan(at.spread)
         stuck = overflows | ~found.above & system.fresh | (now.steps >= LIMIT)
         if resolvent.problem.exact_products:
             stuck |= at.solved < resolvent.rounding.eps * abs(self.first_bound)

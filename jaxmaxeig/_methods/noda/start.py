@@ -5,6 +5,7 @@ from jax import Array
 
 from ..._arithmetic import Wide
 from ..._arithmetic.arrays import full_like, where
+from ..._arithmetic.units import Unit
 from ..._core import Options, Solution
 from ..._plumbing import barrier, if_any
 from ..._problem import Problem
@@ -14,8 +15,9 @@ from .iterates import Start
 def in_wide(problem: Problem, solution: Solution) -> Start:
     """What the earlier stages have left."""
     upper = solution.upper
-    if problem.exact_products and problem.rates.explicit:
-        upper = jnp.fmin(upper, _largest_sum(problem, problem.rates.row_sums()))
+    if problem.exact_products:
+        flows = Unit.rounded(problem.rates.row_sums())
+        upper = jnp.fmin(upper, _largest_sum(problem, flows, flows))
     return Start(_iterate(problem, solution), upper)
 
 
@@ -24,11 +26,11 @@ def _iterate(problem: Problem, solution: Solution) -> Wide:
     return problem.only(where(problem.all((v > 0) & (v.m < jnp.inf)), v, full_like(v, 1)), 1)
 
 
-def _largest_sum(problem: Problem, rates: Array) -> Array:
+def _largest_sum(problem: Problem, flows: Array, rates: Array) -> Array:
     """With a little of these rates more. That sum may be a multiple root, and from too near,
     rounding would weigh its classes."""
     origin, lift = problem.max(problem.stored), rates * problem.rounding.eps**0.4
-    return origin + problem.max(problem.stored - origin + problem.rates.row_sums() + lift)
+    return origin + problem.max(problem.stored - origin + flows + lift)
 
 
 def in_floats(problem: Problem, solution: Solution, options: Options) -> Start:
@@ -39,7 +41,7 @@ def in_floats(problem: Problem, solution: Solution, options: Options) -> Start:
     if problem.exact_products:
         flows = problem.rates.row_sums()
         slowest = jnp.minimum(problem.among(flows > 0).min(flows), problem.max(flows))
-        given = given._replace(upper=jnp.fmin(solution.upper, _largest_sum(problem, slowest)))
+        given = given._replace(upper=jnp.fmin(given.upper, _largest_sum(problem, flows, slowest)))
     if (symmetrization := problem.rates.symmetrization()) is None:
         return given
     rounding, largest = problem.rounding, problem.max(problem.row_sums)
