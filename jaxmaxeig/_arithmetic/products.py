@@ -59,6 +59,9 @@ def matmul(x: Number, y: Number) -> Number:
         return _by_numpy(x, y)
     if terms <= UNROLLED and (x.ndim > 2 or (terms and not on_cpu())):
         return _written_out(x, y)
+    if x.ndim > 2 and len(x) == y.shape[1] == 1:
+        # A CPU reduces several times as slowly past an axis of length one.
+        return barrier(barrier(x[0] * y[:, 0]).sum(0))[None, None]
     if x.ndim > 2 and min(len(x), y.shape[1]) <= 2:
         return (x[:, :, None] * y[None]).sum(1)
     return xp.einsum("ij...,jk...->ik...", x, y, precision=full_precision(x))

@@ -143,7 +143,15 @@ def _map_chunks(
     devices = math.gcd(count, max(map(_automatic_devices, members)))
     if count == 0 or (chunk == 1 and devices == 1):
         return lax.map(lambda parts: one(with_shared(parts)), members)
-    return chunked(devices, chunk) if count > devices * chunk else several(leaves, True)[0]
+    if count <= devices * chunk:
+        return several(leaves, True)[0]
+    return chunked(devices, _evened(chunk, count // devices))
+
+
+def _evened(chunk: int, count: int) -> int:
+    """As many chunks, with the fewest empty places. Four members fill a vector register."""
+    chunks = math.ceil(count / chunk)
+    return min(chunk, 4 * math.ceil(count / chunks / 4))
 
 
 def _automatic_devices(x: Array) -> int:

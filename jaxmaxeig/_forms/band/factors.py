@@ -26,25 +26,25 @@ class Triangular(Factors):
     def _solve(self, b: Number) -> Number:
         def forward(passed: Number, given: Any) -> tuple[Number, Number]:
             # passed[d] is what the states so far have passed to the one d steps ahead.
-            column, x = given
+            column, x, pivot = given
             x = x + passed[0]
-            return pad(passed[1:], 0, 1) + column[:, None] * x[None], x
+            return pad(passed[1:], 0, 1) + column[:, None] * x[None], over(x, pivot)
 
         def backward(found: Number, given: Any) -> tuple[Number, Number]:
-            row, x, pivot = given
-            x = over(x, pivot) + (row[:, None] * found).sum(0)
+            row, x = given
+            x = x + (row[:, None] * found).sum(0)
             return concatenate([x[None], found[:-1]]), x
 
         def zeros(rows: Number) -> Number:
             return full_like(rows[0][:, None] * b[:1], 0)
 
-        y = b
         if self.lower.shape[1]:
-            y = control.scan(forward, zeros(self.lower), (self.lower, b))[1]
+            y = control.scan(forward, zeros(self.lower), (self.lower, b, self.pivots))[1]
+        else:
+            y = over(b, self.pivots[:, None])
         if not self.upper.shape[1]:
-            return over(y, self.pivots[:, None])
-        given = self.upper, y, self.pivots
-        return control.scan(backward, zeros(self.upper), given, reverse=True)[1]
+            return y
+        return control.scan(backward, zeros(self.upper), (self.upper, y), reverse=True)[1]
 
     def _solve_transposed(self, b: Number) -> Number:
         return Triangular(self.pivots, self.upper, self.lower)._solve(b)

@@ -16,6 +16,7 @@ from ..._arithmetic.arrays import full_like, largest_of, pad, paste, where
 from ..._arithmetic.units import Unit
 from ..._plumbing import any_member, barrier, control, if_any
 from ..._problem import Factors, Problem
+from ..._problem.states import States
 from .iterates import Images, System
 from .resolvent import Resolvent
 
@@ -42,7 +43,8 @@ def in_floats(task: Task, size: Array, is_enough: Callable[[Images], Array]) -> 
     """
     if task.resolvent.rates.reuses_factors:
         return _by_arnoldi(task, size, is_enough)
-    problem, start = task.resolvent.problem, task.system.b
+    problem = task.resolvent.problem
+    start = problem.only(task.system.b)
 
     def solve(_: Array, x: Array) -> Array:
         return task.factors.solve(problem.only(_side(problem, x, size)))
@@ -55,7 +57,12 @@ def in_floats(task: Task, size: Array, is_enough: Callable[[Images], Array]) -> 
 
 def _side(problem: Problem, x: Array, size: Array) -> Array:
     """A floor keeps the states that fade positive."""
-    return (x * (1 / problem.max(x)) + problem.rounding.safe_min * problem.rounding.eps) * size
+    return (_normalized(x) + problem.rounding.safe_min * problem.rounding.eps) * size
+
+
+def _normalized(x: Array) -> Array:
+    """A solution is zero on masked states, so its maximum needs no mask."""
+    return x * (1 / States().max(x))
 
 
 def _measured(task: Task, b: Array) -> Images:
@@ -63,7 +70,7 @@ def _measured(task: Task, b: Array) -> Images:
 
     def solve(side: Array, _: Any) -> tuple[Array, Array]:
         x = task.factors.solve(problem.only(side))
-        return x * (1 / problem.max(x)) * weights, x
+        return _normalized(x) * weights, x
 
     w, *weighted = (
         [task.factors.solve(problem.only(b))]
@@ -71,7 +78,7 @@ def _measured(task: Task, b: Array) -> Images:
         else control.scan(solve, b, jnp.arange(2))[1]
     )
     ratios = barrier(b / w)
-    least, most, w = problem.min(ratios), problem.max(ratios), w * (1 / problem.max(w))
+    least, most, w = problem.min(ratios), problem.max(ratios), _normalized(w)
     # Only an M-matrix takes a positive vector to a positive one.
     above = (least > 0) & (most < jnp.inf)
     below = problem.min(task.factors.pivots) <= 0 if task.resolvent.bisects else least < 0
