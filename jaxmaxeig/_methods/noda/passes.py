@@ -30,13 +30,15 @@ def in_floats(problem: Problem, solution: Solution, options: Options) -> Solutio
     resolvent = _resolvent(problem, problem.max(problem.stored), False, first.frame)
     end, solution = searched(resolvent, first, solution, options)
     assert end.vouched is not None
-    found, v = _fields(resolvent, end, options), barrier(resolvent.vector(end.iterates.positive))
+    found, v = _fields(resolvent, end), barrier(resolvent.vector(end.iterates.positive))
     found["doubt"] = end.vouched.doubt(problem, found["blur"])
     hidden = end.vouched.may_hide_a_tie(problem, problem.among(end.iterates.share), v, found)
     answered = (end.phase == PROVED) & (found.pop("status") == Status.OK)
     found["vector"] = where(end.iterates.share, v)
     if options.left:
         found["left"] = end.vouched.left
+        # Only the wide pass prepares the states downstream for another search.
+        answered &= problem.all(end.iterates.share) | ~problem.all(end.vouched.left.m == 0)
     if options.v0 is None:
         found, equal = _with_equal_sums(problem, found)
         hidden &= ~equal
@@ -73,7 +75,7 @@ def _from_an_origin(problem: Problem, options: Options, solution: Solution) -> S
     """A member stays pending if its root is lost in the origin, and a nearer one is now known."""
     resolvent = _resolvent(problem, problem.origin(solution.upper), True, None)
     end, solution = searched(resolvent, start.in_wide(problem, solution), solution, options)
-    found = _fields(resolvent, end, options)
+    found = _fields(resolvent, end)
     lower = jnp.fmax(found["lower"], solution.lower)
     upper = jnp.fmin(found["upper"], solution.upper)
     failure = solution.failure(options)
@@ -82,11 +84,13 @@ def _from_an_origin(problem: Problem, options: Options, solution: Solution) -> S
         failure = jnp.where((end.phase == FAILED) & nearer, PENDING, failure)
     found.update(value=jnp.clip(found["value"], lower, upper), lower=lower, upper=upper)
     found.update(status=jnp.where(end.phase == PROVED, found["status"], failure), doubt=jnp.inf)
+    if options.left:
+        found["downstream"] = resolvent.downstream(end.shifts.at, end.iterates)
     v = where(end.phase == PROVED, end.iterates.cut, end.iterates.positive)
     return solution.update(solution.pending, vector=v, **found)
 
 
-def _fields(resolvent: Resolvent, end: Search, options: Options) -> dict[str, Any]:
+def _fields(resolvent: Resolvent, end: Search) -> dict[str, Any]:
     """Those of the solution, for a member whose bracket is narrow."""
     problem, rounding, at = resolvent.problem, resolvent.rounding, end.shifts.at
     exact = end.proved + resolvent.number(resolvent.origin)
@@ -104,6 +108,4 @@ def _fields(resolvent: Resolvent, end: Search, options: Options) -> dict[str, An
     status = jnp.where(jnp.isinf(value), Status.OVERFLOW, jnp.where(underflow, Status.UNDERFLOW, 0))
     found: Any = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper, status=status)
     found["blur"] = resolvent.blur(at, end.iterates, value)
-    if options.left:
-        found["downstream"] = resolvent.downstream(at, end.iterates)
     return found
