@@ -142,6 +142,18 @@ def test_a_weak_link_to_a_class_that_nearly_ties_gives_no_wrong_left_vector(form
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
 @pytest.mark.parametrize("form", [np.array, jme.Hessenberg])
+def test_a_tie_but_for_rounding_keeps_its_vector_only_behind_a_strong_link(form):
+    """The second class leads by about 1e-16. That over the link is its share of the vector."""
+    links = 1e-14, 1e-13, 1e-11, 1.0
+    a = [[[0.3, 0.7, d, 0], [0.6, 0.4, 0, 0], [0, 0, 0.9, 0.1], [0, 0, 0.5, 0.5]] for d in links]
+    result = jme.max_eig(form(a))
+    assert result.ok.all() and np.isnan(result.vector[:3]).all()
+    assert_allclose(result.vector[3], [0.5**0.5, 0.5**0.5, 0, 0], atol=1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+@pytest.mark.parametrize("form", [np.array, jme.Hessenberg])
 def test_a_single_state_that_nearly_ties_downstream_loses_the_left_vector(form):
     root = (1 + 5**0.5) / 2
     near, far = ([[1, 1, 0], [1, 0, 1], [0, 0, root - gap]] for gap in (1e-12, 1e-6))

@@ -29,8 +29,8 @@ class Iterates(NamedTuple):
     """The `positive` one bounds the root from above. Its `share` that comes from the support is
     zero where the eigenvector is, and bounds the root from below. In floats that is all or nothing.
 
-    A generator also keeps how far the `ratios` Av / v lie below the last shift. Those are `sure`
-    unless a subtraction went into them.
+    Generators and wide numbers also keep how far the `ratios` Av / v lie below the last shift.
+    Those are `sure` unless a subtraction went into them.
     """
 
     positive: Number

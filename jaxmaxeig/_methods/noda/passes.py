@@ -12,6 +12,7 @@ from ..._arithmetic.units import Unit
 from ..._core import PENDING, Options, Solution, Status
 from ..._plumbing import any_member, barrier, control
 from ..._problem import GeneratorProblem, Problem
+from ..condition import without_vectors
 from . import start
 from .generator_resolvent import GeneratorResolvent
 from .loop import FAILED, PROVED, Search, searched
@@ -38,7 +39,7 @@ def in_floats(problem: Problem, solution: Solution, options: Options) -> Solutio
     if options.left:
         found["left"] = end.vouched.left
         # Only the wide pass prepares the states downstream for another search.
-        answered &= problem.all(end.iterates.share) | ~problem.all(end.vouched.left.m == 0)
+        answered &= problem.all(end.iterates.share) | ~problem.all(found["left"].m == 0)
     if options.v0 is None:
         found, equal = _with_equal_sums(problem, found)
         hidden &= ~equal
@@ -75,7 +76,7 @@ def _from_an_origin(problem: Problem, options: Options, solution: Solution) -> S
     """A member stays pending if its root is lost in the origin, and a nearer one is now known."""
     resolvent = _resolvent(problem, problem.origin(solution.upper), True, None)
     end, solution = searched(resolvent, start.in_wide(problem, solution), solution, options)
-    found = _fields(resolvent, end)
+    found, at = _fields(resolvent, end), end.shifts.at
     lower = jnp.fmax(found["lower"], solution.lower)
     upper = jnp.fmin(found["upper"], solution.upper)
     failure = solution.failure(options)
@@ -85,9 +86,10 @@ def _from_an_origin(problem: Problem, options: Options, solution: Solution) -> S
     found.update(value=jnp.clip(found["value"], lower, upper), lower=lower, upper=upper)
     found.update(status=jnp.where(end.phase == PROVED, found["status"], failure), doubt=jnp.inf)
     if options.left:
-        found["downstream"] = resolvent.downstream(end.shifts.at, end.iterates)
+        found["downstream"] = resolvent.downstream(at, end.iterates)
     v = where(end.phase == PROVED, end.iterates.cut, end.iterates.positive)
-    return solution.update(solution.pending, vector=v, **found)
+    lost = solution.pending & (end.phase == PROVED) & resolvent.drops_a_rival(at, end.iterates)
+    return without_vectors(solution.update(solution.pending, vector=v, **found), lost)
 
 
 def _fields(resolvent: Resolvent, end: Search) -> dict[str, Any]:

@@ -71,7 +71,8 @@ class Resolvent:
         whole = full_like(self.gap, 1) if self.wide else self.problem.states
         if not self.bisects:
             v = self.problem.relative(v) if self.frame is None else (v / self.frame).rounded()
-        return Iterates(self.problem.only(v, 1), whole, None, jnp.ones(self.origin.shape, bool))
+        ratios, sure = whole if self.wide else None, jnp.ones(self.origin.shape, bool)
+        return Iterates(self.problem.only(v, 1), whole, ratios, sure)
 
     def system(self, old: Iterates, at: Interval, phase: Array) -> System:
         """A row with a large diagonal has a large rounding error even if the root hardly depends
@@ -93,6 +94,7 @@ class Resolvent:
             # Only the direction matters, and this keeps the exponents from drifting.
             v = w / Wide(jnp.ones_like(self.origin), problem.max(w.e))
             v = (v if h is None else h * v).normalized()
+            old = old._replace(ratios=found.ratios)
         else:
             v = barrier((h.m if self.bisects else h) * w)
             found = found._replace(above=found.above & (problem.min(v) > self.rounding.floor))
@@ -159,6 +161,15 @@ class Resolvent:
     def _residual(self, at: Interval) -> Array:
         """A spread that the caller has asked for is no rounding."""
         return jnp.minimum(at.spread, 4 * self.rounding.noise * at.rival) / self.rounding.eps
+
+    def drops_a_rival(self, at: Interval, end: Iterates) -> Array:
+        """Rounding cannot tell that a tie is exact. Behind a weak link, that decides the vector."""
+        problem, tolerance = self.problem, self.rounding.vector_tolerance
+        tied = at.unit.into(end.ratios) <= at.solved - at.upper + 4 * self._margin(at)
+        weighty = problem.relative(end.positive) > tolerance
+        # A rival that the support does not lead to only has another eigenvector.
+        linked = problem.all(end.share.rounded() < 1 - tolerance)
+        return linked & ~problem.all((end.share > 0) | ~(tied & weighty))
 
     def downstream(self, at: Interval, end: Iterates) -> Downstream:
         margin = self._margin(at)
