@@ -61,7 +61,7 @@ def _has_few_jumps(problem: Problem, triple: Eigentriple, chain: _Chain) -> Arra
     """To the ground, forward in time and backward, wherever the left vector has its digits."""
     rounding = problem.rounding
     weights = chain.weights.rounded()
-    most = rounding.eps**-0.5
+    most = rounding.eps**-0.45
     least = rounding.tiny**0.92
     flux = weights * chain.out
     moderate = problem.min(triple.f.rounded()) > rounding.safe_min
