@@ -24,22 +24,22 @@ def chain(up, **keywords):
 
 
 def size(n, **keywords):
-    return root(jme.models.single_birth(1000), mask=np.arange(1000) < n, **keywords)
+    return root(jme.models.single_birth(1000), mask=np.arange(1000.0) < n, **keywords)
 
 
 FLOATS = jme.Auto(rescue=False)
 # The function, the shape of its batch, and the most kernels.
 BUDGETS = {
-    "b4, in floats": (lambda b4: rate(b4, method=FLOATS), (1000,), 98),
+    "b4, in floats": (lambda b4: rate(b4, method=FLOATS), (1000,), 97),
     "b4": (rate, (1000,), 231),
     "populations, in floats": (lambda a: root(a, method=FLOATS), (258, 12, 12), 167),
-    "populations": (root, (258, 12, 12), 353),
-    "gradient": (jax.grad(root), (100, 7, 7), 463),
-    "r0": (r0, (100, 8, 8), 444),
+    "populations": (root, (258, 12, 12), 352),
+    "gradient": (jax.grad(root), (100, 7, 7), 462),
+    "r0": (r0, (100, 8, 8), 435),
     "times": (lambda q: jme.absorption_time(jme.Generator(q, 1.0)), (1000, 5, 5), 127),
-    "chains": (chain, (64, 200), 446),
-    "sizes": (size, (100,), 452),
-    "sizes, by Algorithm 2": (lambda n: size(n, method=jme.ShiftedInverse()), (100,), 337),
+    "chains": (chain, (64, 200), 447),
+    "sizes": (size, (100,), 450),
+    "sizes, by Algorithm 2": (lambda n: size(n, method=jme.ShiftedInverse()), (100,), 340),
 }
 
 

@@ -21,8 +21,8 @@ def has_positive_powers(problem: Problem, array: Array, options: Options) -> Arr
     nonnegative = ((array.real >= 0) & (array.imag == 0)).all()
     start = replace(unsolved(problem, options), status=PENDING * ~nonnegative)
     shift = jnp.zeros((), array.real.dtype)
-    _, positive, _ = limit_of_powers(problem, array, shift, start, options)
-    return problem.finite & jnp.where(nonnegative, _is_primitive(array != 0, kept), positive)
+    limit, _ = limit_of_powers(problem, array, shift, start, options)
+    return problem.finite & jnp.where(nonnegative, _is_primitive(array != 0, kept), limit.positive)
 
 
 class _Power(NamedTuple):

@@ -149,9 +149,12 @@ def _map_chunks(
 
 
 def _evened(chunk: int, count: int) -> int:
-    """As many chunks, with the fewest empty places. Four members fill a vector register."""
-    chunks = math.ceil(count / chunk)
-    return min(chunk, 4 * math.ceil(count / chunks / 4))
+    """As many chunks, with the fewest empty places.
+
+    Four members fill a vector register, and XLA pads a longer reduction to a multiple of 32.
+    """
+    chunks, step = math.ceil(count / chunk), 4 if chunk <= 32 else 32
+    return min(chunk, step * math.ceil(count / chunks / step))
 
 
 def _automatic_devices(x: Array) -> int:

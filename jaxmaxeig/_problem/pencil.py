@@ -67,33 +67,34 @@ class Pencil(Problem):
 
 @pytree
 class NextGeneration(Rates):
-    """V^-1 F, its diagonal included. `error` is about that of a product with it: see `error_of`."""
+    """V^-1 F, its diagonal included. Its row `sums` have this `error`: see `times`."""
 
     explicit: ClassVar[bool] = False
 
     pencil: Pencil
     factors: Factors
+    sums: Number = None
     error: Any = 0
 
     @classmethod
     def of(cls, pencil: Pencil) -> Self:
         rates = cls(pencil, pencil.transitions.factors())
-        return replace(rates, error=rates.error_of(pencil.only(full_like(pencil.stored, 1))))
+        sums, error = rates.times(pencil.only(full_like(pencil.stored, 1)))
+        return replace(rates, sums=sums, error=error)
 
-    def error_of(self, x: Number) -> Array:
-        """A bound on the relative error in each entry of F V^-1 F x.
+    def times(self, x: Number) -> tuple[Number, Array]:
+        """y = V^-1 F x, and a bound on the relative error in each entry of F y.
 
         The states that no infection leads to, or that lead to none, play no part in that.
         """
         b = self.pencil.infections(x)
         y = self.factors.solve(b)
         _, most = self._relative(self.pencil.transitions.solve_error(self.factors, b, y), y)
-        return most
+        return y, most
 
-    def shares_of(self, killing: Number, x: Number) -> tuple[Array, Array]:
-        """By how much of itself such a killing lowers an entry of F V^-1 F x, to first order: at
-        least, and at most."""
-        y = self.matvec(x)
+    def shares_of(self, killing: Number, y: Number) -> tuple[Array, Array]:
+        """By how much of itself such a killing lowers an entry of F y, where y = V^-1 F x, to first
+        order: at least, and at most."""
         return self._relative(self.factors.solve(killing * y), y)
 
     def _relative(self, change: Number, y: Number) -> tuple[Array, Array]:
@@ -118,7 +119,7 @@ class NextGeneration(Rates):
         return self.factors.solve(self.pencil.infections(v))
 
     def row_sums(self) -> Number:
-        return self.matvec(full_like(self.pencil.stored, 1))
+        return self.sums
 
     def written_out(self) -> tuple[Problem, Array]:
         """The same as a plain matrix, if F is dense, and the relative error of its entries.

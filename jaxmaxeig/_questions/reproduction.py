@@ -97,7 +97,7 @@ def _in_wide(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     faint = minus_V.faint_killing()
     singular = ~pencil.all(minus_V.factors().pivots > faint)
     K = NextGeneration.of(pencil.widened().killed_at(Wide.of(where(singular, faint))))
-    _, share = K.shares_of(Wide.of(faint), Wide.of(pencil.only(pencil.ones)))
+    _, share = K.shares_of(Wide.of(faint), K.sums)
 
     # A plain V may be singular but for its rounding. A generator's pivots are exact.
     endless = (share > 0.5) & (singular | minus_V.exact_products)
@@ -105,7 +105,7 @@ def _in_wide(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     solution = solution.update(solution.pending & endless, status=Status.INFINITE)
     moved = where(singular, share)
     found = _solved(passes.in_wide, replace(K, error=K.error + moved), solution, options, moved)
-    # The killing has lowered R0 by a mean of the shares.
+    # The killing has lowered R0 by a mean of the shares. The vector is a multiple of its image.
     least, _ = K.shares_of(Wide.of(faint), found.vector)
     value = xp.minimum(found.value * (1 + least), found.upper)
     return found.update(solution.pending & found.ok & singular & (least > 0), value=value)
@@ -125,7 +125,7 @@ def _solved(
     problem = Problem(K, zeros, kept=pencil.kept, nonnegative=True, mask=pencil.mask)
     found = stage(problem, solution, replace(options, left=False))
     x = found.vector if isinstance(pencil.stored, Wide) else found.vector.rounded()
-    error = 2 * (K.error_of(x) + moved)
+    error = 2 * (K.times(x)[1] + moved)
     bounds = dict(lower=found.lower * (1 - error), upper=found.upper * (1 + error))
     status = xp.where(found.ok & ~(error < 4 * most), Status.ILL_CONDITIONED, found.status)
     doubt = _doubt(pencil, found, error)

@@ -5,6 +5,7 @@ Repeated squaring tests that without overflow, and the limit holds both eigenvec
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,13 +30,10 @@ class _Powers:
     done: Array
 
     @property
-    def estimate(self) -> Array:
-        return _flat(self.matrix * transpose(self.power)).sum(0) / _trace(self.power)
-
-    @property
     def report(self) -> History:
         unknown = jnp.full_like(self.count, jnp.inf)
-        return History(self.estimate, 0 * self.count, -unknown, unknown)
+        estimate = _flat(self.matrix * transpose(self.power)).sum(0) / _trace(self.power)
+        return History(estimate, 0 * self.count, -unknown, unknown)
 
 
 def _flat(matrix: Array) -> Array:
@@ -46,10 +44,20 @@ def _trace(matrix: Array) -> Array:
     return diagonal_of(matrix).sum(0)
 
 
+class Limit(NamedTuple):
+    """The scaled powers tend to v u', whose real part may be `positive`. `image` is A v."""
+
+    v: Array
+    u: Array
+    image: Array
+    value: Array
+    positive: Array
+
+
 def limit_of_powers(
     problem: Problem, matrix: Array, shift: Array, solution: Solution, options: Options
-) -> tuple[Array, Array, Solution]:
-    """The limit v u' of the powers of matrix + shift, and whether its real part is positive."""
+) -> tuple[Limit, Solution]:
+    """Those of matrix + shift."""
 
     def square(old: _Powers) -> _Powers:
         base = old.power / _flat(abs(old.power)).max(0)
@@ -65,10 +73,14 @@ def limit_of_powers(
     end, solution = iterate(square, _Powers(matrix, shifted, 0 * shift, no, no), solution, options)
     limit = end.power / _trace(end.power)
     positive = (limit.real > 0) | ~(problem.states[None] & problem.states[:, None])
+    v, u = limit.sum(1), limit.sum(0)
+    u = u / (u * v).sum(0)
+    image = matvec(matrix, v)
+    value = (u * image).sum(0)
     # Until the powers have settled, the phase of the eigenvalue must not turn them negative.
-    root = end.estimate + shift
-    steady = abs(root.imag) * 2**end.count < 2 * root.real
-    return limit, end.rank_one & _flat(positive).min(0) & steady, solution
+    turn = abs(value.imag) * 2**end.count if problem.complex else 0
+    steady = turn < 2 * (value.real + shift)
+    return Limit(v, u, image, value, end.rank_one & _flat(positive).min(0) & steady), solution
 
 
 def is_signed(problem: Problem, solution: Solution) -> Array:
@@ -82,12 +94,9 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     # A shift changes no eigenvector, and brings in the matrices with a negative diagonal.
     shift = 2 * jnp.maximum(-problem.min(diagonal.real), 0)
     before = solution.steps
-    limit, established, solution = limit_of_powers(problem, matrix, shift, solution, options)
+    limit, solution = limit_of_powers(problem, matrix, shift, solution, options)
+    v, u, image, value, established = limit
 
-    v, u = limit.sum(1), limit.sum(0)
-    u = u / (u * v).sum(0)
-    image = matvec(matrix, v)
-    value = (u * image).sum(0)
     rounding = problem.rounding
     terms = matvec(abs(matrix), abs(v)) + problem.summed * abs(v)
     error = (rounding.row + problem.size * rounding.eps) * terms

@@ -91,9 +91,9 @@ class Resolvent:
         """The next ones, and the images that go with them."""
         problem, h, w = self.problem, system.h, found.w
         if self.wide:
-            # Only the direction matters, and this keeps the exponents from drifting.
-            v = w / Wide(jnp.ones_like(self.origin), problem.max(w.e))
-            v = (v if h is None else h * v).normalized()
+            v = w if h is None else h * w
+            # Only the direction matters. The largest entry is kept near 1.
+            v = (v / Wide(jnp.ones_like(self.origin), problem.max(v.e))).normalized()
             old = old._replace(ratios=found.ratios)
         else:
             v = barrier((h.m if self.bisects else h) * w)
@@ -166,7 +166,7 @@ class Resolvent:
         """Rounding cannot tell that a tie is exact. Behind a weak link, that decides the vector."""
         problem, tolerance = self.problem, self.rounding.vector_tolerance
         tied = at.unit.into(end.ratios) <= at.solved - at.upper + 4 * self._margin(at)
-        weighty = problem.relative(end.positive) > tolerance
+        weighty = end.positive.rounded() > tolerance
         # A rival that the support does not lead to only has another eigenvector.
         linked = problem.all(end.share.rounded() < 1 - tolerance)
         return linked & ~problem.all((end.share > 0) | ~(tied & weighty))
