@@ -59,8 +59,8 @@ class Scales(NamedTuple):
 
 class Interval(NamedTuple):
     """The root lies between `lower` and `upper`, up to rounding. `shift` is the next to try, and
-    `solved` the last that lay above the root, and left the ratios this
-    `spread`. All are relative to the origin, and in the `unit`.
+    `solved` the last that lay above the root. That left the ratios this `spread`, which is -1 until
+    there is one. All are relative to the origin, and in the `unit`.
 
     A plain matrix also has its `Scales`.
     """
@@ -76,7 +76,7 @@ class Interval(NamedTuple):
     @property
     def is_first(self) -> Array:
         """Whether no shift has lain above the root yet."""
-        return jnp.signbit(self.spread)
+        return self.spread < 0
 
     @property
     def scale(self) -> Array:
@@ -93,9 +93,8 @@ class Interval(NamedTuple):
 
     def in_unit(self, unit: Unit) -> Self:
         factor = unit.into(Wide(jnp.ones_like(self.shift), self.unit.e))
-        return jax.tree.map(lambda x: x * factor, self._replace(unit=Unit(None)))._replace(
-            unit=unit
-        )
+        scaled = jax.tree.map(lambda x: x * factor, self._replace(unit=Unit(None)))
+        return scaled._replace(spread=jnp.where(self.is_first, -1, scaled.spread), unit=unit)
 
     def rounded(self, x: Array) -> Array:
         return Unit.rounded(self.unit.back(x))
