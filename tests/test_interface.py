@@ -115,7 +115,7 @@ def test_tolerances_step_limits_and_warm_starts():
     full, rough = solve(), solve(rtol=1e-2)
     assert rough.steps < full.steps and rough.lower <= true <= rough.upper
     assert rough.upper - rough.lower <= 1e-2 * true
-    assert solve(-full.vector * (1 + 1e-6 * np.cos(np.arange(200)))).steps < full.steps - 1
+    assert solve(-full.vector * (1 + 1e-6 * np.cos(np.arange(200)))).steps <= 2 < full.steps
     assert full.history.estimate.shape == (21,)
     assert np.isfinite(full.history.estimate).sum() == int(full.steps) + 1
     with pytest.warns(jme.SolveWarning, match="BAD_START"):
