@@ -1,6 +1,7 @@
 """The paper's examples, and two common models. Every parameter but `n` may be traced."""
 
 import contextlib
+import functools
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from ._plumbing import is_concrete
 from ._plumbing.host import is_staging, on_device, with_namespace
 from ._plumbing.modes import broadcasting
 from ._plumbing.placement import beside_its_arguments
+from ._plumbing.programs import jit
 
 __all__ = ["birth_death", "branching", "five_state", "leslie", "single_birth"]
 
@@ -102,7 +104,7 @@ def branching(n: int, alpha: Any) -> Generator:
     return Generator(Hessenberg(rates), killing)
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jit, static=1)
 @broadcasting()
 def _branching(n: int, alpha: Array) -> tuple[Array, Array]:
     k = jnp.arange(n)

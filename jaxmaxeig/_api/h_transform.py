@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 from jax import Array
 
 from .._forms.convert import unwrapped, wrapped
@@ -12,6 +11,7 @@ from .._input.checks import as_vector
 from .._input.labels import UNLABELLED, aligned
 from .._plumbing.batching import over_leading_axes
 from .._plumbing.placement import beside_its_arguments
+from .._plumbing.programs import jit
 
 
 @beside_its_arguments
@@ -39,7 +39,7 @@ def h_transform(A: Any, h: Any) -> Any:
     return unwrapped(_scaled(matrix._labelled(UNLABELLED), h)._labelled(matrix._labels))
 
 
-@jax.jit
+@jit
 def _scaled(matrix: Matrix, h: Array) -> Matrix:
     ranks = matrix._member_ranks(), 1
     return over_leading_axes(lambda m: m[0]._scaled(m[1]), (matrix, h), ranks)

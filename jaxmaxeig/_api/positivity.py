@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 from jax import Array, lax
 
 from .._core import Options
@@ -15,6 +14,7 @@ from .._methods.positivity import has_positive_powers
 from .._plumbing.batching import over_leading_axes
 from .._plumbing.host import is_eager, on_device
 from .._plumbing.placement import beside_its_arguments
+from .._plumbing.programs import jit
 from .._programs.buckets import in_blocks, padded
 from .._programs.compiler import compiled
 from .._programs.inputs import Inputs, Ranks
@@ -60,4 +60,4 @@ def _positivity(ranks: Ranks, given: Inputs) -> Array:
     return over_leading_axes(one, given, ranks)
 
 
-_jitted_positivity = jax.jit(_positivity, static_argnums=0)
+_jitted_positivity = jit(_positivity, static=1)

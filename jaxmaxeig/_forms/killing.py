@@ -12,6 +12,7 @@ from jax import Array, lax
 from .._input.row_sums import RowSums
 from .._plumbing.batching import over_leading_axes
 from .._plumbing.host import is_at_hand
+from .._plumbing.programs import jit
 from .matrix import Matrix
 
 # From the row sums and a tolerance to the killing, and the level that it is measured from.
@@ -41,7 +42,7 @@ def killing_of(A: Matrix, rule: Rule, tolerance: Any) -> tuple[Any, Any]:
     return killing.astype(A.dtype), level
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static=1)
 def _in_a_trace(rule: Rule, matrix: Matrix, tolerance: Any) -> tuple[Array, Array]:
     def one(given: tuple[Matrix, Any]) -> tuple[Array, Array]:
         member, tolerance = given

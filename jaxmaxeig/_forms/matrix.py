@@ -14,6 +14,7 @@ from .._plumbing import is_concrete
 from .._plumbing.batching import batch_shape, over_leading_axes
 from .._plumbing.control import varying
 from .._plumbing.host import part_of
+from .._plumbing.programs import jit
 from .._problem import Problem
 
 # The most numbers that are looked at on the host.
@@ -178,6 +179,6 @@ class Matrix:
         return self._outward(self._outward(dense).T).T
 
 
-@jax.jit
+@jit
 def _to_dense(matrix: Matrix) -> Array:
     return over_leading_axes(lambda member: member._dense(), matrix, matrix._member_ranks())

@@ -17,6 +17,7 @@ from .._input.matching import order_of
 from .._plumbing import is_concrete
 from .._plumbing.batching import over_leading_axes
 from .._plumbing.host import is_eager, on_device, with_namespace
+from .._plumbing.programs import jit
 from .._problem import Problem
 from .._problem.pencil import Pencil
 from .dense import SMALL, Dense
@@ -155,7 +156,7 @@ def _of_form(matrix: Matrix) -> _Listed | None:
     return _Listed(values[..., kept], rows[kept], columns[kept])
 
 
-@jax.jit
+@jit
 def _diagonal(matrix: Matrix) -> Array:
     def one(member: Matrix) -> Array:
         return member._outward(member._problem(member.dtype).diagonal)

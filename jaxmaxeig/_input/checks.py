@@ -1,5 +1,6 @@
 """Arrays as people hold them, and the limit on what may be allocated."""
 
+import functools
 import math
 import numbers
 import operator
@@ -14,6 +15,7 @@ from jax import Array
 
 from .._plumbing import is_concrete
 from .._plumbing.host import on_device, with_namespace
+from .._plumbing.programs import jit
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -106,12 +108,19 @@ def as_square(x: Any, name: str) -> Any:
     return array
 
 
+@functools.partial(jit, static=1)
+def _repeated(length: int, scalar: Array) -> Array:
+    return jnp.broadcast_to(scalar, (length,))
+
+
 def as_vector(x: Any, name: str, length: int) -> Array:
     """x with a last axis of that length; a scalar fills it."""
     array = as_array(x, name)
     if array.ndim == 0:
         # A weak type, which NumPy lacks, lets the other arrays choose the precision.
-        xp, scalar = (jnp, array) if jax.typeof(array).weak_type else with_namespace(array)
+        if jax.typeof(array).weak_type:
+            return _repeated(length, array)
+        xp, scalar = with_namespace(array)
         return on_device(xp.broadcast_to(scalar, (length,)))
     if array.shape[-1] != length:
         raise ValueError(f"{name} must have length {length}, got shape {array.shape}")

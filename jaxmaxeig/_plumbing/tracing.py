@@ -1,7 +1,7 @@
 """A caller's function, traced afresh, so that its free variables have their present values.
 
 `jit` knows a function by its identity, and would keep the values of the first call. Here the
-arrays that it closes over become arguments, and the rest is known by what it computes.
+numbers that it closes over become arguments, and the rest is known by what it computes.
 """
 
 import weakref
@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
 # These carry Python functions, which are made anew in each trace.
 WITH_RULES = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
@@ -61,7 +61,25 @@ def trace(
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         # Under `vmap`, f could branch on whatever does not depend on its arguments.
         closed, result = jax.make_jaxpr(eagerly, return_shape=True)(*arguments)
+    closed = _without_literals(closed)
     return Traced(closed, result, differentiated), list(closed.consts)
+
+
+def _without_literals(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """JAX writes a Python float into the equation that uses it. Here it is one more constant."""
+    lifted = {}
+
+    def operand(v: Any) -> Any:
+        aval = v.aval
+        if not (isinstance(v, Literal) and jax.dtypes.issubdtype(aval.dtype, np.inexact)):
+            return v
+        lifted[constant := Var(aval)] = np.asarray(v.val, aval.dtype)
+        return constant
+
+    jaxpr = closed.jaxpr
+    equations = [e.replace(invars=list(map(operand, e.invars))) for e in jaxpr.eqns]
+    jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=equations)
+    return ClosedJaxpr(jaxpr, [*closed.consts, *lifted.values()])
 
 
 def _derivatives(closed: ClosedJaxpr) -> Hashable:

@@ -15,6 +15,7 @@ from .._plumbing.control import jvp_of_moving
 from .._plumbing.host import is_eager, untraced
 from .._plumbing.modes import with_placeholders
 from .._plumbing.placement import beside_its_arguments, committed_device
+from .._plumbing.programs import jit
 from .._problem import Point
 from .._problem.problem import SMALL
 from .._questions.question import Question
@@ -92,7 +93,7 @@ def _jvp(question: Question, primals: tuple[Inputs], tangents: tuple[Inputs]) ->
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, static=2)
 def _attached(models_of: Any, ranks: Ranks, given: Inputs, result: Any, point: Point) -> Any:
     """The same result, as a differentiable function of the matrix."""
 

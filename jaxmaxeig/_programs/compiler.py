@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from .._plumbing.platform import PLATFORM, default_platform
+from .._plumbing.programs import jit
 from .inputs import Inputs
 
 # Up to so many numbers, a solve takes about a millisecond even if it is not optimised.
@@ -36,8 +37,8 @@ def _jitted(f: Callable[..., Any], tiny: bool, static: int, platform: str) -> An
             return f(*arguments)
 
     # On a GPU, these options would leave the kernels unoptimised too.
-    options = _known_options() if tiny and platform == "cpu" else None
-    return jax.jit(traced, static_argnums=range(static), compiler_options=options)
+    options = _known_options() if tiny and platform == "cpu" else {}
+    return jit(traced, static, **options)
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from .._methods.method import first_pass, next_places, two_passes
 from .._methods.pipeline import prepared
 from .._plumbing.chunks import in_chunks
 from .._plumbing.platform import on_cpu
+from .._plumbing.programs import jit
 from .._problem import Eigentriple, Point, Problem
 from .._questions.question import Question
 from .buckets import is_numeric
@@ -45,7 +46,7 @@ class _Solved(NamedTuple):
     internal: Any
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jit, static=3)
 def at_once(
     question: Question, with_point: bool, ranks: Ranks, given: Inputs
 ) -> tuple[Any, Point | None]:
@@ -60,7 +61,7 @@ def at_once(
     return result, point
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, static=2)
 def first_pass_alone(question: Question, ranks: Ranks, given: Inputs) -> tuple[Any, Array | None]:
     """The result, and the members for which it is not final."""
 

@@ -27,6 +27,7 @@ from .._plumbing.batching import over_leading_axes
 from .._plumbing.control import varying
 from .._plumbing.host import is_eager
 from .._plumbing.modes import with_placeholders
+from .._plumbing.programs import jit
 from .._programs.answer import answer
 from .._programs.compiler import compiled
 from .._programs.inputs import Inputs
@@ -68,7 +69,7 @@ def _members(f: Callable[..., Any], form: LevelledForm, *others: Any) -> Any:
     return over_leading_axes(one, (form, *others), ranks)
 
 
-_jitted_members = jax.jit(_members, static_argnums=0)
+_jitted_members = jit(_members, static=1)
 
 
 def _linked(A: Levelled) -> tuple[Any, Array]:
