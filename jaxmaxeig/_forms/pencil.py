@@ -6,17 +6,16 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arithmetic.sums import placed
 from .._input.dimensions import check_alike
-from .._input.entries import summed
 from .._input.labels import UNLABELLED, Labels
 from .._input.matching import order_of
 from .._plumbing import is_concrete
 from .._plumbing.batching import over_leading_axes
-from .._plumbing.host import is_eager, on_device, with_namespace
+from .._plumbing.host import on_device, with_namespace
 from .._plumbing.programs import jit
 from .._problem import Problem
 from .._problem.pencil import Pencil
@@ -94,16 +93,10 @@ def _alike(F: Matrix, V: Matrix, order: np.ndarray) -> tuple[Matrix, Matrix]:
         numbered = from_entries(np.arange(1.0, len(union) + 1), np.divmod(union, n), (n, n))
 
     def filled(values: Any, keys: np.ndarray) -> Matrix:
-        sums = _added(values, np.searchsorted(union, keys) + 1, len(union) + 1)
+        sums = placed(values, np.searchsorted(union, keys) + 1, len(union) + 1)
         return jax.tree.map(lambda k: on_device(sums[..., np.asarray(k, int)]), numbered)
 
     return filled(f.values, f_keys), filled(v.values, v_keys)
-
-
-def _added(values: Any, places: np.ndarray, size: int) -> Any:
-    if not is_eager(values):
-        return jnp.zeros((*values.shape[:-1], size), values.dtype).at[..., places].add(values)
-    return summed(np.asarray(values), places, size).astype(values.dtype)
 
 
 class _Listed(NamedTuple):

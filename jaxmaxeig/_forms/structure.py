@@ -1,11 +1,12 @@
 """The band or border that a list of entries has, if need be in another order of the states."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
+from .._arithmetic.sums import placed
 from .._input.checks import as_numbers, check_allocation
 from .._plumbing import is_concrete
 from .._plumbing.tree import Indices
@@ -46,6 +47,9 @@ def from_entries(values: Any, indices: Any, shape: tuple[int, ...]) -> Matrix:
     # Booleans add up as SciPy adds them, and small integers without wrapping around.
     values = values.astype(float) if values.dtype.kind in "iu" else values
     merged = coo_array((values, (rows, columns)), shape=(n, n)).tocsr()
+    if merged.nnz < len(values) and values.dtype.kind == "f":
+        _, places = np.unique(np.asarray(rows, np.int64) * n + columns, return_inverse=True)
+        merged.data = placed(values, places, merged.nnz)
     merged.eliminate_zeros()
     entries = merged.tocoo()
     values, rows, columns = entries.data, entries.row, entries.col
@@ -87,8 +91,8 @@ def _with_shared_pattern(values: Any, indices: Any, shape: tuple[int, ...]) -> S
     pattern, slots = np.unique(rows.astype(np.int64) * n + columns, return_inverse=True)
     shape = *shape[:-2], len(pattern)
     check_allocation("the union of the batch's patterns", shape, values.dtype)
-    values = jnp.zeros(shape, values.dtype).at[*members, slots].add(values)
-    return Sparse(values, pattern // n, pattern % n, n)
+    values = placed(values, np.ravel_multi_index((*members, slots), shape), math.prod(shape))
+    return Sparse(values.reshape(shape), pattern // n, pattern % n, n)
 
 
 def _orders(rows: np.ndarray, columns: np.ndarray, n: int) -> list[np.ndarray]:

@@ -56,7 +56,7 @@ def as_numbers(x: Any, name: str) -> Any:
     if isinstance(x, list | tuple | jax.core.Tracer) and not is_concrete(x):
         x = jnp.asarray(x)
     if not isinstance(x, jax.Array):
-        x = _from_host(x, name)
+        x = _in_range(_from_host(x, name))
     if x.dtype.kind != "f" and not jnp.issubdtype(x.dtype, jnp.inexact):
         return x.astype(float)
     return x.astype(np.float32) if x.dtype.itemsize < 4 else x
@@ -64,7 +64,19 @@ def as_numbers(x: Any, name: str) -> Any:
 
 def as_array(x: Any, name: str) -> Array:
     """The same as a JAX array. A Python float stays weakly typed."""
-    return on_device(x if isinstance(x, float) else as_numbers(x, name))
+    numbers = as_numbers(x, name)
+    return on_device(float(numbers) if isinstance(x, float) else numbers)
+
+
+def _in_range(x: np.ndarray) -> np.ndarray:
+    """With NaN for a number that would underflow in JAX's floats, as it may decide the answer."""
+    dtype = jax.dtypes.canonicalize_dtype(float if x.dtype == np.longdouble else x.dtype)
+    if dtype == x.dtype:
+        return x
+    with np.errstate(all="ignore"):
+        rounded = x.astype(dtype)
+    lost = (abs(x) < np.finfo(dtype).tiny) & (rounded != x)
+    return np.where(lost, np.nan, x.astype(float) if x.dtype == np.longdouble else x)
 
 
 def is_missing(entry: Any) -> bool:
@@ -91,7 +103,7 @@ def _from_host(x: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must be numeric, but holds text (strings)")
     if array.dtype.kind in "mM" or array.dtype.names:
         raise TypeError(f"{name} must be numeric, but has dtype {array.dtype}")
-    if array.dtype.kind in "biu" or array.dtype == np.longdouble:
+    if array.dtype.kind in "biu":
         return array.astype(float)
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 

@@ -10,6 +10,7 @@ from jax import Array
 from ..._arithmetic import Number
 from ..._arithmetic.arrays import full_like, index, pad, take, where
 from ..._arithmetic.products import matmul, over
+from ..._arithmetic.sums import added
 from ..._input.checks import as_vector
 from ..._input.entries import Entries, Part
 from ..._plumbing import pytree
@@ -67,10 +68,12 @@ class Bordered(Matrix):
         first = jnp.arange(self.n) == 0
         zeros = jnp.zeros(self.n, dtype)
         row, column = (zeros if x is None else x.astype(dtype) for x in (self.row, self.column))
-        diagonal = core.diagonal + where(first, row + column)
+        diagonal = added(core.diagonal, where(first, added(row, column)))
         band: Any = core.rates
-        row = row + pad(band.rows[0, band.lower :], 0, self.n)[: self.n]
-        column = column + band.map(lambda _, j, r: where(j, r), None, first).row_sums()
+        row = added(row, pad(band.rows[0, band.lower :], 0, self.n)[: self.n])
+        column = added(
+            column, pad(jnp.diagonal(band.rows[:, band.lower :: -1]), 0, self.n)[: self.n]
+        )
         return Problem(BorderedRates.trimmed(band, row, column), diagonal)
 
 

@@ -61,7 +61,7 @@ class Layout(NamedTuple):
         more, longer = (-len(x) % (size // 2) for x in (self.slots, self.continued))
         columns = grown(np.insert(self.columns, [n] * extra, 0, 1), longer)
         larger = self._replace(columns=columns, continued=grown(self.continued, longer))
-        nowhere = np.full(more, columns.size + size, self.slots.dtype)
+        nowhere = columns.size + size + np.arange(more, dtype=self.slots.dtype)
         return larger._replace(slots=np.append(self.moved(self.slots, larger), nowhere))
 
     def moved(self, slots: np.ndarray, larger: Self) -> np.ndarray:

@@ -32,6 +32,16 @@ class Pattern(Indices):
     def n(self) -> int:
         return int(self.arrays[2][0])
 
+    @property
+    def places(self) -> Any:
+        """Those of the entries in the flattened array."""
+        return self.rows.astype(int) * self.n + self.columns
+
+    @functools.cached_property
+    def repeats(self) -> bool:
+        """Whether two values may share an entry."""
+        return not is_concrete(self.arrays) or bool((np.bincount(self.layout.slots) > 1).any())
+
     @functools.cached_property
     def layout(self) -> Layout:
         return Layout.of(self.rows, self.columns, self.n)

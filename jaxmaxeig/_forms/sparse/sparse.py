@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arithmetic.arrays import add_at
+from ..._arithmetic.sums import placed
 from ..._input.checks import as_count, as_vector
-from ..._input.entries import Entries, Part, summed
+from ..._input.entries import Entries, Part
 from ..._plumbing import is_concrete
-from ..._plumbing.host import grown, is_eager, value_of
+from ..._plumbing.host import grown, value_of
 from ..._problem import Problem
 from ..dense import SMALL, Dense
 from ..matrix import Matrix
@@ -105,20 +105,16 @@ class Sparse(Matrix):
     def _for_products(self) -> Matrix:
         if self._is_large():
             return Packed(self.values, self._pattern)
-        shape = *self.values.shape[:-1], self.n, self.n
-        place: Any = ..., self.rows, self.columns
-        if not is_eager((self.values, place[1:])):
-            return Dense(jnp.zeros(shape, self.values.dtype).at[place].add(self.values))
-        array = np.zeros(shape, self.values.dtype)
-        np.add.at(array, place, np.asarray(self.values))
-        return Dense(array)
+        n = self.n
+        array = placed(self.values, self._pattern.places, n * n, self._pattern.repeats)
+        return Dense(array.reshape(*array.shape[:-1], n, n))
 
     def _entries(self) -> Entries | None:
         if not is_concrete(self._pattern.arrays):
             return None
         values = np.asarray(self.values)
         off = self.rows != self.columns
-        diagonal = summed(values[..., ~off], self.rows[~off], self.n).astype(values.dtype)
+        diagonal = placed(values[..., ~off], self.rows[~off], self.n, self._pattern.repeats)
         return Entries(diagonal, [Part(values[..., off], self.rows[off], self.columns[off])])
 
     def _problem(self, dtype: Any) -> Problem:
@@ -132,14 +128,14 @@ class Packed(Matrix):
     """A `Sparse` with what is known of its pattern as leaves. See `SparseRates`."""
 
     _ranks: ClassVar[dict[str, int]] = dict(values=1, layout=0, plan=0, mirror=0, classes=0)
-    _static = ("traced",)
+    _static = ("traced", "repeats")
     plan: Plan | None = None
     mirror: Layout | None = None
     classes: PatternClasses | None = None
 
     def __init__(self, values: Any, pattern: Pattern) -> None:
         self.values, self.layout = values, pattern.layout
-        self.traced = not is_concrete(pattern.arrays)
+        self.traced, self.repeats = not is_concrete(pattern.arrays), pattern.repeats
 
     @classmethod
     def planned(cls, values: Any, pattern: Pattern, plan: Plan | None) -> Self:
@@ -180,7 +176,7 @@ class Packed(Matrix):
         indices = jax.tree.map(jnp.asarray, (self.layout, self.plan, self.mirror, self.classes))
         layout, plan, mirror, classes = map(jax.lax.optimization_barrier, indices)
         size = layout.columns.size
-        filled = add_at(jnp.zeros(size + self.n, dtype), layout.slots, self.values.astype(dtype))
+        filled = placed(self.values.astype(dtype), layout.slots, size + self.n, self.repeats)
         values, diagonal = jnp.split(filled, [size])
         if mirror is not None:
             sources = jnp.full(mirror.columns.size, size, layout.slots.dtype)
