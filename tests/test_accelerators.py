@@ -185,3 +185,17 @@ def test_an_unknown_platform_is_named(monkeypatch):
     monkeypatch.setenv("JAXMAXEIG_PLATFORM", "H100")
     with pytest.raises(ValueError, match=r"JAXMAXEIG_PLATFORM.*'H100'"):
         jme.max_eig(np.ones((3, 2, 2)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["small dense", "tridiagonal", "bordered generator"])
+def test_the_bracket_on_a_tpu_allows_for_its_division(form, monkeypatch):
+    """Its reciprocal may be off by 198 units in the last place, and a ratio has two."""
+    a = np.random.default_rng(0).uniform(1, 2, A.shape).astype(np.float32)
+    true = float(jme.max_eig(FORMS[form](a.astype(float))).value)
+    monkeypatch.setenv("JAXMAXEIG_PLATFORM", "tpu")
+    jax.clear_caches()
+    result = jax.device_get(jax.jit(lambda a: jme.max_eig(FORMS[form](a)))(a))
+    jax.clear_caches()
+    margin = 2 * 198 * np.finfo(np.float32).eps * abs(true)
+    assert result.ok and float(result.lower) + margin < true < float(result.upper) - margin

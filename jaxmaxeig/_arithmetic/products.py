@@ -11,7 +11,7 @@ from jax import Array
 from .._plumbing import barrier, control, xp
 from .._plumbing.modes import broadcasting
 from .._plumbing.namespace import is_numpy, only_in_jax
-from .._plumbing.platform import on_cpu
+from .._plumbing.platform import on_cpu, on_tpu
 from .wide import Number, Wide
 
 # XLA vectorises a short chain of elementwise operations far better than a short reduction.
@@ -44,9 +44,9 @@ def some(x: Array, axis: int = 0) -> Array:
 
 
 def full_precision(x: Array) -> str:
-    """An accelerator would multiply float32 in three digits or fewer. Float64 keeps its digits
-    anywhere, and a CPU multiplies it twice as fast by default as at the highest precision."""
-    return "default" if x.dtype in (xp.float64, xp.complex128) else "highest"
+    """An accelerator would multiply float32 in three digits or fewer. Only a TPU emulates float64,
+    and a CPU multiplies that twice as fast by default as at the highest precision."""
+    return "default" if x.dtype in (xp.float64, xp.complex128) and not on_tpu() else "highest"
 
 
 def matmul(x: Number, y: Number) -> Number:

@@ -23,6 +23,11 @@ def on_cpu() -> bool:
     return is_numpy() or (known_platform() or default_platform()) == "cpu"
 
 
+def on_tpu() -> bool:
+    """Likewise. Its arithmetic is coarser, so a program that is exported to one must say so."""
+    return not is_numpy() and (known_platform() or default_platform()) == "tpu"
+
+
 def default_platform() -> str:
     chosen = jax.config.jax_default_device or jax.default_backend()
     return chosen if isinstance(chosen, str) else chosen.platform

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 from jax import Array
 
 from .._plumbing import pytree, xp
+from .._plumbing.platform import on_tpu
 
 
 def _are_numbers(*given: Any) -> bool:
@@ -42,6 +43,9 @@ class Rounding:
         self.widest = widest(self.eps)
         # The roundings of a division, by way of a reciprocal. A GPU's in float32 is worth four.
         self.division = 2 if self.eps < 1e-10 else 5
+        # A TPU's reciprocal may be off by 198 units in the last place.
+        self.coarseness = 80 if on_tpu() else 1
+        self.division *= self.coarseness
         # The relative error that a vector's entries may have: six digits, or two in float32.
         self.vector_tolerance = 1e-6 if self.eps < 1e-10 else 1e-2
 
@@ -68,12 +72,12 @@ class Rounding:
 
     @property
     def _tested(self) -> Any:
-        return (self.n + self.terms + 8) * (2 * self.eps)
+        return (self.n + self.terms + 8) * (2 * self.eps * self.coarseness)
 
     @property
     def noise(self) -> Any:
         """The relative error that a solve has in practice: closer than this, iterates wander."""
-        return (4 + self.n**0.5 / 2) * self.eps
+        return (4 + self.n**0.5 / 2) * (self.eps * self.coarseness)
 
     @property
     def tolerance(self) -> Any:
