@@ -34,7 +34,7 @@ BUDGETS = {
     "b4": (rate, (1000,), 231),
     "populations, in floats": (lambda a: root(a, method=FLOATS), (258, 12, 12), 167),
     "populations": (root, (258, 12, 12), 352),
-    "gradient": (jax.grad(root), (100, 7, 7), 462),
+    "gradient": (jax.grad(root), (100, 7, 7), 476),
     "r0": (r0, (100, 8, 8), 435),
     "times": (lambda q: jme.absorption_time(jme.Generator(q, 1.0)), (1000, 5, 5), 127),
     "chains": (chain, (64, 200), 447),

@@ -241,7 +241,7 @@ def test_gradients_see_the_basic_class_and_average_over_ties():
     a = np.array([[[1.0, 1, 0], [0, 3, 2], [0, 0, 2]], np.diag([2, 2, 1])])
     slopes = jax.grad(lambda a: jme.max_eig(a, method=QUICK).value.sum())(a)
     np.testing.assert_allclose(slopes[0], np.outer([0, 1, 2], [0.5, 1, 0]), rtol=1e-14)
-    np.testing.assert_allclose(slopes[1], np.outer([1, 1, 0], [0.5, 0.5, 0]), rtol=1e-14)
+    np.testing.assert_allclose(slopes[1], np.diag([0.5, 0.5, 0]), rtol=1e-14)
 
 
 @pytest.mark.floor

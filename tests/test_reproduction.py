@@ -200,7 +200,7 @@ def test_a_stage_that_never_leaves_and_never_breeds():
 def test_the_gradient_beside_an_immortal_stage():
     V = np.eye(3) - SURVIVAL
     for F, held in (FERTILITY, V), (FERTILITY.T, V.T), (FERTILITY.T, Generator.from_matrix(-V.T)):
-        slope = jax.grad(lambda b, F=F, V=held: reproduction_number(b * F, V).value)(1.0)
+        slope = jax.jacfwd(lambda b, F=F, V=held: reproduction_number(b * F, V).value)(1.0)
         assert_allclose(slope, 2.5, rtol=1e-12)
 
 

@@ -55,7 +55,8 @@ class Solution(Progress):
 
     The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur`, and of
     `Problem.own_blur`. `doubt` bounds the relative error that this gives it. A member that was
-    `multiplied` has needed no elimination, and nor do its derivatives.
+    `multiplied` has needed no elimination, and nor do its derivatives. A root that is `tied` is
+    multiple, as the search for the left vector has found.
     """
 
     value: Array
@@ -69,6 +70,7 @@ class Solution(Progress):
     blur: Array
     doubt: Array
     multiplied: Array
+    tied: Array
 
     def failure(self, options: Options, cause: Status = Status.STALLED) -> Array:
         """The status of a member that was not answered."""

@@ -11,20 +11,23 @@ from jax import Array
 from .._arithmetic.arrays import full_like, where
 from .._core import Eigenpair, Solution, Status
 from .._plumbing.modes import broadcasting
-from .._problem import Eigentriple, Problem
+from .._problem import Eigentriple
 from .._problem.pencil import Pencil
 from . import implicit
-from .rule import differentiable, fields_of, harmless
+from .moving import harmless, jump
+from .rule import differentiable, fields_of
+from .ties import with_parts
 
 
-def triple_of(pencil: Problem, solution: Solution) -> Eigentriple:
+def triple_of(pencil: Pencil, solution: Solution) -> Eigentriple:
     triple = Eigentriple.of(pencil, solution.update(solution.value == 0, status=Status.UNDERFLOW))
+    triple = with_parts(pencil.at_root(triple.value), triple)
     return replace(triple, all_mix=None) if pencil.rates.fills else triple
 
 
 def models_of(pencil: Pencil, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
     pencil = harmless(pencil, triple.sound).restricted()
-    root = _root(pencil, triple)
+    root = _root(pencil, triple) + _if_the_immortal_breed(pencil, triple)
     with_left = result.left_vector is not None
     _, x, y = differentiable(pencil.at_root(root), _with_root_zero(triple), with_left)
     v = jax.lax.stop_gradient(pencil).widened().infections(triple.f * triple.x)
@@ -32,6 +35,13 @@ def models_of(pencil: Pencil, triple: Eigentriple, result: Eigenpair) -> Eigenpa
     f = size * (pencil.unit(v).sum(0) / v.sum(0))
     moved = implicit.image(pencil, 1 / size, triple.f, x)
     return fields_of(result, replace(triple, value=root, f=f, x=moved, y=y))
+
+
+def _if_the_immortal_breed(pencil: Pencil, triple: Eigentriple) -> Array:
+    """R0 then jumps. Those who never leave are among the states that lead to no infection."""
+    sterile = triple.tied & (triple.y == 0)
+    births = pencil.rates.into(sterile) + where(sterile, pencil.stored)
+    return jump(births + where(~sterile, pencil.transitions.rates.into(sterile))).sum(0)
 
 
 def _with_root_zero(triple: Eigentriple) -> Eigentriple:

@@ -7,6 +7,7 @@ digits as the chain makes jumps. Where those are too many, the elimination is di
 from dataclasses import replace
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,7 +16,8 @@ from .._plumbing import pytree
 from .._problem import Point
 from .._problem.rewards import Rewarded
 from .deflation import by_krylov
-from .rule import by_either, harmless, moving
+from .moving import harmless, jump, moving
+from .rule import by_either
 
 
 @pytree
@@ -45,14 +47,29 @@ def differentiable(Q: Rewarded, known: Known, valid: Array) -> Array:
     """For one member. The columns that are not `valid` have failed."""
     rates, killing = harmless((Q.rates, -Q.stored), known.sound)
     Q = replace(Q, rates=rates, stored=-killing)
-    if Q.rewards is not None:
-        Q = replace(Q, rewards=where(known.t != jnp.inf, harmless(Q.rewards, valid)))
-    Q = _regular(Q, known)
+    b = _sources(Q) if Q.rewards is None else harmless(_sources(Q), valid)
+    endless = known.t == jnp.inf
+    jumps, freed = _jumps(Q, known, b)
+    Q = _regular(replace(Q, rewards=where(~endless, b) + jumps), known)
     multiplies = Q.rates.fills or not Q.rates.factorises
     t = by_either(Q, known, _by_elimination, _by_products if multiplies else _by_factors)
     # The faint killing may have told.
     near = abs(t - known.t) <= Q.rounding.eps**0.45 * known.t + Q.rounding.tiny**0.85
-    return moving(t, t, valid & (near | (known.t == jnp.inf)))
+    return moving(t, jnp.where(endless, freed, t), valid & near & ~endless)
+
+
+def _jumps(Q: Rewarded, known: Known, b: Array) -> tuple[Array, Array]:
+    """A rate that leaves zero may change what can happen at all, and t then jumps.
+
+    It may lead to an endless reward, or from a trap to any. Or it may free an endless chain.
+    """
+    Q = Q.restricted()
+    endless = known.t == jnp.inf
+    into = jax.vmap(Q.rates.into, 1, 1)
+    idle = known.trapped[:, None] & (known.t == 0)
+    opened = where(~endless, into(endless)) + where(idle, into(known.t > 0) + b)
+    freed = where(endless, into(~endless) - Q.stored[:, None]).sum(0)
+    return jump(opened), freed
 
 
 def _regular(Q: Rewarded, known: Known) -> Rewarded:

@@ -7,21 +7,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 
 from .._arithmetic.arrays import where
 from .._arithmetic.products import length
 from .._core import Eigenpair, Solution
 from .._plumbing import control
 from .._plumbing.batching import any_in_vmap
-from .._plumbing.modes import broadcasting
-from .._plumbing.namespace import only_in_jax
 from .._problem import Eigentriple, Point, Problem
 from . import grounded, implicit, iterative
+from .moving import harmless
+from .ties import with_parts, without_links
 
 
 def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
-    triple = problem.with_increments(Eigentriple.of(problem, solution))
+    triple = problem.with_increments(with_parts(problem, Eigentriple.of(problem, solution)))
     rates = problem.rates
     if not (rates.factorises and rates.large_and_sparse) or problem.complex:
         return triple
@@ -39,7 +38,7 @@ def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tu
     general: Any = implicit if problem.rates.factorises else iterative
     quick: Any = iterative if problem.rates.fills else grounded
     rules = (partial(rule.differentiable, with_left=with_left) for rule in (general, quick))
-    return by_either(problem, triple, *rules)
+    return by_either(without_links(problem, triple), triple, *rules)
 
 
 def by_either(
@@ -64,45 +63,3 @@ def fields_of(result: Eigenpair, triple: Eigentriple) -> Eigenpair:
         u = triple.g.times(triple.y)
         fields["left_vector"] = u / length(u)
     return replace(result, history=None, **fields)
-
-
-def harmless(tree: Any, ok: Array) -> Any:
-    """A failed member gets entries that cannot spread NaN."""
-    return jax.tree.map(lambda x: _harmless(x, ok), tree)
-
-
-@jax.custom_jvp
-def _harmless(x: Array, ok: Array) -> Array:
-    return jnp.where(ok, x, 1) if jnp.issubdtype(x.dtype, jnp.inexact) else x
-
-
-@_harmless.defjvp
-def _harmless_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _harmless(*primals), tangents[0]
-
-
-def attach(result: Any, models: Any, sound: Array) -> Any:
-    """The same result, with the derivatives of the models."""
-    names = (name for name in result._moving if getattr(result, name) is not None)
-    fields = {k: moving(getattr(result, k), getattr(models, k), sound) for k in names}
-    return replace(result, **fields)
-
-
-@jax.custom_jvp
-def _moving(known: Array, model: Array, ok: Array) -> Array:
-    """`known`, with the derivatives of `model`."""
-    return known
-
-
-moving = only_in_jax(_moving)
-
-
-@_moving.defjvp
-@broadcasting()
-def _moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def spoil(_: Any, tangent: Array) -> Array:
-        return jnp.where(primals[2] | (tangent == 0), tangent, jnp.nan)
-
-    # A failed member's derivative is NaN where it is used and zero where it is not. Posing as a
-    # linear solve applies that to cotangents too.
-    return moving(*primals), lax.custom_linear_solve(lambda t: t, tangents[1], spoil, spoil)

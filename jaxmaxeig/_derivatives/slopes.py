@@ -1,9 +1,10 @@
 """The derivative of the root by each entry of a dense matrix, written out."""
 
-from typing import Self
+from typing import Any, Self
 
 from jax import Array
 
+from .._arithmetic.arrays import where
 from .._core import Solution
 from .._plumbing import pytree, xp
 from .._problem import Point, Problem
@@ -24,7 +25,12 @@ class Slopes(Point):
         f, x = triple.f, triple.x
         weights = triple.g / triple.overlap
         y = xp.where(triple.sound, triple.y / (weights * f).times(x * triple.y).sum(0), xp.nan)
-        ones = problem.rates.apply(xp.ones_like)
-        fluxes = ones.map(problem.flux, (weights, f, x), (f, x), *triple.increments)
+
+        def flux(row: Any, column: Any, rate: Array, *increments: Array) -> Array:
+            (*row, part_i), (f_j, x_j, part_j) = row, column
+            return problem.flux(row, (f_j, where(part_i == part_j, x_j)), rate, *increments)
+
+        ones, parts = problem.rates.apply(xp.ones_like), triple.parts
+        fluxes = ones.map(flux, (weights, f, x, parts), (f, x, parts), *triple.increments)
         rates = fluxes.map(lambda y_i, _, flux: y_i * flux, y, None).dense()
         return cls(triple.sound, triple.mixes, rates, y * (weights * f).times(x), triple.refined)

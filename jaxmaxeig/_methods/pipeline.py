@@ -85,6 +85,7 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         blur=xp.zeros_like(infinite),
         doubt=infinite,
         multiplied=xp.zeros_like(usable),
+        tied=xp.zeros_like(usable),
     )
 
 

@@ -39,7 +39,7 @@ class Eigentriple(Point):
 
     f and g carry the range, and only x and y move. `ground` marks the state where u v is largest.
     It is `sound` if the member is ok and has both vectors. A generator adds its `increments`, and
-    says whether they were `refined`.
+    says whether they were `refined`. The root may be `tied`, between the labelled `parts`.
     """
 
     value: Array
@@ -50,6 +50,8 @@ class Eigentriple(Point):
     overlap: Wide
     ground: Array
     refined: Array
+    tied: Array
+    parts: Array | None = None
     increments: tuple[Rates, ...] = ()
 
     @classmethod
@@ -70,4 +72,6 @@ class Eigentriple(Point):
         ground = (index(len(x), weight) == weight.e.argmax(0)) | ~ok
         value = xp.where(ok, solution.value, 0)
         overlap, refined = weight.sum(0), xp.zeros_like(ok)
-        return cls(ok, solution.multiplied, value, f, x, g, y, overlap, ground, refined)
+        return cls(
+            ok, solution.multiplied, value, f, x, g, y, overlap, ground, refined, solution.tied
+        )

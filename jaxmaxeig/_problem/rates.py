@@ -91,6 +91,10 @@ class Rates:
     def within(self, mask: Array) -> Self:
         return self.map(lambda i, j, r: where(i & j, r), mask, mask)
 
+    def into(self, states: Array) -> Array:
+        """Each row's total rate into these states. Unlike a product, it reads no other entry."""
+        return self.map(lambda _, j, r: where(j, r), None, states).row_sums()
+
     def dense(self) -> Array:
         sums = self.row_sums()
         states = jnp.arange(len(sums))

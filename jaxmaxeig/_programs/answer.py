@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._derivatives.rule import attach
+from .._derivatives.moving import attach
 from .._forms.generator import rates_of
 from .._plumbing.batching import over_leading_axes, vmap_as_leading_axis
 from .._plumbing.control import jvp_of_moving

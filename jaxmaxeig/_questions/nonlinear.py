@@ -85,7 +85,8 @@ def _by_another_start(problem: MapProblem, solution: Solution, options: Options)
 
 def _point(problem: MapProblem, solution: Solution) -> Eigentriple:
     triple = Eigentriple.of(problem, solution)
-    return replace(triple, sound=triple.sound & problem.has_jacobian(_vector(solution)))
+    smooth = problem.has_jacobian(_vector(solution)) & ~triple.tied
+    return replace(triple, sound=triple.sound & smooth)
 
 
 NONLINEAR = Question(

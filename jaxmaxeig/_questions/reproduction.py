@@ -103,6 +103,7 @@ def _in_wide(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     endless = (share > 0.5) & (singular | minus_V.exact_products)
     endless &= pencil.all(K.factors.pivots > 0)
     solution = solution.update(solution.pending & endless, status=Status.INFINITE)
+    solution = solution.update(solution.pending, tied=singular)
     moved = where(singular, share)
     found = _solved(passes.in_wide, replace(K, error=K.error + moved), solution, options, moved)
     # The killing has lowered R0 by a mean of the shares. The vector is a multiple of its image.

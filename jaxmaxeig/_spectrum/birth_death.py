@@ -17,7 +17,7 @@ from jax import Array, lax
 from .._arithmetic import Wide
 from .._arithmetic.arrays import pad, where
 from .._core import Eigenpair, Options, Status, is_ok
-from .._derivatives.rule import harmless, moving
+from .._derivatives.moving import harmless, moving
 from .._forms.band.tridiagonal import Tridiagonal
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix

@@ -16,7 +16,8 @@ from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, scattered, where
 from .._arithmetic.products import inner, over
 from .._arithmetic.real_form import to_complex
-from .._derivatives.rule import by_either, harmless, moving
+from .._derivatives.moving import harmless, moving
+from .._derivatives.rule import by_either
 from .._derivatives.simple import Triple, Written, simple
 from .._plumbing import pytree
 from .._problem import Factors, PivotRule, Point

@@ -10,7 +10,7 @@ from .._arithmetic.arrays import where
 from .._arithmetic.products import over
 from .._arithmetic.real_form import to_complex
 from .._core import Eigenpair, Options, Result, Status, is_ok
-from .._derivatives.rule import moving
+from .._derivatives.moving import moving
 from .._methods.pipeline import prepared
 from .._plumbing import pytree, stop_gradient, xp
 from .._questions.question import Question

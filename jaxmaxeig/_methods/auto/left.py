@@ -3,7 +3,6 @@
 The H-transform by v turns A into a Markov chain whose stationary law is u v.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,18 +19,10 @@ from ..method import Stage, eliminates, lacks_left
 from .matrix_free import matrix_free
 
 
-def _filling(find: Callable[[Problem, Solution, Options], tuple[Wide, Array]]) -> Stage:
-    def run(problem: Problem, solution: Solution, options: Options) -> Solution:
-        left, found = find(problem, solution, options)
-        return solution.update(lacks_left(problem, solution) & found, left=problem.only(left))
-
-    return Stage(run, eliminates, lacks_left, in_line=find is _in_wide)
-
-
-def _in_floats(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:
-    v = problem.only(solution.vector, 1)
-    law = law_of(problem, problem.rates.scaled(v), lacks_left(problem, solution))
-    return law.over(problem, v)
+def _in_floats(problem: Problem, solution: Solution, options: Options) -> Solution:
+    v, wanted = problem.only(solution.vector, 1), lacks_left(problem, solution)
+    left, good = law_of(problem, problem.rates.scaled(v), wanted).over(problem, v)
+    return solution.update(wanted & good, left=problem.only(left))
 
 
 class _Left(NamedTuple):
@@ -43,7 +34,7 @@ class _Left(NamedTuple):
     limit: Wide
 
 
-def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wide, Array]:
+def _in_wide(problem: Problem, solution: Solution, options: Options) -> Solution:
     """For any chain: kill and restart it everywhere, at an infinitesimal rate.
 
     States where v is zero lie downstream. They keep their own rows of the shifted matrix, with
@@ -76,7 +67,11 @@ def _in_wide(problem: Problem, solution: Solution, options: Options) -> tuple[Wi
     # Rounding cannot tell that a tie is exact. Behind a weak link, that decides the vector.
     dropped = where(left.m == 0, problem.relative(end.law / h))
     lost = problem.max(jnp.where(tied, dropped, end.error)) > rounding.vector_tolerance
-    return Wide(jnp.where(lost, jnp.nan, left.m), left.e), jnp.ones_like(solution.ok)
+    left = problem.only(Wide(jnp.where(lost, jnp.nan, left.m), left.e))
+    # The last pivot of each closed class is only the killing.
+    closed = problem.only(support & (factors.pivots < Wide.infinitesimal(v.dtype, 0.5)))
+    multiple = solution.tied | (closed.sum(0) > 1)
+    return solution.update(lacks_left(problem, solution), left=left, tied=multiple)
 
 
 def left_by_products(problem: Problem, solution: Solution, options: Options) -> Solution:
@@ -85,8 +80,9 @@ def left_by_products(problem: Problem, solution: Solution, options: Options) -> 
     start = solution.restarted().update(solution.ok, status=PENDING, vector=Wide.of(problem.ones))
     transposed = replace(problem.plain(), rates=rates)
     found = matrix_free(transposed, start, options)
-    return replace(solution, status=found.status, left=found.vector)
+    return replace(solution, status=found.status, left=found.vector, tied=found.tied)
 
 
 # For the members that have an answer, but not yet its left vector.
-LEFT_IN_FLOATS, LEFT_IN_WIDE = _filling(_in_floats), _filling(_in_wide)
+LEFT_IN_FLOATS = Stage(_in_floats, eliminates, lacks_left)
+LEFT_IN_WIDE = Stage(_in_wide, eliminates, lacks_left, in_line=True)

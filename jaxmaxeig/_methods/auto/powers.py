@@ -96,14 +96,16 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
     useful = pending & usable & whole & (lower <= upper) & (upper < jnp.inf)
     good = sharp & (abs(upper - lower) <= rounding.tolerance * value)
     good = good & right.is_closed(problem, good) | useful & options.satisfied(lower, upper)
+    mixing = _mixing_time(problem, right, good, end.count)
     if left is not None:
-        # Without a state in both supports, the root is defective.
+        # Without a state in both supports, the root is defective. One that never mixes is multiple.
         known = good & left.is_sharp(problem) & (right.support & left.support).any(0)
+        known &= mixing < jnp.inf
         good = known & left.is_closed(problem, known, transpose=True)
         solution = solution.update(good, left=Wide.of(where(left.support, left.v)))
     solution = solution.update(good | useful, lower=lower, upper=upper, vector=Wide.of(v))
     blur = problem.blur(Bounds.of(right.lower, right.upper))
-    doubt = _mixing_time(problem, right, good, end.count) * blur * rounding.eps
+    doubt = mixing * blur * rounding.eps
     return solution.answer(good, value=value, blur=blur, doubt=doubt)
 
 

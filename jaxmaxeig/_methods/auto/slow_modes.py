@@ -33,7 +33,7 @@ def vouched(
 
     again, found = twice(lambda extra: solve(where(extra, second, first)), second.pending, first)
 
-    def differs(doubted: Array) -> Array:
+    def compared(_: Any) -> tuple[Array, Array]:
         v, w = (problem.only(x.vector.rounded()) for x in (found, again))
         v = v / v.sum(0)
         w = w / w.sum(0)
@@ -41,12 +41,12 @@ def vouched(
         asked = 100 * (found.upper - found.lower) / abs(found.value)
         tolerance += where(options.satisfied(found.lower, found.upper), jnp.minimum(asked, 0.01))
         agree = _distance(problem, v, w) <= tolerance
-        return doubted & ~(agree | _are_apart(problem, v, w, tolerance))
+        return doubted & ~agree, _are_apart(problem, v, w, tolerance)
 
     doubted = second.pending & found.ok
-    doubted = if_any(doubted, differs, doubted)
-    found = found.update(pending & found.ok, doubt=0)
-    return found.update(doubted, vector=Wide.of(problem.ones * jnp.nan))
+    differ, apart = if_any(doubted, compared, (doubted, doubted))
+    found = found.update(pending & found.ok, doubt=0, tied=differ & apart)
+    return found.update(differ & ~apart, vector=Wide.of(problem.ones * jnp.nan))
 
 
 def _random_weights(problem: Problem) -> Array:
