@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -150,7 +151,8 @@ def r0_if_the_immortal_return(x):
 )
 def test_an_answer_that_jumps_has_no_derivative(f, true, mode):
     """The answer is smooth in the first parameter, and jumps when the second leaves 0."""
-    assert_allclose(mode(f)(np.array([1.0, 0])), [true, np.nan], rtol=1e-12)
+    found = mode(lambda x: jax.vmap(f)(x).sum())(np.array([[1.0, 0]] * 2))
+    assert_allclose(found, [[true, np.nan]] * 2, rtol=1e-12)
 
 
 @slow
@@ -161,3 +163,31 @@ def test_an_infinite_time_has_no_derivative_by_what_would_end_it(mode):
 
     found = mode(times)(np.array([2.0, 0]))
     assert found[0, 0] == -0.25 and np.isnan(found[1, 1])
+
+
+def chances_by_mpmath(rates, killing):
+    """Of reaching the last state. A faint killing makes a trap regular."""
+    n = len(killing) - 1
+    out = [sum(rates[i, :]) + killing[i] + mpmath.mpf(10) ** -150 for i in range(n)]
+    return mpmath.lu_solve(mpmath.diag(out) - rates[:n, :n], rates[:n, n])
+
+
+@slow
+def test_chances_in_stiff_chains_along_all_rates_at_once():
+    rng = np.random.default_rng(0)
+    shape, off = (100, 6, 6), 1 - np.eye(6)
+    rates = 10 ** rng.uniform(-12, 3, shape) * (rng.random(shape) < 0.45) * off
+    killing = 10 ** rng.uniform(-12, 3, shape[:2]) * (rng.random(shape[:2]) < 0.25)
+    change = rng.random(shape) * off
+
+    def chances(rates):
+        return hitting_probability(Generator(rates, killing), np.arange(6) == 5)[:, :5]
+
+    slopes = np.asarray(jax.jvp(chances, (rates,), (change,))[1])
+    finite = np.flatnonzero(np.isfinite(slopes).all(1))
+    assert len(finite) > 70
+    for k in finite:
+        with mpmath.workdps(200):
+            h, a, e = mpmath.mpf(10) ** -70, mpmath.matrix(rates[k]), mpmath.matrix(change[k])
+            true = (chances_by_mpmath(a + h * e, killing[k]) - chances_by_mpmath(a, killing[k])) / h
+        assert_allclose(slopes[k], np.array(true.tolist(), float)[:, 0], rtol=1e-6, atol=1e-50)

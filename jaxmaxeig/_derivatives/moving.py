@@ -55,4 +55,6 @@ def _moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def jump(x: Array) -> Array:
     """Zero, with no derivative in any direction that moves x."""
-    return moving(jnp.zeros_like(x), x, jnp.zeros(x.shape, bool))
+    never = jnp.zeros(x.shape, bool)
+    # Under `vmap`, the zero must be batched as its derivative is.
+    return moving(jnp.where(never, x, 0), x, never)

@@ -51,11 +51,22 @@ def differentiable(Q: Rewarded, known: Known, valid: Array) -> Array:
     endless = known.t == jnp.inf
     jumps, freed = _jumps(Q, known, b)
     Q = _regular(replace(Q, rewards=where(~endless, b) + jumps), known)
-    multiplies = Q.rates.fills or not Q.rates.factorises
-    t = by_either(Q, known, _by_elimination, _by_products if multiplies else _by_factors)
+    if Q.rates.fills or not Q.rates.factorises:
+        t = by_either(Q, known, _by_elimination, _by_products)
+    elif Q.targets is None:
+        t = by_either(Q, known, _by_elimination, _by_factors)
+    else:
+        t = _chances(Q, known)
     # The faint killing may have told.
     near = abs(t - known.t) <= Q.rounding.eps**0.45 * known.t + Q.rounding.tiny**0.85
     return moving(t, jnp.where(endless, freed, t), valid & near & ~endless)
+
+
+def _chances(Q: Rewarded, known: Known) -> Array:
+    """Those near 1 have no digits in their differences. The chances to miss the target do."""
+    both = replace(Q, rewards=jnp.concatenate([Q.rewards, -Q.stored[:, None] - Q.rewards], 1))
+    hits, misses = jnp.split(by_either(both, known, _by_elimination, _by_factors), 2, 1)
+    return jnp.where(known.t > 0.5, 1 - misses, hits)
 
 
 def _jumps(Q: Rewarded, known: Known, b: Array) -> tuple[Array, Array]:
