@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._plumbing import xp
 from .._plumbing.namespace import is_numpy
+from .bits import bitcast, is_nonzero
 from .wide import Number, Wide
 
 _FORWARD: Any = dict(wrap_negative_indices=False)
@@ -22,9 +23,20 @@ def index(n: int, model: Number, axis: int = 0) -> Array:
 def scattered(n: int, columns: int, model: Array) -> Array:
     """Fixed numbers in [0, 1] that look random, to broadcast against `model[:, None]`."""
     k = (index(n, model[:, None]) * columns + index(columns, model[:, None], 1) + 1).astype("u4")
+    return _hashed(k).astype(model.dtype) * 2.0**-32
+
+
+def fingerprint(x: Array) -> Array:
+    """A number in [1, 2] for each real one, which differs if that differs in any digit."""
+    bits = bitcast(xp.where(is_nonzero(x), x, 0), f"int{8 * x.dtype.itemsize}")
+    high = _hashed((bits >> 16 >> 16).astype("u4"))
+    return 1 + _hashed(high ^ bits.astype("u4")).astype(x.dtype) * 2.0**-32
+
+
+def _hashed(k: Array) -> Array:
     for multiplier in 0x7FEB352D, 0x846CA68B, 1:
         k = (k ^ (k >> 16)) * xp.uint32(multiplier)
-    return k.astype(model.dtype) * 2.0**-32
+    return k
 
 
 def identity(n: int, model: Number) -> Number:

@@ -9,6 +9,7 @@
     coverage.py     what the rounds have found, and ruled out
     poles.py        which shift to try next
     polish.py       the vectors' digits in unlikely states
+    vouching.py     which vectors rounding has not decided
     derivatives.py  how eigenvalues and vectors move
     questions.py    the three answers, of which result.py has the `Spectrum`
 

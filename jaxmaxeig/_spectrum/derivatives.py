@@ -25,7 +25,8 @@ from .coverage import takes_whole
 from .levelled import Levelled
 from .modes import Modes, in_floats
 from .operators import Product
-from .polish import sizes_of, vouched
+from .polish import sizes_of
+from .vouching import errors_of, ties_of
 
 
 @pytree
@@ -61,8 +62,8 @@ def differentiable(given: Levelled, known: Known) -> Moved:
     """Where an eigenvalue ties with another, or a vector has failed its check, all is NaN."""
     A, modes, k = given, known.modes, given.k
     triples, z = modes.triples, modes.triples.z
-    ties = abs(z[:, None] - z) <= 16 * triples.errors
-    sound = known.sound & vouched(A, modes, mixed=0).all(0) & (ties.sum(0) == 1)[:k]
+    sharp = (errors_of(modes) < A.rounding.vector_tolerance).all(0)
+    sound = known.sound & (sharp & ~ties_of(modes).any(0))[:k]
 
     h = where(modes.cut | ~known.sound, full_like(modes.scale, 1), modes.scale)
     X = to_complex(in_floats(triples.right / h[:, None], z), z)[:, :k]

@@ -115,6 +115,11 @@ def sector(n: int) -> float:
     return float(np.sin(np.pi / max(n, 2)))
 
 
+def distances(z: Array) -> Array:
+    """From the origin or the root, which is what the doubts are relative to."""
+    return xp.maximum(abs(z), abs(z - z[0]))
+
+
 def picked(tree: Any, places: Array) -> Any:
     return jax.tree.map(lambda x: x[..., places], tree)
 

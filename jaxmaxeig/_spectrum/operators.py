@@ -23,7 +23,7 @@ class Product(NamedTuple):
     rates: Rates
     diagonal: Array
     states: Array
-    h: Wide
+    h: Any = None
 
     @classmethod
     def of(cls, A: Problem, diagonal: Array, h: Wide) -> Self:

@@ -17,7 +17,7 @@ from .._arithmetic.products import matmul, matvec
 from .._arithmetic.real_form import partners, to_complex, to_real
 from .._plumbing import control, xp
 from .levelled import Levelled
-from .modes import Modes, Triples, in_floats
+from .modes import Modes, Triples, distances, in_floats
 from .operators import Product
 
 STEPS = 300
@@ -25,26 +25,6 @@ STEPS = 300
 
 def is_rough(A: Levelled, doubts: Array) -> Array:
     return doubts[:, : A.k] > A.rounding.eps**0.64
-
-
-def vouched(A: Levelled, modes: Modes, mixed: float) -> Array:
-    """Which right and left vectors have about six digits.
-
-    A near neighbour magnifies a residual. One within the relative distance `mixed` is ignored.
-    """
-    z = modes.triples.z
-    sizes = _distances(modes.triples.z)
-    apart = abs(z - z[:, None])
-    ignored = mixed * xp.minimum(sizes, abs(modes.origin + z))
-    distinct = apart > xp.maximum(ignored, 16 * modes.triples.errors)
-    nearest = xp.where(distinct, apart, xp.inf).min(0)
-    errors = modes.triples.doubts * xp.maximum(sizes / nearest, 1)
-    return errors[:, : A.k] < A.rounding.vector_tolerance / 4
-
-
-def _distances(z: Array) -> Array:
-    """From the origin or the root, which is what the doubts are relative to."""
-    return xp.maximum(abs(z), abs(z - z[0]))
 
 
 def sizes_of(A: Levelled, modes: Modes) -> tuple[Array, Array]:
@@ -63,7 +43,7 @@ def corrected(A: Levelled, modes: Modes) -> Triples:
     z = triples.z
     h = modes.scale[:, None]
     M = Product.of(A, A.as_given()[1], modes.scale).dense()
-    sizes = _distances(z)
+    sizes = distances(z)
     alone = (abs(z - z[:, None]) <= eps**0.3 * sizes).sum(0) == 1
 
     def step(M: Array, value: Array, size: Array, x: Array, y: Array) -> Array:
@@ -129,7 +109,7 @@ def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
     start = _Groups(xp.stack([right, left]), xp.full_like(triples.doubts, xp.inf), rough.any(0))
     vectors, residual, _ = control.while_going(group, start)
     # Levelling may have made a plain matrix's eigenvalues far larger.
-    doubts = 4 * residual * xp.fmax(unit * abs(z) / _distances(triples.z), 1)
+    doubts = 4 * residual * xp.fmax(unit * abs(z) / distances(triples.z), 1)
     better = rough & (doubts < triples.doubts)
     triples = replace(
         triples,

@@ -18,8 +18,8 @@ from . import route
 from .derivatives import Known, Moved, differentiable, only_if
 from .levelled import Levelled
 from .modes import Modes, Order, in_floats
-from .polish import vouched
 from .result import Spectrum
+from .vouching import solves, vouched
 
 
 @pytree
@@ -42,10 +42,11 @@ def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
         sizes = xp.maximum(sizes, others.max())
     status = _status(A, modes, has_digits(errors, sizes, A.n).all())
     ok = is_ok(status)
-    errors = errors + _moved_by_levelling(A, modes) + A.rounding.eps * abs(stop_gradient(values))
-    right, left = (
-        unit_columns(x, ok & sharp) for x, sharp in zip(moved[1:], _vouched(A, modes), strict=True)
-    )
+    levelling = _moved_by_levelling(A, modes)
+    errors = errors + levelling[: A.k] + A.rounding.eps * abs(stop_gradient(values))
+    sharp = ok & vouched(A, modes, levelling)
+    right = unit_columns(moved.right, sharp[0] & solves(A, values, moved.right))
+    left = unit_columns(moved.left, sharp[1] & solves(A, values, moved.left, transposed=True))
     values, errors = xp.where(ok, values, xp.nan), xp.where(ok, errors, xp.inf)
     return Spectrum(values, right, left, errors, status)
 
@@ -87,10 +88,12 @@ def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
     accurate = has_digits(error, stop_gradient(gap), A.n)
     status = _status(A, modes, accurate & _has_perron_pair(A, modes))
     ok = is_ok(status)
-    error += _moved_by_levelling(A, modes).sum()
+    levelling = _moved_by_levelling(A, modes)
+    error += levelling[:2].sum()
     lower = xp.where(ok, xp.maximum(gap - error, stop_gradient(-gap) + gap), 0)
     upper = xp.where(ok, gap + error, xp.inf)
-    real = ok & (gap > 0) & (moved.z[1].imag == 0) & _vouched(A, modes)[0, 1]
+    real = ok & (gap > 0) & (moved.z[1].imag == 0) & vouched(A, modes, levelling)[0, 1]
+    real &= solves(A, modes.origin + moved.z, moved.right)[1]
     vector = unit_columns(moved.right[:, 1:].real, real)[:, 0]
     value = xp.where(ok, gap, xp.nan)
     return Eigenpair(
@@ -120,14 +123,9 @@ def log_moduli(vector: Array) -> Array:
     return moving(xp.log(abs(stop_gradient(vector))), logs, usable | (vector == 0))
 
 
-def _vouched(A: Levelled, modes: Modes) -> Array:
-    """The vectors of eigenvalues that agree to five digits may be mixtures of each other."""
-    return vouched(A, modes, mixed=A.rounding.eps**0.3)
-
-
 def _moved_by_levelling(A: Levelled, modes: Modes) -> Array:
     """How far the eigenvalues of the stored matrix lie from those of the chain that it meant."""
-    return A.level.moved * xp.fmin(xp.fmax(modes.triples.condition[: A.k], 1), 1 / A.rounding.eps)
+    return A.level.moved * xp.fmin(xp.fmax(modes.triples.condition, 1), 1 / A.rounding.eps)
 
 
 def _has_perron_pair(A: Levelled, modes: Modes) -> Array:
