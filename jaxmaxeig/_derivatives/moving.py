@@ -55,6 +55,6 @@ def _moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def jump(x: Array) -> Array:
     """Zero, with no derivative in any direction that moves x."""
-    never = jnp.zeros(x.shape, bool)
-    # Under `vmap`, the zero must be batched as its derivative is.
+    # A constant would not be batched or sharded as the derivative is.
+    never = abs(x) < 0
     return moving(jnp.where(never, x, 0), x, never)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from jax import Array
 
 from .._arithmetic.arrays import index, transpose, where
+from .._arithmetic.bits import is_nonzero
 from .._arithmetic.closure import reachable
 from .._plumbing import if_any, xp
 from .._problem import Eigentriple, Problem
@@ -29,8 +30,7 @@ def with_parts(problem: Problem, triple: Eigentriple) -> Eigentriple:
     one = xp.zeros(problem.stored.shape, xp.int32)
     if problem.irreducible:
         return replace(triple, parts=one)
-    edges = rates.edges().dense() != 0
-    reach = reachable(edges)
+    reach = reachable(is_nonzero(abs(rates.dense())))
     basic = problem.only(triple.x * triple.y != 0)
     parts = if_any(~reach.all((0, 1)), lambda _: _parts(reach, basic), one)
     return replace(triple, parts=parts)
