@@ -35,7 +35,7 @@ class Pattern(Indices):
     @property
     def places(self) -> Any:
         """Those of the entries in the flattened array."""
-        return self.rows.astype(int) * self.n + self.columns
+        return self.rows.astype(int) * self.n + self.columns.astype(int)
 
     @functools.cached_property
     def repeats(self) -> bool:
