@@ -96,7 +96,7 @@ def test_derivatives_of_a_time_of_1e18_keep_their_digits():
 
 def test_a_finite_time_has_a_derivative_beside_an_infinite_or_failed_one():
     def total(rate):
-        q = rate * np.array([[[-2.0, 0], [0, 0]], [[-1, -0.5], [0, -1]]])
+        q = jnp.array([[[-2 * rate, 0], [0, 0]], [[-rate, -rate / 2], [0, -rate]]])
         return absorption_time(q)[0, 0]
 
     with pytest.warns(jme.SolveWarning, match="NEGATIVE_RATE"):

@@ -175,10 +175,10 @@ def test_float64_is_not_multiplied_in_the_callers_lower_precision():
 
 
 def test_only_a_cpu_skips_the_optimisation_of_small_programs(monkeypatch):
-    monkeypatch.setattr(jax, "jit", lambda f, static_argnums, compiler_options: compiler_options)
+    monkeypatch.setattr(compiler, "jit", lambda f, static, **options: options)
     monkeypatch.setattr(compiler, "_known_options", lambda: compiler.QUICKLY)
     options = [compiler._jitted.__wrapped__(abs, True, 0, name) for name in ("cpu", "gpu", "tpu")]
-    assert options == [compiler.QUICKLY, None, None]
+    assert options == [compiler.QUICKLY, {}, {}]
 
 
 def test_an_unknown_platform_is_named(monkeypatch):

@@ -54,8 +54,10 @@ def test_labelled_results(swept):
 @pytest.mark.floor
 def test_it_equals_vmap_and_compiles_once(count):
     def fn(p):
-        return {"sum": p[0].sum() + p[1]["k"].astype(float), "parts": (p[0] * count, p[1]["k"] > 3)}
+        return {"sum": p[0].sum() + p[1]["k"].astype(float), "parts": (2 * p[0], p[1]["k"] > half)}
 
+    # An integer is part of the program, so each count has its own.
+    half = count - count // 2
     params = np.arange(count * 3.0).reshape(count, 3), {"k": np.arange(count)}
     with compilations() as seen:
         result = jme.sweep(fn, params, chunk_size=3)
