@@ -78,13 +78,13 @@ def test_a_border_keeps_a_subnormal_weight(place):
 
 @pytest.mark.parametrize("held", [np.array, jme.Hessenberg, sp.csr_array])
 def test_an_entry_that_float32_would_lose_is_refused(held):
-    with jax.enable_x64(False), pytest.warns(jme.SolveWarning, match="NOT_FINITE.*range"):
+    with jax.enable_x64(False), pytest.warns(jme.SolveWarning) as caught:
         result = jme.max_eig(held(np.array([[0, 1e30], [1e-50, 0]])))
-    assert np.isnan(result.value)
+    assert result.status == jme.Status.NOT_FINITE and "range of float32" in str(caught[0].message)
 
 
 def test_such_an_entry_costs_no_other_member_its_answer():
     batch = np.array([[[0, 4], [x, 0]] for x in (1e-50, 1)])
-    with jax.enable_x64(False), pytest.warns(jme.SolveWarning, match="NOT_FINITE"):
+    with jax.enable_x64(False), pytest.warns(jme.SolveWarning, match="NOT_FINITE|range"):
         values = jme.max_eig(batch).value
     np.testing.assert_allclose(values, [np.nan, 2], rtol=1e-6)

@@ -44,8 +44,7 @@ _MESSAGES = {
     Status.OK: "the answer stands",
     Status.MAX_STEPS: "it did not converge in max_steps; raise max_steps or rtol, or use Auto()",
     Status.NOT_FINITE: (
-        "the matrix, a reward or a value of f has an entry that is NaN, infinite, or beyond the "
-        "range of the floats in use; mend the input, or turn on float64"
+        "the matrix, a reward or a value of f has a NaN or infinite entry; mend the input"
     ),
     Status.NO_PERRON: (
         "the matrix has negative or complex off-diagonal entries and could not be shown to be "

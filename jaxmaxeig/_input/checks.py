@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.status import SolveWarning
+from .._core.warn import warn
 from .._plumbing import is_concrete
 from .._plumbing.host import on_device, with_namespace
 from .._plumbing.programs import jit
@@ -56,7 +58,7 @@ def as_numbers(x: Any, name: str) -> Any:
     if isinstance(x, list | tuple | jax.core.Tracer) and not is_concrete(x):
         x = jnp.asarray(x)
     if not isinstance(x, jax.Array):
-        x = _in_range(_from_host(x, name))
+        x = _in_range(_from_host(x, name), name)
     if x.dtype.kind != "f" and not jnp.issubdtype(x.dtype, jnp.inexact):
         return x.astype(float)
     return x.astype(np.float32) if x.dtype.itemsize < 4 else x
@@ -68,7 +70,7 @@ def as_array(x: Any, name: str) -> Array:
     return on_device(float(numbers) if isinstance(x, float) else numbers)
 
 
-def _in_range(x: np.ndarray) -> np.ndarray:
+def _in_range(x: np.ndarray, name: str) -> np.ndarray:
     """With NaN for a number that would underflow in JAX's floats, as it may decide the answer."""
     dtype = jax.dtypes.canonicalize_dtype(float if x.dtype == np.longdouble else x.dtype)
     if dtype == x.dtype:
@@ -76,6 +78,12 @@ def _in_range(x: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         rounded = x.astype(dtype)
     lost = (abs(x) < np.finfo(dtype).tiny) & (rounded != x)
+    if lost.any():
+        warn(
+            f"{name} has an entry below the range of {dtype}, which counts as NaN. Turn on JAX's "
+            f"float64 if it is off or, if such entries do not matter, pass astype('{dtype}')",
+            SolveWarning,
+        )
     return np.where(lost, np.nan, x.astype(float) if x.dtype == np.longdouble else x)
 
 
