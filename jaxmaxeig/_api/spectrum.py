@@ -110,7 +110,7 @@ def timescales(A: Any, k: int, *, lag: Any = None, mask: Any = None) -> Array:
     lag = _as_lag(lag) if stepped else None
     shift = int(stepped and isinstance(matrix, Generator))
     check_signs(matrix)
-    wanted = Wanted(as_count(k, "k", 1) + 1, stepped, shift)
+    wanted = Wanted(as_count(k, "k", 1) + 1, modulus=stepped, shift=shift, period=stepped)
     result = _asked(TIMESCALES, matrix, wanted, mask, vectors=False)
     warn_of_failures(result.status)
     if lag is None:

@@ -73,6 +73,15 @@ def largest_of(x: Array, keep: Array) -> Array:
     return xp.where(keep, x, lowest).max(0)
 
 
+def largest_by_label(x: Array, labels: Array) -> Array:
+    """For each entry of a vector x >= 0, the largest that has the same label."""
+    if not is_numpy():
+        return xp.zeros_like(x).at[labels].max(x)[labels]
+    largest: Any = np.zeros_like(x)
+    np.maximum.at(largest, labels, x)
+    return largest[labels]
+
+
 def take(tree: Any, place: Any) -> Any:
     return jax.tree.map(lambda a: a[place], tree)
 

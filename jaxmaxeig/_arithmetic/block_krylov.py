@@ -5,7 +5,8 @@ ranks the Ritz values, says when they will do, and checks the result.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -52,6 +53,7 @@ class _State(NamedTuple):
     space: _Space
     vectors: Array
     ritz: Ritz
+    verdict: Any
     going: Array
 
 
@@ -59,11 +61,13 @@ def block_krylov(
     product: Callable[[Array], Array],
     start: Array,
     rank: Callable[[Array], Array],
-    going: Callable[[Ritz], Array],
+    judge: Callable[[Ritz], Any],
+    verdict: Any,
     noise: Array,
-) -> tuple[Ritz, Array]:
-    """The Ritz values, and the real form of as many vectors as `start` has columns.
+) -> tuple[Ritz, Any, Array]:
+    """The Ritz values, their verdict, and the real form of as many vectors as `start` has columns.
 
+    It restarts while the `judge` gives a verdict that is `going`, of the same shape as this one.
     The operator passes for symmetric if it is so but for the rounding of `noise`.
     """
     n, p = start.shape
@@ -72,19 +76,20 @@ def block_krylov(
     kept = blocks * p // 2
 
     def extend(j: Array, old: _Space) -> _Space:
-        image = _tiled(product(cut(old.basis, j * p, p, 1)[:n]))
-        new, along, across = _orthonormalised(image, old.basis)
+        """Block -1 stands for the start. Its columns of H are written over in the next turn."""
+        image = control.cond(j < 0, lambda: start, lambda: product(cut(old.basis, j * p, p, 1)[:n]))
+        new, along, across = _orthonormalised(_tiled(image), old.basis)
         return _Space(
             lax.dynamic_update_slice_in_dim(old.basis, new, (j + 1) * p, 1),
             paste(old.live, across.any(1), (j + 1) * p),
             lax.dynamic_update_slice_in_dim(old.H, paste(along, across, (j + 1) * p), j * p, 1),
         )
 
-    def restart(old: _State) -> _Space:
+    def restart(old: _State, space: _Space) -> _Space:
         # Half of a conjugate pair spans no invariant space.
         stays = old.ritz.found & ((jnp.arange(kept) < kept - 1) | (old.ritz.values.imag <= 0))
         Q = where(stays, jnp.linalg.qr(where(stays, old.vectors))[0])
-        basis, live, H = old.space
+        basis, live, H = space
         change = block_diag(Q, jnp.eye(p, dtype=Q.dtype))
         return _Space(
             pad(matmul(basis, change), 0, size - kept, 1),
@@ -94,8 +99,8 @@ def block_krylov(
 
     def cycle(old: _State) -> _State:
         fresh = old.ritz.restarts == 0
-        space = control.cond(fresh, lambda old: old.space, restart, old)
-        space = control.fori_loop(jnp.where(fresh, 0, blocks // 2), blocks, extend, space)
+        space = control.in_place_if(~fresh, partial(restart, old), old.space)
+        space = control.fori_loop(jnp.where(fresh, -1, blocks // 2), blocks, extend, space)
         values, S, found, symmetric = _ranked(space.H[:size], space.live[:size], rank, noise)
         values = values[:kept]
         S = S[:, :kept]
@@ -104,16 +109,16 @@ def block_krylov(
         length = (S**2).sum(0)
         residuals = jnp.sqrt((rest + partners(rest, values)) / (length + partners(length, values)))
         ritz = Ritz(values, residuals, found, symmetric, old.ritz.restarts + 1)
-        return _State(space, S, ritz, going(ritz) & jnp.isfinite(space.H).all())
+        verdict = judge(ritz)
+        return _State(space, S, ritz, verdict, verdict.going & jnp.isfinite(space.H).all())
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, start.dtype)
 
-    block, _, across = _orthonormalised(_tiled(start), _tiled(zeros(n, 1)))
-    space = _Space(pad(block, 0, size, 1), pad(across.any(1), 0, size), zeros(size + p, size))
-    first = _State(space, zeros(size, kept), Ritz.none(start), jnp.array(True))
+    space = _Space(_tiled(zeros(n, size + p)), zeros(size + p) > 0, zeros(size + p, size))
+    first = _State(space, zeros(size, kept), Ritz.none(start), verdict, jnp.array(True))
     end = control.while_going(cycle, first)
-    return end.ritz, matmul(end.space.basis, pad(end.vectors[:, :p], 0, p))[:n]
+    return end.ritz, end.verdict, matmul(end.space.basis, pad(end.vectors[:, :p], 0, p))[:n]
 
 
 def _tiled(x: Array) -> Array:

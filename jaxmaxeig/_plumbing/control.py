@@ -160,6 +160,11 @@ def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any
     return lax.cond(test, branch(yes), branch(no), *given)
 
 
+def in_place_if(test: Array, change: Callable[[Any], Any], carry: Any) -> Any:
+    """As a loop of one turn or none. A branch would copy what it leaves unchanged."""
+    return fori_loop(0, test.astype("i4"), lambda _, x: change(x), carry)
+
+
 def any_member(members: Array) -> Array:
     # Slices of a sharded batch would move between devices.
     if is_numpy() or members.ndim != 1 or jax.typeof(members).sharding.mesh.auto_axes:

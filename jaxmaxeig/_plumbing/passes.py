@@ -50,8 +50,7 @@ def in_two_passes(solve: Solve, members: Any, size: int) -> Any:
             return _Progress(turn, old.places + size, old.left, results)
         listed = jnp.where(unfinished, old.places, count).astype("i4")
         left = lax.dynamic_update_slice_in_dim(old.left, listed, old.turn % chunks * size, 1)
-        # As a loop, this copies nothing in the turns that skip it.
-        left = control.fori_loop(0, (turn == chunks).astype("i4"), _gathered(count), left)
+        left = control.in_place_if(turn == chunks, _gathered(count), left)
         gathered = lax.dynamic_slice_in_dim(left, turn % chunks * size, size, 1)
         return _Progress(turn, jnp.where(turn < chunks, old.places + size, gathered), left, results)
 
@@ -64,8 +63,8 @@ def in_two_passes(solve: Solve, members: Any, size: int) -> Any:
         return control.while_loop(lambda old: (old.places[:, 0] < count).any(), step, start).results
 
 
-def _gathered(count: int) -> Callable[[Array, Array], Array]:
-    def to_the_front(_: Array, left: Array) -> Array:
+def _gathered(count: int) -> Callable[[Array], Array]:
+    def to_the_front(left: Array) -> Array:
         return control.if_any((left < count).any(), lambda x: jnp.sort(x, stable=False), left)
 
     return to_the_front

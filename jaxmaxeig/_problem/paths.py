@@ -1,5 +1,6 @@
 """Which states lead to which. Unlike a probability, that cannot underflow."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 from jax import Array
@@ -64,10 +65,17 @@ class _Guesses(NamedTuple):
     turn: Array
 
 
-def closed_classes(Q: Problem, factors: Factors | None, likely: Array, most: Array) -> Array:
+def closed_classes(
+    Q: Problem,
+    factors: Factors | None,
+    likely: Array,
+    most: Array,
+    weight: Callable[[Array, Array], Array | int] = lambda state, members: 1,
+) -> Array:
     """For one member: how many classes are never left or killed, as far as `most` guesses show.
 
-    Each guess is the most `likely` state that leads neither to killing nor to an earlier guess.
+    Each guess is the most `likely` state that leads neither to killing nor to an earlier guess. A
+    class counts with its `weight`.
     """
     paths = Paths.of(Q, factors)
 
@@ -75,10 +83,12 @@ def closed_classes(Q: Problem, factors: Factors | None, likely: Array, most: Arr
         leading = paths.upstream(old.seeds)
         # The first turn only removes the states that lead to killing.
         counts = old.turn > 0
-        closed = counts & Q.all(leading | ~paths.downstream(old.seeds & counts))
+        members = paths.downstream(old.seeds & counts)
+        closed = counts & Q.all(leading | ~members)
+        more = xp.where(closed, weight(old.seeds & closed, members), 0).astype(old.closed.dtype)
         candidates = old.candidates & ~leading
         seeds = xp.arange(Q.n) == xp.where(candidates, likely, -1).argmax()
-        return _Guesses(candidates, seeds, old.closed + closed, old.turn + 1)
+        return _Guesses(candidates, seeds, old.closed + more, old.turn + 1)
 
     def going(guesses: _Guesses) -> Array:
         return guesses.candidates.any() & (guesses.turn < most)

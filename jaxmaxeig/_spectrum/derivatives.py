@@ -21,7 +21,6 @@ from .._derivatives.rule import by_either
 from .._derivatives.simple import Triple, Written, simple
 from .._plumbing import pytree
 from .._problem import Factors, PivotRule, Point
-from .coverage import takes_whole
 from .levelled import Levelled
 from .modes import Modes, in_floats
 from .operators import Product
@@ -65,7 +64,7 @@ def differentiable(given: Levelled, known: Known) -> Moved:
     sharp = (errors_of(modes) < A.rounding.vector_tolerance).all(0)
     sound = known.sound & (sharp & ~ties_of(modes).any(0))[:k]
 
-    h = where(modes.cut | ~known.sound, full_like(modes.scale, 1), modes.scale)
+    h = where(known.sound, modes.fit_scale, full_like(modes.scale, 1))
     X = to_complex(in_floats(triples.right / h[:, None], z), z)[:, :k]
     Y = to_complex(in_floats(triples.left * h[:, None], z), z)[:, :k]
     fixed = lax.stop_gradient(A).restricted()
@@ -75,7 +74,7 @@ def differentiable(given: Levelled, known: Known) -> Moved:
     def rule(of_mode: Callable[..., Triple]) -> Callable[..., Triple]:
         def of_all(A: Levelled, known: Known) -> Triple:
             one = jax.checkpoint(lambda mode: of_mode(A, known, h, mode))
-            return jax.vmap(one)(each) if takes_whole(A) else lax.map(one, each)
+            return jax.vmap(one)(each) if A.is_taken_whole else lax.map(one, each)
 
         return of_all
 
@@ -102,7 +101,7 @@ def _scaled(moved: Array, h: Wide, known: Array, sound: Array) -> Array:
 
 def _by_the_matrix(A: Levelled, known: Known, h: Wide, mode: _Mode) -> Triple:
     product = Product.of(A, A.as_given()[1], h)
-    if takes_whole(A):
+    if A.is_taken_whole:
         return _simple(A, product.dense(), mode.known, h, mode.sound)
     return _simple(A, _Complex(product), mode.known, h, mode.sound)
 
@@ -113,7 +112,7 @@ def _by_either_operator(A: Levelled, known: Known, h: Wide, mode: _Mode) -> Trip
     rates, killing = harmless((A.rates, -A.stored), known.sound & ~known.mixes)
     pivots = rates.factor(A.with_slack(killing + pole)).pivots
     inverse = _Inverse(rates.scaled(h).factor(PivotRule.of_pivots(pivots)), pole)
-    T = inverse.factors.dense() * pole if takes_whole(A) else _Complex(inverse)
+    T = inverse.factors.dense() * pole if A.is_taken_whole else _Complex(inverse)
     found = _simple(A, T, mode.known._replace(value=pole / (pole - z)), h, inverted)
     found = found._replace(value=-over(pole + 0 * found.value, found.value))
     direct = _by_the_matrix(A, known, h, mode._replace(sound=mode.sound & known.mixes))

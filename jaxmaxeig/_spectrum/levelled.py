@@ -7,22 +7,34 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jax import Array
 
+from .._arithmetic.arrays import where
 from .._forms.about_chain import AboutChain
 from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
 from .._input.round_off import may_be_round_off
 from .._input.row_sums import RowSums
 from .._plumbing import pytree, static, stop_gradient, xp
-from .._problem import GeneratorProblem, Problem
+from .._problem import GeneratorProblem, Problem, Rates
+
+# Up to so many states, the whole spectrum is quick enough, and surer than a Krylov space.
+WHOLE = 256
 
 
 class Wanted(NamedTuple):
     """So many eigenvalues, ranked by their `modulus` or else by their real part. They are those of
-    the matrix plus a `shift` times the identity."""
+    the matrix plus a `shift` times the identity. Timescales in steps also need its `period`."""
 
     k: int
     modulus: bool = False
     shift: int = 0
+    period: bool = False
+
+    def slots(self, n: int) -> int:
+        """The spare ones complete a conjugate pair, show a tie, and speed up a Krylov space."""
+        return min(self.k + 2, n)
+
+    def takes_whole(self, n: int) -> bool:
+        return n <= max(WHOLE, 16 * self.slots(n))
 
 
 class Level(NamedTuple):
@@ -53,8 +65,15 @@ class Levelled(GeneratorProblem):
 
     @property
     def slots(self) -> int:
-        """The spare ones complete a conjugate pair, show a tie, and speed up a Krylov space."""
-        return min(self.k + 2, self.n)
+        return self.wanted.slots(self.n)
+
+    @property
+    def is_taken_whole(self) -> bool:
+        return self.wanted.takes_whole(self.n)
+
+    @property
+    def prefers_products(self) -> bool:
+        return self.rates.fills or not self.rates.factorises
 
     @property
     def is_chain(self) -> Array:
@@ -72,6 +91,16 @@ class Levelled(GeneratorProblem):
         if self.given is None:
             return self.level.top, self.diagonal
         return xp.zeros_like(self.level.top), self.only(self.given)
+
+    def classes(self) -> Array | None:
+        """Each state's label, unless all must pass for one class."""
+        return self.rates.classes() if self.rates.finds_classes else None
+
+    def apart(self, labels: Array) -> tuple[Self, Rates]:
+        """With the same eigenvalues but no rates between classes, and those rates."""
+        links = self.rates.map(lambda i, j, r: where(i != j, r), labels, labels)
+        rates = self.rates.apply(xp.subtract, links)
+        return replace(self, rates=rates, stored=self.stored - links.row_sums()), links
 
     def in_unit(self) -> tuple[Self, Array]:
         """With 1 as the fastest rate of leaving a state, and that rate."""

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import where
+from .._arithmetic import Number, Wide
+from .._arithmetic.arrays import full_like, where
 from .._arithmetic.real_form import argsort, partners
 from .._core import Progress
 from .._plumbing import pytree, xp
@@ -18,7 +18,7 @@ from .levelled import Levelled
 @pytree
 class Triples:
     """Along a last axis: eigenvalues z, measured from some origin, and the real form of their
-    `right` and `left` vectors.
+    `right` and `left` vectors. Those are floats after an H-transform, and `Wide` once `unscaled`.
 
     An eigenvalue's `condition` multiplies any error in the diagonal. It may lie by its `reach`
     ahead of its place in the order. `doubts` has the relative errors of its two vectors.
@@ -28,8 +28,8 @@ class Triples:
     errors: Array
     reach: Array
     condition: Array
-    right: Wide
-    left: Wide
+    right: Number
+    left: Number
     doubts: Array
 
     @classmethod
@@ -37,11 +37,14 @@ class Triples:
         like = xp.broadcast_to(A.stored[:1], (A.slots, *A.stored.shape[1:]))
         zero = xp.zeros_like(like)
         infinite = xp.full_like(like, xp.inf)
-        vectors = Wide.of(A.ones[:, None] + zero)
+        vectors = A.ones[:, None] + zero
         return cls(zero + 0j, infinite, zero, zero, vectors, vectors, xp.stack([infinite] * 2))
 
     def times(self, unit: Array) -> Self:
         return replace(self, z=self.z * unit, errors=self.errors * unit, reach=self.reach * unit)
+
+    def unscaled(self, h: Wide) -> Self:
+        return replace(self, right=h[:, None] * self.right, left=Wide.of(self.left) / h[:, None])
 
     def with_zeros(self, exact: Array) -> Self:
         """Where these eigenvalues are known to be 0."""
@@ -54,9 +57,10 @@ class Modes(Progress):
     """The best `triples` so far, in order, with their `origin` and their `loss`.
 
     They were found after an H-transform by `scale`, and from an inverse if `inverted`. That scale
-    may have been `clipped` to the float range, or have `cut` the rates between classes. A search
-    that has `stalled` cannot vouch for their order. If they come from the whole spectrum of a
-    `skewed` matrix, a small residual does not vouch for a vector.
+    may be `unfit` for the rates between classes. A search that has `stalled` cannot vouch for their
+    order. If they come from the whole spectrum of a `skewed` matrix, a small residual does not
+    vouch for a vector. The first pair is `perron` if it is real, with vectors of one sign. The
+    pattern shows that so many `peripheral` eigenvalues have exactly its modulus.
     """
 
     triples: Triples
@@ -64,11 +68,17 @@ class Modes(Progress):
     loss: Array
     scale: Wide
     inverted: Array
-    clipped: Array
-    cut: Array
+    unfit: Array
     stalled: Array
     skewed: Array
+    perron: Array
+    peripheral: Array
     steps: Array
+
+    @property
+    def fit_scale(self) -> Wide:
+        """For the whole matrix."""
+        return where(self.unfit, full_like(self.scale, 1), self.scale)
 
 
 class Order(NamedTuple):

@@ -3,18 +3,18 @@
 Both are H-transformed by h, so that a reversible chain is symmetric. They multiply real columns.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import full_like, where
+from .._arithmetic import Wide
+from .._arithmetic.arrays import where
 from .._arithmetic.eig import inverse
 from .._arithmetic.products import inner, matmul
 from .._arithmetic.real_form import times
 from .._plumbing import control, xp
-from .._problem import Factors, PivotRule, Problem, Rates
-from .modes import Triples, in_floats, sector
+from .._problem import Factors, Problem, Rates
+from .modes import Triples, sector
 
 
 class Product(NamedTuple):
@@ -23,13 +23,14 @@ class Product(NamedTuple):
     rates: Rates
     diagonal: Array
     states: Array
-    h: Any = None
 
     @classmethod
     def of(cls, A: Problem, diagonal: Array, h: Wide) -> Self:
-        return cls(A.rates.scaled(h), diagonal, A.states, h)
+        return cls(A.rates.scaled(h), diagonal, A.states)
 
     def times(self, X: Array, transposed: bool = False) -> Array:
+        if xp.iscomplexobj(X):
+            return self.times(X.real, transposed) + 1j * self.times(X.imag, transposed)
         rates = self.rates.transpose(xp.ones_like(self.diagonal)) if transposed else self.rates
         return rates.matvecs(X) + self.diagonal[:, None] * X
 
@@ -58,17 +59,21 @@ class Product(NamedTuple):
 
 
 class Inverse(NamedTuple):
-    """|pole| (pole - A)^-1. Its `factors` lack the last part of h, the `weights`."""
+    """|pole| (pole - A)^-1. Its `factors` lack the `weights`, which with the `scale` make h."""
 
     A: Problem
     factors: Factors
     pole: Array
+    scale: Wide
     weights: Array
-    h: Wide
 
     @property
     def states(self) -> Array:
         return self.A.states
+
+    @property
+    def h(self) -> Wide:
+        return self.scale * self.weights
 
     def times(self, X: Array, transposed: bool = False) -> Array:
         solve = self.factors.solve_transposed if transposed else self.factors.solve
@@ -112,48 +117,6 @@ class Inverse(NamedTuple):
         return (norm * self.slope(z) <= most * abs(z)) | (self.pole < 0)
 
 
-def factors_at(A: Problem, pole: Array, scale: Wide | None) -> Factors:
-    """Those of pole - A, after an H-transform by the `scale`. A positive pole needs no subtraction.
-    Any other has no pivoting either."""
-    scaled = A.rates if scale is None else A.rates.scaled(scale)
-
-    def without_subtraction() -> Factors:
-        factors = A.rates.factor(A.with_slack(pole - A.stored))
-        return factors if scale is None else scaled.factor(PivotRule.of_pivots(factors.pivots))
-
-    def with_subtraction() -> Factors:
-        return scaled.factor(PivotRule.of_diagonal(A.only(pole - A.diagonal, 1)))
-
-    return control.cond(pole > 0, without_subtraction, with_subtraction)
-
-
-def balancing(A: Problem, factors: Factors) -> tuple[Array, Array]:
-    """h, from the column and the row of the inverse at its likeliest state, and whether it is
-    clipped because those have zeros.
-
-    In detailed balance, their ratio is the law. For any chain and a positive pole, h leaves no
-    entry larger than the diagonal.
-    """
-    floor = A.rounding.tiny**0.8
-    occupied = abs(factors.solve_transposed(A.only(A.ones)))
-    state = where(xp.arange(A.n) == occupied.argmax(), A.ones)
-    column, row = abs(factors.solve(state)), abs(factors.solve_transposed(state))
-    right = column + floor * occupied.max()
-    left = row + floor * occupied
-    clipped = ~A.all((right == column) & (left == row))
-    return A.only(xp.sqrt(right) / xp.sqrt(left), 1), clipped
-
-
-def wide_balancing(A: Problem, states: Array) -> Wide:
-    """The same in wide numbers, from one of these `states` in each class."""
-    wide: Any = A.widened()
-    faint = Wide.infinitesimal(A.stored.dtype)
-    factors = wide.killed_at(faint).factors()
-    ones: Number = full_like(wide.stored, 1)
-    b = where(states, ones, ones * faint * faint)
-    return A.only((factors.solve(b) / factors.solve_transposed(b)).sqrt(), 1)
-
-
 class Deflation(NamedTuple):
     """The projection that removes the eigenvectors which are known already."""
 
@@ -162,9 +125,8 @@ class Deflation(NamedTuple):
     needed: Array
 
     @classmethod
-    def of(cls, known: Triples, locked: Array, h: Wide) -> Self:
-        X = where(locked, in_floats(known.right / h[:, None], known.z))
-        Y = where(locked, in_floats(known.left * h[:, None], known.z))
+    def of(cls, known: Triples, locked: Array) -> Self:
+        X, Y = where(locked, (known.right, known.left))
         overlaps = inner(Y, X) + xp.diag(~locked)
         return cls(X, matmul(Y, inverse(overlaps).T), locked.any())
 

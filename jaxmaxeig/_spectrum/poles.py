@@ -1,12 +1,14 @@
-"""Where a search for the leading eigenvalues puts its next pole."""
+"""Where a search for the leading eigenvalues puts its next pole, and what it has ruled out."""
+
+from typing import NamedTuple
 
 from jax import Array
 
+from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._plumbing import xp
-from .coverage import FAR_SIDE, Search, edge_of, takes_whole
 from .levelled import Levelled
-from .modes import Order, sector
+from .modes import Order, Triples, sector
 from .operators import Inverse
 from .ritz import Candidates
 
@@ -14,6 +16,59 @@ from .ritz import Candidates
 RESTARTS = 400
 # Each look round covers so many times the distance of the last.
 STRIDE = 16
+# Just beyond Gershgorin's disc.
+FAR_SIDE = -2.002
+
+
+class Search(NamedTuple):
+    """The `known` eigenvalues are in order. So many `zeros` are exact, if they were `counted`.
+
+    The `scale` and the `weights` balance the chain, and were `weighed` at that pole. Once it is
+    `looking` round, nothing is missing within the distance `covered` of the last eigenvalue's real
+    part.
+    """
+
+    known: Triples
+    locked: Array
+    pole: Array
+    tolerance: Array
+    zeros: Array
+    counted: Array
+    scale: Wide
+    weights: Array
+    weighed: Array
+    symmetric: Array
+    looking: Array
+    seen_far_side: Array
+    covered: Array
+    restarts: Array
+    complete: Array
+    going: Array
+
+
+def keys_of(A: Levelled, order: Order, old: Search, z: Array, reach: Array | float = 0) -> Array:
+    """A Krylov space near the root leaves the moduli of distant eigenvalues to the looks round."""
+    keys = order.of_chain(z, reach, A.n)
+    if order.centre is None or A.is_taken_whole:
+        return keys
+    near = (abs(z.imag) <= 4 * abs(z.real)) & (order.centre + z.real > 0)
+    return xp.where(old.looking | near, keys, Order(None).of_chain(z, reach, A.n))
+
+
+def locked_keys(A: Levelled, order: Order, old: Search) -> Array:
+    return xp.where(old.locked, keys_of(A, order, old, old.known.z), xp.inf)
+
+
+def edge_of(A: Levelled, order: Order, old: Search) -> Array:
+    """The key of the last eigenvalue that is wanted, which near the root is its decay rate."""
+    return xp.maximum(xp.sort(locked_keys(A, order, old))[A.k - 1], 0)
+
+
+def is_covered(A: Levelled, order: Order, old: Search, z: Array, error: Array) -> Array:
+    if A.is_taken_whole:
+        return old.looking & (abs(z) + error < sector(A.n) / 2)
+    near = abs(z + edge_of(A, order, old)) + error < old.covered
+    return old.looking & xp.where(old.pole == FAR_SIDE, z.real > -1, near)
 
 
 def better_pole(A: Levelled, pole: Array, z: Array, spread: Array | float) -> Array:
@@ -40,33 +95,32 @@ def least_pole(A: Levelled) -> float:
 
 
 def moved(
-    A: Levelled, T: Inverse, new: Candidates, order: Order, old: Search, sure: Array, patient: bool
+    A: Levelled, T: Inverse, new: Candidates, order: Order, old: Search, sure: Array
 ) -> Search:
     """With the next pole."""
     old = old._replace(symmetric=new.symmetric | old.symmetric & ((T.pole < 0) | old.looking))
-    following = where(sure, _looking(A, order, old), _closer(A, T, new, old, patient))
+    following = where(sure, _looking(A, order, old), _closer(A, T, new, old))
     going = following.going & (following.restarts < RESTARTS) & xp.isfinite(following.pole)
     return following._replace(going=going, pole=xp.where(going, following.pole, old.pole))
 
 
-def _closer(A: Levelled, T: Inverse, new: Candidates, old: Search, patient: bool) -> Search:
+def _closer(A: Levelled, T: Inverse, new: Candidates, old: Search) -> Search:
     """Towards the first eigenvalue that is open. If it had its chance, less is asked of it."""
-    first = old.locked.argmin()
-    z, spread = old.known.z[first], old.known.reach[first]
+    first = xp.append(old.locked, False).argmin()
+    z, spread = where(first < A.k, (old.known.z[first], old.known.reach[first]), new.unsettled)
     size = abs(z)
     sharp = T.is_sharp(z, new.norm) & (spread < xp.inf)
     hidden = (size < T.pole) & (size < spread)
     pole = xp.clip(xp.where(hidden, spread / 4096, size / 2), least_pole(A), 1)
 
-    if not takes_whole(A):
+    if not A.is_taken_whole:
         rounded = new.settled & (T.pole > 0) & (16 * T.pole < size)
         pole = xp.where(sharp & ~rounded, better_pole(A, T.pole, z, spread), pole)
     pole = xp.where(old.looking, T.pole, pole)
     fruitless = sharp & new.settled | old.looking
     tolerance = xp.where(fruitless, 32 * old.tolerance, old.tolerance)
     hopeless = (tolerance > A.rounding.eps**0.2) | ~new.settled & (pole == T.pole)
-    unbalanced = old.clipped & sharp & ~(old.known.errors[first] < A.rounding.eps**0.4 * size)
-    return old._replace(pole=pole, tolerance=tolerance, going=~hopeless & (patient | ~unbalanced))
+    return old._replace(pole=pole, tolerance=tolerance, going=~hopeless)
 
 
 def _looking(A: Levelled, order: Order, old: Search) -> Search:
@@ -87,10 +141,10 @@ def _looking(A: Levelled, order: Order, old: Search) -> Search:
         far_side = (farthest > 1.8) & ~old.seen_far_side
         covered = xp.where(covered >= 2 * edge / angle, xp.maximum(covered, angle / 2), covered)
 
-    turning = ~old.symmetric & (2 * covered < farthest) & (not takes_whole(A))
+    turning = ~old.symmetric & (2 * covered < farthest) & (not A.is_taken_whole)
     pole = xp.minimum(STRIDE * covered, 0.501 * farthest) - edge
     pole = xp.where(abs(pole) < edge / 8, edge / 8, pole)
-    pole = xp.where(far_side, 1 if takes_whole(A) else FAR_SIDE, pole)
+    pole = xp.where(far_side, 1 if A.is_taken_whole else FAR_SIDE, pole)
     going = far_side | turning
     seen = old.seen_far_side | far_side
     return new._replace(

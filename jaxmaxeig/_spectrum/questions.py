@@ -59,7 +59,9 @@ def _timescales(A: Levelled, modes: Modes, moved: Moved) -> Timescales:
     # By modulus, this is the root less each modulus.
     margins = Order.of(A, root).keys(z[1:] - z[0])
     known = stop_gradient(margins)
-    accurate = has_digits(errors, known, A.n).all()
+    periodic = xp.arange(1, A.k) < modes.peripheral
+    accurate = (has_digits(errors, known, A.n) | periodic).all()
+    known = where(~periodic, known)
     margins = xp.where(known > 0, margins, 1)
     if A.wanted.modulus:
         origin, diagonal = A.as_given()
@@ -86,7 +88,7 @@ def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
     gap = (moved.z[0] - moved.z[1]).real
     error = modes.triples.errors[:2].sum()
     accurate = has_digits(error, stop_gradient(gap), A.n)
-    status = _status(A, modes, accurate & _has_perron_pair(A, modes))
+    status = _status(A, modes, accurate & modes.perron)
     ok = is_ok(status)
     levelling = _moved_by_levelling(A, modes)
     error += levelling[:2].sum()
@@ -128,28 +130,26 @@ def _moved_by_levelling(A: Levelled, modes: Modes) -> Array:
     return A.level.moved * xp.fmin(xp.fmax(modes.triples.condition, 1), 1 / A.rounding.eps)
 
 
-def _has_perron_pair(A: Levelled, modes: Modes) -> Array:
-    """Whether the first eigenvalue is real with vectors of one sign, despite any negative rates."""
-    triples = modes.triples
-    vectors = xp.stack([in_floats(x, triples.z)[:, 0] for x in (triples.right, triples.left)])
-    noise = A.rounding.eps**0.5 * abs(vectors).max(1)
-    one_sign = (vectors.min(1) >= -noise) | (vectors.max(1) <= noise)
-    return A.is_chain | one_sign.all() & (triples.z[0].imag == 0)
-
-
 def _status(A: Levelled, modes: Modes, accurate: Array) -> Array:
     """An array may have any signs, but a `Generator` with no Perron pair is a mistake."""
     if A.given is None:
-        accurate = accurate & _has_perron_pair(A, modes)
+        accurate = accurate & modes.perron
     cause = xp.where(modes.stalled, Status.UNRESOLVED, Status.ILL_CONDITIONED)
     status = xp.where(accurate, Status.OK, xp.where(A.signed, Status.NEGATIVE_RATE, cause))
     return xp.where(modes.status > 0, modes.status, status).astype(xp.int32)
 
 
 def _as_found(A: Levelled, modes: Modes) -> Moved:
-    """A pair that only rounding has made complex is one real eigenvalue, twice."""
+    """Eigenvalues that only rounding has split get their mean, which is well conditioned."""
     triples = modes.triples
-    z = xp.where(abs(triples.z.imag) <= triples.errors, triples.z.real, triples.z)
+    split = abs(triples.z - triples.z[:, None]) < 2 * xp.minimum(
+        triples.errors, triples.errors[:, None]
+    )
+    split &= triples.errors[:, None] < xp.inf
+    z = triples.z + where(split, triples.z[:, None] - triples.z).sum(0) / xp.maximum(
+        split.sum(0), 1
+    ).astype(triples.z.dtype)
+    z = xp.where(abs(triples.z.imag) <= triples.errors, z.real, z)
     right, left = (to_complex(in_floats(x, z), z)[:, : A.k] for x in (triples.right, triples.left))
     # A simple root's vectors have one sign, but for rounding.
     simple = (z.real[0] - z.real[1:2] > 16 * triples.errors[:2].sum()).all()

@@ -4,8 +4,10 @@ To first order, an error is |y|'|r| / |y'x| for the vectors x and y and the resi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
+import jax
 from jax import Array
 
 from .._arithmetic import Wide
@@ -13,7 +15,7 @@ from .._arithmetic.arrays import scattered, where
 from .._arithmetic.block_krylov import Ritz, block_krylov
 from .._arithmetic.eig import eig
 from .._arithmetic.products import inner, matmul
-from .._arithmetic.real_form import moduli, overlaps, partners, times, to_complex, to_real
+from .._arithmetic.real_form import moduli, overlaps, times, to_complex, to_real
 from .._plumbing import control, xp
 from .levelled import Levelled
 from .modes import Triples, picked
@@ -22,18 +24,33 @@ from .operators import Deflation, Inverse, Product
 
 class Candidates(NamedTuple):
     """`spread` is what a value's error would be if it were well conditioned, and `norm` is that of
-    the operator. A Krylov space may have been left before it `settled`. A whole spectrum is
-    `skewed` if some of its vectors are nearly parallel. With fewer states than slots, the last
-    candidates stand for `masked` states."""
+    the operator. A Krylov space may have been left before it `settled`, with this z and spread
+    still `unsettled`. A whole spectrum is `skewed` if some of its vectors are nearly parallel. With
+    fewer states than slots, the last candidates stand for `masked` states."""
 
     triples: Triples
+    residuals: tuple[Array, Array]
     spread: Array
     norm: Array
     symmetric: Array
     settled: Array
+    unsettled: tuple[Array, Array]
     restarts: Array
     skewed: Array | bool = False
     masked: Array | bool = False
+
+    def with_doubts(self, T: Product | Inverse, h: Wide) -> Self:
+        """The vectors' relative residuals, without the H-transform."""
+        found, z = self.triples, self.triples.z
+
+        def doubt(h: Wide, vectors: Array, residuals: Array) -> Array:
+            weights = where(T.states, h.in_unit(where(T.states, h.e).max()))[:, None]
+            worst = moduli((weights * abs(residuals)).max(0), z)
+            size = moduli((weights * abs(vectors)).max(0), z)
+            return _or_infinite(where((worst != 0) | (size == 0), worst / size / T.sizes(z)))
+
+        doubts = map(doubt, (h, 1 / h), (found.right, found.left), self.residuals)
+        return self._replace(triples=replace(found, doubts=xp.stack(list(doubts))))
 
 
 def of_whole(
@@ -64,8 +81,12 @@ def of_whole(
     overlap = overlaps(Y, X, values)
     errors = _or_infinite((y * (right + rounding) + x * left).sum(0) / overlap)
     # The first order overstates how far the members of a cluster lie from their neighbours.
-    distances = xp.where(xp.eye(A.n, dtype=bool), xp.inf, abs(values - values[:, None]))
-    reach = xp.minimum(errors, 2 * distances.min(0))
+    apart = values - values[:, None]
+    distances = xp.maximum(abs(apart.real), abs(apart.imag))
+    nearest = xp.where(xp.eye(A.n, dtype=bool), xp.inf, distances).min(0)
+    reach = xp.minimum(errors, 3 * nearest)
+    # A defective pair moves with the square root of an error, however near LAPACK has put them.
+    errors = xp.minimum(errors, 2 * xp.sqrt(errors * (nearest + 16 * eps)))
     if deflation is not None:
         reach = xp.maximum(reach, eps)
 
@@ -81,11 +102,18 @@ def of_whole(
     values, X, Y, r, s = picked((unit * values, X, Y, unit * right, unit * left), first)
     if deflation is not None:
         r, s = matmul(whole, X) - times(X, values), matmul(whole.T, Y) - times(Y, values)
-    vectors = _vectors(T, z, X, Y, r * T.slope(z), s * T.slope(z))
-    triples = Triples(z, errors, reach, condition, *vectors)
-    settled = symmetric | True
-    masked = ~usable[first]
-    return Candidates(triples, reach, unit, symmetric, settled, xp.int32(1), skewed, masked)
+    return Candidates(
+        _triples(T, z, errors, reach, condition, X, Y),
+        residuals=(r * T.slope(z), s * T.slope(z)),
+        spread=reach,
+        norm=unit,
+        symmetric=symmetric,
+        settled=symmetric | True,
+        unsettled=(z[0], reach[0]),
+        restarts=xp.int32(1),
+        skewed=skewed,
+        masked=~usable[first],
+    )
 
 
 class Goal(NamedTuple):
@@ -95,7 +123,8 @@ class Goal(NamedTuple):
     the `locked` ones. The `zeros` that the chain is known to have are not locked yet. The operator
     has at least this `norm`. Nothing is wanted where it `ignores` a z with that error. If it is
     `wary`, every Ritz value is examined. A space is left if a restart gains fewer digits than the
-    `pace`, or far sooner if the pole `could_move` to a better place for that z.
+    `pace`, or far sooner if the pole `could_move` to a better place for that z. Its start is first
+    `filtered`, given whether it is the right space's.
     """
 
     keys: Callable[[Array], Array]
@@ -106,26 +135,27 @@ class Goal(NamedTuple):
     wary: Array
     could_move: Callable[[Array], Array]
     pace: float
+    filtered: Callable[[Array, Array], Array] = lambda start, right: start
 
 
 class _Verdict(NamedTuple):
     """`shrink` takes a residual to the error of its eigenvalue, if that is of second order."""
 
-    wanted: Array
-    converged: Array
+    going: Array
+    fruitful: Array
     settled: Array
-    crawls: Array
+    unsettled: tuple[Array, Array]
     spread: Array
     shrink: Array
     norm: Array
 
 
 class _Spaces(NamedTuple):
-    """The right space and the `latest` one, each as its Ritz pairs and its leading vectors."""
+    """The right space and the `latest` one, each as `block_krylov` gives it."""
 
     turn: Array
-    right: tuple[Ritz, Array]
-    latest: tuple[Ritz, Array]
+    right: tuple[Ritz, _Verdict, Array]
+    latest: tuple[Ritz, _Verdict, Array]
     going: Array
 
 
@@ -139,32 +169,31 @@ def of_krylov_space(
         noise = rounding.eps * xp.maximum(abs(values).max(), goal.norm)
         return goal.keys(T.to_z(values, noise)[0])
 
-    def going(ritz: Ritz) -> Array:
-        verdict = _judged(A, T, goal, ritz, vectors)
-        return ~verdict.settled & ~verdict.crawls
+    def judge(ritz: Ritz) -> _Verdict:
+        return _judged(A, T, goal, ritz, vectors)
 
     def space(old: _Spaces) -> _Spaces:
         """The right space, and then the left one if that is needed. Both share this code."""
         first = old.turn == 0
-        _, start = old.latest
 
         def product(X: Array) -> Array:
             return control.cond(
                 first, lambda: deflation(T.times(X)), lambda: deflation(T.times(X, True), True)
             )
 
-        ritz, X = block_krylov(product, start, rank, going, goal.norm)
-        verdict = _judged(A, T, goal, ritz, vectors)
-        again = first & ~ritz.symmetric & (verdict.wanted & verdict.converged).any()
-        return _Spaces(old.turn + 1, where(first, (ritz, X), old.right), (ritz, X), again)
+        _, verdict, start = old.latest
+        new = block_krylov(product, goal.filtered(start, first), rank, judge, verdict, goal.norm)
+        ritz, verdict, _ = new
+        again = first & ~ritz.symmetric & verdict.fruitful
+        return _Spaces(old.turn + 1, where(first, new, old.right), new, again)
 
     start = deflation(where(T.states[:, None], scattered(A.n, p, A.stored) - 0.5))
-    blank = Ritz.none(start), start
+    verdict = jax.tree.map(xp.zeros_like, jax.eval_shape(judge, Ritz.none(start)))
+    blank = Ritz.none(start), verdict, start
     end = control.while_going(space, _Spaces(xp.int32(0), blank, blank, xp.array(True)))
-    ritz, X = end.right
-    other, Y = end.latest
+    ritz, verdict, X = end.right
+    other, _, Y = end.latest
 
-    verdict = _judged(A, T, goal, ritz, vectors)
     values = ritz.values[:p]
     z, reach = T.to_z(values, rounding.eps * verdict.norm)
     Y = control.cond(ritz.symmetric, lambda: X, lambda: _matched(Y, other.values[:p], X, values))
@@ -179,9 +208,16 @@ def of_krylov_space(
     errors = _or_infinite(errors * verdict.shrink[:p] + noise * condition)
     errors = xp.where(ritz.found[:p] & (reach == 0), errors, xp.inf)
     reach = xp.where(ritz.found[:p], reach, -xp.inf)
-    triples = Triples(z, errors, reach, condition, *_vectors(T, z, X, Y, r, s))
-    spread = verdict.spread[:p] + noise
-    return Candidates(triples, spread, verdict.norm, ritz.symmetric, verdict.settled, ritz.restarts)
+    return Candidates(
+        _triples(T, z, errors, reach, condition, X, Y),
+        residuals=(r, s),
+        spread=verdict.spread[:p] + noise,
+        norm=verdict.norm,
+        symmetric=ritz.symmetric,
+        settled=verdict.settled,
+        unsettled=verdict.unsettled,
+        restarts=ritz.restarts,
+    )
 
 
 def _judged(A: Levelled, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: bool) -> _Verdict:
@@ -212,7 +248,10 @@ def _judged(A: Levelled, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: 
     digits = xp.maximum(-xp.log10(spread / T.sizes(z))[first], 0)
     pace = xp.where(goal.could_move(z[first]), 1.5, goal.pace)
     crawls = (ritz.restarts >= 3) & ~(digits + 1.5 >= pace * ritz.restarts)
-    return _Verdict(wanted, converged & sharp, ~open_.any(), crawls, spread, shrink, norm)
+    settled = ~open_.any()
+    fruitful = (wanted & converged & sharp).any()
+    unsettled = z[first], spread[first]
+    return _Verdict(~settled & ~crawls, fruitful, settled, unsettled, spread, shrink, norm)
 
 
 def _matched(Y: Array, left_values: Array, X: Array, values: Array) -> Array:
@@ -226,23 +265,17 @@ def _matched(Y: Array, left_values: Array, X: Array, values: Array) -> Array:
     return matmul(Y, to_real(mixture / abs(mixture).max(0)))
 
 
-def _vectors(
-    T: Product | Inverse, z: Array, X: Array, Y: Array, r: Array, s: Array
-) -> tuple[Wide, Wide, Array]:
-    """Without the H-transform, and with their relative residuals then."""
-
-    def doubt(h: Wide, vectors: Array, residuals: Array) -> Array:
-        weights = where(T.states, h.in_unit(where(T.states, h.e).max()))[:, None]
-        worst = (weights * abs(residuals)).max(0)
-        size = (weights * abs(vectors)).max(0)
-        worst, size = (xp.maximum(x, partners(x, z)) for x in (worst, size))
-        return _or_infinite(where((worst != 0) | (size == 0), worst / size / T.sizes(z)))
-
-    h = T.h
-    inverse = 1 / T.h
-    right, left = (Wide.of(where(T.states[:, None], Z)) for Z in (X, Y))
-    doubts = xp.stack([doubt(h, X, r), doubt(inverse, Y, s)])
-    return right * h[:, None], left * inverse[:, None], doubts
+def _triples(
+    T: Product | Inverse,
+    z: Array,
+    errors: Array,
+    reach: Array,
+    condition: Array,
+    X: Array,
+    Y: Array,
+) -> Triples:
+    right, left = where(T.states[:, None], (X, Y))
+    return Triples(z, errors, reach, condition, right, left, xp.zeros((2, len(z)), errors.dtype))
 
 
 def _or_infinite(errors: Array) -> Array:

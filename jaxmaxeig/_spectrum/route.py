@@ -13,19 +13,17 @@ from .._core import PENDING, Options, Status
 from .._methods import pipeline
 from .._methods.method import Stage, factorises
 from .._plumbing import control, xp
-from .._problem.paths import closed_classes
-from .coverage import takes_whole
 from .levelled import Levelled
-from .modes import Modes, Order, Triples, in_floats, loss_of, picked
-from .operators import Deflation, Product, wide_balancing
+from .modes import Modes, Order, Triples, in_floats, loss_of
+from .operators import Product
+from .periods import may_be_periodic, peripheral
 from .polish import corrected, is_rough, polished
-from .ritz import Goal, of_krylov_space, of_whole
+from .products import by_products
+from .ritz import of_whole
 from .search import searched
 
 # Up to so many states, the whole spectrum is the last resort.
 LAST_RESORT = 1024
-# The digits that a restart of products must gain, if elimination can take over, and otherwise.
-PACE, LAST_PACE = 0.2, 0.015
 
 
 def start(A: Levelled, options: Options) -> Modes:
@@ -34,15 +32,19 @@ def start(A: Levelled, options: Options) -> Modes:
     status = xp.where(A.size < A.k, Status.EMPTY_MASK.value, status)
     no = A.finite & False
     zero = xp.zeros_like(A.stored[0])
-    triples = Triples.unknown(A)
     scale = full_like(Wide.of(A.stored), 1)
-    flags = dict.fromkeys(["inverted", "clipped", "cut", "stalled", "skewed"], no)
-    return Modes(status, triples, zero, zero + xp.inf, scale, steps=0 * status, **flags)
+    triples = Triples.unknown(A).unscaled(scale)
+    flags = dict.fromkeys(["inverted", "unfit", "stalled", "skewed"], no)
+    counts = dict.fromkeys(["peripheral", "steps"], 0 * status)
+    origin = zero + A.level.top
+    return Modes(
+        status, triples, origin, zero + xp.inf, scale, perron=A.is_chain, **flags, **counts
+    )
 
 
 def chunk_size(A: Levelled) -> int:
     """Whatever the form, a member may be written out."""
-    entries = A.n * (A.n if A.n <= LAST_RESORT or takes_whole(A) else 64)
+    entries = A.n * (A.n if A.n <= LAST_RESORT or A.is_taken_whole else 64)
     return max(min(pipeline.chunk_size(A), 2**20 // entries), 1)
 
 
@@ -54,82 +56,61 @@ def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
     def sort(z: Array, reach: Array, usable: Array) -> Array:
         return order.sort(z, xp.where(usable, order.keys(z) - reach, xp.inf))
 
-    scale = where(modes.cut, full_like(modes.scale, 1), modes.scale)
-    found = of_whole(A, Product.of(A, diagonal, scale), None, sort)
+    scale = modes.fit_scale
+    T = Product.of(A, diagonal, scale)
+    found = of_whole(A, T, None, sort).with_doubts(T, scale)
     triples = found.triples
     # Rows with one sum have that as their root.
     root = A.level.top - origin
     suspects = abs(triples.z - root) <= triples.errors
     exact = suspects & (suspects.sum() == 1) & A.is_never_killed
-    triples = triples.with_zeros(exact)
+    triples = triples.with_zeros(exact).unscaled(scale)
     triples = replace(triples, z=xp.where(exact, root, triples.z))
-    new = replace(modes, triples=triples, origin=origin, scale=scale)
-    no = modes.cut & False
-    new = replace(new, inverted=no, cut=no, skewed=no | found.skewed & options.left)
+    no = modes.unfit & False
+    new = replace(modes, triples=triples, origin=origin, scale=scale, inverted=no, unfit=no)
+    perron = A.is_chain | _has_perron_pair(A, triples)
+    new = replace(new, skewed=no | found.skewed & options.left, perron=perron)
     return _better(A, modes, new, A.rounding.eps**0.7)
 
 
+def _has_perron_pair(A: Levelled, triples: Triples) -> Array:
+    vectors = xp.stack([in_floats(x, triples.z)[:, 0] for x in (triples.right, triples.left)])
+    noise = A.rounding.eps**0.5 * abs(vectors).max(1)
+    one_sign = (vectors.min(1) >= -noise) | (vectors.max(1) <= noise)
+    return one_sign.all() & (triples.z[0].imag == 0)
+
+
 def _by_products(A: Levelled, modes: Modes, options: Options) -> Modes:
-    """For a graph that elimination would fill in. It usually mixes quickly."""
-    chain, unit = A.in_unit()
-    order = Order.of(A, A.level.top / unit)
-    no = modes.cut & False
-    goal = Goal(
-        keys=lambda z: order.of_chain(z, 0, A.n),
-        locked=xp.zeros(0, unit.dtype),
-        zeros=xp.int32(0),
-        norm=2 * xp.ones_like(unit),
-        ignores=lambda z, error: xp.zeros(z.shape, bool),
-        wary=no,
-        could_move=lambda z: no,
-        pace=PACE if A.rates.factorises else LAST_PACE,
-    )
-    T = Product.of(chain, chain.diagonal, modes.scale)
-    found = of_krylov_space(chain, T, Deflation.none(chain), goal, options.left)
-    triples = found.triples
-
-    suspects = (abs(triples.z) <= 4 * triples.errors) & (triples.errors < A.rounding.widest)
-    zeros = A.is_never_killed.astype(xp.int32)
-    likely = where(suspects, abs(in_floats(triples.left, triples.z))).sum(1)
-    guesses = where(suspects.sum() > zeros, xp.int32(4 * A.slots))
-    zeros = xp.maximum(zeros, closed_classes(A, None, likely, guesses))
-    triples = triples.with_zeros(suspects & (suspects.sum() <= zeros))
-
-    triples = picked(triples, order.sort(triples.z, order.keys(triples.z) - triples.reach))
-    new = _of_chain(A, modes, triples.times(unit), found.settled)
-    return _better(A, modes, replace(new, steps=modes.steps + found.restarts), A.rounding.eps**0.6)
+    """For a graph that elimination would fill in, or eigenvalues that crowd along a circle."""
+    scale = modes.fit_scale
+    found = by_products(A, scale, options.left, modes.pending & A.is_chain)
+    new = _of_chain(A, modes, found.triples.unscaled(scale), found.settled, found.restarts)
+    no = modes.unfit & False
+    new = replace(new, scale=scale, inverted=no, unfit=no)
+    return _better(A, modes, new, A.rounding.eps**0.6)
 
 
-def _in_floats(A: Levelled, modes: Modes, options: Options) -> Modes:
-    return _by_inverses(A, None, modes, options)
-
-
-def _in_wide(A: Levelled, modes: Modes, options: Options) -> Modes:
-    """With a scale beyond the float range. The eigenvalues are those of the classes, each of which
-    has a scale of its own."""
-    labels = A.rates.classes() if A.rates.finds_classes else xp.zeros(A.n, xp.int32)
-    between = A.rates.map(lambda i, j, r: where(i != j, r), labels, labels)
-    cut = (between.edges().row_sums() > 0).any()
-    parts = A.within(labels)
-    new = _by_inverses(parts, wide_balancing(parts, labels == xp.arange(A.n)), modes, options)
-    cut &= new.loss < modes.loss
-    triples = replace(new.triples, doubts=xp.where(cut, xp.inf, new.triples.doubts))
-    return replace(new, triples=triples, cut=cut)
-
-
-def _by_inverses(A: Levelled, scale: Wide | None, modes: Modes, options: Options) -> Modes:
-    triples, end = searched(A, scale, options.left, _is_open_chain(A, modes))
-    h = Wide.of(end.weights) if scale is None else Wide.of(end.weights) * scale
-    modes = replace(modes, clipped=end.clipped, steps=modes.steps + end.restarts)
-    new = replace(_of_chain(A, modes, triples, end.complete), scale=h, inverted=modes.cut | True)
+def _by_inverses(A: Levelled, modes: Modes, options: Options) -> Modes:
+    """The eigenvalues are those of the classes. Polish carries the vectors from one to the next."""
+    labels = A.classes()
+    parts, links = (A, None) if labels is None else A.apart(labels)
+    end = searched(parts, labels, options.left, _is_open_chain(A, modes))
+    h = end.scale * end.weights
+    triples, unfit = end.known.unscaled(h), modes.unfit
+    if links is not None:
+        linked = (links.edges().row_sums() > 0).any()
+        triples = replace(triples, doubts=xp.where(linked, xp.inf, triples.doubts))
+        unfit = ~A.all(links.scaled(h).row_sums() <= A.max(abs(A.diagonal)) / A.rounding.safe_min)
+    new = _of_chain(A, modes, triples, end.complete, end.restarts)
+    new = replace(new, scale=h, inverted=unfit | True, unfit=unfit)
     # What the caller's own rounding has lost, no later stage can find.
     thorough = end.complete & (end.tolerance < A.rounding.eps**0.5)
     found = _better(A, modes, new, A.rounding.eps**0.6).answer(thorough)
     # A better scale may still serve the last resort.
-    return found.update(modes.pending & ~(found.loss < xp.inf), scale=h)
+    return found.update(modes.pending & ~(found.loss < xp.inf), scale=h, unfit=unfit)
 
 
-def _of_chain(A: Levelled, modes: Modes, triples: Triples, complete: Array) -> Modes:
+def _of_chain(A: Levelled, modes: Modes, triples: Triples, complete: Array, steps: Array) -> Modes:
     """With the errors that levelling, round-off below zero and underflow add."""
     negative = 0 if A.negative is None else A.negative * A.rounding.terms
     underflow = A.rounding.tiny * A.n * xp.maximum(A.max(abs(A.diagonal)), 1)
@@ -137,7 +118,8 @@ def _of_chain(A: Levelled, modes: Modes, triples: Triples, complete: Array) -> M
     errors = triples.errors + where(triples.errors > 0, triples.condition * more)
     triples = replace(triples, errors=xp.where(complete, errors, xp.inf))
     stalled = ~complete & (A.n > LAST_RESORT)
-    return replace(modes, triples=triples, origin=A.level.top, stalled=stalled)
+    new = replace(modes, triples=triples, origin=A.level.top, stalled=stalled)
+    return replace(new, steps=modes.steps + steps)
 
 
 def _better(A: Levelled, old: Modes, new: Modes, enough: float) -> Modes:
@@ -145,6 +127,12 @@ def _better(A: Levelled, old: Modes, new: Modes, enough: float) -> Modes:
     better = old.pending & (new.loss < old.loss)
     old = old.update(old.pending, steps=new.steps, stalled=new.stalled)
     return where(better, new.answer(new.loss <= enough), old)
+
+
+def _with_period(A: Levelled, modes: Modes, options: Options) -> Modes:
+    """If the period is long, it gives all the timescales."""
+    count = peripheral(A, modes)
+    return replace(modes, peripheral=count).answer(count >= A.k)
 
 
 def _polished(A: Levelled, modes: Modes, options: Options) -> Modes:
@@ -157,7 +145,8 @@ def _unbalanced(A: Levelled, modes: Modes, options: Options) -> Modes:
         return modes
     new = _by_products(A, start(A, options), options)
     better = new.ok & (_lost(A, new).sum() < _lost(A, modes).sum())
-    return where(better, replace(new, steps=modes.steps + new.steps), modes)
+    new = replace(new, steps=modes.steps + new.steps, peripheral=modes.peripheral)
+    return where(better, new, modes)
 
 
 def _corrected(A: Levelled, modes: Modes, options: Options) -> Modes:
@@ -172,10 +161,6 @@ def _is_skewed(A: Levelled, modes: Modes) -> Array:
 
 def _is_open_chain(A: Levelled, modes: Modes) -> Array:
     return modes.pending & A.is_chain
-
-
-def _was_clipped(A: Levelled, modes: Modes) -> Array:
-    return _is_open_chain(A, modes) & modes.clipped
 
 
 def _has_rough_vectors(A: Levelled, modes: Modes) -> Array:
@@ -203,12 +188,28 @@ def for_each_member(f: Callable[..., Any], A: Levelled, *others: Any) -> Any:
     return control.along(f, -1, A, *others) if A.stored.ndim > 1 else f(A, *others)
 
 
+def _is_whole(A: Levelled) -> bool:
+    return A.is_taken_whole
+
+
 def _multiplies(A: Levelled) -> bool:
-    return not takes_whole(A) and (A.rates.fills or not A.rates.factorises)
+    return not A.is_taken_whole and A.prefers_products
 
 
 def _inverts_in_part(A: Levelled) -> bool:
-    return not (takes_whole(A) or _multiplies(A))
+    return not (A.is_taken_whole or A.prefers_products)
+
+
+def _last_resort(A: Levelled) -> bool:
+    return A.n <= LAST_RESORT and not A.is_taken_whole
+
+
+def _needs_period(A: Levelled) -> bool:
+    return A.wanted.period and A.rates.explicit
+
+
+def _may_crowd(A: Levelled) -> bool:
+    return A.wanted.modulus and A.n > LAST_RESORT and _inverts_in_part(A)
 
 
 def _can_be_corrected(A: Levelled) -> bool:
@@ -216,20 +217,17 @@ def _can_be_corrected(A: Levelled) -> bool:
     return A.n <= LAST_RESORT and A.k * A.n**3 <= 32 * LAST_RESORT**3
 
 
-def _last_resort(A: Levelled) -> bool:
-    return A.n <= LAST_RESORT and not takes_whole(A)
-
-
 def _stage(run: Callable[..., Modes], *given: Any, **flags: Any) -> Stage:
     return Stage(partial(_each, run), *given, **flags)._replace(in_numpy=True)
 
 
 ROUTE = (
-    _stage(_directly, takes_whole, always=True),
+    _stage(_directly, _is_whole, always=True),
     _stage(_by_products, _multiplies, _is_open_chain),
-    _stage(_in_floats, factorises, _is_open_chain),
-    _stage(_in_wide, factorises, _was_clipped),
+    _stage(_by_inverses, factorises, _is_open_chain),
     _stage(_directly, _last_resort),
+    _stage(_with_period, _needs_period, may_be_periodic),
+    _stage(_by_products, _may_crowd, _is_open_chain),
     _stage(_corrected, _can_be_corrected, _is_skewed),
     _stage(_polished, factorises, _has_rough_vectors),
     _stage(_unbalanced, _inverts_in_part, _has_lost_vectors),

@@ -14,36 +14,32 @@ from functools import partial
 
 from jax import Array
 
-from .._arithmetic import Wide
 from .._arithmetic.arrays import concatenate, where
 from .._plumbing import control, xp
 from .._problem.paths import closed_classes
-from .coverage import Search, is_covered, keys_of, locked_keys, takes_whole
+from .balancing import first_scale, inverse_at, is_always_reversible
 from .levelled import Levelled
 from .modes import Order, Triples, picked
-from .operators import Deflation, Inverse, balancing, factors_at
-from .poles import better_pole, least_pole, moved
+from .operators import Deflation, Inverse
+from .poles import Search, better_pole, is_covered, keys_of, least_pole, locked_keys, moved
 from .ritz import Candidates, Goal, of_krylov_space, of_whole
 
 # The digits that a restart of a Krylov space must gain.
 PACE = 0.1
 
 
-def searched(
-    given: Levelled, scale: Wide | None, vectors: bool, wanted: Array
-) -> tuple[Triples, Search]:
-    """After an H-transform by the `scale`. Without one, it gives up sooner if floats are too
-    narrow for the weights."""
+def searched(given: Levelled, labels: Array | None, vectors: bool, wanted: Array) -> Search:
+    """No rate may lead from one of the classes with these `labels` to another."""
     A, unit = given.in_unit()
     order = Order.of(A, A.level.top / unit)
 
     def round_(old: Search) -> Search:
-        T, old = _inverse(A, scale, old)
-        deflation = Deflation.of(old.known, old.locked, T.h)
-        new = _candidates(A, T, deflation, order, old, vectors)
+        T, old = _inverse(A, labels, old)
+        new = _candidates(A, T, order, old, vectors)
+        new = new.with_doubts(T, T.h) if vectors else new
         old = _counted(given, T, new, old)
         merged, sure = _merged(A, T, new, order, old)
-        return moved(A, T, new, order, merged, sure, patient=scale is not None)
+        return moved(A, T, new, order, merged, sure)
 
     no = wanted & False
     zero = xp.zeros_like(unit)
@@ -51,12 +47,12 @@ def searched(
         known=Triples.unknown(A),
         locked=xp.zeros(A.slots, bool),
         pole=zero + 1 / (8 * A.n),
-        tolerance=zero + A.rounding.eps ** (0.73 if takes_whole(A) else 0.63),
+        tolerance=zero + A.rounding.eps ** (0.73 if A.is_taken_whole else 0.63),
         zeros=A.is_never_killed.astype(xp.int32),
         counted=no,
+        scale=first_scale(A),
         weights=A.ones,
-        weighed=zero + (scale is None),
-        clipped=no,
+        weighed=zero + (-xp.inf if is_always_reversible(A) else 1),
         symmetric=no,
         looking=no,
         seen_far_side=no,
@@ -66,30 +62,27 @@ def searched(
         going=wanted,
     )
     end = control.while_going(round_, start)
-    return end.known.times(unit), end
+    return end._replace(known=end.known.times(unit))
 
 
-def _inverse(A: Levelled, scale: Wide | None, old: Search) -> tuple[Inverse, Search]:
-    """The weights come from the pole that is furthest in."""
-    factors = factors_at(A, old.pole, scale)
-    again = (old.pole < old.weighed) & ~old.looking & ((old.pole > 0) | ~old.symmetric)
-    weights, clipped = control.cond(
-        again, lambda: balancing(A, factors), lambda: (old.weights, old.clipped)
-    )
-    h = Wide.of(weights) if scale is None else Wide.of(weights) * scale
-    weighed = xp.where(again, old.pole, old.weighed)
-    new = old._replace(weights=weights, weighed=weighed, clipped=clipped | old.clipped)
-    return Inverse(A, factors, old.pole, weights, h), new
+def _inverse(A: Levelled, labels: Array | None, old: Search) -> tuple[Inverse, Search]:
+    """The balance comes from the pole that is furthest in, and the known vectors follow it."""
+    anew = (old.pole < old.weighed) & ~old.looking & ((old.pole > 0) | ~old.symmetric)
+    T = inverse_at(A, labels, old.pole, old.scale, old.weights, anew)
+    change = (old.scale * old.weights / T.h).rounded()[:, None]
+    known = replace(old.known, right=old.known.right * change, left=old.known.left / change)
+    weighed = xp.where(anew, old.pole, old.weighed)
+    return T, old._replace(known=known, scale=T.scale, weights=T.weights, weighed=weighed)
 
 
-def _candidates(
-    A: Levelled, T: Inverse, deflation: Deflation, order: Order, old: Search, vectors: bool
-) -> Candidates:
+def _candidates(A: Levelled, T: Inverse, order: Order, old: Search, vectors: bool) -> Candidates:
+    deflation = Deflation.of(old.known, old.locked)
+
     def sort(z: Array, reach: Array, usable: Array) -> Array:
         usable = usable & ~is_covered(A, order, old, z, reach)
         return order.sort(z, xp.where(usable, order.of_chain(z, reach, A.n), xp.inf))
 
-    if takes_whole(A):
+    if A.is_taken_whole:
         return of_whole(A, T, deflation, sort)
     goal = Goal(
         keys=partial(keys_of, A, order, old),

@@ -69,16 +69,17 @@ def _are_exact(A: Levelled, modes: Modes, errors: Array) -> Array:
     if A.given is not None:
         diagonal = xp.where(A.is_never_killed, diagonal, A.only(fingerprint(A.given)))
     F, sizes = Product(rates, diagonal, A.states), Product(rates, abs(diagonal), A.states)
-    coupling, overlaps = inner(Y, F.times(X.real) + 1j * F.times(X.imag)), inner(Y, X)
+    coupling, overlaps = inner(Y, F.times(X)), inner(Y, X)
     mixing = abs(coupling - overlaps * (xp.diagonal(coupling) / xp.diagonal(overlaps)))
     noise = xp.minimum(16 * (errors + errors[:, None]) + eps**0.8, A.rounding.vector_tolerance)
     apart = mixing <= noise * (abs(Y) * sizes.times(abs(X))).sum(0)[:, None]
 
     # Two wells nearly tie with no faint entry, if the barrier between them is seldom visited. Only
     # a symmetry then counts, whose vectors are orthogonal to all that it leaves unchanged.
-    labels = A.rates.classes() if A.rates.finds_classes else xp.zeros(A.n, xp.int32)
     law = abs(X[:, 0] * Y[:, 0])
-    wells = A.all(labels == labels[A.states.argmax()]) & ~(A.min(law) > eps**0.5 * A.max(law))
+    wells = ~(A.min(law) > eps**0.5 * A.max(law))
+    if (labels := A.classes()) is not None:
+        wells &= A.all(labels == labels[A.states.argmax()])
     unchanged = fingerprint(own) + rates.row_sums()
     terms = A.only(unchanged)[:, None] * X
     return apart & ~(wells & ~(abs(terms.sum(0)) <= noise * abs(terms).sum(0)))
@@ -89,7 +90,7 @@ def solves(A: Levelled, values: Array, X: Array, transposed: bool = False) -> Ar
     rates, (origin, diagonal) = A.rates, A.as_given()
     z = values - origin
     T = Product(rates, diagonal, A.states)
-    residuals = T.times(X.real, transposed) + 1j * T.times(X.imag, transposed) - z * X
+    residuals = T.times(X, transposed) - z * X
     sizes = Product(rates.apply(abs), abs(diagonal), A.states)
     norm = sizes.times(A.ones[:, None], transposed).max() + abs(values) + abs(origin)
     return abs(residuals).max(0) <= 4 * A.rounding.vector_tolerance * norm * abs(X).max(0)
