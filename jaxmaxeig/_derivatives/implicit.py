@@ -22,6 +22,7 @@ from .._arithmetic.arrays import where
 from .._plumbing.modes import broadcasting
 from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
 from .._problem.rates import Linear, transposable
+from .moving import moving
 
 
 def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:
@@ -76,12 +77,36 @@ def _left_jvp(primals: Any, tangents: Any) -> Any:
     def y(problem: Problem) -> Array:
         M = _Shifted.of(problem, triple)
         h = 1 / triple.g
-        # The chain's own factors would give u v, which can underflow where u does not.
-        factors = M.rates.scaled(h).factor(PivotRule.of_pivots(M.factors.pivots))
         inflow = partial(transposed, M.steep.scaled(h).matvec)
-        return _solve(factors.solve_transposed, inflow, M.killing * triple.y)
+        inverse, is_stable = _transposed_inverse(problem, triple, M)
+        found = _solve(inverse, inflow, M.killing * triple.y)
+        # What spoils the derivative spoils y itself as much.
+        agrees = problem.all(abs(found - triple.y) < problem.rounding.vector_tolerance)
+        return moving(found, found, is_stable | agrees)
 
     return left(*primals), jax.jvp(y, primals[:1], tangents[:1])[1]
+
+
+def _transposed_inverse(
+    problem: Problem, triple: Eigentriple, M: "_Shifted"
+) -> tuple[Linear, Array]:
+    """After the H-transform by 1 / g, and whether it is stable.
+
+    M's own factors work on u v. Only if that underflows where u does not is M eliminated again,
+    with the same pivots.
+    """
+    least = problem.rounding.tiny**0.97
+    weights = problem.relative(triple.f * triple.g)
+    fits = problem.all((weights >= least) | (problem.relative(triple.g) < 256 * least))
+    weights = jnp.where(fits, jnp.maximum(weights, least), 1) * M.phase
+    rates = M.rates.apply(lambda r: where(~fits, r)).scaled(1 / triple.g)
+    again = rates.factor(PivotRule.of_pivots(M.factors.pivots))
+
+    def inverse(b: Array) -> Array:
+        own = M.factors.solve_transposed(where(fits, weights * b)) / weights
+        return own + again.solve_transposed(where(~fits, b))
+
+    return inverse, fits
 
 
 def _solve(inverse: Linear, steep: Linear, b: Array) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 else:
     xp = _Namespace()
 
-__all__ = ["barrier", "is_numpy", "only_in_jax", "stop_gradient", "using_numpy", "xp"]
+__all__ = ["barrier", "is_numpy", "only_in_jax", "stop_gradient", "using_numpy", "xp", "zeros_as"]
 
 
 def is_numpy() -> bool:
@@ -53,6 +54,11 @@ def only_in_jax(transformed: Any) -> Callable[..., Any]:
         return (plain if is_numpy() else transformed)(*arguments)
 
     return either
+
+
+def zeros_as(f: Callable[..., Any], *given: Any) -> Any:
+    """Zeros in the shape of f(*given), which only NumPy has to compute."""
+    return jax.tree.map(xp.zeros_like, f(*given) if is_numpy() else jax.eval_shape(f, *given))
 
 
 def barrier(tree: Any) -> Any:

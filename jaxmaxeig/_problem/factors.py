@@ -51,6 +51,7 @@ class Given(enum.Enum):
     DIAGONAL = enum.auto()
     BOTH = enum.auto()
     PIVOTS = enum.auto()
+    EITHER = enum.auto()
 
 
 @pytree
@@ -80,12 +81,22 @@ class PivotRule:
 
     @classmethod
     def of_pivots(cls, pivots: Number) -> Self:
-        """For an H-transform of a matrix that has been factorised: the pivots are the same."""
+        """For an H-transform of a matrix that has been factorised: the pivots are the same.
+
+        They no longer correct the rounding of the fill. Where a chain lingers, that can double with
+        each state that is eliminated, so the result needs a check.
+        """
         return cls(pivots[:, None][:, :0], pivots, Given.PIVOTS)
+
+    @classmethod
+    def of_either(cls, slack: Number, pivots: Number) -> Self:
+        """These pivots or, if they are 0, the slack. One piece of code then serves a matrix and its
+        H-transform. If that is by powers of two, both round alike, and no check is needed."""
+        return cls(slack[:, None], pivots, Given.EITHER)
 
     @property
     def has_slack(self) -> bool:
-        return self.given in (Given.SLACK, Given.BOTH)
+        return self.given in (Given.SLACK, Given.BOTH, Given.EITHER)
 
     def pivot(self, slack: Number, diagonal: Number, out: Number, loops: Number) -> Number:
         """A row's pivot, given its rates `out` to the remaining states and `loops` to itself."""
@@ -96,6 +107,8 @@ class PivotRule:
         total = slack[0] + out
         if self.given is Given.SLACK:
             return total
+        if self.given is Given.EITHER:
+            return where(diagonal == 0, total, diagonal)
         deficit = slack[1]
         summed = ~(deficit > loops)
         return where(summed, total, diagonal) - where(summed, deficit, loops)

@@ -12,20 +12,23 @@ from typing import NamedTuple
 from jax import Array
 
 from .._arithmetic import Wide
-from .._arithmetic.arrays import largest_by_label, where
+from .._arithmetic.arrays import full_like, largest_by_label, where
 from .._plumbing import control, xp
+from .._plumbing.namespace import zeros_as
 from .._problem import Factors, PivotRule, Problem
-from .operators import Inverse
+from .operators import Balance, Inverse
 
 
-def first_scale(A: Problem) -> Wide:
+def first_balance(A: Problem) -> Balance:
     """All ones, unless the form knows how to make it symmetric."""
-    scale = Wide.of(A.ones)
+    h = Wide.of(A.ones)
+    if not is_always_reversible(A):
+        return Balance(h, A.ones)
     # The second turn removes the rounding of the first one's logarithms.
-    for _ in range(2 * is_always_reversible(A)):
-        _, h = A.rates.scaled(scale).symmetrization()  # type: ignore[misc]
-        scale = scale * A.only(h(A.states)[0], 1)
-    return scale
+    for _ in range(2):
+        _, symmetrising = A.rates.scaled(h).symmetrization()  # type: ignore[misc]
+        h = h * A.only(symmetrising(A.states)[0], 1)
+    return Balance.of(h)
 
 
 def is_always_reversible(A: Problem) -> bool:
@@ -33,59 +36,73 @@ def is_always_reversible(A: Problem) -> bool:
 
 
 class _Turn(NamedTuple):
-    """The `factors` are `stale` until they have the `scale`."""
+    """The `factors` are `stale` until they have the scale. At first their pivots are 0."""
 
     factors: Factors
-    scale: Wide
-    weights: Array
+    balance: Balance
     reached: Array
+    weighing: Array
     stale: Array
-    going: Array
 
 
 def inverse_at(
-    A: Problem, labels: Array | None, pole: Array, scale: Wide, weights: Array, anew: Array
+    A: Problem, labels: Array | None, pole: Array, given: Balance, anew: Array
 ) -> Inverse:
-    """After an H-transform by scale * weights, or by one that is found `anew`.
+    """With the `given` balance, or with one that is found `anew`.
 
     A positive pole needs no subtraction. Any other has no pivoting either.
     """
 
-    def without_subtraction() -> Factors:
-        return A.rates.factor(A.with_slack(pole - A.stored))
-
     def with_subtraction() -> Factors:
-        return A.rates.scaled(scale).factor(PivotRule.of_diagonal(A.only(pole - A.diagonal, 1)))
+        rule = PivotRule.of_diagonal(A.only(pole - A.diagonal, 1))
+        return A.rates.scaled(given.scale).factor(rule)
+
+    def blank() -> Factors:
+        return zeros_as(with_subtraction)
 
     def turn(old: _Turn) -> _Turn:
-        def rescaled(factors: Factors) -> Factors:
-            return A.rates.scaled(old.scale).factor(PivotRule.of_pivots(factors.pivots))
+        scale = old.balance.scale
+        is_scaled = (scale.e != full_like(scale, 1).e).any()
+        # The pivots are sums only before any scale.
+        for_pivots = (old.factors.pivots == 0).all()
 
-        factors = control.in_place_if(old.stale, rescaled, old.factors)
-        found, reached = _weighed(A, labels, factors, old.reached)
-        going = anew & ~A.all(reached) & (reached & ~old.reached).any()
-        scale = where(going, (old.scale * found).normalized(), old.scale)
-        weights = xp.where(anew, found, old.weights)
-        return _Turn(factors, scale, weights, reached | old.reached, going, going)
+        def factored(factors: Factors) -> Factors:
+            rates = A.rates.scaled(where(for_pivots, full_like(scale, 1), scale))
+            return rates.factor(PivotRule.of_either(A.only(pole - A.stored, 1), factors.pivots))
 
-    factors = control.cond(pole > 0, without_subtraction, with_subtraction)
-    stale = (pole > 0) & (scale.rounded() != 1).any()
-    start = _Turn(factors, scale, weights, xp.zeros(A.n, bool), stale, anew | stale)
-    end = control.while_going(turn, start)
-    return Inverse(A, end.factors, pole, end.scale, end.weights)
+        factors = control.in_place_if(old.stale, factored, old.factors)
+        stale = for_pivots & is_scaled
+        weighs = old.weighing & ~stale
+        unchanged = old.balance.weights, old.reached
+        weights, reached = control.cond(
+            weighs, lambda: _weighed(A, labels, factors, old), lambda: unchanged
+        )
+
+        grew = (reached & ~old.reached).any()
+        further = grew & ~A.all(reached)
+        rescaled = further | grew & is_scaled
+        balance = where(grew, Balance(scale, weights), old.balance)
+        balance = where(rescaled, Balance.of(balance.h), balance)
+        weighing = xp.where(weighs, further, old.weighing)
+        return _Turn(factors, balance, reached | old.reached, weighing, stale | rescaled)
+
+    factors = control.cond(pole > 0, blank, with_subtraction)
+    start = _Turn(factors, given, xp.zeros(A.n, bool), anew, pole > 0)
+    end = control.while_loop(lambda state: state.weighing | state.stale, turn, start)
+    return Inverse(A, end.factors, pole, end.balance)
 
 
-def _weighed(
-    A: Problem, labels: Array | None, factors: Factors, reached: Array
-) -> tuple[Array, Array]:
+def _weighed(A: Problem, labels: Array | None, factors: Factors, old: _Turn) -> tuple[Array, Array]:
     """The weights, and the states where they are exact. Elsewhere a floor keeps them in range."""
+    begun = old.reached.any()
+    known = xp.where(begun, old.balance.weights, 1)
 
     def solved(sources: Array) -> tuple[Array, Array]:
-        b = sources.astype(A.stored.dtype)
-        return abs(factors.solve(b)), abs(factors.solve_transposed(b))
+        column = factors.solve(where(sources, known))
+        return abs(column), abs(factors.solve_transposed(where(sources, 1 / known)))
 
     lifetime, occupied = solved(A.states)
-    column, row = solved(xp.where(reached.any(), reached, A.only(_likeliest(labels, occupied))))
+    column, row = solved(xp.where(begun, old.reached, A.only(_likeliest(labels, occupied))))
     floor = A.rounding.tiny**0.8
     right = column + floor * lifetime
     left = row + floor * occupied

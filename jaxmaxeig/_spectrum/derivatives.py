@@ -1,7 +1,8 @@
 """Simple eigenvalues and their vectors, as differentiable functions of the matrix.
 
 One that was found from an inverse moves with the inverse at a pole of its own size. That
-elimination never subtracts, so differentiating it keeps the digits of a tiny rate.
+elimination never subtracts, so differentiating it keeps the digits of a tiny rate. Its H-transform
+must fit into floats, but may be clipped where the modes have no weight.
 """
 
 from collections.abc import Callable
@@ -15,29 +16,46 @@ from jax import Array, lax
 from .._arithmetic import Wide
 from .._arithmetic.arrays import full_like, scattered, where
 from .._arithmetic.products import inner, over
-from .._arithmetic.real_form import to_complex
+from .._arithmetic.real_form import overlaps, to_complex
 from .._derivatives.moving import harmless, moving
 from .._derivatives.rule import by_either
 from .._derivatives.simple import Triple, Written, simple
-from .._plumbing import pytree
-from .._problem import Factors, PivotRule, Point
+from .._plumbing import pytree, xp
+from .._problem import Factors, Point
 from .levelled import Levelled
 from .modes import Modes, in_floats
 from .operators import Product
 from .polish import sizes_of
+from .route import for_each_member
 from .vouching import errors_of, ties_of
 
 
 @pytree
 class Known(Point):
-    """A member `mixes` if its eigenvalues needed no inverse."""
+    """A member `mixes` if it goes by the matrix itself. Either way, the H-transform is by h."""
 
     modes: Modes
+    h: Wide
 
     @classmethod
     def of(cls, A: Levelled, modes: Modes) -> Self:
         all_mix = None if A.rates.factorises else True
-        return cls(modes.loss < jnp.inf, ~modes.inverted, modes, all_mix=all_mix)
+        h, inverted = for_each_member(_transform, A, modes)
+        return cls(modes.loss < jnp.inf, ~inverted, modes, h, all_mix=all_mix)
+
+
+def _transform(A: Levelled, modes: Modes) -> tuple[Wide, Array]:
+    """h, and whether an inverse is to be used with it."""
+    triples, z, h = modes.triples, modes.triples.z, modes.fit_scale
+    most = Wide(xp.ones_like(h.m), A.min(h.e)) / A.rounding.tiny**0.8
+    clipped = where(h > most, most, h)
+
+    def overlap(h: Wide) -> Array:
+        X = in_floats(triples.right / h[:, None], z)
+        return overlaps(in_floats(triples.left * h[:, None], z), X, z)[: A.k]
+
+    inverted = modes.inverted & ~(overlap(clipped) < overlap(h) / 1024).any()
+    return where(inverted, clipped, h), inverted
 
 
 class Moved(NamedTuple):
@@ -64,11 +82,14 @@ def differentiable(given: Levelled, known: Known) -> Moved:
     sharp = (errors_of(modes) < A.rounding.vector_tolerance).all(0)
     sound = known.sound & (sharp & ~ties_of(modes).any(0))[:k]
 
-    h = where(known.sound, modes.fit_scale, full_like(modes.scale, 1))
+    h = where(known.sound, known.h, full_like(known.h, 1))
     X = to_complex(in_floats(triples.right / h[:, None], z), z)[:, :k]
     Y = to_complex(in_floats(triples.left * h[:, None], z), z)[:, :k]
     fixed = lax.stop_gradient(A).restricted()
     levelled, poles = (x[:k] for x in sizes_of(fixed, modes))
+    # The matrix itself has no digits in a tiny rate.
+    is_tiny = poles < A.rounding.widest * fixed.max(abs(fixed.diagonal))
+    sound &= ~(modes.inverted & known.mixes & is_tiny)
     each = _Mode(Triple(z[:k], X.T, Y.T), levelled, poles, sound)
 
     def rule(of_mode: Callable[..., Triple]) -> Callable[..., Triple]:
@@ -110,9 +131,10 @@ def _by_either_operator(A: Levelled, known: Known, h: Wide, mode: _Mode) -> Trip
     inverted = mode.sound & ~known.mixes
     pole, z = harmless((mode.pole, mode.levelled), inverted)
     rates, killing = harmless((A.rates, -A.stored), known.sound & ~known.mixes)
-    pivots = rates.factor(A.with_slack(killing + pole)).pivots
-    inverse = _Inverse(rates.scaled(h).factor(PivotRule.of_pivots(pivots)), pole)
-    T = inverse.factors.dense() * pole if A.is_taken_whole else _Complex(inverse)
+    weights = harmless(A.only(h.in_unit(A.min(h.e)), 1), inverted)
+    factors = rates.factor(A.with_slack(killing + pole))
+    inverse = _Inverse(factors, pole, weights)
+    T = inverse.dense() if A.is_taken_whole else _Complex(inverse)
     found = _simple(A, T, mode.known._replace(value=pole / (pole - z)), h, inverted)
     found = found._replace(value=-over(pole + 0 * found.value, found.value))
     direct = _by_the_matrix(A, known, h, mode._replace(sound=mode.sound & known.mixes))
@@ -142,9 +164,15 @@ def _apart(A: Levelled, known: Triple, T: Array) -> Array:
 class _Inverse:
     factors: Factors
     pole: Array
+    weights: Array
 
     def times(self, X: Array, transposed: bool = False) -> Array:
-        return (self.factors.solve_transposed if transposed else self.factors.solve)(self.pole * X)
+        solve = self.factors.solve_transposed if transposed else self.factors.solve
+        weights = (1 / self.weights if transposed else self.weights)[:, None]
+        return solve(self.pole * weights * X) / weights
+
+    def dense(self) -> Array:
+        return self.factors.dense() * self.pole * (self.weights / self.weights[:, None])
 
 
 @pytree

@@ -104,8 +104,12 @@ class Order(NamedTuple):
         """The least keys within reach, for a chain that leaves no state at a rate above 1.
 
         Its eigenvalues lie in Gershgorin's disc about -1, and in a sector about the real axis.
+        Of those that tie, the nearest comes first, in left and right Krylov spaces alike.
         """
         size = xp.maximum(abs(z) - reach, 0)
+        return self._least(z, reach, size, n) + xp.finfo(size.dtype).eps ** 0.7 * size
+
+    def _least(self, z: Array, reach: Array | float, size: Array, n: int) -> Array:
         if self.centre is None:
             return xp.maximum(-z.real - reach, xp.maximum(sector(n) * size, size**2 / 2))
         outside = xp.maximum(abs(z + 1) - 1 - reach, 0)

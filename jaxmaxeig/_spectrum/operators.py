@@ -58,22 +58,37 @@ class Product(NamedTuple):
         return xp.ones(z.shape, bool)
 
 
+class Balance(NamedTuple):
+    """h, as the `scale` of an inverse's factors, in powers of two, and `weights` outside them."""
+
+    scale: Wide
+    weights: Array
+
+    @classmethod
+    def of(cls, h: Wide) -> Self:
+        h = h.normalized()
+        return cls(Wide(xp.ones_like(h.m), h.e), h.m)
+
+    @property
+    def h(self) -> Wide:
+        return self.scale * self.weights
+
+
 class Inverse(NamedTuple):
-    """|pole| (pole - A)^-1. Its `factors` lack the `weights`, which with the `scale` make h."""
+    """|pole| (pole - A)^-1."""
 
     A: Problem
     factors: Factors
     pole: Array
-    scale: Wide
-    weights: Array
+    balance: Balance
 
     @property
     def states(self) -> Array:
         return self.A.states
 
     @property
-    def h(self) -> Wide:
-        return self.scale * self.weights
+    def weights(self) -> Array:
+        return self.balance.weights
 
     def times(self, X: Array, transposed: bool = False) -> Array:
         solve = self.factors.solve_transposed if transposed else self.factors.solve
@@ -105,7 +120,7 @@ class Inverse(NamedTuple):
         return control.cond(
             self.pole > 0,
             lambda: (self.times(X, transposed) - times(X, self.value(z))) * self.slope(z),
-            lambda: Product.of(self.A, self.A.diagonal, self.h).residuals(X, z, transposed),
+            lambda: Product.of(self.A, self.A.diagonal, self.balance.h).residuals(X, z, transposed),
         )
 
     def sizes(self, z: Array) -> Array:

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._plumbing import xp
 from .levelled import Levelled
 from .modes import Order, Triples, sector
-from .operators import Inverse
+from .operators import Balance, Inverse
 from .ritz import Candidates
 
 # The most restarts of Krylov spaces, at all poles together.
@@ -23,9 +22,8 @@ FAR_SIDE = -2.002
 class Search(NamedTuple):
     """The `known` eigenvalues are in order. So many `zeros` are exact, if they were `counted`.
 
-    The `scale` and the `weights` balance the chain, and were `weighed` at that pole. Once it is
-    `looking` round, nothing is missing within the distance `covered` of the last eigenvalue's real
-    part.
+    The `balance` was `weighed` at that pole. Once it is `looking` round, nothing is missing within
+    the distance `covered` of the last eigenvalue's real part.
     """
 
     known: Triples
@@ -34,8 +32,7 @@ class Search(NamedTuple):
     tolerance: Array
     zeros: Array
     counted: Array
-    scale: Wide
-    weights: Array
+    balance: Balance
     weighed: Array
     symmetric: Array
     looking: Array
@@ -106,8 +103,9 @@ def moved(
 
 def _closer(A: Levelled, T: Inverse, new: Candidates, old: Search) -> Search:
     """Towards the first eigenvalue that is open. If it had its chance, less is asked of it."""
-    first = xp.append(old.locked, False).argmin()
-    z, spread = where(first < A.k, (old.known.z[first], old.known.reach[first]), new.unsettled)
+    first = old.locked.argmin()
+    unlocked = old.known.z[first], old.known.reach[first]
+    z, spread = where(old.locked[: A.k].all(), new.unsettled, unlocked)
     size = abs(z)
     sharp = T.is_sharp(z, new.norm) & (spread < xp.inf)
     hidden = (size < T.pole) & (size < spread)

@@ -101,7 +101,7 @@ def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
         size = sizes[rough.argmax()]
         members = rough & (sizes >= size / 64) & (sizes <= size * 64)
         members |= xp.arange(A.slots) == rough.argmax()
-        new = _iterated(A, z, size / 16, vectors, members)
+        new = _iterated(A, z, size / 16, vectors, members, triples.errors < xp.inf)
         return _Groups(new.vectors, xp.where(members, new.residual, residual), rough & ~members)
 
     right = significant(triples.right, triples.right / h, rough[0])
@@ -120,12 +120,14 @@ def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
     return replace(modes, triples=triples)
 
 
-def _iterated(A: Levelled, z: Array, pole: Array, start: Array, members: Array) -> _Iterate:
+def _iterated(
+    A: Levelled, z: Array, pole: Array, start: Array, members: Array, found: Array
+) -> _Iterate:
     factors = A.rates.factor(A.with_slack(pole - A.stored))
     values = pole / (pole - z)
     eps = A.rounding.eps
-    # The vectors that would outgrow each one.
-    stronger = abs(values)[:, None] > (1 + eps**0.5) * abs(values)
+    # The vectors that would outgrow each one. A spare slot may be empty.
+    stronger = where(found, abs(values))[:, None] > (1 + eps**0.5) * abs(values)
 
     def improved(image: Array, own: Array, other: Array) -> tuple[Array, ...]:
         image, x, y = (to_complex(Z, z) for Z in (pole * image, own, other))

@@ -7,12 +7,12 @@ prepare its start, as only the leading ones survive those.
 
 from typing import NamedTuple
 
-import jax
 from jax import Array
 
 from .._arithmetic import Wide
 from .._arithmetic.arrays import where
 from .._plumbing import control, xp
+from .._plumbing.namespace import zeros_as
 from .._problem.paths import closed_classes
 from .levelled import Levelled
 from .modes import Order, Triples, picked
@@ -64,11 +64,13 @@ def by_products(given: Levelled, h: Wide, vectors: bool, wanted: Array) -> Candi
     if order.centre is None or A.prefers_products:
         found = of_krylov_space(A, T, Deflation.none(A), goal, vectors)
     else:
-        blank = jax.tree.map(xp.zeros_like, jax.eval_shape(attempt, xp.int32(0)))
+        blank = zeros_as(attempt, xp.int32(0))
         found = control.while_going(further, _Attempt(blank, xp.int32(16), wanted)).found
     found = found.with_doubts(T, h) if vectors else found
     triples = _with_zeros(given, found.triples)
-    triples = picked(triples, order.sort(triples.z, order.keys(triples.z) - triples.reach))
+    triples = picked(
+        triples, order.sort(triples.z, order.of_chain(triples.z, 0, A.n) - triples.reach)
+    )
     return found._replace(triples=triples.times(unit))
 
 

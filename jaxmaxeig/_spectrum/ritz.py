@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Self
 
-import jax
 from jax import Array
 
 from .._arithmetic import Wide
@@ -17,6 +16,7 @@ from .._arithmetic.eig import eig
 from .._arithmetic.products import inner, matmul
 from .._arithmetic.real_form import moduli, overlaps, times, to_complex, to_real
 from .._plumbing import control, xp
+from .._plumbing.namespace import zeros_as
 from .levelled import Levelled
 from .modes import Triples, picked
 from .operators import Deflation, Inverse, Product
@@ -188,7 +188,7 @@ def of_krylov_space(
         return _Spaces(old.turn + 1, where(first, new, old.right), new, again)
 
     start = deflation(where(T.states[:, None], scattered(A.n, p, A.stored) - 0.5))
-    verdict = jax.tree.map(xp.zeros_like, jax.eval_shape(judge, Ritz.none(start)))
+    verdict = zeros_as(judge, Ritz.none(start))
     blank = Ritz.none(start), verdict, start
     end = control.while_going(space, _Spaces(xp.int32(0), blank, blank, xp.array(True)))
     ritz, verdict, X = end.right

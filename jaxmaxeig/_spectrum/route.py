@@ -95,7 +95,7 @@ def _by_inverses(A: Levelled, modes: Modes, options: Options) -> Modes:
     labels = A.classes()
     parts, links = (A, None) if labels is None else A.apart(labels)
     end = searched(parts, labels, options.left, _is_open_chain(A, modes))
-    h = end.scale * end.weights
+    h = end.balance.h
     triples, unfit = end.known.unscaled(h), modes.unfit
     if links is not None:
         linked = (links.edges().row_sums() > 0).any()

@@ -17,7 +17,7 @@ from jax import Array
 from .._arithmetic.arrays import concatenate, where
 from .._plumbing import control, xp
 from .._problem.paths import closed_classes
-from .balancing import first_scale, inverse_at, is_always_reversible
+from .balancing import first_balance, inverse_at, is_always_reversible
 from .levelled import Levelled
 from .modes import Order, Triples, picked
 from .operators import Deflation, Inverse
@@ -36,7 +36,7 @@ def searched(given: Levelled, labels: Array | None, vectors: bool, wanted: Array
     def round_(old: Search) -> Search:
         T, old = _inverse(A, labels, old)
         new = _candidates(A, T, order, old, vectors)
-        new = new.with_doubts(T, T.h) if vectors else new
+        new = new.with_doubts(T, T.balance.h) if vectors else new
         old = _counted(given, T, new, old)
         merged, sure = _merged(A, T, new, order, old)
         return moved(A, T, new, order, merged, sure)
@@ -50,8 +50,7 @@ def searched(given: Levelled, labels: Array | None, vectors: bool, wanted: Array
         tolerance=zero + A.rounding.eps ** (0.73 if A.is_taken_whole else 0.63),
         zeros=A.is_never_killed.astype(xp.int32),
         counted=no,
-        scale=first_scale(A),
-        weights=A.ones,
+        balance=first_balance(A),
         weighed=zero + (-xp.inf if is_always_reversible(A) else 1),
         symmetric=no,
         looking=no,
@@ -68,11 +67,11 @@ def searched(given: Levelled, labels: Array | None, vectors: bool, wanted: Array
 def _inverse(A: Levelled, labels: Array | None, old: Search) -> tuple[Inverse, Search]:
     """The balance comes from the pole that is furthest in, and the known vectors follow it."""
     anew = (old.pole < old.weighed) & ~old.looking & ((old.pole > 0) | ~old.symmetric)
-    T = inverse_at(A, labels, old.pole, old.scale, old.weights, anew)
-    change = (old.scale * old.weights / T.h).rounded()[:, None]
+    T = inverse_at(A, labels, old.pole, old.balance, anew)
+    change = (old.balance.h / T.balance.h).rounded()[:, None]
     known = replace(old.known, right=old.known.right * change, left=old.known.left / change)
     weighed = xp.where(anew, old.pole, old.weighed)
-    return T, old._replace(known=known, scale=T.scale, weights=T.weights, weighed=weighed)
+    return T, old._replace(known=known, balance=T.balance, weighed=weighed)
 
 
 def _candidates(A: Levelled, T: Inverse, order: Order, old: Search, vectors: bool) -> Candidates:
