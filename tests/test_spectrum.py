@@ -118,6 +118,8 @@ def test_what_cannot_be_asked_raises_at_once():
     ):
         with pytest.raises(ValueError, match="k is too large"):
             call()
+    with pytest.raises(MemoryError, match="ask for fewer"):
+        timescales(jme.models.birth_death(1.0, 1.0, np.zeros(10**6)), 99)
     with pytest.raises(ValueError, match="at least 1"):
         timescales(TURTLES, 0)
     with pytest.raises(ValueError, match="which"):
@@ -163,8 +165,6 @@ def test_a_lag_keeps_the_digits_of_a_slow_exchange():
         assert_allclose(timescales(chain, 1, lag=5)[:, 0], true, rtol=1e-12)
     assert_allclose(timescales(P, 1, lag=np.arange(1, 5))[:, 0], true / 5 * [1, 2, 3, 4], 1e-12)
     assert timescales(np.full((2, 2), 0.5), 1, lag=1) == 0
-    with pytest.warns(jme.SolveWarning, match="ILL_CONDITIONED"):
-        assert np.isnan(timescales([[0, 1], [1, 0]], 1, lag=1))
     with pytest.warns(jme.SolveWarning, match="NEGATIVE_RATE"):
         assert np.isnan(timescales([[-3, 3], [3, -3]], 1, lag=1))
 
@@ -299,6 +299,56 @@ def test_a_long_queue_with_a_drift():
 
 
 @slow
+def test_a_drift_beyond_the_float_range_on_a_grid():
+    (rates,) = shuffled(sp.kronsum(queue(100, 1, 1e3), queue(100, 1, 2e3)))
+    true = slowest(queue_values(100, 1, 1e3), queue_values(100, 1, 2e3), k=3)
+    assert_allclose(1 / timescales(Generator(rates), 3), true, rtol=1e-12)
+
+
+@slow
+@pytest.mark.optimised
+def test_a_band_with_deep_wells_and_walls_beyond_the_float_range():
+    """Its H-transform is eliminated with given pivots, which do not correct the fill."""
+    rates = grid(well(200, 400), bowl(10, 1))
+    true = line_rates(grid(well(200, 400)), 1)
+    assert_allclose(1 / timescales(Generator(rates), 1), true, rtol=1e-11)
+
+
+@slow
+@pytest.mark.parametrize("barrier", [60, 100])
+def test_derivatives_on_a_band_with_deep_wells(barrier):
+    side, potential, tilt = 10, well(200, barrier), np.sin(np.arange(200) / 10)
+    rates = sp.coo_array(grid(potential, bowl(side, 1)))
+    i, j = rates.coords
+    weights = np.repeat(tilt, side)
+
+    def chain(t):
+        values = rates.data * jnp.exp(t * (weights[i] - weights[j]) / 2)
+        bands = jnp.zeros((2 * side + 1, 200 * side)).at[side + i - j, j].add(values)
+        return Generator(jme.Banded(bands, side, side))
+
+    slope = jax.grad(lambda t: jnp.log(timescales(chain(t), 1)[0]))(0.0)
+    slower, faster = (line_rates(grid(potential + t * tilt), 1)[0] for t in (-1e-4, 1e-4))
+    assert_allclose(slope, np.log(slower / faster) / 2e-4, rtol=1e-6)
+
+    def log_odds(t):
+        law = jme.max_eig(chain(t), left=True).left_vector
+        return jnp.log(law[330] / law[1660])
+
+    assert_allclose(jax.grad(log_odds)(0.0), weights[1660] - weights[330], rtol=1e-10)
+
+
+@slow
+def test_an_empty_spare_slot_costs_no_vector():
+    """The fifth eigenvalue is real, and half of the pair after it does not fit."""
+    u, v = np.indices((60, 60)).reshape(2, -1)
+    made = [1 + 30 / (1 + (x / 20) ** 3) for x in (v, u)]
+    ups = [(made[0] * (u < 59))[:-60], (made[1] * (v < 59))[:-1]]
+    rates = sp.diags_array([*ups, 1.0 * u[60:], 1.05 * v[1:]], offsets=[60, 1, -60, -1]).tocsr()
+    assert_eigenpairs(q_matrix(rates), leading_eig(Generator(rates), 4, left=True))
+
+
+@slow
 def test_a_hundred_thousand_states():
     rates = sp.kronsum(queue(400, 1, 1.01), queue(250, 1, 1))
     true = slowest(queue_values(400, 1, 1.01), queue_values(250, 1, 1), k=20)
@@ -320,10 +370,10 @@ def test_graphs_apart_have_an_infinite_time():
 
 
 @slow
-def test_a_long_cycle_gets_a_status():
-    """All its eigenvalues have one modulus."""
-    with pytest.warns(jme.SolveWarning, match="UNRESOLVED|ILL_CONDITIONED"):
-        assert np.isnan(timescales(ring(3000, 1.0), 2, lag=1)).all()
+def test_a_long_cycle_has_too_many_eigenvalues_of_one_modulus():
+    with pytest.warns(jme.SolveWarning, match="UNRESOLVED"):
+        found = leading_eig(ring(3000, 1.0), 2, which="modulus")
+    assert found.status == Status.UNRESOLVED
 
 
 @slow

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from test_spectrum import assert_eigenpairs
 
-from jaxmaxeig import Generator, SolveWarning, leading_eig, spectral_gap
+from jaxmaxeig import Generator, SolveWarning, leading_eig, spectral_gap, timescales
 
 BLOCK = np.random.default_rng(0).random((4, 4))
 
@@ -51,6 +51,18 @@ def test_twin_wells_have_even_or_odd_vectors_or_none():
     sizes = abs(np.asarray(found.left_vectors))
     assert found.ok and np.isfinite(sizes).any()
     assert_allclose(sizes, sizes[::-1], atol=1e-6)
+    right = np.asarray(found.vectors)
+    assert_allclose(right[:, 0], 61**-0.5)
+    assert_allclose(right[:, 1], -right[::-1, 1], atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+@pytest.mark.parametrize(("a", "b"), [(1, 1), (1, 4), (4, 9), (0.25, 64)])
+def test_a_defective_pair_has_its_time_twice(a, b):
+    """On a one-way ring of three, the rate (√a + √b)² makes the discriminant vanish."""
+    c = (a**0.5 + b**0.5) ** 2
+    times = timescales(Generator([[0, a, 0], [0, 0, b], [c, 0, 0]]), 2)
+    assert_allclose(times, 2 / (a + b + c), rtol=1e-12)
 
 
 EXACT = {

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._core import is_ok
-from .._core.status import LOST_COLUMN, LOST_VECTOR, SolveWarning, describe_failures
+from .._core.status import LOST_COLUMN, LOST_TIME, LOST_VECTOR, SolveWarning, describe_failures
 from .._core.warn import warn
 from .._forms.matrix import Matrix
 from .._plumbing import is_concrete
@@ -37,6 +37,15 @@ def warn_of_lost_columns(status: Array, *vectors: Any) -> None:
         lost = (np.isnan(part_of(x, np.s_[..., 0, :])).any(-1) for x in jax.tree.leaves(known))
         if any((members & is_ok(np.asarray(status))).any() for members in lost):
             warn(LOST_COLUMN, SolveWarning)
+
+
+def warn_of_lost_times(status: Array, times: Array) -> None:
+    known = untraced(times)
+    if (
+        is_concrete((status, known))
+        and (np.isnan(np.asarray(known)).any(-1) & is_ok(np.asarray(status))).any()
+    ):
+        warn(LOST_TIME, SolveWarning)
 
 
 def lost_vectors(status: Array, *vectors: Any) -> Any:

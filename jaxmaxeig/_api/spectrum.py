@@ -11,7 +11,7 @@ from .._forms.convert import real_entries
 from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
 from .._input.arguments import as_mask
-from .._input.checks import as_count, as_numbers
+from .._input.checks import as_count, as_numbers, check_allocation
 from .._input.conventions import check_signs
 from .._plumbing import is_concrete
 from .._plumbing.host import on_device, with_namespace
@@ -24,10 +24,12 @@ from .._spectrum import birth_death
 from .._spectrum.levelled import LevelledForm, Wanted
 from .._spectrum.questions import GAP, SPECTRUM, TIMESCALES
 from .._spectrum.result import Spectrum
-from .reporting import labelled, warn_of_failures, warn_of_lost_columns
+from .reporting import labelled, warn_of_failures, warn_of_lost_columns, warn_of_lost_times
 
 # Beyond so many states, no more than so many eigenvalues can be asked for.
 LARGE, MOST = 2048, 100
+# The search holds about so many vectors for each eigenvalue.
+VECTORS = 24
 
 
 @beside_its_arguments
@@ -81,8 +83,9 @@ def timescales(A: Any, k: int, *, lag: Any = None, mask: Any = None) -> Array:
     """The k slowest relaxation times, the slowest first.
 
     For the eigenvalues of `leading_eig`, they are 1 / (λ₀ - Re λⱼ). A conjugate pair gives the same
-    time twice. A time is infinite for each further closed class of a chain. A member of a batch is
-    NaN if fewer than six digits are certain and, outside `jit`, warns.
+    time twice. A time is infinite for each further closed class of a chain, and for each further
+    phase of a periodic one. It is NaN if fewer than six digits are certain, with a warning outside
+    `jit`.
 
     Args:
         A: A real matrix of shape (..., n, n), as for `leading_eig`. Pass a `Generator` to keep the
@@ -115,6 +118,7 @@ def timescales(A: Any, k: int, *, lag: Any = None, mask: Any = None) -> Array:
     warn_of_failures(result.status)
     if lag is None:
         return result.values
+    warn_of_lost_times(result.status, result.values)
     xp, steps, lag = with_namespace(result.values, lag)
     with broadcasting():
         return on_device(steps * xp.where(lag > 0, lag, np.nan).astype(steps.dtype)[..., None])
@@ -167,6 +171,8 @@ def _asked(question: Question, matrix: Matrix, wanted: Wanted, mask: Any, vector
             f"k is too large: it needs {wanted.k} eigenvalues, and the limit is {MOST} for a "
             f"matrix with over {LARGE} states"
         )
+    shape = matrix.n, min(VECTORS * wanted.slots(matrix.n), matrix.n)
+    check_allocation(f"the search for {wanted.k} eigenvalues", shape, matrix.dtype, "ask for fewer")
     return answer(question, Inputs(LevelledForm(matrix, wanted), mask, Options(left=vectors)))
 
 

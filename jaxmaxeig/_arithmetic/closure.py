@@ -19,8 +19,12 @@ def classes_of(edges: Array) -> Array:
     """The last state of each state's class, given which entries (i, j, *batch) are edges."""
     if on_cpu() and len(edges) > LARGE:
         return _by_warshall(edges)
-    reach = reachable(edges)
-    return where(reach & reach.swapaxes(0, 1), index(len(edges), edges, 1).astype("i4")).max(1)
+    return labels_of(reachable(edges))
+
+
+def labels_of(reach: Array) -> Array:
+    """The same, given which states lead to which."""
+    return where(reach & reach.swapaxes(0, 1), index(len(reach), reach, 1).astype("i4")).max(1)
 
 
 class _Paths(NamedTuple):

@@ -112,6 +112,10 @@ LOST_VECTOR = (
     "mask=. For a Markov chain, pass a Generator, of an array or a Sparse that does not fill in"
 )
 
+LOST_TIME = (
+    "a timescale far below the lag is NaN, since rounding has decided its eigenvalue, which is "
+    "nearly 0; the other times are right"
+)
 LOST_COLUMN = (
     "the eigenvalues stand, but a column of their vectors is NaN, and so are its derivatives: the "
     "eigenvalue is defective, or its vector too sensitive to rounding. timescales() needs none"

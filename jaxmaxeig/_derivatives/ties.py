@@ -11,7 +11,7 @@ from jax import Array
 
 from .._arithmetic.arrays import index, transpose, where
 from .._arithmetic.bits import is_nonzero
-from .._arithmetic.closure import reachable
+from .._arithmetic.closure import labels_of, reachable
 from .._plumbing import if_any, xp
 from .._problem import Eigentriple, Problem
 from .moving import moving
@@ -39,12 +39,12 @@ def with_parts(problem: Problem, triple: Eigentriple) -> Eigentriple:
 def _parts(reach: Array, basic: Array) -> Array:
     """A part is a basic class, with the states that lead to it alone, or come from it alone."""
     n = len(reach)
-    classes = where(reach & transpose(reach), index(n, reach, 1)).max(1)
+    classes = labels_of(reach)
     related = (reach | transpose(reach)) & basic[None]
     first = xp.where(related, classes[None], n).min(1)
     last = xp.where(related, classes[None], -1).max(1)
     tied = first.min(0) < last.max(0)
-    return where(tied, xp.where(first == last, last, n + index(n, basic))).astype(xp.int32)
+    return where(tied, xp.where(first == last, last, n + index(n, basic).astype("i4")))
 
 
 def without_links(problem: Problem, triple: Eigentriple) -> Problem:

@@ -29,14 +29,16 @@ def allocation_limit() -> float:
     return float(os.environ.get("JAXMAXEIG_MAX_GIB", 16)) * 2**30
 
 
-def check_allocation(what: str, shape: tuple[int, ...], dtype: Any) -> None:
+def check_allocation(
+    what: str, shape: tuple[int, ...], dtype: Any, remedy: str = "keep a structured form"
+) -> None:
     limit = allocation_limit() / 2**30
     known = (k for k in shape if not jax.export.is_symbolic_dim(k))
     needed = math.prod(known) * np.dtype(dtype).itemsize / 2**30
     if needed > limit:
         raise TooLargeError(
             f"{what} is too large: shape {shape} needs {needed:.0f} GiB of memory, above the limit "
-            f"of {limit:g} GiB; keep a structured form, or raise JAXMAXEIG_MAX_GIB"
+            f"of {limit:g} GiB; {remedy}, or raise JAXMAXEIG_MAX_GIB"
         )
 
 

@@ -3,11 +3,13 @@
     levelled.py     the matrix less its greatest row sum, which is a killed Markov chain
     route.py        the stages, from the quickest to the most careful
     modes.py        what they hand on, and how eigenvalues are ranked
-    operators.py    the matrix and its shifted inverse, balanced by an H-transform
+    operators.py    the matrix and its shifted inverse
+    balancing.py    the H-transform that makes them nearly symmetric
     ritz.py         the leading eigenvalues of either, with their errors
-    search.py       rounds of these, so that none is missed and each keeps its digits
-    coverage.py     what the rounds have found, and ruled out
-    poles.py        which shift to try next
+    search.py       rounds of inverses, so that none is missed and each keeps its digits
+    poles.py        which shift to try next, and what has been ruled out
+    products.py     the same from products alone
+    periods.py      the eigenvalues that have exactly the root's modulus
     polish.py       the vectors' digits in unlikely states
     vouching.py     which vectors rounding has not decided
     derivatives.py  how eigenvalues and vectors move

@@ -35,6 +35,7 @@ from .._questions.question import Question
 from .determinant import eigenvalue
 from .levelled import Levelled, LevelledForm, Wanted
 from .questions import has_digits, log_moduli, unit_columns
+from .vouching import solves
 
 
 @with_placeholders()
@@ -145,8 +146,10 @@ def _gap(A: Levelled, form: LevelledForm, perron: Eigenpair | None, dual: Eigenp
     real = sound & (gap > 0)
     eps = A.rounding.eps
     v, size = _eigenvector(*harmless((rates, log_v, gap, dual.left_vector), real))
-    noise = (error / known.upper + eps) / eps**0.35
+    noise = (error / known.upper + eps) / A.rounding.vector_tolerance
     real &= abs(v).max() > size.max() * noise + A.rounding.tiny**0.9
+    second = fixed.level.top + (0 if root is None else root.upper) - known.value
+    real &= solves(fixed, second[None], lax.stop_gradient(v)[:, None])[0]
     vector = unit_columns(v[:, None], real)[:, 0]
     # The derivative of the H-transform cancels as many digits as v falls by in one step.
     smooth = abs(jnp.diff(log_v)).max() < -0.6 * np.log(eps)

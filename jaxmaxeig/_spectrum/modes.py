@@ -40,6 +40,19 @@ class Triples:
         vectors = A.ones[:, None] + zero
         return cls(zero + 0j, infinite, zero, zero, vectors, vectors, xp.stack([infinite] * 2))
 
+    @property
+    def split(self) -> Array:
+        """Whether only rounding may have split the eigenvalues i and j. Their errors are alike."""
+        errors, others = self.errors, self.errors[:, None]
+        alike = (others < 4 * errors) & (errors < 4 * others)
+        return alike & (abs(self.z - self.z[:, None]) < errors + others)
+
+    def merged(self) -> Array:
+        """The eigenvalues. Those that are `split` get their mean, which is well conditioned."""
+        z, split = self.z, self.split
+        z = z + where(split, z[:, None] - z).sum(0) / xp.maximum(split.sum(0), 1).astype(z.dtype)
+        return xp.where(abs(z.imag) <= self.errors, z.real, z)
+
     def times(self, unit: Array) -> Self:
         return replace(self, z=self.z * unit, errors=self.errors * unit, reach=self.reach * unit)
 

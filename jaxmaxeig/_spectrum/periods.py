@@ -34,7 +34,8 @@ def _suspects(modes: Modes) -> Array:
 def peripheral(A: Levelled, modes: Modes) -> Array:
     triples = modes.triples
     X, Y = (moduli(in_floats(x, triples.z), triples.z) for x in (triples.right, triples.left))
-    likely = A.only(where(_suspects(modes), X * Y / (X * Y).sum(0)).sum(1))
+    overlaps = (X * Y).sum(0)
+    likely = A.only(where(_suspects(modes) & (overlaps > 0), X * Y / overlaps).sum(1))
     factors = A.rates.factor(A.with_slack(A.faint - A.stored)) if A.rates.factorises else None
     paths = Paths.of(A, factors)
 

@@ -137,6 +137,8 @@ def _iterated(
         growth = (xp.take_along_axis(new, at, 0) / xp.take_along_axis(x, at, 0))[0]
         size = abs(new).max(0)
         moved, residual = (abs(gap).max(0) / size for gap in (new - growth * x, image / values - x))
+        # The largest entry may be one that has only now been filled in.
+        moved = xp.where(xp.isfinite(growth) | ~xp.isfinite(size), moved, 1)
         return xp.where(members, to_real(new / size), own), moved, residual
 
     def step(old: _Iterate) -> _Iterate:

@@ -12,14 +12,15 @@ from .._arithmetic.real_form import to_complex
 from .._core import Eigenpair, Options, Result, Status, is_ok
 from .._derivatives.moving import moving
 from .._methods.pipeline import prepared
-from .._plumbing import pytree, stop_gradient, xp
+from .._plumbing import control, pytree, stop_gradient, xp
+from .._plumbing.batching import any_in_vmap
 from .._questions.question import Question
 from . import route
 from .derivatives import Known, Moved, differentiable, only_if
 from .levelled import Levelled
 from .modes import Modes, Order, in_floats
 from .result import Spectrum
-from .vouching import solves, vouched
+from .vouching import are_zero, solves, vouched
 
 
 @pytree
@@ -55,33 +56,42 @@ def _timescales(A: Levelled, modes: Modes, moved: Moved) -> Timescales:
     z = moved.z
     errors = modes.triples.errors[: A.k]
     root = modes.origin + z[0].real
-    errors = errors[1:] + errors[0]
     # By modulus, this is the root less each modulus.
     margins = Order.of(A, root).keys(z[1:] - z[0])
     known = stop_gradient(margins)
     periodic = xp.arange(1, A.k) < modes.peripheral
-    accurate = (has_digits(errors, known, A.n) | periodic).all()
-    known = where(~periodic, known)
-    margins = xp.where(known > 0, margins, 1)
+    accurate = (has_digits(errors[1:] + errors[0], known, A.n) | periodic).all()
+    finite = (known > 0) & ~periodic
+    margins = xp.where(finite, margins, 1)
     if A.wanted.modulus:
         origin, diagonal = A.as_given()
         signed = A.signed | (A.min(origin + diagonal) < -A.rounding.widest)
         status = _status(replace(A, signed=signed), modes, accurate & (root > 0) & (z[0].imag == 0))
-        times = _in_steps(xp.where(root > 0, root, 1), margins, modes.origin + z[1:], errors)
+        times = _in_steps(A, modes, xp.where(root > 0, root, 1), margins, modes.origin + z[1:])
     else:
         status = _status(A, modes, accurate)
         times = over(xp.ones_like(margins), margins)
-    times = xp.where(known > 0, times, xp.inf)
+    times = xp.where(finite, times, xp.inf)
     return Timescales(xp.where(is_ok(status), times, xp.nan), status)
 
 
-def _in_steps(root: Array, margins: Array, values: Array, errors: Array) -> Array:
-    """1 / log(root / |values|). A mode whose eigenvalue passes for 0 is gone after one step."""
+def _in_steps(A: Levelled, modes: Modes, root: Array, margins: Array, values: Array) -> Array:
+    """1 / log(root / |values|). That needs digits of an eigenvalue that is nearly 0, too."""
+    errors = modes.triples.errors + A.rounding.eps * abs(modes.origin)
+    errors = errors + where(modes.inverted, _moved_by_levelling(A, modes))
+    sizes, top = stop_gradient((abs(values), root))
+    own = errors[1 : A.k]
     near = 2 * margins < root
-    gone = abs(values) <= errors
+    sharp = near | (sizes > 4 * own) & has_digits(own, sizes * xp.log(top / sizes), A.n)
     small = -xp.log1p(-xp.where(near, margins, root / 2) / root)
-    large = xp.log(root / abs(xp.where(near | gone, root / 2, values)))
-    return where(~gone, over(xp.ones_like(small), xp.where(near, small, large)))
+    large = xp.log(root / abs(xp.where(near | ~sharp, root / 2, values)))
+    times = over(xp.ones_like(small), xp.where(near, small, large))
+
+    def vanishing() -> Array:
+        return (sizes <= own) & are_zero(A, modes, errors / top)[1 : A.k]
+
+    gone = control.cond(any_in_vmap(~sharp), vanishing, lambda: ~sharp)
+    return xp.where(sharp, times, xp.where(gone, 0, xp.full_like(times, xp.nan)))
 
 
 def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
@@ -140,16 +150,8 @@ def _status(A: Levelled, modes: Modes, accurate: Array) -> Array:
 
 
 def _as_found(A: Levelled, modes: Modes) -> Moved:
-    """Eigenvalues that only rounding has split get their mean, which is well conditioned."""
     triples = modes.triples
-    split = abs(triples.z - triples.z[:, None]) < 2 * xp.minimum(
-        triples.errors, triples.errors[:, None]
-    )
-    split &= triples.errors[:, None] < xp.inf
-    z = triples.z + where(split, triples.z[:, None] - triples.z).sum(0) / xp.maximum(
-        split.sum(0), 1
-    ).astype(triples.z.dtype)
-    z = xp.where(abs(triples.z.imag) <= triples.errors, z.real, z)
+    z = triples.merged()
     right, left = (to_complex(in_floats(x, z), z)[:, : A.k] for x in (triples.right, triples.left))
     # A simple root's vectors have one sign, but for rounding.
     simple = (z.real[0] - z.real[1:2] > 16 * triples.errors[:2].sum()).all()

@@ -43,9 +43,10 @@ def start(A: Levelled, options: Options) -> Modes:
 
 
 def chunk_size(A: Levelled) -> int:
-    """Whatever the form, a member may be written out."""
+    """Whatever the form, a member may be written out. A chunk's `eig` runs on all the cores."""
     entries = A.n * (A.n if A.n <= LAST_RESORT or A.is_taken_whole else 64)
-    return max(min(pipeline.chunk_size(A), 2**20 // entries), 1)
+    wanted = max(pipeline.chunk_size(A), 16 * (A.is_taken_whole and A.rates.full))
+    return max(min(wanted, 2**20 // entries), 1)
 
 
 def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:

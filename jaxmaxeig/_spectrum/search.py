@@ -130,6 +130,8 @@ def _merged(
     slow = _is_slow(T, new)
     exact = slow & (slow.sum() <= _open_zeros(old)) & (found.errors <= old.tolerance * T.pole)
     accurate = T.is_sharp(found.z, new.norm) & (found.errors <= old.tolerance * abs(found.z))
+    # To deflate one of a defective pair would hide the other's error.
+    accurate &= ~(found.split & ~accurate[:, None]).any(0)
     locked = exact | accurate | slow & (T.pole <= least_pole(A))
 
     dropped = is_covered(A, order, old, found.z, new.spread) | _is_cut_pair(found.z) | new.masked

@@ -61,9 +61,9 @@ def _are_exact(A: Levelled, modes: Modes, errors: Array) -> Array:
     Replacing each entry by its fingerprint keeps every symmetry and every zero, but makes a faint
     link or a last digit count as much as anything. An exact tie's vectors still do not mix then.
     """
-    z, eps = modes.triples.z, A.rounding.eps
-    X, Y = (to_complex(in_floats(x, z), z) for x in (modes.triples.right, modes.triples.left))
-    rates = A.rates.apply(lambda r: where(is_nonzero(r), fingerprint(r)))
+    eps = A.rounding.eps
+    X, Y = _vectors(modes)
+    rates = A.rates.apply(_marked)
     own = A.only(fingerprint(A.stored))
     diagonal = own - rates.row_sums()
     if A.given is not None:
@@ -83,6 +83,25 @@ def _are_exact(A: Levelled, modes: Modes, errors: Array) -> Array:
     unchanged = fingerprint(own) + rates.row_sums()
     terms = A.only(unchanged)[:, None] * X
     return apart & ~(wells & ~(abs(terms.sum(0)) <= noise * abs(terms).sum(0)))
+
+
+def are_zero(A: Levelled, modes: Modes, errors: Array) -> Array:
+    """Whether the pattern makes an eigenvalue 0, as two equal rows do. It then stays 0 if each
+    entry is replaced by its fingerprint. The `errors` are relative to the root."""
+    X, Y = _vectors(modes)
+    origin, diagonal = A.as_given()
+    F = Product(A.rates.apply(_marked), A.only(_marked(origin + diagonal)), A.states)
+    noise = A.rounding.vector_tolerance * (abs(Y) * F.times(abs(X))).sum(0)
+    return abs((Y * F.times(X)).sum(0)) <= noise + 64 * errors * abs((Y * X).sum(0))
+
+
+def _vectors(modes: Modes) -> tuple[Array, Array]:
+    triples, z = modes.triples, modes.triples.z
+    return to_complex(in_floats(triples.right, z), z), to_complex(in_floats(triples.left, z), z)
+
+
+def _marked(entries: Array) -> Array:
+    return where(is_nonzero(entries), fingerprint(entries))
 
 
 def solves(A: Levelled, values: Array, X: Array, transposed: bool = False) -> Array:
