@@ -324,6 +324,22 @@ def dense_gaps() -> Workload:
     return Workload(jax.vmap(ours), matrices, lambda: peers, lambda: dense_elimination(16, 2000))
 
 
+def damping_ratios() -> Workload:
+    matrices = np.random.default_rng(0).random((100, 100, 100))
+
+    def ours(a: jax.Array) -> Any:
+        result = jme.leading_eig(a, 2, which="modulus")
+        return abs(result.values[0] / result.values[1]), (result.vectors, result.errors)
+
+    def peer() -> Any:
+        values, vectors = np.linalg.eig(matrices)
+        moduli = np.sort(abs(values))
+        return moduli[:, -1] / moduli[:, -2], vectors
+
+    peers = {"numpy.linalg.eig": peer}
+    return Workload(jax.vmap(ours), matrices, lambda: peers, lambda: dense_elimination(100, 100))
+
+
 def reproduction_numbers() -> Workload:
     """Each age group passes through an exposed and an infectious stage."""
     F = np.kron(families.contacts()[:, :4, :4], [[0, 1], [0, 0]])
@@ -410,6 +426,7 @@ WORKLOADS: dict[str, tuple[str, Callable[[], Workload]]] = {
     "sweep": ("the same, by `sweep`", five_state_sweep),
     "lifetimes": ("lifetimes in 100000 five-state chains", lifetimes),
     "dense_gaps": ("gaps of 2000 random matrices, 16 x 16", dense_gaps),
+    "damping": ("damping ratios of 100 matrices, 100 x 100", damping_ratios),
     "long_chain": ("birth-death chain, a million states", long_chain),
     "many_chains": ("512 birth-death chains, 1000 states", many_chains),
     "gaps": ("gaps of 512 queues, 1000 states", gaps),

@@ -37,6 +37,7 @@ BUDGETS = {
     "gradient": (jax.grad(root), (100, 7, 7), 476),
     "r0": (r0, (100, 8, 8), 435),
     "times": (lambda q: jme.absorption_time(jme.Generator(q, 1.0)), (1000, 5, 5), 127),
+    "gaps": (lambda a: jme.spectral_gap(a).value, (100, 8, 8), 460),
     "chains": (chain, (64, 200), 447),
     "sizes": (size, (100,), 450),
     "sizes, by Algorithm 2": (lambda n: size(n, method=jme.ShiftedInverse()), (100,), 340),

@@ -56,7 +56,7 @@ class Solution(Progress):
     The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur`, and of
     `Problem.own_blur`. `doubt` bounds the relative error that this gives it. A member that was
     `multiplied` has needed no elimination, and nor do its derivatives. A root that is `tied` is
-    multiple, as the search for the left vector has found.
+    multiple, as the search for the left vector has found. For R0 it marks a V that is singular.
     """
 
     value: Array

@@ -63,7 +63,7 @@ def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
     triples = found.triples
     # Rows with one sum have that as their root.
     root = A.level.top - origin
-    suspects = abs(triples.z - root) <= triples.errors
+    suspects = (abs(triples.z - root) <= triples.errors) & ~found.masked
     exact = suspects & (suspects.sum() == 1) & A.is_never_killed
     triples = triples.with_zeros(exact).unscaled(scale)
     triples = replace(triples, z=xp.where(exact, root, triples.z))

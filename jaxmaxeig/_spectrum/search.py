@@ -140,8 +140,11 @@ def _merged(
     doubtful = old.looking & ~locked
     ahead = (doubtful & (keys < xp.sort(earlier)[A.k - 1])).any()
     keys = xp.concatenate([earlier, xp.where(doubtful, xp.inf, where(~exact, keys))])
+    # What was open is found anew, and must not stay beside that.
+    errors = xp.where(old.locked, old.known.errors, xp.inf)
+    kept = replace(old.known, z=where(old.locked, old.known.z), errors=errors)
     found = replace(found, reach=new.spread).with_zeros(exact)
-    known, locked = concatenate([(old.known, old.locked), (found, locked & ~dropped)], -1)
+    known, locked = concatenate([(kept, old.locked), (found, locked & ~dropped)], -1)
     known, locked = picked((known, locked), order.sort(known.z, keys)[: A.slots])
     locked = locked & ~_is_cut_pair(known.z)
     merged = old._replace(known=known, locked=locked, restarts=old.restarts + new.restarts)
