@@ -1,4 +1,4 @@
-"""Input that is very likely not what was meant warns. Any other warning fails every test."""
+"""Input that is not what was meant is refused. Any warning that is not expected fails a test."""
 
 import jax
 import jax.numpy as jnp
@@ -35,12 +35,9 @@ def test_a_generator_reads_every_form(form):
     build = BUILDERS[form]
     for a, total in (Q.T, 0), (P.T, 1):
         for make in Generator, Generator.from_matrix:
-            with pytest.warns(
-                ConventionWarning, match=f"columns sum to {total}.*transpose"
-            ) as seen:
+            with pytest.raises(ValueError, match=f"columns sum to.*{total}.*transpose"):
                 make(build(a))
-            assert [w.filename for w in seen] == [__file__]
-    with pytest.warns(ConventionWarning, match="Generator.from_matrix"):
+    with pytest.raises(ValueError, match=r"Generator\.from_matrix"):
         Generator(build(Q - np.diag(KILLING)))
     killing = KILLING[ORDER] if form == "reordered" else KILLING
     with compilations() as seen:
@@ -55,8 +52,6 @@ def test_a_generator_reads_every_form(form):
 
 def test_from_matrix():
     assert_solved(jme.decay_rate(Generator.from_matrix([[-2, 1], [1, -2]])), 1)
-    with pytest.warns(ConventionWarning):
-        assert jme.decay_rate(Generator([[-2, 1], [1, -2]])).value == 0
     batch = np.stack([Q, Q + np.eye(N), Q - np.diag(np.full(N, np.inf))])
     for dtype in np.float32, np.float64:
         killing = Generator.from_matrix(batch.astype(dtype)).killing
@@ -72,12 +67,27 @@ def test_a_transposed_matrix_has_another_law():
         [[-1, 3], [1, -3]],
         P.T,
         P.T.round(4),
-        np.stack([Q, Q.T]),
+        np.stack([Q.T, 2 * Q.T]),
         jme.Operator(lambda v: Q.T @ v, N),
     ):
-        with pytest.warns(ConventionWarning, match="transpose") as seen:
+        with pytest.raises(ValueError, match="transpose"):
             jme.quasi_stationary(a)
-        assert [w.filename for w in seen] == [__file__]
+
+
+@pytest.mark.filterwarnings("ignore::jaxmaxeig.SolveWarning")
+def test_a_transposed_member_costs_no_other_its_law():
+    a = np.array([[-1, 1], [3, -3]])
+    for held in np.array, Generator, Generator.from_matrix:
+        with pytest.warns(ConventionWarning, match="some members.*transpose") as seen:
+            laws = jme.quasi_stationary(held(np.array([a, a.T])))
+        assert seen[0].filename == __file__
+        np.testing.assert_allclose(laws, [[0.75, 0.25], [np.nan] * 2])
+
+
+def test_rates_with_no_diagonal_may_be_meant():
+    with pytest.warns(ConventionWarning, match="transpose"):
+        chain = Generator([[0, 0.5, 1], [0.3, 0, 0], [0.7, 0.5, 0]])
+    assert jme.decay_rate(chain).value == 0
 
 
 def test_clean_input_never_warns():
@@ -93,20 +103,6 @@ def test_clean_input_never_warns():
     absorbing = np.array([[0, 0, 0], [0.1, -0.3, 0.2], [0, 1, -2]])
     for a in Q, absorbing, Q - np.diag(KILLING):
         assert jme.decay_rate(a).ok
-
-
-@pytest.mark.slow
-@pytest.mark.floor
-@pytest.mark.parametrize("hold", [np.asarray, sp.csr_array])
-def test_a_rate_with_no_certain_digit(hold):
-    q = q_matrix(np.full(39, 2.1), np.full(39, 0.7), np.arange(40) == 0)
-    with pytest.warns(ConventionWarning, match="no digit.*Generator") as seen:
-        jme.decay_rate(hold(q))
-    assert [w.filename for w in seen] == [__file__]
-    assert 1e-20 < jme.decay_rate(Generator.from_matrix(hold(q))).value < 1e-18
-    masks = np.arange(40) >= np.array([[0], [1], [30]])
-    with pytest.warns(ConventionWarning, match="for 1 of 3 members"):
-        jme.decay_rate(hold(q_matrix(np.full(39, 2.1), np.full(39, 0.7))), mask=masks)
 
 
 @pytest.mark.slow
@@ -129,3 +125,41 @@ def test_a_law_that_is_not_unique():
 
 def test_a_trace_is_not_checked():
     assert jax.eval_shape(jme.quasi_stationary, jnp.asarray(Q.T)).shape == (N,)
+
+
+RUIN = np.array([[1, 0, 0], [0.3, 0.2, 0.5], [0, 0, 1]])
+
+
+def test_the_limit_from_a_start():
+    laws = jme.quasi_stationary(RUIN, v0=[*np.eye(3), [2, 2, 0]])
+    true = [[1, 0, 0], [3 / 8, 0, 5 / 8], [0, 0, 1], [11 / 16, 0, 5 / 16]]
+    np.testing.assert_allclose(laws, true, rtol=1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [9, 140])
+def test_limits_of_random_reducible_chains(n):
+    """Three blocks. In some members they are killed, or lead to the next."""
+    rng = np.random.default_rng(n)
+    block = np.arange(n) * 3 // n
+    P = rng.random((24, n, n)) * (block[:, None] == block)
+    P += (block[:, None] == 0) * (block > 0) * rng.choice([0, 1], (24, 1, 3))[..., block]
+    P *= rng.choice([1, 1, 0.9], (24, 3))[:, block, None] / P.sum(-1, keepdims=True)
+    P[:, block == 0] *= 0.99
+    starts = rng.random((24, n)) * (rng.random((24, 3)) < 0.6)[:, block]
+    starts[:, 0] += ~starts.any(1)
+    true = starts[:, None]
+    for _ in range(6000):
+        true = true @ P
+        true /= true.sum(-1, keepdims=True)
+    for solve in jme.quasi_stationary, jax.jit(jme.quasi_stationary):
+        np.testing.assert_allclose(solve(P, v0=starts), true[:, 0], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_long_ruin_from_a_start():
+    inner = (np.arange(3001) % 3000 > 0) * 1.0
+    law = jme.quasi_stationary(
+        jme.models.birth_death(inner[:-1], inner[1:], 0 * inner), v0=np.eye(1, 3001, 600)[0]
+    )
+    np.testing.assert_allclose([law[0], law[-1]], [0.8, 0.2], rtol=1e-10)

@@ -1,6 +1,7 @@
 """pandas, xarray and networkx input goes by label, and results follow the order of the rows."""
 
 import io
+import itertools
 
 import jax
 import networkx as nx
@@ -182,20 +183,61 @@ def test_another_spelling_is_the_same_label(rows, columns):
         ([-1, 0, 1, 2], ["X.1", "X0", "X1", "X2"]),
         (["s0", "s1", "s2", "s3"], ["V1", "V2", "V3", "V4"]),
         ([f"{k} t+1" for k in range(4)], [f"{k} t" for k in range(4)]),
+        (["Farming", "Mining", "Retail", "Transport"], ["AGR", "MIN", "RET", "TRA"]),
+        (["[0,5)", "[5,15)", "[15,65)", "[65,Inf)"], ["0-4", "5-14", "15-64", "65+"]),
         (["ra", "rb", "rc", "rd"], ["ca", "cb", "cc", "cd"]),
         (["a 1", "a 2", "b 1", "b 2"], ["1 a", "2 a", "1 b", "2 b"]),
     ],
 )
-def test_labels_that_only_pair_up_warn_if_their_order_differs(rows, columns):
+def test_labels_that_are_only_alike_go_by_position_or_raise(rows, columns):
     assert_solved(jme.max_eig(from_csv(rows, columns, [0, 1, 2, 3])), M_ROOT)
-    with pytest.warns(jme.ConventionWarning, match="pair up in another order") as seen:
-        assert_solved(jme.max_eig(from_csv(rows, columns, [2, 0, 3, 1])), M_ROOT)
-    assert [w.filename for w in seen] == [__file__]
+    for order in list(itertools.permutations(range(4)))[1:]:
+        with pytest.raises(ValueError, match="labels of the columns"):
+            jme.max_eig(from_csv(rows, columns, list(order)))
 
 
-def test_numbered_rows_may_mean_position():
-    with pytest.warns(jme.ConventionWarning, match="read by position"):
-        assert_solved(jme.max_eig(pd.DataFrame(M, columns=["s2", "s0", "s3", "s1"])), M_ROOT)
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        (["egg", "chick", "adult", "old"], list("ABCD")),
+        (["[0,5)", "[15,Inf)", "[5,10)", "[10,15)"], ["V1", "V2", "V3", "V4"]),
+        (["infant", "1-4", "5-9", "old"], ["V1", "V2", "V3", "V4"]),
+        ([0.5, 1.5, 2.5, 3.5], [1, 2, 3, 4]),
+        (["Total loss", "b", "c", "Allied"], list("wxyz")),
+    ],
+)
+def test_unlike_labels_go_by_position(rows, columns):
+    assert_solved(jme.max_eig(from_csv(rows, columns, [0, 1, 2, 3])), M_ROOT)
+
+
+def test_numbers_in_another_order_are_named():
+    with pytest.raises(ValueError, match=r"another order, with 's2'"):
+        jme.max_eig(pd.DataFrame(M, columns=["s2", "s0", "s3", "s1"]))
+    F, V = ["[0,5)", "[15,Inf)", "[5,15)"], ["0-4", "5-14", "15+"]
+    with pytest.raises(ValueError, match=r"another order, with '5-14' for '\[15,Inf\)'"):
+        jme.reproduction_number(pd.DataFrame(M[1:, 1:], F, F), pd.DataFrame(np.eye(3), V, V))
+
+
+@pytest.mark.parametrize("a", [M + 0.25, M + M.T, np.eye(4, dtype=int)])
+def test_numbers_are_not_taken_for_labels(a):
+    text = pd.DataFrame(a).to_csv(header=False, index=False)
+    with pytest.raises(ValueError, match="header=None"):
+        jme.max_eig(pd.read_csv(io.StringIO(text), index_col=0))
+
+
+@pytest.mark.parametrize("name", ["Total", "All", "Sum", "Grand Total", "Gesamt"])
+def test_totals_are_no_state(name):
+    table = FRAME.assign(**{name: FRAME.sum(axis=1)})
+    table.loc[name] = table.sum()
+    with pytest.raises(ValueError, match=f"{name}.*totals"):
+        jme.max_eig(table)
+
+
+@pytest.mark.parametrize("index", [0, None])
+@pytest.mark.parametrize("separator", ";\t")
+def test_another_separator_is_suggested(separator, index):
+    with pytest.raises(ValueError, match="separator"):
+        jme.max_eig(pd.read_csv(io.StringIO(FRAME.to_csv(sep=separator)), index_col=index))
 
 
 @pytest.mark.parametrize(

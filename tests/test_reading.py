@@ -1,7 +1,6 @@
-"""Every question reads its input alike: containers, row sums, orientation, signs and round-off."""
+"""Every question reads its input alike: containers, orientation, signs and round-off."""
 
 import io
-import math
 import pickle
 import threading
 import warnings
@@ -119,58 +118,6 @@ def test_no_public_function_is_left_out():
     assert functions <= QUESTIONS.keys()
 
 
-def walk(p):
-    steps = p * np.eye(41, k=1) + 3 * p * np.eye(41, k=-1)
-    return steps + np.diag(1 - steps.sum(1))
-
-
-def time_to_the_top(p):
-    return sum((3 ** (k + 1) - 1) // 2 for k in range(40)) / p
-
-
-@pytest.mark.parametrize("p", [7e-4, 5e-4, 1e-9, 0.21])
-def test_steps_are_counted_from_p_or_from_p_minus_i(p):
-    a, below = walk(p), np.arange(41) < 40
-    for Q in a - np.eye(41), sp.csr_array(a) - sp.eye_array(41), Generator.from_probabilities(a):
-        assert_allclose(absorption_time(Q, below)[0], time_to_the_top(p), rtol=1e-12)
-    assert not jax.jit(Generator.from_matrix)(a - np.eye(41)).killing.any()
-    assert not jax.jit(Generator.from_probabilities)(a).killing.any()
-
-
-def test_a_trap_stays_one():
-    a = np.array([[0.9, 0.05, 0.05], [0, 0.9993, 0.0007], [0, 0.1, 0.9]])
-    assert absorption_time(a - np.eye(3), np.arange(3) > 0).tolist() == [0, np.inf, np.inf]
-
-
-def test_a_printed_table_needs_its_tolerance():
-    printed = walk(1 / 14).round(8)
-    assert_allclose(Generator.from_probabilities(printed).killing[1:-1], 1e-8, rtol=1e-7)
-    for make in Generator.from_probabilities, jax.jit(Generator.from_probabilities):
-        assert not make(printed, tol=1e-7).killing.any()
-    with pytest.raises(ValueError, match="tol"):
-        Generator.from_probabilities(printed, tol=-1)
-    with pytest.raises(TypeError, match="Generator already"):
-        Generator.from_probabilities(Generator(P))
-
-
-def test_probabilities_keep_their_derivatives():
-    slopes = jax.grad(lambda a: jme.max_eig(Generator.from_probabilities(a)).value)(P)
-    assert_allclose(slopes, SLOPES, rtol=1e-12)
-
-
-@pytest.mark.parametrize("unit", [1e-300, 1e-20, 1e-16, 2.0**-53, 2.0**-50, 1e-9, 1e300])
-def test_real_killing_stays_in_any_unit(unit):
-    q = unit * np.array([[-2, 1], [1, -1.0]])
-    for make in Generator.from_matrix, jax.jit(Generator.from_matrix):
-        assert make(q).killing.tolist() == [unit, 0]
-
-
-def test_a_row_is_summed_without_rounding():
-    q = np.array([[-0.3 - 1e-13, 0.1, 0.2], [0, 0, 0], [0, 0, 0]])
-    for make in Generator.from_matrix, jax.jit(Generator.from_matrix):
-        assert_allclose(make(q).killing[0], -math.fsum(q[0]), rtol=1e-15)
-
-
 def metropolis(potential):
     steps = np.diff(potential)
     return np.diag(np.minimum(1, np.exp(-steps)), 1) + np.diag(np.minimum(1, np.exp(steps)), -1)
@@ -202,9 +149,9 @@ def test_survival_from_columns_to_rows_is_noticed():
         lambda: Generator.from_probabilities(U),
         lambda: jme.quasi_stationary(U),
     ):
-        with pytest.warns(ConventionWarning, match="transpose") as seen:
+        with pytest.raises(ValueError, match="transpose"):
             ask()
-        assert [w.filename for w in seen] == [__file__]
+    assert_allclose(absorption_time(Generator.from_matrix(U - np.eye(3), tol=0)), [1, 2.5, 17.5])
     assert_allclose(absorption_time(U.T - np.eye(3)), [13 / 3, 20 / 3, 10])
 
 
@@ -222,11 +169,14 @@ def test_a_wrong_sign_is_named():
     for a in path, Generator([[0, 1, 0, 0], [1, 0, -0.5, 0], [0, 1, 0, 1], [0, 0, 1, 0]]):
         with warnings.catch_warnings(record=True, action="always") as seen:
             gap = jme.spectral_gap(a)
-        assert "minus sign" in str(seen[0].message) or "pass -L" in str(seen[0].message)
+        assert "minus sign" in str(seen[0].message)
         assert gap.status == jme.Status.NEGATIVE_RATE
     for question in jme.timescales, jme.leading_eig:
         with pytest.warns(SolveWarning, match="NEGATIVE_RATE"):
             question(a, 2)
+    with pytest.warns(SolveWarning, match="minus sign"):
+        assert np.isnan(jme.timescales(path, 2)).all()
+    assert np.isnan(jax.jit(jme.timescales, static_argnums=1)(path * 1.0, 2)).all()
     # Its eigenvalues are 2.75, 1.25 twice and -1.25, and the first has positive vectors.
     assert_allclose(jme.spectral_gap(1 - 1.25 * np.eye(4)[::-1]).value, 1.5, rtol=1e-13)
 
@@ -239,6 +189,23 @@ def test_a_missing_value_is_not_finite():
             jme.max_eig(a)
     with pytest.raises(ValueError, match="missing"):
         jme.max_eig(P, mask=pd.Series([True, None, True, True], dtype="boolean"))
+
+
+def test_what_a_masked_array_hides_is_never_read():
+    hidden = np.ma.masked_equal([[1.0, 999], [3, 2]], 999)
+    for a in hidden, [hidden, hidden], list(hidden), [[1, np.ma.masked], [3, 2]]:
+        with pytest.raises(ValueError, match="masked entries"):
+            jme.max_eig(a)
+    with pytest.raises(ValueError, match="masked entries"):
+        jme.max_eig(P, mask=np.ma.array([True] * 4, mask=[0, 1, 0, 0]))
+
+
+def test_small_types_do_not_wrap_around_or_count_twice():
+    graph = nx.Graph([(i, 1, {"weight": np.uint8(1)}) for i in (0, 1)])
+    assert_allclose(jme.max_eig(graph).value, (1 + 5**0.5) / 2)
+    edges, places = np.array([True, True, False, True]), ([0, 0, 1, 1], [1, 1, 0, 0])
+    for a in jme.Sparse(edges, *places, 2), jme.as_matrix(sp.coo_array((edges, places))):
+        assert a.to_dense().tolist() == [[0, 1], [1, 0]]
 
 
 def test_edges_that_carry_another_number():
@@ -264,10 +231,3 @@ def test_sensitivity_leaves_the_warning_filters_alone(monkeypatch):
 def test_an_interrupted_sweep_can_be_pickled():
     error = pickle.loads(pickle.dumps(jme.SweepInterrupted({"x": [1.0]}, 1)))
     assert (error.results, error.completed) == ({"x": [1.0]}, 1)
-
-
-def test_a_decay_rate_below_the_rounding_of_p_warns():
-    with pytest.warns(ConventionWarning, match="no digit"):
-        jme.decay_rate(walk(1e-14) - np.eye(41), mask=np.arange(41) < 40)
-    tiny = jme.decay_rate(1e-20 * np.array([[-2, 1], [1, -2]]))
-    assert_allclose(tiny.value, 1e-20, rtol=1e-12)

@@ -1,11 +1,12 @@
 """Mean lifetimes, first-passage times and hitting probabilities."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jax import Array, lax
 
-from .._core import Options
+from .._core import Options, Status
 from .._forms.convert import real_entries
 from .._forms.generator import Generator
 from .._forms.rewarded import RewardedForm
@@ -13,13 +14,14 @@ from .._input.arguments import as_mask, as_rewards
 from .._input.columns import Columns
 from .._plumbing import is_concrete
 from .._plumbing.batching import any_in_vmap
-from .._plumbing.host import on_host
+from .._plumbing.host import on_host, with_namespace
 from .._plumbing.modes import broadcasting
 from .._plumbing.placement import beside_its_arguments
 from .._programs.answer import answer, transferred
 from .._programs.inputs import Inputs
-from .._questions.absorption import ABSORPTION
+from .._questions.absorption import ABSORPTION, Means
 from .reporting import warn_of_failures
+from .row_sums import despite_row_sums
 
 
 @beside_its_arguments
@@ -55,7 +57,7 @@ def absorption_time(Q: Any, mask: Any = None, reward: Any = None) -> Array:
     chain = Generator.from_matrix(real_entries(Q, "Q"))
     mask, labels = as_mask(mask, chain.n, chain._labels)
     if reward is None:
-        result = answer(ABSORPTION, _inputs(chain, mask, None))
+        result = _solved(chain, mask, None)
         warn_of_failures(on_host(result.statuses)[..., 0])
         return result.values
     reward = as_rewards(reward, chain.n, labels)
@@ -117,11 +119,22 @@ def _means(chain: Generator, mask: Any, vectors: Any, layout: Columns) -> Array:
     if columns.dtype == bool and mask is not None:
         with broadcasting():
             mask = on_host(mask) | on_host(columns).any(-1)
-    result = answer(ABSORPTION, _inputs(chain, mask, columns))
+    result = _solved(chain, mask, columns)
     if is_concrete(result.statuses):
         warn_of_failures(layout.unfolded(np.asarray(result.statuses)[..., None, :])[..., 0])
     return transferred(layout.unfolded(result.values))
 
 
-def _inputs(chain: Generator, mask: Any, columns: Any) -> Inputs:
-    return Inputs(RewardedForm(chain, columns), mask, Options(max_steps=0))
+def _solved(chain: Generator, mask: Any, columns: Any) -> Means:
+    result = answer(ABSORPTION, Inputs(RewardedForm(chain, columns), mask, Options(max_steps=0)))
+    if chain._unclear is None:
+        return result
+    # Births that were only read from the row sums must not make a chance exceed 1.
+    chances = columns is not None and columns.dtype == bool
+    exceeds = chances and (on_host(result.values) > 1).any((-2, -1))
+    result = despite_row_sums(result, chain, mask, result.lifetime, exceeds)
+    xp, status, statuses = with_namespace(result.status, result.statuses)
+    return replace(
+        result,
+        statuses=xp.where(status[..., None] == Status.ROW_SUMS.value, status[..., None], statuses),
+    )

@@ -1,10 +1,11 @@
 """The quasi-stationary law: the left vector, with sum 1."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core import Eigenpair, Status
 from .._forms.convert import real_entries, shows_real_entries, wrapped
@@ -12,15 +13,21 @@ from .._forms.dense import SMALL, Dense
 from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
 from .._input.afterwards import check_uniqueness
-from .._input.arguments import as_mask
-from .._input.conventions import check_orientation
+from .._input.arguments import as_mask, as_start
+from .._input.conventions import by_columns
+from .._input.row_sums import RowSums
 from .._methods.auto.route import Auto
 from .._methods.auto.stationary import Stationary
 from .._plumbing import is_concrete
-from .._plumbing.host import on_device, untraced, with_namespace
+from .._plumbing.batching import over_leading_axes
+from .._plumbing.control import varying
+from .._plumbing.host import on_device, on_host, untraced, with_namespace
 from .._plumbing.placement import beside_its_arguments
+from .._plumbing.programs import jit
+from .._problem.paths import Paths
 from .reporting import lost_vectors, warn_of_failures
-from .solve import quietly
+from .row_sums import despite_row_sums
+from .solve import with_left
 
 
 @beside_its_arguments
@@ -29,13 +36,15 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
 
     If nothing is killed, this is the stationary distribution. Entries down to 1e-260 keep their
     digits. A member of a batch is NaN if it fails, or if fewer than six digits are certain. Outside
-    `jit` that warns, as does a law that is not unique, or a matrix that looks transposed.
+    `jit` that warns, as does a law that is not unique. A matrix whose columns sum as its rows
+    should raises an error.
 
     Args:
         Q: A `Generator`, or a matrix of rates or transition probabilities, of shape (..., n, n).
             Entry (i, j) leads from state i to state j. A row that sums to 0 or 1 but for rounding
-            counts as doing so exactly.
-        **keywords: Those of `max_eig`, such as `mask`.
+            counts as doing so exactly, as in `Generator.from_matrix`.
+        **keywords: Those of `max_eig`, such as `mask`. With `v0`, a distribution of shape (..., n),
+            the result is the limit from that start, even where the law is not unique.
 
     Returns:
         An array of shape (..., n) that sums to 1 along its last axis. It has no bracket.
@@ -49,39 +58,65 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
         [0.75, 0.25]
     """
     matrix = wrapped(Q)
+    mask, labels = as_mask(keywords.get("mask"), matrix.n, matrix._labels)
+    start = as_start(keywords.pop("v0", None), matrix.n, labels)
     # A generator's rates were looked at when it was made.
     plain = not isinstance(matrix, Generator)
-    if plain:
-        check_orientation(matrix, 0, 1)
+    refused = by_columns(matrix, 0, 1) if plain else None
+    if start is not None:
+        start, mask = _reached(real_entries(matrix, "Q, with a v0,")._bare(), start, mask)
+        keywords["mask"] = mask
     if plain and shows_real_entries(matrix) and isinstance(keywords.get("method") or Auto(), Auto):
-        matrix, pair = _as_a_chain(real_entries(matrix, "Q"), keywords)
+        matrix, pair = _as_a_chain(real_entries(matrix, "Q"), refused, start, keywords)
     else:
-        pair = _with_left(matrix, keywords)
+        pair = _with_left(matrix, start, keywords)
+    if isinstance(matrix, Generator) and matrix._unclear is not None:
+        # The solver has allowed for the unclear sums, and lost the law if it depends on them.
+        time = 0 * on_host(pair.left_vector).real.sum(-1)
+        pair = despite_row_sums(pair, matrix, mask, time)
     warn_of_failures(pair.status, pair.left_vector)
-    mask, _ = as_mask(keywords.get("mask"), matrix.n, matrix._labels)
-    if mask is not None or not rates_of(matrix)._has_one_closed_class():
+    if start is None and (mask is not None or not rates_of(matrix)._has_one_closed_class()):
         check_uniqueness(matrix, mask, pair)
     _, law = with_namespace(pair.left_vector)
     return on_device(law / law.sum(-1, keepdims=True))
 
 
-def _with_left(matrix: Matrix, keywords: dict[str, Any]) -> Eigenpair:
+@jit
+def _reached(matrix: Matrix, start: Any, mask: Any) -> tuple[Array, Array]:
+    """The start, with any sign, and the states that it leads to."""
+
+    def one(given: tuple[Matrix, Array, Array | None]) -> tuple[Array, Array]:
+        member, start, mask = varying(lax.stop_gradient(given))
+        A = replace(member._problem(member.dtype), mask=member._inward(mask)).restricted()
+        faint = A.rounding.safe_min * (1 + A.rates.row_sums())
+        factors = A.rates.factor(A.with_slack(faint)) if A.rates.factorises else None
+        reached = Paths.of(A, factors).downstream(member._inward(start != 0))
+        return abs(start) / abs(start).max(), member._outward(reached)
+
+    ranks = matrix._member_ranks(), 1, None if mask is None else 1
+    return over_leading_axes(one, (matrix, start, mask), ranks)
+
+
+def _with_left(matrix: Matrix, start: Any, keywords: dict[str, Any]) -> Eigenpair:
     """A small or dense chain shares its programs with the other questions."""
     large = matrix.n > SMALL and type(rates_of(matrix)) is not Dense and matrix.dtype.kind != "c"
     if keywords or not (large and isinstance(matrix, Generator) and matrix._is_never_killed()):
-        return quietly(matrix, left=True, **keywords)
+        return with_left(matrix, start, **keywords)
     chain, recurrent = matrix._recurrent()
-    return quietly(chain, left=True, method=Stationary(), mask=recurrent)
+    return with_left(chain, None, method=Stationary(), mask=recurrent)
 
 
-def _as_a_chain(matrix: Matrix, keywords: dict[str, Any]) -> tuple[Matrix, Eigenpair]:
+def _as_a_chain(
+    matrix: Matrix, refused: np.ndarray | None, start: Any, keywords: dict[str, Any]
+) -> tuple[Matrix, Eigenpair]:
     """Subtracting the greatest row sum leaves a generator with the same vectors.
 
     Where that buries the root, the matrix is no chain, and is better solved as it is. Only outside
     `jit` is that second solve made.
     """
-    chain, top = Generator._levelled(matrix)
-    pair = _with_left(chain, keywords)
+    chain, (top, *_) = Generator._read(matrix, RowSums.levelled)
+    chain = chain._refusing(refused)
+    pair = _with_left(chain, start, keywords)
     known = untraced((top, pair.value))
     if not is_concrete((known, pair.status)):
         return chain, pair
@@ -89,9 +124,9 @@ def _as_a_chain(matrix: Matrix, keywords: dict[str, Any]) -> tuple[Matrix, Eigen
     failed = (status != Status.OK) & (status != Status.NOT_FINITE) & (status != Status.EMPTY_MASK)
     lost = failed | lost_vectors(pair.status, pair.left_vector)
     buried = abs(value) > 64 * abs(value + level)
-    if not (lost | buried).any():
+    if chain._unclear is not None or not (lost | buried).any():
         return chain, pair
-    other = quietly(matrix, left=True, **keywords)
+    other = with_left(matrix, start, **keywords)
     better = lost | buried & ~lost_vectors(other.status, other.left_vector)
 
     def chosen(x: Array, y: Array) -> Array:

@@ -7,11 +7,13 @@ from .._forms.convert import real_entries
 from .._forms.generator import Generator
 from .._forms.pencil import PencilForm
 from .._input.labels import aligned
+from .._plumbing.host import on_host
 from .._plumbing.placement import beside_its_arguments
 from .._programs.answer import answer
 from .._programs.inputs import Inputs
 from .._questions.reproduction import REPRODUCTION
 from .reporting import labelled, warn_of_failures
+from .row_sums import despite_row_sums, time_of
 
 
 @beside_its_arguments
@@ -28,9 +30,9 @@ def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
         V: The transitions, of shape (..., n, n): on the diagonal the rate of leaving a state, and
             off it minus the rate of moving from j to i. For a population in discrete time it is I
             minus the survival matrix. If some never leave and go on breeding, the status is
-            `INFINITE`. If some moves are far faster than recovery, a `Generator` Q in its place
-            keeps all digits. It stands for V = -Q, so its rows lead to its columns, and those of F
-            must do the same.
+            `INFINITE`, and the value infinity. If some moves are far faster than recovery, a
+            `Generator` Q in its place keeps all digits. It stands for V = -Q, so its rows lead to
+            its columns, and those of F must do the same.
         left: A bool: also compute `left_vector`, the reproductive values.
 
     Returns:
@@ -49,7 +51,10 @@ def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
         raise TypeError("F must be nonnegative, so it cannot be a Generator")
     F = real_entries(F, "F")
     V, labels = aligned(V, "V", 2, F._labels)
-    pencil = PencilForm(F._labelled(labels), real_entries(V, "V"))
+    V = real_entries(V, "V")
+    pencil = PencilForm(F._labelled(labels), V)
     result = answer(REPRODUCTION, Inputs(pencil._bare(), None, Options(left=bool(left))))
+    if isinstance(V, Generator) and V._unclear is not None:
+        result = despite_row_sums(result, V, None, time_of(on_host(V.killing).min(-1).clip(0)))
     warn_of_failures(result.status, result.vector)
     return labelled(result, pencil)

@@ -43,7 +43,7 @@ def _gradient(A: Any, mask: Any, keywords: dict[str, Any], relative: bool) -> An
     else:
         slopes, (status, vector) = over_leading_axes(slopes_of, given, ranks)
     warn_of_failures(status, vector, slopes if not relative else None)
-    return unwrapped(slopes)
+    return slopes._replace(_unclear=None) if isinstance(slopes, Generator) else unwrapped(slopes)
 
 
 def _pulled_back(matrix: Matrix, mask: Any, keywords: dict[str, Any]) -> tuple[Eigenpair, Matrix]:

@@ -1,26 +1,30 @@
 """`max_eig` and `decay_rate`: check the input, have it solved, and warn of failures."""
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import jax
 
 from .._core import Eigenpair, Options
 from .._derivatives.slopes import Slopes
-from .._forms.convert import wrapped
+from .._forms.convert import real_entries, shows_real_entries, wrapped
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
-from .._input.afterwards import check_digits
 from .._input.arguments import as_mask, as_start, as_tolerance
 from .._input.checks import as_count, as_numbers, check_allocation
+from .._input.conventions import by_columns, check_printing
+from .._input.row_sums import RowSums
 from .._methods.auto.route import Auto
 from .._methods.method import Method
+from .._plumbing.host import value_of
 from .._plumbing.placement import beside_its_arguments
 from .._programs.answer import answer
 from .._programs.inputs import Inputs
 from .._programs.on_host import by_numpy
 from .._questions.question import Question
 from .reporting import labelled, warn_of_failures
+from .row_sums import as_stored, despite_row_sums, time_of
 
 
 @beside_its_arguments
@@ -94,8 +98,9 @@ def decay_rate(
 ) -> Eigenpair:
     """The rate at which a killed Markov chain dies out: the minimal eigenvalue of -Q.
 
-    This is `max_eig` with the opposite sign. `z0`, the bracket and the history have the sign of the
-    rate. Pass a `Generator` to keep all the digits of a tiny rate.
+    This is `max_eig` with the opposite sign, but it reads a matrix as `Generator.from_matrix` does.
+    The bracket holds for the matrix as it is stored too, so that of a tiny rate is narrow only for
+    a `Generator`. `z0`, the bracket and the history have the sign of the rate.
 
     Args:
         Q: A `Generator`, or any matrix that `max_eig` takes, of shape (..., n, n). Entry (i, j) is
@@ -125,20 +130,51 @@ def decay_rate(
         1.0
     """
     given = Options(rtol, atol, v0, z0, max_steps, left, history, decay=True)
-    return _reported(wrapped(Q), method, mask, given)
+    matrix = wrapped(Q)
+    if isinstance(matrix, Generator) or not shows_real_entries(matrix):
+        return _reported(matrix, method, mask, given)
+    result = _rate_of_array(real_entries(matrix, "Q"), method, mask, given)
+    warn_of_failures(result.status, result.vector, result.left_vector)
+    return result
+
+
+def _rate_of_array(Q: Matrix, method: Method | None, mask: Any, given: Options) -> Eigenpair:
+    """That of the chain which it stands for."""
+    chain, found = Generator._read(Q, RowSums.of_rates)
+    killing = value_of(found.killing)
+    if killing is not None and (killing < 0).any(-1).all():
+        # With births it is no chain, and its diagonal has more digits than its row sums.
+        result = _solved(Q, method, mask, given)
+        lower, upper = map(value_of, (result.lower, result.upper))
+        if lower is not None and upper is not None and ((lower < 0) & (upper > 0)).any():
+            by_columns(Q, 0)
+        return result
+    if killing is not None:
+        check_printing(chain, 0, killing)
+    return as_stored(_solved(chain, method, mask, given), found)
 
 
 def quietly(
     matrix: Matrix, *, method: Method | None = None, mask: Any = None, **keywords: Any
 ) -> Eigenpair:
     """`max_eig`, for a caller that warns of failures itself."""
-    return _solve(matrix, *_posed(matrix, method, mask, _as_options(keywords)))
+    return _solved(matrix, method, mask, _as_options(keywords))
+
+
+def with_left(
+    matrix: Matrix, u0: Any, *, method: Method | None = None, mask: Any = None, **keywords: Any
+) -> Eigenpair:
+    """For its left vector alone, which may have digits where the value has none."""
+    options = replace(_as_options(keywords), left=True, u0=u0)
+    return answer(*_posed(matrix, method, mask, options))
 
 
 def slopes_by_numpy(
     matrix: Matrix, *, method: Method | None = None, mask: Any = None, **keywords: Any
 ) -> tuple[Eigenpair, Any] | None:
     """The pair, and the root's `Slopes`, if that needs no compilation."""
+    if isinstance(matrix, Generator) and matrix._unclear is not None:
+        return None
     question, given = _posed(matrix, method, mask, _as_options(keywords))
     return by_numpy(question._replace(point=Slopes.of), True, given.ranks, given)
 
@@ -151,7 +187,7 @@ def _as_options(keywords: dict[str, Any]) -> Options:
 
 
 def _reported(matrix: Matrix, method: Method | None, mask: Any, given: Options) -> Eigenpair:
-    result = _solve(matrix, *_posed(matrix, method, mask, given))
+    result = _solved(matrix, method, mask, given)
     warn_of_failures(result.status, result.vector, result.left_vector)
     return result
 
@@ -174,6 +210,7 @@ def _posed(matrix: Matrix, method: Method | None, mask: Any, given: Any) -> tupl
         left=bool(given.left),
         history=bool(given.history),
         decay=given.decay,
+        u0=given.u0,
     )
     if options.history:
         check_allocation("the history", (*matrix.shape[:-2], 4, steps + 1), matrix.dtype)
@@ -184,8 +221,9 @@ def _posed(matrix: Matrix, method: Method | None, mask: Any, given: Any) -> tupl
     return Question(method._route()), Inputs(matrix._bare(), mask, options)
 
 
-def _solve(matrix: Matrix, question: Question, given: Inputs) -> Eigenpair:
+def _solved(matrix: Matrix, method: Method | None, mask: Any, options: Options) -> Eigenpair:
+    question, given = _posed(matrix, method, mask, options)
     result = answer(question, given)
-    if given.options.decay and not isinstance(matrix, Generator):
-        check_digits(matrix, given.mask, given.options, result)
+    if isinstance(matrix, Generator) and matrix._unclear is not None:
+        result = despite_row_sums(result, matrix, given.mask, time_of(result.value))
     return labelled(result, matrix)

@@ -12,9 +12,8 @@ from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
 from .._input.arguments import as_mask
 from .._input.checks import as_count, as_numbers, check_allocation
-from .._input.conventions import check_signs
 from .._plumbing import is_concrete
-from .._plumbing.host import on_device, with_namespace
+from .._plumbing.host import on_device, on_host, with_namespace
 from .._plumbing.modes import broadcasting
 from .._plumbing.placement import beside_its_arguments
 from .._programs.answer import answer
@@ -25,6 +24,7 @@ from .._spectrum.levelled import LevelledForm, Wanted
 from .._spectrum.questions import GAP, SPECTRUM, TIMESCALES
 from .._spectrum.result import Spectrum
 from .reporting import labelled, warn_of_failures, warn_of_lost_columns, warn_of_lost_times
+from .row_sums import despite_row_sums, time_of
 
 # Beyond so many states, no more than so many eigenvalues can be asked for.
 LARGE, MOST = 2048, 100
@@ -51,7 +51,8 @@ def leading_eig(
         A: A real matrix of shape (..., n, n), as for `max_eig`. Beyond 1024 states, its entries off
             the diagonal must not be negative.
         k: How many: a Python integer, of at most 100 if there are over 2048 states.
-        which: "real" for a matrix of rates, and "modulus" for one step in discrete time.
+        which: "real" for a matrix of rates, and "modulus" for one step in discrete time. A
+            `Generator` then stands for P - I, and its eigenvalues are ranked as those of P.
         mask: Booleans of shape (..., n), as for `max_eig`.
         left: A bool: also compute `left_vectors`.
 
@@ -70,7 +71,8 @@ def leading_eig(
     if which not in ("real", "modulus"):
         raise ValueError(f'which must be "real" or "modulus", got {which!r}')
     matrix = real_entries(A, "the matrix")
-    wanted = Wanted(as_count(k, "k", 1), which == "modulus")
+    modulus = which == "modulus"
+    wanted = Wanted(as_count(k, "k", 1), modulus, int(modulus and isinstance(matrix, Generator)))
     result = _asked(SPECTRUM, matrix, wanted, mask, vectors=True)
     result = result if left else replace(result, left_vectors=None)
     warn_of_failures(result.status)
@@ -112,7 +114,6 @@ def timescales(A: Any, k: int, *, lag: Any = None, mask: Any = None) -> Array:
     stepped = lag is not None
     lag = _as_lag(lag) if stepped else None
     shift = int(stepped and isinstance(matrix, Generator))
-    check_signs(matrix)
     wanted = Wanted(as_count(k, "k", 1) + 1, modulus=stepped, shift=shift, period=stepped)
     result = _asked(TIMESCALES, matrix, wanted, mask, vectors=False)
     warn_of_failures(result.status)
@@ -150,9 +151,9 @@ def spectral_gap(A: Any) -> Eigenpair:
     matrix = real_entries(A, "the matrix")
     if matrix.n < 2:
         raise ValueError("a matrix with one state has no second eigenvalue, and so no gap")
-    check_signs(matrix)
     if rates_of(matrix)._is_tridiagonal():
-        result = birth_death.gap_of(matrix)
+        form = LevelledForm(matrix, Wanted(2))
+        result = _despite_row_sums(birth_death.gap_of(matrix, form), matrix, form, None)
     else:
         result = _asked(GAP, matrix, Wanted(2), None, vectors=True)
     warn_of_failures(result.status)
@@ -173,7 +174,22 @@ def _asked(question: Question, matrix: Matrix, wanted: Wanted, mask: Any, vector
         )
     shape = matrix.n, min(VECTORS * wanted.slots(matrix.n), matrix.n)
     check_allocation(f"the search for {wanted.k} eigenvalues", shape, matrix.dtype, "ask for fewer")
-    return answer(question, Inputs(LevelledForm(matrix, wanted), mask, Options(left=vectors)))
+    form = LevelledForm(matrix, wanted)
+    result = answer(question, Inputs(form, mask, Options(left=vectors)))
+    return _despite_row_sums(result, matrix, form, mask)
+
+
+def _despite_row_sums(result: Any, matrix: Matrix, form: LevelledForm, mask: Any) -> Any:
+    if form.chain._unclear is None:
+        return result
+    if isinstance(result, Eigenpair):
+        time = time_of(result.value)
+    elif isinstance(result, Spectrum):
+        values = on_host(result.values)
+        time = time_of(abs(values[..., 1:] - values[..., :1]).min(-1, initial=np.inf))
+    else:
+        time = on_host(result.values)[..., 0]
+    return despite_row_sums(result, form.chain._labelled(matrix._labels), mask, time)
 
 
 def _as_lag(lag: Any) -> Any:

@@ -9,7 +9,8 @@ from .._plumbing import pytree, static, xp
 
 @pytree
 class Options:
-    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called."""
+    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called. Of several
+    left vectors, the limit from `u0` is wanted. That must lead to every state."""
 
     rtol: Array | None = None
     atol: Array | None = None
@@ -19,6 +20,7 @@ class Options:
     left: bool = static(default=False)
     history: bool = static(default=False)
     decay: bool = static(default=False)
+    u0: Array | None = None
 
     @property
     def watches_bounds(self) -> bool:

@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     NOT_HOMOGENEOUS = 17
     NOT_MONOTONE = 18
     NO_POSITIVE_VECTOR = 19
+    ROW_SUMS = 20
 
     @property
     def message(self) -> str:
@@ -103,6 +104,11 @@ _MESSAGES = {
         "no positive eigenvector was found: some entries fade away against the others, or "
         "further than f can compute. Leave out the states that cannot keep up, or rescale them; "
         "lower and upper still bound the growth rate"
+    ),
+    Status.ROW_SUMS: (
+        "a row sums to too much, or so nearly to 0 or 1 that only rounding may be the cause, and "
+        "the answer depends on that. Pass tol= to Generator.from_probabilities or from_matrix: a "
+        "sum within tol is then exact, and any other is taken as it is"
     ),
 }
 

@@ -10,15 +10,17 @@ from jax import Array
 
 from .._input.arguments import as_tolerance
 from .._input.checks import as_vector
-from .._input.conventions import check_orientation, check_rates
+from .._input.conventions import by_columns, check_printing, misread_rates
 from .._input.entries import Entries
 from .._input.labels import UNLABELLED, aligned
-from .._plumbing.host import grown, value_of
+from .._input.row_sums import Reading, RowSums
+from .._plumbing import is_concrete, stop_gradient, xp
+from .._plumbing.host import grown, on_device, value_of
 from .._plumbing.placement import beside_its_arguments
 from .._problem import GeneratorProblem, Problem
 from .convert import unwrapped, wrapped
 from .dense import SMALL
-from .killing import Rule, below_greatest, below_one, below_zero, killing_of
+from .killing import Rule, reading_of
 from .matrix import Matrix
 from .operator import Operator
 
@@ -44,24 +46,31 @@ class Generator(Matrix):
         [[-2.0, 2.0], [1.0, -1.5]]
     """
 
-    _ranks: ClassVar[dict[str, int]] = {"rates": 2, "killing": 1}
+    _ranks: ClassVar[dict[str, int]] = {"rates": 2, "killing": 1, "_unclear": 1}
+    # By state, a row sum that was taken for rounding but may be real. It is infinite where no
+    # answer stands, and None if the caller has given the killing, or if every row was seen to be in
+    # order.
+    _unclear: Any = None
 
     def __init__(self, rates: Any, killing: Any = 0.0) -> None:
         self._hold(_as_rates(rates), killing)
-        check_rates(self)
+        self._unclear = self._refusing(misread_rates(self))._unclear
 
     @classmethod
     @beside_its_arguments
-    def from_matrix(cls, Q: Any) -> Self:
+    def from_matrix(cls, Q: Any, tol: Any = None) -> Self:
         """Q's off-diagonal entries, with minus its row sums as `killing`.
 
-        A sum within rounding of 0 is exactly 0; if Q is P - I, that is the rounding of P. So a
-        killing rate that the diagonal was too coarse to hold is lost, and only
-        `Generator(rates, killing)` keeps it.
+        A sum that is 0 but for rounding is exactly 0; if Q is P - I, that is the rounding of P. So
+        a killing rate that the diagonal was too coarse to hold is lost, and only
+        `Generator(rates, killing)` keeps it. If a sum is so near to 0 that it may be either, an
+        answer that depends on it gets the status `ROW_SUMS`.
 
         Args:
             Q: A matrix of shape (..., n, n), whose entry (i, j) is the rate from state i to state
                 j.
+            tol: A float. A row whose sum is within `tol` of 0 sums to exactly 0, and any other is
+                taken as it is.
 
         Returns:
             A `Generator`.
@@ -72,8 +81,12 @@ class Generator(Matrix):
         """
         if isinstance(Q, cls):
             return Q
-        generator, _ = cls._read(_as_rates(Q), below_zero)
-        check_orientation(generator, 0)
+        generator, found = cls._read(_as_rates(Q), RowSums.of_rates, as_tolerance(tol, "tol"))
+        if tol is not None:
+            return generator._replace(_unclear=None)
+        generator = generator._refusing(by_columns(generator, 0))
+        if is_concrete(found):
+            check_printing(generator, 0, np.asarray(found.killing))
         return generator
 
     @classmethod
@@ -88,7 +101,9 @@ class Generator(Matrix):
             P: A matrix of shape (..., n, n), whose entry (i, j) is the probability of a step from
                 state i to state j.
             tol: A float. A row whose sum is within `tol` of 1 sums to exactly 1. By default that
-                allows for rounding alone. For a table printed to 8 decimals, pass 1e-7.
+                allows for rounding alone, as in `from_matrix`. For a table printed to 4 decimals,
+                pass 1e-3. A greater sum raises an error or, in a batch or under `jit`, gives
+                the status `ROW_SUMS`.
 
         Returns:
             A `Generator`.
@@ -99,21 +114,43 @@ class Generator(Matrix):
         """
         if isinstance(P, cls):
             raise TypeError("P is a Generator already, which stands for P - I; use it as it is")
-        generator, _ = cls._read(_as_rates(P), below_one, as_tolerance(tol, "tol"))
-        check_orientation(generator, 1)
+        rule = RowSums.of_probabilities
+        generator, found = cls._read(_as_rates(P), rule, as_tolerance(tol, "tol"))
+        if not is_concrete(found):
+            return generator
+        killing, excess = np.asarray(found.killing), np.isinf(np.asarray(found.unclear))
+        if excess.any():
+            by_columns(generator, 1)
+        if excess.ndim == 1 and excess.any():
+            row = int(killing.argmin())
+            raise ValueError(
+                f"{generator._row(row)} of P sums to {1 - float(killing[row]):.12g}, which is more "
+                f"than 1. If only a table's rounding does that, pass tol={-1.5 * killing[row]:.1e}"
+            )
+        if tol is None:
+            check_printing(generator, 1, killing)
         return generator
 
     @classmethod
-    def _levelled(cls, A: Matrix) -> tuple[Self, Array]:
-        """A less its greatest row sum, and that sum."""
-        return cls._read(A, below_greatest)
-
-    @classmethod
-    def _read(cls, A: Matrix, rule: Rule, tolerance: Any = None) -> tuple[Self, Any]:
-        killing, level = killing_of(A, rule, tolerance)
+    def _read(cls, A: Matrix, rule: Rule, tolerance: Any = None) -> tuple[Self, Reading]:
+        found = reading_of(A, rule, tolerance)
         generator = object.__new__(cls)
-        generator._hold(rates_of(A), killing)
-        return generator, level
+        generator._hold(rates_of(A), found.killing)
+        if not is_concrete(found) or np.any(found.unclear) or np.any(np.less(found.killing, 0)):
+            generator._unclear = on_device(found.unclear)
+        # A `Generator` may have been read from a matrix itself.
+        return generator._replace(_unclear=A._unclear) if isinstance(A, cls) else generator, found
+
+    def _refusing(self, members: np.ndarray | None) -> Self:
+        if members is None:
+            return self
+        unclear = 0 if self._unclear is None else np.asarray(self._unclear)
+        unclear = np.where(members[..., None], np.inf, unclear + np.zeros(self.n))
+        return self._replace(_unclear=on_device(unclear.astype(np.finfo(self.dtype).dtype)))
+
+    def _row(self, k: int) -> str:
+        states = self._labels.states
+        return f"row {k if states is None else states[k]!r}"
 
     @classmethod
     def _of(cls, rates: Matrix, killing: Array) -> Self:
@@ -142,7 +179,8 @@ class Generator(Matrix):
         rates = wrapped(self.rates)._padded(extra)
         if rates is None:
             return None
-        return self._replace(rates=rates, killing=grown(self.killing, extra))
+        killing, unclear = grown(self.killing, extra), grown(self._unclear, extra)
+        return self._replace(rates=rates, killing=killing, _unclear=unclear)
 
     def _is_nonnegative(self) -> bool:
         """Of the rates alone."""
@@ -153,7 +191,7 @@ class Generator(Matrix):
 
     def _is_never_killed(self) -> bool:
         killing = value_of(self.killing)
-        return killing is not None and not killing.any()
+        return killing is not None and not killing.any() and self._unclear is None
 
     def _recurrent(self) -> tuple[Self, np.ndarray | None]:
         rates, states = wrapped(self.rates)._recurrent()
@@ -171,7 +209,11 @@ class Generator(Matrix):
 
     def _problem(self, dtype: Any) -> Problem:
         rates = wrapped(self.rates)._problem(dtype).rates
-        return GeneratorProblem(rates, -self._inward(self.killing).astype(dtype))
+        killing, unclear = self._inward((self.killing, self._unclear))
+        if unclear is not None:
+            unclear = stop_gradient(xp.where(unclear < np.inf, unclear, 0))
+            unclear = unclear.astype(np.finfo(dtype).dtype)
+        return GeneratorProblem(rates, -killing.astype(dtype), unclear=unclear)
 
     def _scaled(self, h: Array) -> Self:
         rates = self._problem(self.dtype).rates

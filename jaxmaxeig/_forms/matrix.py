@@ -71,7 +71,8 @@ class Matrix:
         return _to_dense(self)
 
     def __repr__(self) -> str:
-        fields = (f"{name}={getattr(self, name)!r}" for name in (*self._ranks, *self._static))
+        names = (*(name for name in self._ranks if not name.startswith("_")), *self._static)
+        fields = (f"{name}={getattr(self, name)!r}" for name in names)
         return f"{type(self).__name__}({', '.join(fields)})"
 
     def _replace(self, **fields: Any) -> Self:

@@ -39,7 +39,7 @@ class PencilForm(Matrix):
         self._labels = Labels(states)
         F, rates = _alike(F._labelled(UNLABELLED), rates_of(V)._labelled(UNLABELLED), order)
         if isinstance(V, Generator):
-            rates = V._replace(rates=rates, killing=_taken(V.killing, order))
+            rates = V._replace(rates=rates, killing=_taken(V.killing, order), _unclear=None)
         self.F, self.V = F._bare(), rates._bare()
 
     @property

@@ -19,7 +19,7 @@ class RewardedForm(AboutChain):
     _ranks: ClassVar[dict[str, int]] = {"chain": 0, "columns": 2}
 
     def __init__(self, chain: Generator, columns: Any) -> None:
-        self.chain = chain._bare()
+        self.chain = chain._bare()._replace(_unclear=None)
         self.columns = columns
 
     def _padded(self, extra: int) -> Matrix | None:

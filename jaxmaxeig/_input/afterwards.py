@@ -1,46 +1,16 @@
-"""Warnings about an answer that is right, but very likely not what the caller wanted to know."""
+"""The warning that a stationary law is one of many."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._core import Eigenpair, Options, is_ok
+from .._core import Eigenpair, is_ok
 from .._core.status import ConventionWarning
 from .._core.warn import warn
 from .._plumbing import is_concrete
 from .conventions import Matrix
 from .entries import Entries, Part, closed_classes, summed
-
-
-@np.errstate(all="ignore")
-def check_digits(matrix: Matrix, mask: Any, options: Options, rate: Eigenpair) -> None:
-    """Warn if a decay rate is lost in the rounding of a diagonal, unless it is plainly 0."""
-    if options.atol is not None or not is_concrete((rate, options)):
-        return
-    width = np.subtract(rate.upper, rate.lower)
-    size = abs(np.asarray(rate.value))
-    vague = width > size * (0.5 if options.rtol is None else np.maximum(options.rtol, 0.5))
-    # The diagonal of P - I was rounded as P's, which is coarser than the bracket allows for.
-    small = size < np.finfo(size.dtype).eps
-    doubted = vague | small
-    if not doubted.any() or (entries := matrix._on_host()) is None:
-        return
-    pick = _picker(doubted.shape, np.flatnonzero(doubted))
-    entries, kept = entries.members(pick), pick(_kept(mask, entries.n), 1)
-    edges = entries.edges()
-    rounding = entries.row_sums(entries.diagonal.dtype).rounding
-    buried = pick(size, 0) < np.where(kept, rounding, np.inf).min(-1)
-    classes = closed_classes(edges.values != 0, edges.rows, edges.columns, kept)
-    leaking = abs(_kept_sums(entries, edges, kept)) > rounding
-    conservative = (classes >= 0) & ~np.isin(classes, classes[leaking])
-    if lost := np.count_nonzero((pick(vague, 0) | buried) & ~conservative.any(-1)):
-        warn(
-            f"no digit of the decay rate is certain{_among(lost, doubted)}: it is below the "
-            "rounding of the matrix's diagonal. Pass Generator(rates, killing), or "
-            "Generator.from_matrix(Q), to keep its digits",
-            ConventionWarning,
-        )
 
 
 @np.errstate(all="ignore")
@@ -73,9 +43,11 @@ def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
     tied = (by_class(law * below) < 0) & (by_class(law * above) < 0)
     tied |= by_class((below > 0) | (above > 0)) == 0
     if several := np.count_nonzero(np.bincount(member[first], tied) > 1):
+        among = f" for {several} of {ok.size} members" if ok.ndim else ""
         warn(
-            f"the law is not unique{_among(several, ok)}: the chain has several closed classes, "
-            "and any mixture of their laws would do. Use mask= to choose one",
+            f"the law is not unique{among}: the chain has several closed classes, "
+            "and any mixture of their laws would do. Use v0= for the limit from a start, or "
+            "mask= to choose one",
             ConventionWarning,
         )
 
@@ -112,7 +84,3 @@ def _picker(batch: tuple[int, ...], members: np.ndarray) -> Callable[[Any, int],
         return np.broadcast_to(x, batch + x.shape[x.ndim - ndim :])[place]
 
     return pick
-
-
-def _among(count: Any, members: np.ndarray) -> str:
-    return f" for {count} of {members.size} members" if members.ndim else ""

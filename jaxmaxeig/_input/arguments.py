@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._plumbing import is_concrete
-from .checks import as_numbers, is_missing
+from .checks import as_numbers, check_unmasked, is_missing
 from .labels import Labels, aligned
 
 
@@ -41,6 +41,7 @@ def as_mask(mask: Any, n: int, labels: Labels, name: str = "mask") -> tuple[Any,
         return None, labels
     mask, labels = aligned(mask, name, 1, labels)
     if not isinstance(mask, jax.Array):
+        check_unmasked(mask, name)
         mask = np.asarray(mask) if is_concrete(mask) else jnp.asarray(mask)
     if mask.dtype == object and any(map(is_missing, mask.flat)):
         raise ValueError(f"{name} has missing values; give each state True or False")

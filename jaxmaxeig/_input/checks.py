@@ -94,9 +94,18 @@ def is_missing(entry: Any) -> bool:
     return "pandas" in sys.modules and entry is sys.modules["pandas"].NA
 
 
-def _from_host(x: Any, name: str) -> np.ndarray:
-    if np.ma.is_masked(x):
+def check_unmasked(x: Any, name: str) -> None:
+    """NumPy would read what a masked array hides, also within a list."""
+    if isinstance(x, list | tuple):
+        if any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, x))):
+            for member in x:
+                check_unmasked(member, name)
+    elif np.ma.is_masked(x):
         raise ValueError(f"{name} has masked entries; fill them, or pass mask= to leave states out")
+
+
+def _from_host(x: Any, name: str) -> np.ndarray:
+    check_unmasked(x, name)
     try:
         array = np.asarray(x)
     except ValueError:

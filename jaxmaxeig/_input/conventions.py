@@ -1,9 +1,8 @@
-"""Warnings about concrete input that is very likely not what the caller means.
-
-They read `Entries` on the host, compile nothing, and change no result.
-"""
+"""Concrete input that is not what the caller means. These checks compile nothing."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -38,75 +37,66 @@ def _sample(matrix: Matrix) -> Entries | None:
 
 
 @np.errstate(all="ignore")
-def check_orientation(matrix: Matrix, *totals: int) -> None:
-    """Warn if the columns sum as the rows of a chain should: to one of these totals, or less."""
-    if (entries := _sample(matrix)) is None or _warns_of_columns(entries):
-        return
-    for total in totals:
-        if _only_columns_lose(entries, total):
-            return warn(
-                f"the matrix's columns sum to at most {total}, but some of its rows to more. "
-                f"{TRANSPOSE}",
-                ConventionWarning,
-            )
-
-
-@np.errstate(all="ignore")
-def check_rates(generator: Matrix) -> None:
-    """Warn if its rates look like a transposed chain, or have a loss on their diagonal."""
-    if (entries := _sample(generator)) is None or _warns_of_columns(entries):
-        return
-    if _leaks(entries):
-        warn(
-            "a Generator ignores the diagonal of its rates, but this one makes rows sum to less "
-            "than 0. Use Generator.from_matrix(Q) to keep that loss as killing",
-            ConventionWarning,
-        )
-
-
-@np.errstate(all="ignore")
-def check_signs(matrix: Matrix) -> None:
-    """Warn of a Laplacian, whose greatest eigenvalues say nothing of how its graph mixes."""
-    if (entries := _sample(matrix)) is None or entries.killing is not None:
-        return
-    diagonal = entries.diagonal
-    if (diagonal < 0).any() or not (diagonal > 0).any():
-        return
-    opposed = (entries.sums(1, lambda x: np.maximum(x, 0)) == diagonal).all()
-    if opposed and (abs(entries.sums(1)) <= NEAR * diagonal).all():
-        message = "the matrix looks like a graph's Laplacian L. For the gap of its walk, pass -L"
-        warn(message, ConventionWarning)
-
-
-def _warns_of_columns(entries: Entries) -> bool:
-    if (total := _transposed(entries)) is not None:
-        message = f"the matrix's columns sum to {total}, but its rows do not. {TRANSPOSE}"
-        warn(message, ConventionWarning)
-    return total is not None
-
-
-def _transposed(entries: Entries) -> int | None:
-    """0 or 1, if that is what the columns sum to and the rows do not.
-
-    Rows that only lose mass miss their sums, in total, by no more than the columns do.
-    """
-    columns = entries.sums(0)
-    for total in (0, 1):
-        size = total or abs(entries.diagonal)
-        fits = (abs(columns - total) <= NEAR * size).all(-1)
-        if not fits.any():
-            continue
-        rows = abs(entries.sums(1) - total)
-        fits &= rows.sum(-1) > 100 * abs(columns - total).sum(-1)
-        fits &= (rows > NEAR * size).any(-1)
-        # With rates of 0 and 1 alone, such sums are a coincidence.
-        if (fits & entries.sums(0, lambda x: (x != 0) & (x != 1)).any(-1)).any():
-            return total
+def _refused(
+    matrix: Matrix, faults: dict[str, Callable[[Entries], np.ndarray]]
+) -> np.ndarray | None:
+    """The members that have one of these faults, if any do. If all do, it raises the message."""
+    if (sample := _sample(matrix)) is None:
+        return None
+    for message, fault in faults.items():
+        if (members := fault(sample)).any():
+            if members.all():
+                raise ValueError(message)
+            warn(f"in some members, {message}", ConventionWarning)
+            return fault(matrix._on_host() or sample)
     return None
 
 
-def _only_columns_lose(entries: Entries, total: int) -> bool:
-    """Whether rows would have births, where columns have none.
+def by_columns(matrix: Matrix, *totals: int) -> np.ndarray | None:
+    """Refuse a matrix whose columns sum as the rows of a chain should: to a total, or less."""
+    message = "the matrix's columns sum to {}, but some of its rows to more. " + TRANSPOSE
+    faults: dict[str, Callable[[Entries], np.ndarray]]
+    faults = {message.format(total): partial(_is_transposed, total=total) for total in (0, 1)}
+    for total in totals:
+        faults[message.format(f"at most {total}")] = partial(_only_columns_lose, total=total)
+    return _refused(matrix, faults)
+
+
+def misread_rates(generator: Matrix) -> np.ndarray | None:
+    """Refuse rates that are a transposed chain, or have a loss on their diagonal."""
+
+    def transposed(entries: Entries) -> np.ndarray:
+        found = _is_transposed(entries, 0) | _is_transposed(entries, 1)
+        # With no diagonal they may well be rates.
+        if (found & ~entries.diagonal.any(-1)).any():
+            warn(
+                f"the rates' columns sum to 1, but their rows do not. {TRANSPOSE}",
+                ConventionWarning,
+            )
+        return found & entries.diagonal.any(-1)
+
+    leaks = (
+        "a Generator ignores the diagonal of its rates, but this one makes rows sum to less than "
+        "0. Use Generator.from_matrix(Q) to keep that loss as killing, or set the diagonal to 0"
+    )
+    columns = f"the rates' columns sum to 0 or 1, but their rows do not. {TRANSPOSE}"
+    return _refused(generator, {columns: transposed, leaks: _leaks})
+
+
+def _is_transposed(entries: Entries, total: int) -> np.ndarray:
+    """Rows that only lose mass miss their sums, all together, by no more than the columns do."""
+    near = NEAR * (total or abs(entries.diagonal))
+    columns = abs(entries.sums(0) - total)
+    if not (fits := (columns <= near).all(-1)).any():
+        return fits
+    rows = abs(entries.sums(1) - total)
+    fits &= (rows.sum(-1) > 100 * columns.sum(-1)) & (rows > near).any(-1)
+    # With rates of 0 and 1 alone, such sums are a coincidence.
+    return fits & entries.sums(0, lambda x: (x != 0) & (x != 1)).any(-1)
+
+
+def _only_columns_lose(entries: Entries, total: int) -> np.ndarray:
+    """Whether rows would have births, where no column of any member has.
 
     Rates may mean births. So they must also be probabilities less 1, or have a column that loses
     nothing.
@@ -115,20 +105,50 @@ def _only_columns_lose(entries: Entries, total: int) -> bool:
     columns = entries.sums(0) - total
     near = NEAR * (total or abs(diagonal))
     if not (columns <= near).all():
-        return False
-    births = (entries.sums(1) - total > 2 * near).any(-1)
+        return np.array(False)
+    rows = entries.sums(1) - total
     # A little round-off beside an empty diagonal is no birth.
-    births &= (entries.sums(1) - total).max(-1) > NEAR * abs(columns).max(-1)
+    births = (rows > 2 * near).any(-1) & (rows.max(-1) > NEAR * abs(columns).max(-1))
     probabilities = (diagonal >= total - 1).all(-1)
     conserving = ((abs(columns) <= near) & (diagonal < 0)).any(-1) & (total == 0)
-    return bool((births & (probabilities | conserving)).any())
+    return (births & (probabilities | conserving)).any()
 
 
-def _leaks(entries: Entries) -> bool:
+def _leaks(entries: Entries) -> np.ndarray:
     diagonal = entries.diagonal
     if not (diagonal < 0).any():
-        return False
+        return np.array(False)
     sums = entries.sums(1)
-    noise = -diagonal * np.finfo(diagonal.dtype).eps ** 0.75
+    noise = -diagonal * np.finfo(diagonal.dtype).eps ** 0.62
     lost = (diagonal < 0) & (sums < -noise) & (abs(sums + entries.killing) > noise)
-    return bool((lost.any(-1) & (diagonal <= 0).all(-1)).any())
+    return lost.any(-1) & (diagonal <= 0).all(-1)
+
+
+@np.errstate(all="ignore")
+def check_printing(matrix: Matrix, total: int, killing: np.ndarray) -> None:
+    """Warn if a row misses its total by no more than its entries have lost in print."""
+    if not ((abs(killing) > 5e-9) & (abs(killing) < 10 * NEAR)).any():
+        return
+    if (entries := _sample(matrix)) is None:
+        return
+    missed = abs(entries.sums(1) - total)
+    near = (missed > 5e-9) & (missed < 10 * NEAR * entries.sums(1, abs))
+    rows = np.argwhere(near & (missed < 0.999 * entries.sums(1, _lost_in_print)))
+    if len(rows):
+        first = tuple(rows[0])
+        constructor = "from_probabilities" if total else "from_matrix"
+        warn(
+            f"row {first[-1]} sums to {entries.sums(1)[first]:.10g}, and is taken as it is. If "
+            f"only the rounding of a printed table keeps that from {total}, pass "
+            f"tol={1.5 * missed[near].max():.1e} to Generator.{constructor}",
+            ConventionWarning,
+        )
+
+
+def _lost_in_print(x: np.ndarray) -> np.ndarray:
+    """Half of the last place, for a number with 3 to 8 decimals. One with more was not printed."""
+    lost = np.full(x.shape, -np.inf)
+    noise = 2 * np.finfo(x.dtype).eps * np.maximum(abs(x), 1)
+    for decimals in range(min(8, np.finfo(x.dtype).precision - 1), 1, -1):
+        lost[abs(x - x.round(decimals)) <= noise] = 0.5 * 10.0**-decimals * (decimals > 2)
+    return lost

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .._core.status import ConventionWarning
 from .._core.warn import warn
-from .matching import Index, are_the_same, common_start, order_of
+from .matching import Index, common_start, normal, order_of, stems
 
 # Names that go together, for the rows and the columns.
 PAIRS = [
@@ -79,6 +79,11 @@ def _labels(x: Any, dim: Hashable) -> Index | None:
     return tuple(x.indexes[dim]) if dim in x.indexes else None
 
 
+def _are_the_same(own: Index | None, other: Index | None) -> bool:
+    """In any order, and whatever they all begin or end with."""
+    return bool(own and other and set(normal(stems(own))) == set(normal(stems(other))))
+
+
 def _rows_and_columns(x: Any, name: str, known: Dimensions) -> tuple[Hashable, ...]:
     if known.states and set(known.states) <= set(x.dims):
         return known.states
@@ -91,7 +96,7 @@ def _rows_and_columns(x: Any, name: str, known: Dimensions) -> tuple[Hashable, .
         first, second = (set(re.findall("[a-z]+", str(dim).lower())) for dim in pair)
         return (
             x.sizes[pair[0]] == x.sizes[pair[1]],
-            bool(rows and columns and are_the_same(rows, columns)),
+            _are_the_same(rows, columns),
             first ^ second in PAIRS,
             bool(first & second),
             not any(map(BATCHES.fullmatch, first | second)),
@@ -115,7 +120,7 @@ def _axis_of_states(x: Any, known: Dimensions, states: Index | None) -> Hashable
         return (
             dim in known.states,
             dim not in dict(known.batch),
-            bool(labels and states and are_the_same(labels, states)),
+            _are_the_same(labels, states),
         )
 
     return x.dims[0] if x.ndim == 1 else max(reversed(x.dims), key=evidence)

@@ -56,7 +56,7 @@ class Entries:
         if self.killing is None:
             return RowSums.of(self.row_total, self.diagonal.astype(dtype))
         zeros = np.zeros(self.killing.shape, dtype)
-        return RowSums(-self.killing.astype(dtype), zeros, zeros)
+        return RowSums(-self.killing.astype(dtype), zeros, zeros, zeros)
 
     def is_chain(self) -> bool:
         """Whether a glance shows that every state leads to the next, in every member."""

@@ -1,21 +1,17 @@
-"""Which label is which, where a file or another program has changed their spelling."""
+"""Which label is which. Labels that are equal in one normal form go by label, and others by
+position. Where those show signs of another order, an error names them: none is moved on a guess."""
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from .._core.status import ConventionWarning
-from .._core.warn import warn
-
 # The labels along one axis. A `range` is pandas' default, which may mean no more than position.
 Index = Sequence[Hashable]
-# Abbreviations are sought by comparing all pairs, among up to so many labels.
-FEW = 300
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,4})?")
 WORD = re.compile(r"\d+|[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])")
@@ -25,150 +21,130 @@ def order_of(own: Index | None, wanted: Index | None, what: str, other: str) -> 
     """The index that takes `own` to the order of `wanted`, and the labels that then hold."""
     if own is None or wanted is None or tuple(own) == tuple(wanted):
         return slice(None), own if wanted is None else wanted
-    if (order := _paired(own, wanted, SPELLINGS)) is not None:
-        return order, wanted
+    for ours, theirs in (own, wanted), (normal(own), normal(wanted)):
+        place = {label: k for k, label in enumerate(ours)}
+        if len(place) == len(ours) == len(theirs) and place.keys() == set(theirs):
+            return np.array([place[label] for label in theirs]), wanted
+    if (
+        ours != theirs
+        and not isinstance(own, range)
+        and (signs := _signs(own, wanted, what, other))
+    ):
+        raise ValueError(
+            f"the labels of {what} do not match those of {other} ({signs}). Give both the same "
+            "labels, or pass a NumPy array to go by position"
+        )
     # A table read without an index column has its labels only in the header.
-    by_position = slice(None), own if tuple(wanted) == tuple(range(len(own))) else wanted
-    if isinstance(own, range):
-        return by_position
-
-    default = isinstance(wanted, range)
-    shared = not default and not set(_in_any_case(own)).isdisjoint(_in_any_case(wanted))
-    order = _paired(own, wanted, RESPELLINGS if shared else RESPELLINGS + LIKENESSES)
-    if order is None and not shared:
-        order = _paired(own, wanted, [_counted])
-    if order is None and shared:
-        raise ValueError(_mismatch(own, wanted, what, other))
-    if order is None:
-        order = _by_abbreviation(own, wanted)
-    if order is None or (order == np.arange(len(order))).all():
-        return by_position
-    k = int(np.flatnonzero(order != np.arange(len(order)))[0])
-    warn(
-        f"the labels of {what} differ from those of {other}, but seem to pair up in another order, "
-        f"as {own[order[k]]!r} with {wanted[k]!r}. They are read "
-        f"{'by position' if default else 'in those pairs'}; give both the same labels to be sure",
-        ConventionWarning,
-    )
-    return by_position if default else (order, wanted)
+    return slice(None), own if tuple(wanted) == tuple(range(len(own))) else wanted
 
 
-def are_the_same(own: Index, other: Index) -> bool:
-    """Whether they are the same labels, in any order and spelling."""
-    return _paired(own, other, SPELLINGS + RESPELLINGS + LIKENESSES) is not None
+def normal(labels: Index) -> list[Hashable]:
+    """Without spaces and quotes, with numbers as such, and in any case unless that tells two apart.
 
-
-def common_start(texts: Sequence[str]) -> int:
-    """How many characters they all begin with."""
-    first, last = min(texts), max(texts)
-    differing = (k for k, letter in enumerate(first) if letter != last[k])
-    return next(differing, len(first))
-
-
-def _paired(own: Index, wanted: Index, spellings: Sequence[Callable[[Index], Any]]) -> Any:
-    """The order, by the first spelling in which both have the same labels; else None."""
-    unchanged = None
-    for spelled in spellings:
-        given, asked = spelled(own), spelled(wanted)
-        if given == asked:
-            # Labels that this spelling makes alike may yet be told apart by another.
-            unchanged = np.arange(len(given))
-        place = {label: k for k, label in enumerate(given)}
-        if len(place) == len(given) == len(asked) and place.keys() == set(asked):
-            return np.array([place[label] for label in asked])
-    return unchanged
-
-
-def _text(label: Hashable) -> str:
-    """Without spaces, quotes, or the mark that starts a file from Windows."""
-    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
-    return "".join(unicodedata.normalize("NFKC", text).split()).strip("\ufeff\u200b\"'")
-
-
-def _as_text(labels: Index) -> list[Hashable]:
-    """A CSV file's header is read as text, even where its first column is read as numbers."""
-    return list(map(_text, labels))
-
-
-def _as_numbers(labels: Index) -> list[Hashable]:
-    texts = map(_text, labels)
+    A CSV file's header is read as text, even where its first column is read as numbers.
+    """
+    texts = [re.sub(r"[\s\u200b\ufeff]", "", _text(x)).strip("\"'") for x in labels]
+    folded = [text.casefold() for text in texts]
+    texts = folded if len(set(folded)) == len(set(texts)) else texts
     return [Decimal(x.replace(",", ".")) if NUMBER.fullmatch(x) else x for x in texts]
 
 
-def _in_any_case(labels: Index) -> list[Hashable]:
-    return [x.casefold() if isinstance(x, str) else x for x in _as_numbers(labels)]
-
-
-SPELLINGS = list, _as_text, _as_numbers, _in_any_case
-
-
-def _as_names_in_r(labels: Index) -> list[str]:
-    """R puts an X before anything but a letter, and a dot for each sign: -1 becomes X.1."""
-    texts = (x if x[:1].isalpha() else f"X{x}" for x in map(str, labels))
-    return [re.sub(r"\W", ".", text) for text in texts]
-
-
-def _words(labels: Index) -> list[tuple[str, ...]]:
-    """Without accents, punctuation, or the X that R puts before a number."""
-
-    def words(label: Hashable) -> tuple[str, ...]:
-        letters = unicodedata.normalize("NFKD", re.sub(r"^\s*X(?=\d)", "", str(label)))
-        text = "".join(x for x in letters if not unicodedata.combining(x))
-        return tuple(x.casefold().lstrip("0") for x in WORD.findall(text))
-
-    return list(map(words, labels))
-
-
-def _words_in_any_order(labels: Index) -> list[tuple[str, ...]]:
-    return [tuple(sorted(words)) for words in _words(labels)]
-
-
-def _telling_words(labels: Index) -> list[tuple[str, ...]]:
-    """Without the words that all the labels have, such as "from" or "age"."""
-    words = _words(labels)
-    common = set(words[0]).intersection(*words)
-    return [tuple(x for x in label if x not in common) for label in words]
-
-
-def _stems(labels: Index) -> list[str]:
-    """Without the start and the end that all the labels have."""
-    texts = [_text(label).casefold() for label in labels]
+def stems(labels: Index) -> list[str]:
+    """Without the start and the end that all the labels have, such as "from" or "X"."""
+    texts = list(map(_text, labels))
     for _ in "start", "end":
         common = common_start(texts)
         texts = [text[common:][::-1] for text in texts]
     return texts
 
 
-def _counted(labels: Index) -> list[Hashable]:
-    """Numbers from the least of them, as one program counts from 0 and another from 1."""
-    stems = ["".join(words) or "0" for words in _telling_words(labels)]
-    if not all(stem.isdecimal() for stem in stems):
-        return list(labels)
-    least = min(map(int, stems))
-    return [int(stem) - least for stem in stems]
+def common_start(texts: Sequence[str]) -> int:
+    """How many characters they all begin with."""
+    first, last = min(texts), max(texts)
+    return next((k for k, letter in enumerate(first) if letter != last[k]), len(first))
 
 
-# Labels that pair up by these are paired with a warning. The second kind is tried only if no label
-# is on both sides.
-RESPELLINGS = _as_names_in_r, _words, _words_in_any_order
-LIKENESSES = _telling_words, _stems
+def _text(label: Hashable) -> str:
+    return unicodedata.normalize("NFKC", str(label))
 
 
-def _by_abbreviation(own: Index, wanted: Index) -> np.ndarray | None:
-    """As S, I and R stand for susceptible, infected and recovered."""
-    if len(own) != len(wanted) or len(own) > FEW:
-        return None
-    given, asked = (["".join(x) for x in _telling_words(labels)] for labels in (own, wanted))
+def _signs(own: Index, wanted: Index, what: str, other: str) -> str | None:
+    """What speaks against going by position."""
+    ours, theirs = normal(own), normal(wanted)
+    shared = set() if isinstance(wanted, range) else set(ours) & set(theirs)
+    if len(own) != len(wanted):
+        return _strays(own, wanted, what, other) if shared else None
+    pairs = _alike(own, wanted)
+    settled = {i for i, j, _ in pairs if i == j}
+    settled |= {k for k, label in enumerate(ours) if label == theirs[k]}
+    if shared and any(
+        k not in settled or (x in shared) != (x == theirs[k]) for k, x in enumerate(ours)
+    ):
+        return _strays(own, wanted, what, other)
 
-    def abbreviates(short: str, long: str) -> bool:
-        return short.isalpha() and long.startswith(short)
+    first, second = _numbers(own), _numbers(wanted)
+    counted = _counts(first) or _counts(second)
+    numbered = all(first) and all(second)
+    if numbered and (not counted or (_counts(sorted(first)) and _counts(sorted(second)))):
+        for k, ranks in enumerate(zip(_ranks(first), _ranks(second), strict=True)):
+            if ranks[0] != ranks[1]:
+                return f"their numbers run in another order, with {own[k]!r} for {wanted[k]!r}"
+    # One program counts from 0 and another from 1, so a number alone may show nothing.
+    pairs = [pair for pair in pairs if not ((numbered or counted) and pair[2].isdecimal())]
+    settled = {i for i, j, _ in pairs if i == j}
+    for i, j, _ in pairs:
+        if i not in settled:
+            return f"they seem to be in another order, as {own[i]!r} is like {wanted[j]!r}"
+    return None
 
-    fits = np.array([[abbreviates(x, y) or abbreviates(y, x) for x in given] for y in asked])
-    return fits.argmax(1) if (fits.sum(0) == 1).all() and (fits.sum(1) == 1).all() else None
+
+def _alike(own: Index, wanted: Index) -> list[tuple[int, int, str]]:
+    """The places of two labels, and a mark that on each side only they have."""
+    ours, theirs = _marks(own), _marks(wanted)
+    pairs = [(i, theirs[mark], mark) for mark, i in ours.items() if mark in theirs]
+    # As S, I and R stand for susceptible, infected and recovered.
+    first, second = ([_text(x).strip()[:1].casefold() for x in side] for side in (own, wanted))
+    if len(set(first)) == len(first) and set(first) == set(second):
+        pairs += [(i, second.index(letter), letter) for i, letter in enumerate(first)]
+    return sorted(pairs)
 
 
-def _mismatch(own: Index, wanted: Index, what: str, other: str) -> str:
-    ours, theirs = (dict(zip(_in_any_case(x), x, strict=True)) for x in (own, wanted))
+def _marks(labels: Index) -> dict[str, int]:
+    """The words, abbreviations and stems that only one label has, with its place."""
+    found = []
+    for label, stem in zip(labels, stems(labels), strict=True):
+        words, own = _words(_text(label)), _words(stem)
+        short = (word[:3] for word in words if word.isalpha())
+        # R writes a dot for any sign.
+        spelled = stem.casefold(), re.sub(r"\W", ".", stem), "".join(sorted(own))
+        found.append({*words, *short, *spelled} - {""})
+    counts = Counter(mark for marks in found for mark in marks)
+    return {mark: k for k, marks in enumerate(found) for mark in marks if counts[mark] == 1}
+
+
+def _words(text: str) -> list[str]:
+    """Without accents or punctuation."""
+    letters = (x for x in unicodedata.normalize("NFKD", text) if not unicodedata.combining(x))
+    return [word.casefold().lstrip("0") or "0" for word in WORD.findall("".join(letters))]
+
+
+def _numbers(labels: Index) -> list[tuple[int, ...]]:
+    return [tuple(map(int, re.findall(r"\d+", _text(label)))) for label in labels]
+
+
+def _counts(numbers: list[tuple[int, ...]]) -> bool:
+    """Whether they only count the states, as V1, V2 and V3 do."""
+    columns = zip(*numbers, strict=False)
+    return any(column == tuple(range(column[0], column[0] + len(column))) for column in columns)
+
+
+def _ranks(numbers: list[tuple[int, ...]]) -> list[int]:
+    rank = {x: k for k, x in enumerate(sorted(set(numbers)))}
+    return [rank[x] for x in numbers]
+
+
+def _strays(own: Index, wanted: Index, what: str, other: str) -> str:
+    ours, theirs = (dict(zip(normal(x), x, strict=True)) for x in (own, wanted))
     strays = {
         f"only in {what}": [x for key, x in ours.items() if key not in theirs],
         f"only in {other}": [x for key, x in theirs.items() if key not in ours],
@@ -179,8 +155,4 @@ def _mismatch(own: Index, wanted: Index, what: str, other: str) -> str:
         for where, labels in strays.items()
         if labels
     )
-    return (
-        f"the labels of {what} do not match those of {other} "
-        f"({'; '.join(found) or 'they differ in spelling alone, but pair up in several ways'}). "
-        "Reindex them, or pass a NumPy array to go by position"
-    )
+    return "; ".join(found) or "some differ in spelling alone"

@@ -1,4 +1,7 @@
-"""What the rows of a matrix were meant to sum to, given the rounding that they have suffered.
+"""What the rows of a matrix were meant to sum to: the one rule for every question about a chain.
+
+A sum that misses 0 or 1 by rounding is exact. One that misses it by a little more is `unclear`: it
+counts as exact, but an answer that depends on that is refused. Any other is taken as it is.
 
 The same code reads NumPy's arrays on the host and JAX's in a trace. States lie along the last axis.
 """
@@ -7,27 +10,34 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from jax import lax
 
 # total(f, x) is, for each row i, the sum of f(entry, x[i]) over its entries. f takes 0 to 0.
 RowTotal = Callable[[Callable[[Any, Any], Any], Any], Any]
 
+# Powers of eps, as shares of a row's size. A matrix exponential rounds by up to 4e-13. A killing
+# below 2e-10 has fewer than six digits. Births below 1e-7 are hardly ever meant.
+ROUNDING, UNCLEAR, UNCLEAR_BIRTHS = 0.79, 0.62, 0.45
 
-class Levelled(NamedTuple):
-    """Each row sum lies `killing` below the `top` one. The caller's rounding leaves that unsure
-    by `unsure`, and it was `moved` by at most that much to make sums equal."""
+
+class Reading(NamedTuple):
+    """Each row sum lies `killing` below the `top` one, which is a member's. It was `moved` there,
+    by an amount that may be `unclear`. The caller's rounding leaves the killing `unsure`."""
 
     top: Any
     killing: Any
-    unsure: Any
     moved: Any
+    unclear: Any
+    unsure: Any
 
 
 class RowSums(NamedTuple):
-    """Each is `high` + `low`, to twice the precision. `rounding` is how far it may lie from the
-    sum that the row was made to have."""
+    """Each is `high` + `low`, to twice the precision, and adds up terms of this `size`. `rounding`
+    is how far one summation may have taken it from the sum that the row was made to have."""
 
     high: Any
     low: Any
+    size: Any
     rounding: Any
 
     @classmethod
@@ -44,23 +54,39 @@ class RowSums(NamedTuple):
         low = total(lambda a, c: xp.where(c > 0, a - ((a + c) - c), 0), coarse)
 
         size = xp.maximum(size, _is_p_minus_i(total, diagonal).astype(size.dtype))
-        rounding = (terms + 2) * (float(info.eps) / 2) * size
-        return cls(high, low, xp.where(xp.isfinite(size), rounding, 0))
+        size = xp.where(xp.isfinite(size), size, 0)
+        eps = xp.where(_was_float32(total, diagonal), 2.0**-23, xp.asarray(info.eps, size.dtype))
+        return cls(high, low, size.astype(diagonal.dtype), (terms + 2) * (eps / 2) * size)
 
-    def below(self, level: int, tolerance: Any = None) -> Any:
-        """How far each sum lies below 0 or 1: not at all, if that is within rounding."""
+    def below(self, top: int, tolerance: Any = None, births: float = UNCLEAR) -> Reading:
+        """How far each sum lies below 0 or 1. A `tolerance` leaves nothing unclear."""
         xp = self.high.__array_namespace__()
-        below = (level - self.high) - self.low
-        allowed = self.rounding if tolerance is None else tolerance
-        return xp.where(abs(below) <= allowed, 0, below)
+        eps = float(np.finfo(self.size.dtype).eps)
+        below = (top - self.high) - self.low
+        allowed = eps**ROUNDING * self.size if tolerance is None else tolerance[..., None]
+        exact = near = abs(below) <= xp.maximum(allowed, self.rounding)
+        if tolerance is None:
+            near = exact | (below <= eps**UNCLEAR * self.size) & (-below <= eps**births * self.size)
+        moved = xp.where(near, abs(below), 0)
+        killing, unsure = (xp.where(near, 0, x) for x in (below, self.rounding))
+        return Reading(top, killing, moved, xp.where(exact, 0, moved), unsure)
 
-    def levelled(self) -> Levelled:
-        """Sums that are 0, 1 or the greatest but for rounding are exactly so."""
+    def of_rates(self, tolerance: Any) -> Reading:
+        return self.below(0, tolerance, UNCLEAR_BIRTHS)
+
+    def of_probabilities(self, tolerance: Any) -> Reading:
+        """No answer stands beside a sum above 1."""
         xp = self.high.__array_namespace__()
-        zero = self.below(0) == 0
-        one = self.below(1) == 0
-        exact = zero | one
-        high = xp.where(zero, 0, xp.where(one, 1, self.high))
+        found = self.below(1, tolerance)
+        excess = (found.killing < 0) & xp.isfinite(found.killing)
+        return found._replace(unclear=xp.where(excess, np.inf, found.unclear))
+
+    def levelled(self, _: None = None) -> Reading:
+        """Below the greatest sum, which others may equal but for rounding."""
+        xp = self.high.__array_namespace__()
+        zero, one = self.below(0), self.below(1)
+        exact = (zero.killing == 0) | (one.killing == 0)
+        high = xp.where(zero.killing == 0, 0, xp.where(exact, 1, self.high))
         low, rounding = (xp.where(exact, 0, x) for x in (self.low, self.rounding))
         surely = (high + low) - rounding
         greatest = xp.where(xp.isfinite(surely), surely, -np.inf).argmax(-1, keepdims=True)
@@ -73,7 +99,8 @@ class RowSums(NamedTuple):
         level = below <= unsure
         moved = xp.where(exact | level, self.rounding, 0) + xp.where(level, abs(below), 0)
         killing, unsure = (xp.where(level, 0, x) for x in (below, unsure))
-        return Levelled(at_top(high + low)[..., 0], killing, unsure, moved)
+        moved, unclear = moved + zero.moved + one.moved, zero.unclear + one.unclear
+        return Reading(at_top(high + low)[..., 0], killing, moved, unclear, unsure)
 
 
 def is_on_the_grid_of_probabilities(x: Any) -> Any:
@@ -96,3 +123,27 @@ def _is_p_minus_i(total: RowTotal, diagonal: Any) -> Any:
         return stays
     finer = total(lambda a, _: (~on_grid(a.astype(diagonal.dtype))).astype(a.dtype), None) > 0
     return stays & (finer & (diagonal != 0)).any(-1, keepdims=True)
+
+
+def _was_float32(total: RowTotal, diagonal: Any) -> Any:
+    """Whether all entries fit into float32, perhaps before 1 was subtracted, and some fill it."""
+    xp = diagonal.__array_namespace__()
+
+    def fits(a: Any) -> Any:
+        return _has_bits(a, 24) | (a <= -(2.0**-24)) & _has_bits(a + 1, 24)
+
+    def filled(a: Any, _: None) -> Any:
+        long = ~_has_bits(a, 16) & (xp.floor(a) != a)
+        return xp.where(fits(a), long.astype(a.dtype), -np.inf)
+
+    if diagonal.dtype != np.float64 or (xp is np and not fits(diagonal).all(-1).any()):
+        return False
+    counts = total(filled, None)
+    return (counts.min(-1, keepdims=True) >= 0) & (counts.max(-1, keepdims=True) > 1)
+
+
+def _has_bits(x: Any, bits: int) -> Any:
+    """Whether so many significant ones are enough."""
+    if not isinstance(x, np.ndarray):
+        return lax.reduce_precision(x, np.finfo(x.dtype).nexp, bits - 1) == x
+    return np.frexp(x)[0] * 2.0**bits % 1 == 0

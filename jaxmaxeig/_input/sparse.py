@@ -73,8 +73,14 @@ def _of_graph(graph: Any) -> Coordinates:
             f"pass networkx.to_scipy_sparse_array(graph, weight={names[0]})",
             ConventionWarning,
         )
-    entries = sys.modules["networkx"].to_scipy_sparse_array(graph, format="coo")
-    return Coordinates(entries.data, entries.coords, entries.shape, Labels(tuple(graph)))
+    # networkx's own conversion subtracts an undirected loop, which wraps around if it is unsigned.
+    place = {node: k for k, node in enumerate(graph)}
+    edges = [(place[i], place[j], x) for i, j, x in graph.edges(data="weight", default=1)]
+    if not graph.is_directed():
+        edges += [(j, i, x) for i, j, x in edges if i != j]
+    indices = np.array([edge[:2] for edge in edges], int).reshape(-1, 2).T
+    weights = as_numbers([edge[2] for edge in edges], "the graph's weights")
+    return Coordinates(weights, indices, (len(graph),) * 2, Labels(tuple(graph)))
 
 
 def _could_be_a_weight(x: Any) -> bool:

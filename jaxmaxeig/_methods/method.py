@@ -9,7 +9,7 @@ from jax import Array
 
 from .._core import Options, Progress, Solution, Status
 from .._plumbing import if_any
-from .._problem import Problem
+from .._problem import GeneratorProblem, Problem
 
 
 def anything(problem: Problem) -> bool:
@@ -38,7 +38,10 @@ def lacks_left(problem: Problem, solution: Solution) -> Any:
 
 
 def is_doubtful(problem: Problem, solution: Solution) -> Array:
-    return solution.ok & ~(solution.doubt <= problem.rounding.vector_tolerance)
+    doubtful = ~(solution.doubt <= problem.rounding.vector_tolerance)
+    if isinstance(problem, GeneratorProblem) and problem.unclear is not None:
+        doubtful |= problem.max(problem.unclear) > 0
+    return solution.ok & doubtful
 
 
 Run = Callable[..., Any]

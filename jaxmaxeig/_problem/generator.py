@@ -30,6 +30,8 @@ class GeneratorProblem(Problem):
     # The states that have had rates added to their killing, and the `error` of that.
     rounded: Array | None = field(default=None, kw_only=True)
     residue: Array | None = field(default=None, kw_only=True)
+    # By state, a killing that was taken for the rounding of a row's sum, but may be real.
+    unclear: Array | None = field(default=None, kw_only=True)
 
     @property
     def cancels(self) -> Any:
@@ -103,7 +105,8 @@ class GeneratorProblem(Problem):
         return 0.0 if self.rounded is None else where(~self.all(~self.rounded), abs(root))
 
     def own_blur(self, flow: Array) -> Array | float:
-        return 0.0 if self.rounded is None else where(self.rounded, abs(self.stored))
+        blur = 0.0 if self.rounded is None else where(self.rounded, abs(self.stored))
+        return blur if self.unclear is None else blur + self.unclear / self.rounding.eps
 
     @property
     def diagonal(self) -> Array:
@@ -119,7 +122,7 @@ class GeneratorProblem(Problem):
 
     def given_sums(self) -> RowSums:
         zeros = xp.zeros_like(self.stored)
-        return RowSums(stop_gradient(self.stored), zeros, zeros)
+        return RowSums(stop_gradient(self.stored), zeros, zeros, zeros)
 
     @property
     def cancellation(self) -> Array:

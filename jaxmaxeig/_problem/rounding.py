@@ -27,6 +27,11 @@ def widest(eps: float) -> float:
     return eps**0.512
 
 
+def vector_tolerance(dtype: Any) -> float:
+    """The relative error that an answer with no bracket may have: six digits, or two in float32."""
+    return 1e-6 if xp.finfo(dtype).eps < 1e-10 else 1e-2
+
+
 class Rounding:
     """For n states, with at most `terms` entries in a row. Under a mask both are arrays.
 
@@ -46,8 +51,7 @@ class Rounding:
         # A TPU's reciprocal may be off by 198 units in the last place.
         self.coarseness = 80 if on_tpu() else 1
         self.division *= self.coarseness
-        # The relative error that a vector's entries may have: six digits, or two in float32.
-        self.vector_tolerance = 1e-6 if self.eps < 1e-10 else 1e-2
+        self.vector_tolerance = vector_tolerance(dtype)
 
     @property
     def row(self) -> Any:

@@ -37,8 +37,8 @@ def padded(given: Inputs) -> Inputs:
     if matrix is None:
         return given
     mask = np.arange(n + extra) < n if given.mask is None else grown(given.mask, extra)
-    v0 = given.options.v0
-    options = given.options if v0 is None else replace(given.options, v0=grown(v0, extra))
+    options = given.options
+    options = replace(options, v0=grown(options.v0, extra), u0=grown(options.u0, extra))
     return replace(given, matrix=matrix, mask=mask, options=options)
 
 

@@ -34,7 +34,14 @@ class Inputs:
     @functools.cached_property
     def ranks(self) -> Ranks:
         given = self.options
-        rest = (self.mask, 1), (given.rtol, 0), (given.atol, 0), (given.v0, 1), (given.z0, 0)
+        rest = (
+            (self.mask, 1),
+            (given.rtol, 0),
+            (given.atol, 0),
+            (given.v0, 1),
+            (given.z0, 0),
+            (given.u0, 1),
+        )
         leaves = jax.tree.leaves(self.matrix._member_ranks())
         return (*leaves, *(rank for x, rank in rest if x is not None))
 
@@ -50,6 +57,7 @@ class Inputs:
         v0 = v0.astype(dtype) if v0 is not None and problem.complex else real(v0)
         z0 = real(-given.z0 if given.z0 is not None and given.decay else given.z0)
         options = replace(given, rtol=real(given.rtol), atol=real(given.atol), v0=v0, z0=z0)
+        options = replace(options, u0=real(matrix._inward(given.u0)))
         seen: Any = dict(nonnegative=self.nonnegative, irreducible=self.irreducible)
         problem = replace(problem, mask=matrix._inward(self.mask), **seen)
         return varying((problem, options))

@@ -29,12 +29,14 @@ from .question import Question
 class Gathered(Progress):
     """`t` has a column for each reward. The `trapped` states include all that are never killed.
     A member that was `multiplied` has needed no elimination. A finite reward that is beyond the
-    float range has `overflowed` its column."""
+    float range has `overflowed` its column.
+    The `lifetime` is the longest that counts."""
 
     t: Array
     overflowed: Array
     trapped: Array
     multiplied: Array
+    lifetime: Array
 
 
 @pytree
@@ -43,6 +45,7 @@ class Means(Result):
 
     values: Array
     statuses: Array
+    lifetime: Array
     status: Array
 
     _by_state = _moving = ("values",)
@@ -52,7 +55,7 @@ def _start(Q: Rewarded, options: Options) -> Gathered:
     status = first_status(Q)
     status = xp.where(status == Status.EMPTY_MASK, Status.OK.value, status)
     t = xp.zeros_like(Q.columns)
-    return Gathered(status, t, t[0] > 0, Q.states & False, Q.finite & False)
+    return Gathered(status, t, t[0] > 0, Q.states & False, Q.finite & False, t[0, 0] + xp.inf)
 
 
 def _in_floats(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
@@ -67,7 +70,7 @@ def _in_floats(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     if Q.rewards is not None:
         paying = Q.states[:, None] & is_nonzero(Q.columns).any(0)
         good &= (_has_digits(Q, t, time) | ~paying).all((0, 1))
-    return found.answer(good, t=t)
+    return found.answer(good, t=t, lifetime=Q.max(time))
 
 
 def _with_traps(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
@@ -77,7 +80,7 @@ def _with_traps(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     factors = Q.killed_at(faint).factors()
     paths = Paths.of(Q, factors)
 
-    def solve(b: Array) -> tuple[Array, Array]:
+    def solve(b: Array) -> tuple[Array, ...]:
         finite, endless = _fates(Q, paths, b)
         t = time = where(finite, factors.solve(where(finite, b)))
         lost = t * t * faint
@@ -87,11 +90,13 @@ def _with_traps(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
             lost = factors.solve(t) * faint
             good = _has_digits(Q, t[:, None], time)[:, 0]
         good = Q.all(~finite | good & (lost <= Q.rounding.eps / 4 * t)) & _is_in_range(Q, time)
-        return xp.where(endless, xp.inf, t), good
+        return xp.where(endless, xp.inf, t), good, Q.max(time)
 
-    t, good = _each_column(solve, Q.columns)
+    t, good, time = _each_column(solve, Q.columns)
     trapped = found.trapped if Q.rewards is None else paths.trapped()
-    return found.answer(good.all(0) & Q.all(Q.stored <= 0), t=t, trapped=trapped)
+    return found.answer(
+        good.all(0) & Q.all(Q.stored <= 0), t=t, trapped=trapped, lifetime=time.max(0)
+    )
 
 
 def _in_wide(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
@@ -117,7 +122,8 @@ def _in_wide(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     )
     asked = slice(-Q.columns.shape[1], None)
     fields = dict(t=t[:, asked], overflowed=overflowed[asked], trapped=t[:, 0] == xp.inf)
-    return found.update(found.pending, status=status, **fields)
+    lifetime = Q.max(where(t[:, 0] < xp.inf, t[:, 0]))
+    return found.update(found.pending, status=status, lifetime=lifetime, **fields)
 
 
 def _by_products(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
@@ -196,8 +202,10 @@ def _result(Q: Rewarded, found: Gathered, options: Options) -> Means:
         statuses = xp.where(seen & is_ok(status), cause.value, statuses)
     if Q.targets is not None:
         t = xp.where(Q.targets, 1, xp.where(Q.all(Q.stored <= 0), xp.minimum(t, 1), t))
+    lifetime = t.max((0, 1)) if Q.rewards is None else found.lifetime
+    lifetime = xp.where((t == xp.inf).any((0, 1)), xp.inf, lifetime)
     t = xp.where(is_ok(statuses), t, xp.nan)
-    return Means(t[:, 0] if Q.rewards is None else t, statuses, status)
+    return Means(t[:, 0] if Q.rewards is None else t, statuses, lifetime, status)
 
 
 def _point(Q: Rewarded, found: Gathered) -> rewards.Known:

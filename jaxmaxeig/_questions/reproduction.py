@@ -193,7 +193,10 @@ def _result(pencil: Pencil, solution: Solution, options: Options) -> Eigenpair:
     v = if_any(zero, sterile, where(~(v.m < 0), v))
     if solution.left is not None:
         solution = solution.update(~(solution.value > 0), left=Wide.of(ones * xp.nan))
-    return result_of(pencil, replace(solution, vector=v), options)
+    result = result_of(pencil, replace(solution, vector=v), options)
+    endless = result.status == Status.INFINITE
+    value, upper = (xp.where(endless, xp.inf, x) for x in (result.value, result.upper))
+    return replace(result, value=value, upper=upper)
 
 
 BY_PRODUCTS = Stage(by_threshold), Stage(partial(_left, Stage(left_by_products)), takes=lacks_left)

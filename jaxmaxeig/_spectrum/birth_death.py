@@ -33,14 +33,13 @@ from .._programs.compiler import compiled
 from .._programs.inputs import Inputs
 from .._questions.question import Question
 from .determinant import eigenvalue
-from .levelled import Levelled, LevelledForm, Wanted
+from .levelled import Levelled, LevelledForm
 from .questions import has_digits, log_moduli, unit_columns
 from .vouching import solves
 
 
 @with_placeholders()
-def gap_of(matrix: Matrix) -> Eigenpair:
-    form = LevelledForm(matrix, Wanted(2))
+def gap_of(matrix: Matrix, form: LevelledForm) -> Eigenpair:
     # Killing that is seen to be even needs no H-transform.
     seen = matrix.killing if isinstance(matrix, Generator) else form.chain.killing
     even = is_concrete(seen) and (np.ptp(np.asarray(seen), -1) == 0).all()

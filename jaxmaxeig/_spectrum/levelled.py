@@ -12,8 +12,9 @@ from .._forms.about_chain import AboutChain
 from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
 from .._input.round_off import may_be_round_off
-from .._input.row_sums import RowSums
+from .._input.row_sums import Reading, RowSums
 from .._plumbing import pytree, static, stop_gradient, xp
+from .._plumbing.host import with_namespace
 from .._problem import GeneratorProblem, Problem, Rates
 
 # Up to so many states, the whole spectrum is quick enough, and surer than a Krylov space.
@@ -38,10 +39,12 @@ class Wanted(NamedTuple):
 
 
 class Level(NamedTuple):
-    """The greatest row sum is `top`. The killing below it has an `absolute` and a `relative` error,
-    of which the milder counts. Sums that were equal but for rounding have been `moved`."""
+    """The greatest row sum is `top`, and `unshifted` in the caller's own matrix. The killing below
+    it has an `absolute` and a `relative` error, of which the milder counts. Sums that were equal
+    but for rounding have been `moved`."""
 
     top: Array
+    unshifted: Array
     absolute: Array
     relative: Array
     moved: Array
@@ -86,6 +89,10 @@ class Levelled(GeneratorProblem):
     def is_never_killed(self) -> Array:
         return self.all(self.stored == 0) & ~self.signed
 
+    def values(self, origin: Array, z: Array) -> Array:
+        """The eigenvalues of the caller's own matrix."""
+        return (self.level.unshifted if self.wanted.shift else origin) + z
+
     def as_given(self) -> tuple[Array, Array]:
         """An origin, and the diagonal less that. Levelling may cost a plain matrix its digits."""
         if self.given is None:
@@ -115,7 +122,8 @@ class LevelledForm(AboutChain):
     _static = ("plain", "wanted")
 
     def __init__(self, matrix: Matrix, wanted: Wanted) -> None:
-        chain, self.level = Generator._read(matrix, _with_errors)
+        chain, found = Generator._read(matrix, RowSums.levelled)
+        self.level = _level_of(found)
         self.chain = chain._bare()
         self.wanted = wanted
         self.plain = not isinstance(matrix, Generator)
@@ -126,16 +134,18 @@ class LevelledForm(AboutChain):
 
     def _problem(self, dtype: Any) -> Problem:
         Q = self.chain._problem(dtype)
-        level = Level(*xp.asarray(self.level, dtype))
-        level = level._replace(top=level.top + self.wanted.shift)
+        own, *errors = xp.asarray(self.level, dtype)
+        level = Level(own + self.wanted.shift, own, *errors)
         given = rates_of(self.chain)._problem(dtype).stored if self.plain else None
         return Levelled(Q.rates, Q.stored, level=level, given=given, wanted=self.wanted)
 
 
-def _with_errors(sums: RowSums, _: None) -> tuple[Any, Any]:
-    """The killing, and the fields of its `Level`."""
-    xp, found = sums.high.__array_namespace__(), sums.levelled()
-    lost = found.unsure + float(np.finfo(sums.high.dtype).eps) * found.killing
-    errors = lost, lost / found.killing, found.moved
+def _level_of(found: Reading) -> Any:
+    """The fields of its `Level`."""
+    xp, killing, unsure, moved = with_namespace(found.killing, found.unsure, found.moved)
+    killing = killing if xp is np else stop_gradient(killing)
+    lost = unsure + float(np.finfo(killing.dtype).eps) * killing
+    with np.errstate(all="ignore"):
+        errors = lost, lost / killing, moved
     largest = (2 * xp.where(xp.isfinite(x), x, 0).max(-1) for x in errors)
-    return found.killing, xp.stack([found.top, *largest], -1)
+    return xp.stack([xp.asarray(found.top, killing.dtype), *largest], -1)

@@ -162,7 +162,7 @@ def loss_of(A: Levelled, triples: Triples, origin: Array) -> Array:
     size counts too, unless the matrix is plain, and so has no digits in a tiny root."""
     z = triples.z
     errors = triples.errors[: A.k]
-    values = abs(origin + z)
+    values = abs(origin + z if A.wanted.period else A.values(origin, z))
     apart = abs(z - z[0])
     first = values[0] if A.given is None else xp.maximum(values[0], apart[min(1, A.n - 1)])
     # A tie has no digits to gain.

@@ -34,7 +34,7 @@ class Timescales(Result):
 
 
 def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
-    values = modes.origin + moved.z
+    values, shifted = A.values(modes.origin, moved.z), modes.origin + moved.z
     errors = modes.triples.errors[: A.k]
     sizes = abs(stop_gradient(values))
     if A.given is not None:
@@ -46,8 +46,8 @@ def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
     levelling = _moved_by_levelling(A, modes)
     errors = errors + levelling[: A.k] + A.rounding.eps * abs(stop_gradient(values))
     sharp = ok & vouched(A, modes, levelling)
-    right = unit_columns(moved.right, sharp[0] & solves(A, values, moved.right))
-    left = unit_columns(moved.left, sharp[1] & solves(A, values, moved.left, transposed=True))
+    right = unit_columns(moved.right, sharp[0] & solves(A, shifted, moved.right))
+    left = unit_columns(moved.left, sharp[1] & solves(A, shifted, moved.left, transposed=True))
     values, errors = xp.where(ok, values, xp.nan), xp.where(ok, errors, xp.inf)
     return Spectrum(values, right, left, errors, status)
 
@@ -71,8 +71,16 @@ def _timescales(A: Levelled, modes: Modes, moved: Moved) -> Timescales:
     else:
         status = _status(A, modes, accurate)
         times = over(xp.ones_like(margins), margins)
+    status = xp.where(is_ok(status) & _is_laplacian(A), Status.NEGATIVE_RATE.value, status)
     times = xp.where(finite, times, xp.inf)
     return Timescales(xp.where(is_ok(status), times, xp.nan), status)
+
+
+def _is_laplacian(A: Levelled) -> Array:
+    """Whether every sign is the opposite of a chain's."""
+    origin, diagonal = A.as_given()
+    gains = A.rates.apply(lambda r: where(r > 0, r)).row_sums()
+    return ~A.is_chain & A.all((gains == 0) & (origin + diagonal >= 0))
 
 
 def _in_steps(A: Levelled, modes: Modes, root: Array, margins: Array, values: Array) -> Array:

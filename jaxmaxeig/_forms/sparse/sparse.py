@@ -23,7 +23,8 @@ from .rates import SparseRates
 
 
 class Sparse(Matrix):
-    """The n x n matrix with `values[k]` at (`rows[k]`, `columns[k]`); duplicates add up.
+    """The n x n matrix with `values[k]` at (`rows[k]`, `columns[k]`); duplicates add up, unless
+    they are booleans.
 
     Only `values` is a leaf of the pytree, so `vmap` and `grad` apply to the values of a shared
     pattern. The first solve orders the pattern for elimination, on the host. `as_matrix` builds
@@ -52,7 +53,21 @@ class Sparse(Matrix):
         if len(rows) != len(columns):
             raise ValueError(f"rows has length {len(rows)}, but columns has length {len(columns)}")
         self._pattern = Pattern.of(rows, columns, n)
-        self.values = as_vector(values, "values", len(rows))
+        self.values = self._as_values(values)
+
+    def _as_values(self, values: Any) -> Any:
+        """Repeated booleans count once, as in SciPy."""
+        known = is_concrete((values, self.rows, self.columns))
+        kind = getattr(values, "dtype", None) or (known and np.asarray(values).dtype)
+        if known and kind == np.dtype(bool) and np.shape(values)[-1:] == self.rows.shape:
+            given = np.asarray(values)
+            *members, k = np.nonzero(given)
+            _, first = np.unique(
+                [*members, self.rows[k], self.columns[k]], axis=1, return_index=True
+            )
+            values = np.zeros_like(given)
+            values[tuple(x[first] for x in (*members, k))] = True
+        return as_vector(values, "values", len(self.rows))
 
     @property
     def n(self) -> int:
@@ -77,7 +92,7 @@ class Sparse(Matrix):
         Returns:
             A `Sparse`.
         """
-        return self._replace(values=as_vector(values, "values", len(self.rows)))
+        return self._replace(values=self._as_values(values))
 
     def _bare(self) -> Matrix:
         if not self._is_large():

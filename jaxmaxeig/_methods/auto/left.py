@@ -16,6 +16,7 @@ from ..._plumbing import any_member, control
 from ..._problem import Problem
 from ..law import law_of
 from ..method import Stage, eliminates, lacks_left
+from ..pipeline import start_of
 from .matrix_free import matrix_free
 
 
@@ -49,17 +50,18 @@ def _in_wide(problem: Problem, solution: Solution, options: Options) -> Solution
     chain = problem.rates.widened().scaled(h)
     rule = problem.left_rule(chain, support, Wide.infinitesimal(v.dtype) * ones, rows)
     factors, rounding = chain.factor(rule), problem.rounding
+    start = ones if options.u0 is None else v * options.u0
 
     def solve(k: Array, old: _Left) -> _Left:
         """The law, then its error, then the limit."""
         last = old.error >= problem.max(old.error) * (1 - rounding.eps ** (1 / 3))
         again = where(jnp.where(k == 1, ~support, last), old.law * where(k == 1, blur, ones))
-        x = factors.solve_transposed(where(k == 0, where(support, ones), again))
+        x = factors.solve_transposed(where(k == 0, where(support, start), again))
         error = where((k == 1) & (old.law > 0), rounding.eps * (x / old.law).rounded(), old.error)
         return _Left(where(k == 0, x, old.law), error, x)
 
-    start = _Left(ones, jnp.zeros_like(v.m), ones)
-    end = control.fori_loop(0, jnp.where(any_member(~problem.all(support)), 3, 1), solve, start)
+    blank = _Left(ones, jnp.zeros_like(v.m), ones)
+    end = control.fori_loop(0, jnp.where(any_member(~problem.all(support)), 3, 1), solve, blank)
     tied = 16 * problem.max(end.error) > 1
     left = where(tied, end.limit, end.law) / h
     negligible = Wide.infinitesimal(v.dtype, 0.5).scaled_by(problem.max(left.e))
@@ -77,7 +79,8 @@ def _in_wide(problem: Problem, solution: Solution, options: Options) -> Solution
 def left_by_products(problem: Problem, solution: Solution, options: Options) -> Solution:
     """The left vector is the right one of the transpose."""
     rates = problem.rates.transpose(problem.ones)
-    start = solution.restarted().update(solution.ok, status=PENDING, vector=Wide.of(problem.ones))
+    u0 = Wide.of(start_of(problem, replace(options, v0=options.u0)))
+    start = solution.restarted().update(solution.ok, status=PENDING, vector=u0)
     transposed = replace(problem.plain(), rates=rates)
     found = matrix_free(transposed, start, options)
     return replace(solution, status=found.status, left=found.vector, tied=found.tied)

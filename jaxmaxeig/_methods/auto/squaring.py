@@ -84,7 +84,8 @@ class Squaring(NamedTuple):
         return 2.0 ** math.floor(math.log2(self.rounding.vector_tolerance / self.rounding.eps / 4))
 
     def limits(self, M: Nonnegative, b: Array) -> list[Limit]:
-        """The right one and, if it is wanted, the left one: that of the transpose, from 1 / v.
+        """The right one and, if it is wanted, the left one: that of the transpose, from 1 / v or
+        u0.
 
         As a loop, both are compiled once.
         """
@@ -98,7 +99,8 @@ class Squaring(NamedTuple):
         def side(M: Nonnegative, start: _Attempt) -> tuple[_Attempt, Limit]:
             end = control.while_going(partial(self._attempt, M, start.powers.v), start)
             limit = self._limit(M, end)
-            b = where(limit.vector > 0, 1 / limit.vector)
+            u0 = self.options.u0
+            b = where(limit.vector > 0, 1 / limit.vector if u0 is None else u0)
             powers = replace(end.powers, v=b / greatest(b))
             return end._replace(powers=powers, steps=known.steps, going=limit.found), limit
 
