@@ -33,9 +33,9 @@ KILLING = np.array([0, 0.3, 0, 0, 1e-9, 0, 2])
 @pytest.mark.parametrize("form", BUILDERS)
 def test_a_generator_reads_every_form(form):
     build = BUILDERS[form]
-    for a, total in (Q.T, 0), (P.T, 1):
+    for a in Q.T, P.T:
         for make in Generator, Generator.from_matrix:
-            with pytest.raises(ValueError, match=f"columns sum to.*{total}.*transpose"):
+            with pytest.raises(ValueError, match=r"columns sum to.*transpose"):
                 make(build(a))
     with pytest.raises(ValueError, match=r"Generator\.from_matrix"):
         Generator(build(Q - np.diag(KILLING)))

@@ -118,3 +118,11 @@ def test_notebook(path, monkeypatch):
     notebook = nbformat.read(path, 4)
     committed = pictures(notebook)
     assert pictures(nbclient.execute(notebook, timeout=900)) == committed > 0
+
+
+@pytest.mark.docs
+def test_the_population_recipe_takes_its_columns_in_any_order():
+    text = (ROOT / "docs/recipes/population.md").read_text("utf-8").replace("```", "")
+    shuffled, count = re.subn(r"(?m)^(\.\.\. \w+),(.*),(.*),(.*),(.*)$", r"\1,\4,\2,\5,\3", text)
+    assert count == 5
+    run(shuffled, "population.md", {}, doctest.NORMALIZE_WHITESPACE)

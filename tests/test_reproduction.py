@@ -193,7 +193,8 @@ def test_a_stage_that_never_leaves_and_never_breeds():
     V = np.eye(4) - [[0, 0, 0, 0], [0.5, 0.4, 0, 0], [0, 0.3, 0.9993, 0.1], [0, 0, 0.0007, 0.9]]
     assert_solved(reproduction_number(np.pad(FERTILITY, (0, 1)), V), 2.5)
     with pytest.warns(jme.SolveWarning, match="INFINITE"):
-        reproduction_number(np.eye(4, k=1) + np.eye(4, k=3), V)
+        endless = reproduction_number(np.eye(4, k=1) + np.eye(4, k=3), V)
+    assert endless.value == endless.upper == np.inf and not endless.ok
 
 
 @pytest.mark.slow

@@ -173,7 +173,7 @@ def test_an_unclear_sum_is_refused_just_where_it_matters(question, held):
     assert "row 0 is off by 2.0e-11" in str(seen[0].message) and "ROW_SUMS" in str(seen[1].message)
     for killing, meant in (1e-14, 0), (1e-9, 1e-9):
         true = ask(Generator(leaking(0, 1e-9), [meant, 0, 0, 0]))
-        assert_allclose(ask(held(leaking(killing, 1e-9))), true, rtol=1e-6)
+        assert_allclose(ask(Generator.from_matrix(held(leaking(killing, 1e-9)))), true, rtol=1e-6)
 
 
 @slow

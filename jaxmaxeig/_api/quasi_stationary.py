@@ -12,7 +12,6 @@ from .._forms.convert import real_entries, shows_real_entries, wrapped
 from .._forms.dense import SMALL, Dense
 from .._forms.generator import Generator, rates_of
 from .._forms.matrix import Matrix
-from .._input.afterwards import check_uniqueness
 from .._input.arguments import as_mask, as_start
 from .._input.conventions import by_columns
 from .._input.row_sums import RowSums
@@ -28,6 +27,7 @@ from .._problem.paths import Paths
 from .reporting import lost_vectors, warn_of_failures
 from .row_sums import despite_row_sums
 from .solve import with_left
+from .uniqueness import check_uniqueness
 
 
 @beside_its_arguments
@@ -62,7 +62,7 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     start = as_start(keywords.pop("v0", None), matrix.n, labels)
     # A generator's rates were looked at when it was made.
     plain = not isinstance(matrix, Generator)
-    refused = by_columns(matrix, 0, 1) if plain else None
+    refused = by_columns(matrix, 0, 1) if plain else np.array(False)
     if start is not None:
         start, mask = _reached(real_entries(matrix, "Q, with a v0,")._bare(), start, mask)
         keywords["mask"] = mask
@@ -107,7 +107,7 @@ def _with_left(matrix: Matrix, start: Any, keywords: dict[str, Any]) -> Eigenpai
 
 
 def _as_a_chain(
-    matrix: Matrix, refused: np.ndarray | None, start: Any, keywords: dict[str, Any]
+    matrix: Matrix, refused: np.ndarray, start: Any, keywords: dict[str, Any]
 ) -> tuple[Matrix, Eigenpair]:
     """Subtracting the greatest row sum leaves a generator with the same vectors.
 

@@ -141,8 +141,8 @@ class Generator(Matrix):
         # A `Generator` may have been read from a matrix itself.
         return generator._replace(_unclear=A._unclear) if isinstance(A, cls) else generator, found
 
-    def _refusing(self, members: np.ndarray | None) -> Self:
-        if members is None:
+    def _refusing(self, members: np.ndarray) -> Self:
+        if not members.any():
             return self
         unclear = 0 if self._unclear is None else np.asarray(self._unclear)
         unclear = np.where(members[..., None], np.inf, unclear + np.zeros(self.n))

@@ -16,7 +16,14 @@ from .entries import Entries
 SAMPLE = 256
 # Published rates are rounded, so a sum this near to 0 or 1 counts as meant.
 NEAR = 1e-3
-TRANSPOSE = "Entry (i, j) must lead from state i to state j: transpose it"
+TRANSPOSED = (
+    "the matrix's columns sum to 0 or 1, or less, but some of its rows to more. Entry (i, j) must "
+    "lead from state i to state j: transpose it"
+)
+LEAKS = (
+    "a Generator ignores the diagonal of its rates, but this one makes rows sum to less than 0. "
+    "Use Generator.from_matrix(Q) to keep that loss as killing, or set the diagonal to 0"
+)
 
 
 class Matrix(Protocol):
@@ -37,81 +44,56 @@ def _sample(matrix: Matrix) -> Entries | None:
 
 
 @np.errstate(all="ignore")
-def _refused(
-    matrix: Matrix, faults: dict[str, Callable[[Entries], np.ndarray]]
-) -> np.ndarray | None:
-    """The members that have one of these faults, if any do. If all do, it raises the message."""
-    if (sample := _sample(matrix)) is None:
-        return None
-    for message, fault in faults.items():
-        if (members := fault(sample)).any():
-            if members.all():
-                raise ValueError(message)
-            warn(f"in some members, {message}", ConventionWarning)
-            return fault(matrix._on_host() or sample)
-    return None
+def _refused(matrix: Matrix, fault: Callable[[Entries], np.ndarray], message: str) -> np.ndarray:
+    """The members that have this fault, or False if none has. If all have, it raises the
+    message."""
+    if (sample := _sample(matrix)) is None or not (members := fault(sample)).any():
+        return np.array(False)
+    if members.all():
+        raise ValueError(message)
+    warn(f"in some members, {message}", ConventionWarning)
+    return fault(matrix._on_host() or sample)
 
 
-def by_columns(matrix: Matrix, *totals: int) -> np.ndarray | None:
+def by_columns(matrix: Matrix, *totals: int) -> np.ndarray:
     """Refuse a matrix whose columns sum as the rows of a chain should: to a total, or less."""
-    message = "the matrix's columns sum to {}, but some of its rows to more. " + TRANSPOSE
-    faults: dict[str, Callable[[Entries], np.ndarray]]
-    faults = {message.format(total): partial(_is_transposed, total=total) for total in (0, 1)}
-    for total in totals:
-        faults[message.format(f"at most {total}")] = partial(_only_columns_lose, total=total)
-    return _refused(matrix, faults)
+    return _refused(matrix, partial(_is_transposed, totals=totals), TRANSPOSED)
 
 
-def misread_rates(generator: Matrix) -> np.ndarray | None:
+def misread_rates(generator: Matrix) -> np.ndarray:
     """Refuse rates that are a transposed chain, or have a loss on their diagonal."""
 
     def transposed(entries: Entries) -> np.ndarray:
-        found = _is_transposed(entries, 0) | _is_transposed(entries, 1)
+        found = _is_transposed(entries)
         # With no diagonal they may well be rates.
-        if (found & ~entries.diagonal.any(-1)).any():
-            warn(
-                f"the rates' columns sum to 1, but their rows do not. {TRANSPOSE}",
-                ConventionWarning,
-            )
-        return found & entries.diagonal.any(-1)
+        if found.any() and not entries.diagonal.any():
+            warn(TRANSPOSED, ConventionWarning)
+            return np.array(False)
+        return found
 
-    leaks = (
-        "a Generator ignores the diagonal of its rates, but this one makes rows sum to less than "
-        "0. Use Generator.from_matrix(Q) to keep that loss as killing, or set the diagonal to 0"
-    )
-    columns = f"the rates' columns sum to 0 or 1, but their rows do not. {TRANSPOSE}"
-    return _refused(generator, {columns: transposed, leaks: _leaks})
+    return _refused(generator, transposed, TRANSPOSED) | _refused(generator, _leaks, LEAKS)
 
 
-def _is_transposed(entries: Entries, total: int) -> np.ndarray:
-    """Rows that only lose mass miss their sums, all together, by no more than the columns do."""
-    near = NEAR * (total or abs(entries.diagonal))
-    columns = abs(entries.sums(0) - total)
-    if not (fits := (columns <= near).all(-1)).any():
-        return fits
-    rows = abs(entries.sums(1) - total)
-    fits &= (rows.sum(-1) > 100 * columns.sum(-1)) & (rows > near).any(-1)
-    # With rates of 0 and 1 alone, such sums are a coincidence.
-    return fits & entries.sums(0, lambda x: (x != 0) & (x != 1)).any(-1)
-
-
-def _only_columns_lose(entries: Entries, total: int) -> np.ndarray:
-    """Whether rows would have births, where no column of any member has.
-
-    Rates may mean births. So they must also be probabilities less 1, or have a column that loses
-    nothing.
-    """
-    diagonal = entries.diagonal
-    columns = entries.sums(0) - total
-    near = NEAR * (total or abs(diagonal))
-    if not (columns <= near).all():
-        return np.array(False)
-    rows = entries.sums(1) - total
-    # A little round-off beside an empty diagonal is no birth.
-    births = (rows > 2 * near).any(-1) & (rows.max(-1) > NEAR * abs(columns).max(-1))
-    probabilities = (diagonal >= total - 1).all(-1)
-    conserving = ((abs(columns) <= near) & (diagonal < 0)).any(-1) & (total == 0)
-    return (births & (probabilities | conserving)).any()
+def _is_transposed(entries: Entries, totals: tuple[int, ...] = ()) -> np.ndarray:
+    """Whether rows gain mass, where the columns sum to 0 or 1. For the `totals` they may sum to
+    less, if all members' do. As rates may mean births, those need a further sign."""
+    diagonal, sums = entries.diagonal, entries.sums(0)
+    found = np.array(False)
+    for total in 0, 1:
+        near, columns = NEAR * (total or abs(diagonal)), sums - total
+        if not (lose := (columns <= near).all(-1)).any():
+            continue
+        rows, full = entries.sums(1) - total, abs(columns) <= near
+        # A little round-off beside an empty diagonal is no gain.
+        noise = np.maximum(50 * columns.max(-1), NEAR * abs(columns).max(-1))
+        gain = (rows > 2 * near).any(-1) & (rows.max(-1) > noise)
+        if total in totals and lose.all():
+            conserving = (full & (diagonal < 0)).any(-1) & (total == 0)
+            found = found | (gain & (conserving | (diagonal >= total - 1).all(-1))).any()
+        # With rates of 0 and 1 alone, such sums are a coincidence.
+        if (gain := gain & full.all(-1)).any():
+            found = found | gain & entries.sums(0, lambda x: (x != 0) & (x != 1)).any(-1)
+    return found
 
 
 def _leaks(entries: Entries) -> np.ndarray:
@@ -121,7 +103,8 @@ def _leaks(entries: Entries) -> np.ndarray:
     sums = entries.sums(1)
     noise = -diagonal * np.finfo(diagonal.dtype).eps ** 0.62
     lost = (diagonal < 0) & (sums < -noise) & (abs(sums + entries.killing) > noise)
-    return lost.any(-1) & (diagonal <= 0).all(-1)
+    found = lost.any(-1) & (diagonal <= 0).all(-1)
+    return found & ~_is_transposed(entries) if found.any() else found
 
 
 @np.errstate(all="ignore")

@@ -9,21 +9,10 @@ from .._core.status import ConventionWarning
 from .._core.warn import warn
 from .matching import Index, common_start, normal, order_of, stems
 
-# Names that go together, for the rows and the columns.
-PAIRS = [
-    {"i", "j"},
-    {"m", "n"},
-    {"x", "y"},
-    {"in", "out"},
-    {"src", "dst"},
-    {"from", "to"},
-    {"row", "col"},
-    {"row", "column"},
-    {"rows", "cols"},
-    {"rows", "columns"},
-    {"source", "target"},
-    {"origin", "destination"},
-]
+# Names that go together, for the rows and the columns, in the order of the alphabet.
+PAIRS = re.compile(
+    "i j|m n|x y|in out|dst src|from to|col(umn)?s? rows?|source target|destination origin"
+)
 # Names that are given to the axes of a batch.
 BATCHES = re.compile(
     "t|(batch|member|sample|draw|chain|run|rep|replicate|trial|scenario|model|case|param"
@@ -97,7 +86,7 @@ def _rows_and_columns(x: Any, name: str, known: Dimensions) -> tuple[Hashable, .
         return (
             x.sizes[pair[0]] == x.sizes[pair[1]],
             _are_the_same(rows, columns),
-            first ^ second in PAIRS,
+            bool(PAIRS.fullmatch(" ".join(sorted(first ^ second)))),
             bool(first & second),
             not any(map(BATCHES.fullmatch, first | second)),
             common_start([str(dim) for dim in pair]) > 3,

@@ -106,7 +106,7 @@ class GeneratorProblem(Problem):
 
     def own_blur(self, flow: Array) -> Array | float:
         blur = 0.0 if self.rounded is None else where(self.rounded, abs(self.stored))
-        return blur if self.unclear is None else blur + self.unclear / self.rounding.eps
+        return blur if self.unclear is None else blur + self.max(self.unclear) / self.rounding.eps
 
     @property
     def diagonal(self) -> Array:

@@ -8,9 +8,9 @@ import numpy as np
 from .._core import Eigenpair, is_ok
 from .._core.status import ConventionWarning
 from .._core.warn import warn
+from .._forms.matrix import Matrix
+from .._input.entries import Entries, Part, closed_classes, summed
 from .._plumbing import is_concrete
-from .conventions import Matrix
-from .entries import Entries, Part, closed_classes, summed
 
 
 @np.errstate(all="ignore")
