@@ -193,7 +193,7 @@ def test_a_missing_value_is_not_finite():
 
 def test_what_a_masked_array_hides_is_never_read():
     hidden = np.ma.masked_equal([[1.0, 999], [3, 2]], 999)
-    for a in hidden, [hidden, hidden], list(hidden), [[1, np.ma.masked], [3, 2]]:
+    for a in hidden, [hidden, hidden], list(hidden), [[[1, 2], hidden[0]]]:
         with pytest.raises(ValueError, match="masked entries"):
             jme.max_eig(a)
     with pytest.raises(ValueError, match="masked entries"):

@@ -26,7 +26,7 @@ def reading_of(A: Matrix, rule: Rule, tolerance: Any) -> Reading:
         return _in_a_trace(rule, A._bare(), tolerance)
     with np.errstate(all="ignore"):
         top, *rows = rule(entries.row_sums(A.dtype), jax.device_get(tolerance))
-    return Reading(top, *(x.astype(A.dtype) for x in rows))
+    return Reading(top, *(x.astype(A.dtype, copy=False) for x in rows))
 
 
 @functools.partial(jit, static=1)

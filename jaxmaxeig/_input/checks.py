@@ -95,13 +95,14 @@ def is_missing(entry: Any) -> bool:
 
 
 def check_unmasked(x: Any, name: str) -> None:
-    """NumPy would read what a masked array hides, also within a list."""
-    if isinstance(x, list | tuple):
-        if any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, x))):
-            for member in x:
-                check_unmasked(member, name)
-    elif np.ma.is_masked(x):
-        raise ValueError(f"{name} has masked entries; fill them, or pass mask= to leave states out")
+    """NumPy would read what a masked array hides, also within a list. A masked number is NaN."""
+    level = [x]
+    while level:
+        if np.ma.MaskedArray in set(map(type, level)) and any(map(np.ma.is_masked, level)):
+            raise ValueError(f"{name} has masked entries; fill them, or leave states out by mask=")
+        # The rows of a long table are not opened.
+        nested = isinstance(level[0], list | tuple) and level[0] and np.iterable(level[0][0])
+        level = [part for parts in level if np.iterable(parts) for part in parts] if nested else []
 
 
 def _from_host(x: Any, name: str) -> np.ndarray:

@@ -51,9 +51,9 @@ class RowSums(NamedTuple):
         in_range = (size > info.tiny / info.eps) & (size < info.max / 4)
         coarse = xp.where(in_range, 2 * size, 0)
         high = total(lambda a, c: (a + c) - c, coarse)
-        low = total(lambda a, c: xp.where(c > 0, a - ((a + c) - c), 0), coarse)
+        low = xp.where(in_range, total(lambda a, c: a - ((a + c) - c), coarse), 0)
 
-        size = xp.maximum(size, _is_p_minus_i(total, diagonal).astype(size.dtype))
+        size = xp.maximum(size, _is_p_minus_i(diagonal, high + low).astype(size.dtype))
         size = xp.where(xp.isfinite(size), size, 0)
         eps = xp.where(_was_float32(total, diagonal), 2.0**-23, xp.asarray(info.eps, size.dtype))
         return cls(high, low, size.astype(diagonal.dtype), (terms + 2) * (eps / 2) * size)
@@ -110,19 +110,17 @@ def is_on_the_grid_of_probabilities(x: Any) -> Any:
     return xp.floor(steps) == steps
 
 
-def _is_p_minus_i(total: RowTotal, diagonal: Any) -> Any:
+def _is_p_minus_i(diagonal: Any, sums: Any) -> Any:
     """Whether the diagonal was rounded as a probability, before 1 was subtracted from it.
 
-    It then lies on their grid. Rates in small units do not or, if they are powers of two, all do.
+    It then lies on their grid. Rates in small units do not or, if they are powers of two, so do
+    their sums.
     """
     on_grid = is_on_the_grid_of_probabilities
     eps = float(np.finfo(diagonal.dtype).eps)
     stays = (diagonal >= -1) & (diagonal <= 2 * eps) & on_grid(diagonal)
-    stays = stays.all(-1, keepdims=True)
-    if isinstance(stays, np.ndarray) and not stays.any():
-        return stays
-    finer = total(lambda a, _: (~on_grid(a.astype(diagonal.dtype))).astype(a.dtype), None) > 0
-    return stays & (finer & (diagonal != 0)).any(-1, keepdims=True)
+    finer = ~on_grid(sums.astype(diagonal.dtype)) & (diagonal != 0)
+    return stays.all(-1, keepdims=True) & finer.any(-1, keepdims=True)
 
 
 def _was_float32(total: RowTotal, diagonal: Any) -> Any:
@@ -133,10 +131,11 @@ def _was_float32(total: RowTotal, diagonal: Any) -> Any:
         return _has_bits(a, 24) | (a <= -(2.0**-24)) & _has_bits(a + 1, 24)
 
     def filled(a: Any, _: None) -> Any:
+        a = a.astype(np.float64)
         long = ~_has_bits(a, 16) & (xp.floor(a) != a)
         return xp.where(fits(a), long.astype(a.dtype), -np.inf)
 
-    if diagonal.dtype != np.float64 or (xp is np and not fits(diagonal).all(-1).any()):
+    if diagonal.dtype != np.float64 or (xp is np and not fits(diagonal[..., 0]).any()):
         return False
     counts = total(filled, None)
     return (counts.min(-1, keepdims=True) >= 0) & (counts.max(-1, keepdims=True) > 1)
@@ -144,6 +143,6 @@ def _was_float32(total: RowTotal, diagonal: Any) -> Any:
 
 def _has_bits(x: Any, bits: int) -> Any:
     """Whether so many significant ones are enough."""
-    if not isinstance(x, np.ndarray):
+    if not isinstance(x, np.ndarray | np.generic):
         return lax.reduce_precision(x, np.finfo(x.dtype).nexp, bits - 1) == x
-    return np.frexp(x)[0] * 2.0**bits % 1 == 0
+    return x.view(np.int64) & ((1 << (53 - bits)) - 1) == 0
