@@ -127,22 +127,23 @@ def _was_float32(total: RowTotal, diagonal: Any) -> Any:
     """Whether all entries fit into float32, perhaps before 1 was subtracted, and some fill it."""
     xp = diagonal.__array_namespace__()
 
-    def fits(a: Any) -> Any:
-        return _has_bits(a, 24) | (a <= -(2.0**-24)) & _has_bits(a + 1, 24)
-
     def filled(a: Any, _: None) -> Any:
         a = a.astype(np.float64)
         long = ~_has_bits(a, 16) & (xp.floor(a) != a)
-        return xp.where(fits(a), long.astype(a.dtype), -np.inf)
+        return xp.where((a < 0) | _has_bits(a, 24), long.astype(a.dtype), -np.inf)
 
-    if diagonal.dtype != np.float64 or (xp is np and not fits(diagonal[..., 0]).any()):
+    if diagonal.dtype != np.float64:
+        return False
+    shifted = (diagonal <= -(2.0**-24)) & _has_bits(diagonal + 1, 24)
+    fits = (_has_bits(diagonal, 24) | shifted).all(-1, keepdims=True)
+    if xp is np and not fits.any():
         return False
     counts = total(filled, None)
-    return (counts.min(-1, keepdims=True) >= 0) & (counts.max(-1, keepdims=True) > 1)
+    return fits & (counts.min(-1, keepdims=True) >= 0) & (counts.max(-1, keepdims=True) > 1)
 
 
 def _has_bits(x: Any, bits: int) -> Any:
     """Whether so many significant ones are enough."""
-    if not isinstance(x, np.ndarray | np.generic):
+    if not isinstance(x, np.ndarray):
         return lax.reduce_precision(x, np.finfo(x.dtype).nexp, bits - 1) == x
     return x.view(np.int64) & ((1 << (53 - bits)) - 1) == 0
