@@ -157,6 +157,15 @@ def test_limits_of_random_reducible_chains(n):
 
 
 @pytest.mark.slow
+def test_a_start_has_no_derivative_where_it_may_matter():
+    def first(x, P):
+        return jme.quasi_stationary(P, v0=jnp.stack([x, 1 - x, 0 * x]))[0]
+
+    assert np.isnan(jax.grad(first)(0.3, RUIN))
+    assert jax.grad(first)(0.3, np.full((3, 3), 1 / 3)) == 0
+
+
+@pytest.mark.slow
 def test_a_long_ruin_from_a_start():
     inner = (np.arange(3001) % 3000 > 0) * 1.0
     law = jme.quasi_stationary(

@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._core import Eigenpair, Status
+from .._derivatives.moving import jump
 from .._forms.convert import real_entries, shows_real_entries, wrapped
 from .._forms.dense import SMALL, Dense
 from .._forms.generator import Generator, rates_of
@@ -64,7 +66,7 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     plain = not isinstance(matrix, Generator)
     refused = by_columns(matrix, 0, 1) if plain else np.array(False)
     if start is not None:
-        start, mask = _reached(real_entries(matrix, "Q, with a v0,")._bare(), start, mask)
+        start, mask, unknown = _reached(real_entries(matrix, "Q, with a v0,")._bare(), start, mask)
         keywords["mask"] = mask
     if plain and shows_real_entries(matrix) and isinstance(keywords.get("method") or Auto(), Auto):
         matrix, pair = _as_a_chain(real_entries(matrix, "Q"), refused, start, keywords)
@@ -78,20 +80,29 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     if start is None and (mask is not None or not rates_of(matrix)._has_one_closed_class()):
         check_uniqueness(matrix, mask, pair)
     _, law = with_namespace(pair.left_vector)
-    return on_device(law / law.sum(-1, keepdims=True))
+    law = law / law.sum(-1, keepdims=True)
+    if start is not None and not is_concrete(unknown):
+        law = law + unknown
+    return on_device(law)
 
 
 @jit
-def _reached(matrix: Matrix, start: Any, mask: Any) -> tuple[Array, Array]:
-    """The start, with any sign, and the states that it leads to."""
+def _reached(matrix: Matrix, start: Any, mask: Any) -> tuple[Array, ...]:
+    """The start, with any sign, and the states that it leads to. Last comes a zero, whose
+    derivative by the start is NaN unless the chain is irreducible."""
 
-    def one(given: tuple[Matrix, Array, Array | None]) -> tuple[Array, Array]:
+    def one(given: tuple[Matrix, Array, Array | None]) -> tuple[Array, ...]:
         member, start, mask = varying(lax.stop_gradient(given))
         A = replace(member._problem(member.dtype), mask=member._inward(mask)).restricted()
         faint = A.rounding.safe_min * (1 + A.rates.row_sums())
         factors = A.rates.factor(A.with_slack(faint)) if A.rates.factorises else None
-        reached = Paths.of(A, factors).downstream(member._inward(start != 0))
-        return abs(start) / abs(start).max(), member._outward(reached)
+        paths = Paths.of(A, factors)
+        reached = paths.downstream(member._inward(start != 0))
+        first = jnp.arange(A.n) == A.states.argmax()
+        irreducible = A.all(paths.upstream(first) & paths.downstream(first))
+        unknown = jump(jnp.where(irreducible, 0,
+        given[1])).sum(keepdims=True).astype(A.stored.dtype) return abs(start) / abs(start).max(),
+        member._outward(reached), unknown
 
     ranks = matrix._member_ranks(), 1, None if mask is None else 1
     return over_leading_axes(one, (matrix, start, mask), ranks)

@@ -18,7 +18,7 @@ SAMPLE = 256
 NEAR = 1e-3
 TRANSPOSED = (
     "the matrix's columns sum to 0 or 1, or less, but some of its rows to more. Entry (i, j) must "
-    "lead from state i to state j: transpose it"
+    "lead from state i to state j: transpose it. For real births, use from_matrix(Q, tol=0)"
 )
 LEAKS = (
     "a Generator ignores the diagonal of its rates, but this one makes rows sum to less than 0. "
@@ -114,14 +114,16 @@ def check_printing(matrix: Matrix, total: int, killing: np.ndarray) -> None:
         return
     if (entries := _sample(matrix)) is None:
         return
-    missed = abs(entries.sums(1) - total)
+    sums = entries.sums(1)
+    # Probabilities that sum to more than 1 are refused.
+    missed = total - sums if total else abs(sums)
     near = (missed > 5e-9) & (missed < 10 * NEAR * entries.sums(1, abs))
-    rows = np.argwhere(near & (missed < 0.999 * entries.sums(1, _lost_in_print)))
-    if len(rows):
-        first = tuple(rows[0])
+    near &= missed < 0.999 * entries.sums(1, _lost_in_print)
+    if near.any():
+        first = tuple(np.argwhere(near)[0])
         constructor = "from_probabilities" if total else "from_matrix"
         warn(
-            f"row {first[-1]} sums to {entries.sums(1)[first]:.10g}, and is taken as it is. If "
+            f"row {first[-1]} sums to {sums[first]:.10g}, and is taken as it is. If "
             f"only the rounding of a printed table keeps that from {total}, pass "
             f"tol={1.5 * missed[near].max():.1e} to Generator.{constructor}",
             ConventionWarning,
