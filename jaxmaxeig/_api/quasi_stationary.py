@@ -100,9 +100,8 @@ def _reached(matrix: Matrix, start: Any, mask: Any) -> tuple[Array, ...]:
         reached = paths.downstream(member._inward(start != 0))
         first = jnp.arange(A.n) == A.states.argmax()
         irreducible = A.all(paths.upstream(first) & paths.downstream(first))
-        unknown = jump(jnp.where(irreducible, 0,
-        given[1])).sum(keepdims=True).astype(A.stored.dtype) return abs(start) / abs(start).max(),
-        member._outward(reached), unknown
+        unknown = jump(jnp.where(irreducible, 0, given[1].real)).sum(keepdims=True)
+        return abs(start) / abs(start).max(), member._outward(reached), unknown.astype(faint.dtype)
 
     ranks = matrix._member_ranks(), 1, None if mask is None else 1
     return over_leading_axes(one, (matrix, start, mask), ranks)
