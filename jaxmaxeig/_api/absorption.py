@@ -134,7 +134,5 @@ def _solved(chain: Generator, mask: Any, columns: Any) -> Means:
     exceeds = chances and (on_host(result.values) > 1).any((-2, -1))
     result = despite_row_sums(result, chain, mask, result.lifetime, exceeds)
     xp, status, statuses = with_namespace(result.status, result.statuses)
-    return replace(
-        result,
-        statuses=xp.where(status[..., None] == Status.ROW_SUMS.value, status[..., None], statuses),
-    )
+    refused = status[..., None] == Status.ROW_SUMS.value
+    return replace(result, statuses=xp.where(refused, Status.ROW_SUMS.value, statuses))

@@ -41,10 +41,9 @@ def warn_of_lost_columns(status: Array, *vectors: Any) -> None:
 
 def warn_of_lost_times(status: Array, times: Array) -> None:
     known = untraced(times)
-    if (
-        is_concrete((status, known))
-        and (np.isnan(np.asarray(known)).any(-1) & is_ok(np.asarray(status))).any()
-    ):
+    if not is_concrete((status, known)):
+        return
+    if np.isnan(np.asarray(known)[is_ok(np.asarray(status))]).any():
         warn(LOST_TIME, SolveWarning)
 
 

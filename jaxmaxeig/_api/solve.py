@@ -141,7 +141,8 @@ def decay_rate(
 def _rate_of_array(Q: Matrix, method: Method | None, mask: Any, given: Options) -> Eigenpair:
     """That of the chain which it stands for."""
     chain, found = Generator._read(Q, RowSums.of_rates)
-    killing = value_of(found.killing)
+    if (killing := value_of(found.killing)) is not None:
+        check_printing(chain, 0, killing)
     if killing is not None and (killing < 0).any(-1).all():
         # With births it is no chain, and its diagonal has more digits than its row sums.
         result = _solved(Q, method, mask, given)
@@ -149,8 +150,6 @@ def _rate_of_array(Q: Matrix, method: Method | None, mask: Any, given: Options) 
         if lower is not None and upper is not None and ((lower < 0) & (upper > 0)).any():
             by_columns(Q, 0)
         return result
-    if killing is not None:
-        check_printing(chain, 0, killing)
     return as_stored(_solved(chain, method, mask, given), found)
 
 
