@@ -109,7 +109,7 @@ def large_batch(where):
         return asarray(x, *given, **keywords)
 
     np.asarray = watched
-    with pytest.warns(jme.ConventionWarning, match="transpose"):
+    with pytest.raises(ValueError, match="transpose"):
         jme.Generator(transposed)
     assert jme.Generator(batch).rates.sharding == batch.sharding
     if where == "one":

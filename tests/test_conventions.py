@@ -84,7 +84,9 @@ def test_a_transposed_member_costs_no_other_its_law():
         np.testing.assert_allclose(laws, [[0.75, 0.25], [np.nan] * 2])
 
 
-def test_rates_with_no_diagonal_may_be_meant():
+def test_rates_with_a_killing_or_with_no_diagonal_may_be_meant():
+    with pytest.warns(ConventionWarning, match="ignores the diagonal"):
+        assert_solved(jme.decay_rate(Generator([[-2, 1], [1, -2]], killing=0.5)), 0.5)
     with pytest.warns(ConventionWarning, match="transpose"):
         chain = Generator([[0, 0.5, 1], [0.3, 0, 0], [0.7, 0.5, 0]])
     assert jme.decay_rate(chain).value == 0

@@ -54,7 +54,8 @@ class Generator(Matrix):
 
     def __init__(self, rates: Any, killing: Any = 0.0) -> None:
         self._hold(_as_rates(rates), killing)
-        self._unclear = self._refusing(misread_rates(self))._unclear
+        has_killing = not (isinstance(killing, int | float) and killing == 0)
+        self._unclear = self._refusing(misread_rates(self, has_killing))._unclear
 
     @classmethod
     @beside_its_arguments

@@ -44,10 +44,14 @@ def _sample(matrix: Matrix) -> Entries | None:
 
 
 @np.errstate(all="ignore")
-def _refused(matrix: Matrix, fault: Callable[[Entries], np.ndarray], message: str) -> np.ndarray:
-    """The members that have this fault, or False if none has. If all have, it raises the
-    message."""
+def _refused(
+    matrix: Matrix, fault: Callable[[Entries], np.ndarray], message: str, fair: bool = False
+) -> np.ndarray:
+    """The members that have this fault. If all have, it raises; if it may be `fair`, it warns."""
     if (sample := _sample(matrix)) is None or not (members := fault(sample)).any():
+        return np.array(False)
+    if fair:
+        warn(message, ConventionWarning)
         return np.array(False)
     if members.all():
         raise ValueError(message)
@@ -60,18 +64,20 @@ def by_columns(matrix: Matrix, *totals: int) -> np.ndarray:
     return _refused(matrix, partial(_is_transposed, totals=totals), TRANSPOSED)
 
 
-def misread_rates(generator: Matrix) -> np.ndarray:
-    """Refuse rates that are a transposed chain, or have a loss on their diagonal."""
+def misread_rates(generator: Matrix, has_killing: bool) -> np.ndarray:
+    """Refuse rates that are a transposed chain, or have a loss on their diagonal.
+
+    Beside a killing of their own, or with no diagonal, they may well be meant as rates alone.
+    """
 
     def transposed(entries: Entries) -> np.ndarray:
-        found = _is_transposed(entries)
-        # With no diagonal they may well be rates.
-        if found.any() and not entries.diagonal.any():
+        if (found := _is_transposed(entries)).any() and not entries.diagonal.any():
             warn(TRANSPOSED, ConventionWarning)
             return np.array(False)
         return found
 
-    return _refused(generator, transposed, TRANSPOSED) | _refused(generator, _leaks, LEAKS)
+    members = _refused(generator, transposed, TRANSPOSED, has_killing)
+    return members | _refused(generator, _leaks, LEAKS, has_killing)
 
 
 def _is_transposed(entries: Entries, totals: tuple[int, ...] = ()) -> np.ndarray:
