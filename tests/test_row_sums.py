@@ -67,6 +67,12 @@ def test_real_killing_stays_in_any_unit(unit):
         assert make(q).killing.tolist() == [unit, 0]
 
 
+@pytest.mark.parametrize("unit", [1e10, 1e11, 1e20])
+def test_fast_rates_that_sum_to_zero_are_clear(unit):
+    q = unit * q_matrix(np.diag([1, 1e-9], 1) + np.diag([3, 1e-9], -1))
+    assert_allclose(jme.quasi_stationary(q), [0.6, 0.2, 0.2], rtol=1e-12)
+
+
 def test_a_row_is_summed_without_rounding():
     q = np.array([[-0.3 - 1e-9, 0.1, 0.2], [0, 0, 0], [0, 0, 0]])
     for make in Generator.from_matrix, jax.jit(Generator.from_matrix):

@@ -17,7 +17,7 @@ from .._input.conventions import by_columns, check_printing
 from .._input.row_sums import RowSums
 from .._methods.auto.route import Auto
 from .._methods.method import Method
-from .._plumbing.host import value_of
+from .._plumbing.host import is_at_hand, untraced, value_of
 from .._plumbing.placement import beside_its_arguments
 from .._programs.answer import answer
 from .._programs.inputs import Inputs
@@ -141,7 +141,8 @@ def decay_rate(
 def _rate_of_array(Q: Matrix, method: Method | None, mask: Any, given: Options) -> Eigenpair:
     """That of the chain which it stands for."""
     chain, found = Generator._read(Q, RowSums.of_rates)
-    if (killing := value_of(found.killing)) is not None:
+    killing = value_of(found.killing) if is_at_hand(untraced(found)) else None
+    if killing is not None:
         check_printing(chain, 0, killing)
     if killing is not None and (killing < 0).any(-1).all():
         # With births it is no chain, and its diagonal has more digits than its row sums.

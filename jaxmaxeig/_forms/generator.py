@@ -14,8 +14,8 @@ from .._input.conventions import by_columns, check_printing, misread_rates
 from .._input.entries import Entries
 from .._input.labels import UNLABELLED, aligned
 from .._input.row_sums import Reading, RowSums
-from .._plumbing import is_concrete, stop_gradient, xp
-from .._plumbing.host import grown, on_device, value_of
+from .._plumbing import stop_gradient, xp
+from .._plumbing.host import grown, is_at_hand, on_device, value_of
 from .._plumbing.placement import beside_its_arguments
 from .._problem import GeneratorProblem, Problem
 from .convert import unwrapped, wrapped
@@ -86,7 +86,7 @@ class Generator(Matrix):
         if tol is not None:
             return generator._replace(_unclear=None)
         generator = generator._refusing(by_columns(generator, 0))
-        if is_concrete(found):
+        if is_at_hand(found):
             check_printing(generator, 0, np.asarray(found.killing))
         return generator
 
@@ -117,7 +117,7 @@ class Generator(Matrix):
             raise TypeError("P is a Generator already, which stands for P - I; use it as it is")
         rule = RowSums.of_probabilities
         generator, found = cls._read(_as_rates(P), rule, as_tolerance(tol, "tol"))
-        if not is_concrete(found):
+        if not is_at_hand(found):
             return generator
         killing, excess = np.asarray(found.killing), np.isinf(np.asarray(found.unclear))
         if excess.any():
@@ -137,7 +137,7 @@ class Generator(Matrix):
         found = reading_of(A, rule, tolerance)
         generator = object.__new__(cls)
         generator._hold(rates_of(A), found.killing)
-        if not is_concrete(found) or np.any(found.unclear) or np.any(np.less(found.killing, 0)):
+        if not is_at_hand(found) or np.any(found.unclear) or np.any(np.less(found.killing, 0)):
             generator._unclear = on_device(found.unclear)
         # A `Generator` may have been read from a matrix itself.
         return generator._replace(_unclear=A._unclear) if isinstance(A, cls) else generator, found

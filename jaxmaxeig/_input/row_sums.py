@@ -99,7 +99,9 @@ class RowSums(NamedTuple):
         level = below <= unsure
         moved = xp.where(exact | level, self.rounding, 0) + xp.where(level, abs(below), 0)
         killing, unsure = (xp.where(level, 0, x) for x in (below, unsure))
-        moved, unclear = moved + zero.moved + one.moved, zero.unclear + one.unclear
+        # For fast rates, a sum of 0 also lies near to 1.
+        moved = moved + xp.where(zero.killing == 0, zero.moved, one.moved)
+        unclear = xp.where(zero.killing == 0, zero.unclear, one.unclear)
         return Reading(at_top(high + low)[..., 0], killing, moved, unclear, unsure)
 
 
