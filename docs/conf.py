@@ -47,7 +47,7 @@ CONTENTS = {
     "api": ".. toctree::\n   :hidden:\n   :glob:\n\n   reference/*\n",
 }
 # Their constructors are not for callers.
-RESULTS = "Eigenpair", "Spectrum", "History", "Status", "SweepInterrupted"
+RESULTS = "Eigenpair", "Spectrum", "Threshold", "Estimate", "History", "Status", "SweepInterrupted"
 
 
 def public_objects() -> Iterator[tuple[str, Any]]:

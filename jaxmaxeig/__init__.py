@@ -26,6 +26,11 @@ from ._api.spectrum import leading_eig, spectral_gap, timescales
 from ._api.sweep import SweepInterrupted, sweep
 from ._core.result import Eigenpair, History
 from ._core.status import ConventionWarning, SolveError, SolveWarning, Status
+from ._environments.periodic import periodic_eig
+from ._environments.results import Estimate, Threshold
+from ._environments.seasonal import periodic_reproduction_number
+from ._environments.stochastic import stochastic_growth
+from ._environments.target import target_reproduction_number
 from ._forms.band.banded import Banded
 from ._forms.band.bordered import Bordered
 from ._forms.band.tridiagonal import Tridiagonal
@@ -52,6 +57,8 @@ __all__ = [  # noqa: RUF022
     "Auto", "ShiftedInverse", "Rayleigh", "TridiagonalInitials", "GeneralInitials", "Power",
     "leading_eig", "Spectrum", "timescales", "spectral_gap",
     "reproduction_number", "absorption_time", "hitting_probability", "nonlinear_eig",
+    "periodic_eig", "stochastic_growth", "Estimate",
+    "periodic_reproduction_number", "Threshold", "target_reproduction_number",
     "sensitivity", "elasticity", "quasi_stationary", "h_transform", "is_eventually_positive",
     "sweep", "Grid", "SweepInterrupted",
     "models", "plot",

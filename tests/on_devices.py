@@ -38,6 +38,33 @@ def sweep():
     np.testing.assert_array_equal(places, B4[:3])
 
 
+def environments(kind):
+    jax.config.update("jax_num_cpu_devices", 2)
+    mesh = jax.make_mesh((2,), ("x",))
+    A, scales = np.array([[1.0, 2], [3, 2]]), np.arange(1.0, 5)
+    questions = [
+        lambda As: jme.periodic_eig(As).value,
+        lambda As: jme.periodic_reproduction_number(As, np.eye(2), 1).value,
+        lambda As: jnp.exp(jme.stochastic_growth(As, key=jax.random.key(0), steps=1).value),
+        lambda As: jme.target_reproduction_number(As[:, 0], A > 0).value,
+    ]
+    spec = PartitionSpec("x")
+    batch = jax.device_put(
+        scales[:, None, None, None] * np.array([A, A]), NamedSharding(mesh, spec)
+    )
+    for ask in questions:
+
+        def with_slopes(As, ask=ask):
+            values, pull_back = jax.vjp(ask, As)
+            return values, pull_back(values)[0]
+
+        if kind == "Manual":
+            with_slopes = jax.shard_map(with_slopes, mesh=mesh, in_specs=spec, out_specs=spec)
+        values, slopes = jax.jit(with_slopes)(batch)
+        np.testing.assert_allclose(values, 4 * scales, rtol=1e-11)
+        np.testing.assert_allclose(np.sum(slopes * batch, (1, 2, 3)), values**2, rtol=1e-10)
+
+
 def placed():
     jax.config.update("jax_num_cpu_devices", 2)
     device, Q = jax.devices()[1], np.array([[-3.0, 1, 1], [2, -4, 2], [1, 1, -2]])

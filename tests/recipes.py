@@ -6,6 +6,9 @@ import mpmath as mp
 import numpy as np
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from reference import lyapunov_exponent
+from scipy.linalg import expm
+from scipy.optimize import brentq
 
 import jaxmaxeig as jme
 
@@ -135,10 +138,38 @@ def likelihood(herds, k, fit, covariance, draws, **_):
     assert_allclose(draws[200:].mean((0, 1)), mean, rtol=0.02)
 
 
+def seasons(seasons, result, years, found, elasticities, **_):
+    spring, summer, autumn = map(np.asarray, seasons)
+    assert_allclose(result.value**3, (autumn @ summer @ spring).item(), rtol=1e-12)
+
+    def exponent(As):
+        return lyapunov_exponent(As, np.array([[0.8, 0.2]] * 2))
+
+    assert abs(found.value - exponent(np.asarray(years))) < 4 * found.standard_error
+    nudges = 1e-5 * np.eye(4).reshape(4, 2, 2)
+    slopes = [exponent(years * (1 + d)) - exponent(years * (1 - d)) for d in nudges]
+    assert_allclose(elasticities.ravel(), np.array(slopes) / 2e-5, atol=2e-3)
+
+
+def seasonal_r0(F, V, r0, slopes, K, needed, **_):
+    def by_scipy(immune):
+        def growth(R):
+            months = expm(((1 - immune)[:, None] * F / R - V) * 365 / 12)
+            return np.log(top(np.linalg.multi_dot(months[::-1]))[0])
+
+        return brentq(growth, 1, 5, xtol=1e-14)
+
+    assert_allclose(r0(np.zeros(2)), by_scipy(np.zeros(2)), rtol=1e-11)
+    assert_allclose(slopes, [(by_scipy(d) - by_scipy(-d)) / 2e-5 for d in 1e-5 * np.eye(2)], 1e-6)
+    assert_allclose(top(K * np.array([[1 - needed], [1]]))[0], 1, rtol=1e-12)
+
+
 CROSS_CHECKS = {
     check.__name__.replace("_", "-"): check
     for check in (
         population,
+        seasons,
+        seasonal_r0,
         r0,
         ode,
         markov_chain,

@@ -5,6 +5,7 @@ import contextlib
 import jax
 import mpmath
 import numpy as np
+from numpy.polynomial import chebyshev
 
 import jaxmaxeig as jme
 
@@ -148,3 +149,15 @@ def _inverse(rows):
             factor, row[k] = row[k], 0
             row[:] = [x - factor * y for x, y in zip(row, top, strict=True)]
     return mpmath.matrix(rows)
+
+
+def lyapunov_exponent(As, chain, nodes=400):
+    """The exponent of two states, by collocation on the share of the first."""
+    x = chebyshev.chebpts1(nodes)
+    inverse = np.linalg.inv(chebyshev.chebvander(x, nodes - 1))
+    images = np.asarray(As) @ np.array([1 + x, 1 - x]) / 2
+    sizes = images.sum(1)
+    after = chebyshev.chebvander(2 * images[:, 0] / sizes - 1, nodes - 1) @ inverse
+    step = np.block([[p * after[j] for j, p in enumerate(row)] for row in chain])
+    weights = np.linalg.solve((np.eye(len(step)) - step + 1).T, np.ones(len(step)))
+    return weights @ (chain @ np.log(sizes)).ravel()

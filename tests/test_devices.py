@@ -43,6 +43,8 @@ def run(command):
         pytest.param("other_questions Explicit", marks=RECENT_JAX),
         "nonlinear Auto",
         pytest.param("nonlinear Explicit", marks=RECENT_JAX),
+        pytest.param("environments Explicit", marks=RECENT_JAX),
+        "environments Manual",
         "closed_over map",
         "closed_over operator",
         "within_shard_map",

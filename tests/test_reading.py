@@ -81,6 +81,19 @@ QUESTIONS = {
         lambda held: jme.reproduction_number(held(P), held(EYE - P)).value,
         ROOT / (1 - ROOT),
     ),
+    "periodic_eig": (lambda held: jme.periodic_eig([held(P), held(P)]).vector[1], RIGHT),
+    "stochastic_growth": (
+        lambda held: jme.stochastic_growth([held(P)], key=jax.random.key(0), steps=1).value,
+        np.log(ROOT),
+    ),
+    "periodic_reproduction_number": (
+        lambda held: jme.periodic_reproduction_number(held(P), [held(EYE - P)], 1).value,
+        ROOT / (1 - ROOT),
+    ),
+    "target_reproduction_number": (
+        lambda held: jme.target_reproduction_number(held(P), P > 0).value,
+        ROOT,
+    ),
     "sensitivity": (lambda held: dense(jme.sensitivity(jme.as_matrix(held(P)))), SLOPES),
     "elasticity": (lambda held: dense(jme.elasticity(jme.as_matrix(held(P)))), P * SLOPES / ROOT),
     "h_transform": (lambda held: dense(jme.h_transform(held(P), RIGHT)).sum(1), ROOT),

@@ -1,6 +1,7 @@
 """An answer is refused if it depends on a row sum that the data leave unclear."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -44,7 +45,7 @@ def despite_row_sums(
 
     if isinstance(result, Eigenpair):
         result = replace(result, lower=result.lower - 2 * most, upper=result.upper + 2 * most)
-    return _refusing(result, refused, Status.ROW_SUMS)
+    return refusing(result, refused, Status.ROW_SUMS)
 
 
 @broadcasting()
@@ -73,19 +74,21 @@ def as_stored(rate: Eigenpair, found: Reading) -> Eigenpair:
     return (
         rate
         if is_concrete(lost) and not lost.any()
-        else _refusing(rate, lost, Status.ILL_CONDITIONED)
+        else refusing(rate, lost, Status.ILL_CONDITIONED)
     )
 
 
-def _refusing(result: Any, refused: Any, cause: Status) -> Any:
-    """A bracket stands."""
+def refusing(result: Any, refused: Any, cause: Status, **values: float) -> Any:
+    """Its fields become NaN, or get these `values`. A bracket stands, if it gets none."""
 
-    def unless_refused(x: Any) -> Any:
+    def unless_refused(name: str, x: Any) -> Any:
         stands = ~refused.reshape(refused.shape + (1,) * (x.ndim - refused.ndim))
-        return moving(jnp.where(stands, lax.stop_gradient(x), jnp.nan), x, stands)
+        return moving(jnp.where(stands, lax.stop_gradient(x), values.get(name, jnp.nan)), x, stands)
 
-    names = (name for name in result._moving if name not in ("lower", "upper"))
-    fields = {name: jax.tree.map(unless_refused, getattr(result, name)) for name in names}
+    names = (name for name in result._moving if name in values or name not in ("lower", "upper"))
+    fields = {
+        name: jax.tree.map(partial(unless_refused, name), getattr(result, name)) for name in names
+    }
     return replace(result, status=jnp.where(refused, cause.value, result.status), **fields)
 
 

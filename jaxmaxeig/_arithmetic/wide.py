@@ -110,6 +110,11 @@ class Wide:
     def dtype(self) -> Any:
         return self.m.dtype
 
+    @property
+    def exponent(self) -> Array:
+        """Without the bias."""
+        return self.e - _bias(self.dtype)
+
     def aligned(self, e: Array) -> Array:
         """The mantissa that goes with an exponent e >= self.e."""
         return self.m * _power_of_two(self.e - e, self.dtype)

@@ -29,41 +29,49 @@ def bracket_text(lower: float, upper: float, digits: int) -> str:
     return f"[{low:g}, {high:g}]".replace("Infinity", "inf")
 
 
-def _one(result: Any) -> list[tuple[str, str]]:
-    value = result.value.item()
-    lower = result.lower.item()
-    upper = result.upper.item()
-    status = Status(int(result.status))
-    digits = supported_digits(value if status == Status.OK else lower, lower, upper)
-    rows = [
+def of_bracket(result: Any, shape: str = "") -> list[tuple[str, str]]:
+    if result.status.ndim:
+        steps = np.asarray(result.steps)
+        counts = [("steps", f"{steps.min()} to {steps.max()}")] if steps.size else []
+        return [*of_batch(result, shape), *counts, status_row(result)]
+    value, lower, upper = (x.item() for x in (result.value, result.lower, result.upper))
+    digits = supported_digits(value if result.status == Status.OK.value else lower, lower, upper)
+    return [
         ("value", f"{value:.{digits}g}"),
         ("bracket", bracket_text(lower, upper, digits + 2)),
         ("steps", str(result.steps)),
         status_row(result),
     ]
-    for name, vector in ("vector", result.vector), ("left", result.left_vector):
-        if vector is not None:
-            entries = [f"{x:.6g}" for x in np.asarray(vector[:SHOWN]).tolist()]
-            if result.labels:
-                entries = [f"{k}: {x}" for k, x in zip(result.labels, entries, strict=False)]
-            more = f", ... ({len(vector)} states)" if len(vector) > SHOWN else ""
-            rows.append((name, ", ".join(entries) + more))
-    return rows
 
 
-def _batch(result: Any) -> list[tuple[str, str]]:
-    status, steps = np.asarray(result.status), np.asarray(result.steps)
-    rows = [("batch", f"shape {status.shape}, {result.vector.shape[-1]} states")]
+def of_batch(result: Any, shape: str) -> list[tuple[str, str]]:
+    status = np.asarray(result.status)
+    rows = [("batch", f"shape {status.shape}{shape}")]
     good = np.asarray(result.value)[status == Status.OK].real
-    if good.size:
-        rows.append(("value", f"{good.min():.6g} to {good.max():.6g}"))
-    if status.size:
-        rows.append(("steps", f"{steps.min()} to {steps.max()}"))
-    return [*rows, status_row(result)]
+    return [*rows, ("value", f"{good.min():.6g} to {good.max():.6g}")] if good.size else rows
 
 
 def of_eigenpair(result: Any) -> list[tuple[str, str]]:
-    return _batch(result) if result.status.ndim else _one(result)
+    rows = of_bracket(result, f", {result.vector.shape[-1]} states")
+    if result.status.ndim:
+        return rows
+    for name, vectors in ("vector", result.vector), ("left", result.left_vector):
+        if vectors is None:
+            continue
+        if vectors.ndim == 1:
+            rows.append((name, _entries(vectors, result.labels)))
+            continue
+        seasons = enumerate(np.asarray(vectors)[:SHOWN])
+        rows += [(f"{name} {t}", _entries(vector, result.labels)) for t, vector in seasons]
+        rows += [("", f"... ({len(vectors)} seasons)")] * (len(vectors) > SHOWN)
+    return rows
+
+
+def _entries(vector: Any, labels: Any) -> str:
+    entries = [f"{x:.6g}" for x in np.asarray(vector)[:SHOWN].tolist()]
+    if labels:
+        entries = [f"{k}: {x}" for k, x in zip(labels, entries, strict=False)]
+    return ", ".join(entries) + (f", ... ({len(vector)} states)" if len(vector) > SHOWN else "")
 
 
 def status_row(result: Any) -> tuple[str, str]:

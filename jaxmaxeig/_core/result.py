@@ -62,7 +62,7 @@ class Result:
 class Eigenpair(Result):
     """An eigenvalue with its vector and its bracket; a pytree. Batch axes lead in every field.
 
-    `spectral_gap` returns one too, and says what its fields then mean.
+    `spectral_gap` and `periodic_eig` return one too, and say what its fields then mean.
 
     Attributes:
         value: The eigenvalue. It is NaN unless `ok`.
@@ -95,14 +95,21 @@ class Eigenpair(Result):
     _moving = "value", "lower", "upper", *_by_state
 
     def to_pandas(self) -> pandas.DataFrame:
-        """One pair's vectors, a row for each state under its label; the value is in `attrs`."""
+        """One pair's vectors, a row for each state under its label; the value is in `attrs`.
+
+        For `periodic_eig` there is a row for each season and state.
+        """
         import pandas
 
         if self.value.ndim:
             raise ValueError(f"to_pandas() takes one pair, not a batch of shape {self.value.shape}")
         names = ["vector", "log_vector"] + ["left_vector"] * (self.left_vector is not None)
         index = None if self.labels is None else pandas.Index(self.labels)
-        frame = pandas.DataFrame({name: np.asarray(getattr(self, name)) for name in names}, index)
+        if self.vector.ndim > 1:
+            seasons, states = map(range, self.vector.shape)
+            levels = [seasons, self.labels or states]
+            index = pandas.MultiIndex.from_product(levels, names=["season", "state"])
+        frame = pandas.DataFrame({name: np.ravel(getattr(self, name)) for name in names}, index)
         frame.attrs = {name: getattr(self, name).item() for name in ("value", "lower", "upper")}
         return frame
 

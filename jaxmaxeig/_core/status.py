@@ -34,6 +34,9 @@ class Status(enum.IntEnum):
     NOT_MONOTONE = 18
     NO_POSITIVE_VECTOR = 19
     ROW_SUMS = 20
+    BAD_PROBABILITIES = 21
+    NOT_ERGODIC = 22
+    UNDECIDED = 23
 
     @property
     def message(self) -> str:
@@ -70,8 +73,9 @@ _MESSAGES = {
     ),
     Status.NEEDS_RESCUE: "the quick stage alone could not certify it; use Auto() with its rescue",
     Status.NEGATIVE_RATE: (
-        "F, a reward, or Q off its diagonal, has a negative entry that matters to the answer; "
-        "check the signs. A graph's Laplacian L needs its minus sign: Q is -L"
+        "F, K, As, a reward, or Q off its diagonal, has a negative entry that matters to the "
+        "answer, or a period is not positive; check the signs. A graph's Laplacian L needs its "
+        "minus sign: Q is -L"
     ),
     Status.NOT_M_MATRIX: (
         "V, or -Q, is not an M-matrix: it has a positive entry off the diagonal, or individuals "
@@ -86,7 +90,8 @@ _MESSAGES = {
     Status.INFINITE: (
         "the next generation is infinite: some individuals never leave, and go on breeding or "
         "infecting. Give them a rate of death or recovery; if they have one that is lost in the "
-        "rounding of V's diagonal, pass a Generator in its place"
+        "rounding of V's diagonal, pass a Generator in its place. For a target, the other "
+        "entries sustain the infection by themselves; target more of them"
     ),
     Status.UNRESOLVED: (
         "the eigenvalues are too crowded, or too sensitive to rounding, to be found and put in "
@@ -109,6 +114,18 @@ _MESSAGES = {
         "a row sums to too much, or so nearly to 0 or 1 that only rounding may be the cause, and "
         "the answer depends on that. Pass tol= to Generator.from_probabilities or from_matrix: a "
         "sum within tol is then exact, and any other is taken as it is"
+    ),
+    Status.BAD_PROBABILITIES: (
+        "the probabilities are negative, or do not sum to 1. Divide them by their sum; in a Markov "
+        "chain each row must sum to 1, and not each column"
+    ),
+    Status.NOT_ERGODIC: (
+        "the chain of environments has several closed classes, so the growth depends on where it "
+        "starts; pass the environments of one class"
+    ),
+    Status.UNDECIDED: (
+        "the matrices have too many patterns of zeros to tell whether some run of years leaves "
+        "nobody alive; give a stage a small chance to survive in every environment"
     ),
 }
 

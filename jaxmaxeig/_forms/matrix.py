@@ -99,6 +99,11 @@ class Matrix:
         """A bare matrix with so many more states, which have no entries; None if it cannot."""
         return None
 
+    @property
+    def _work(self) -> int:
+        """The least that one member costs, as a count of numbers. Its arrays may hold more."""
+        return self.n**2 if self._is_dense() else self.n
+
     def _is_nonnegative(self) -> bool:
         """Whether a glance at its numbers shows that every entry is finite and nonnegative."""
         numbers = [x for x in jax.tree.leaves(self) if x.size and x.dtype.kind != "i"]

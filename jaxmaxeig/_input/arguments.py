@@ -40,6 +40,10 @@ def as_mask(mask: Any, n: int, labels: Labels, name: str = "mask") -> tuple[Any,
     if mask is None:
         return None, labels
     mask, labels = aligned(mask, name, 1, labels)
+    return _by_state(as_booleans(mask, name), name, n), labels
+
+
+def as_booleans(mask: Any, name: str) -> Any:
     if not isinstance(mask, jax.Array):
         check_unmasked(mask, name)
         mask = np.asarray(mask) if is_concrete(mask) else jnp.asarray(mask)
@@ -49,7 +53,7 @@ def as_mask(mask: Any, n: int, labels: Labels, name: str = "mask") -> tuple[Any,
         mask = mask.astype(bool)
     if mask.dtype != bool:
         raise TypeError(f"{name} must hold booleans, got dtype {mask.dtype}")
-    return _by_state(mask, name, n), labels
+    return mask
 
 
 def _by_state(x: Array, name: str, n: int) -> Array:

@@ -38,7 +38,7 @@ def aligned(x: Any, name: str, axes: int, known: Labels = UNLABELLED) -> tuple[A
     states, dimensions = known
     if is_data_array(x):
         x, dimensions = by_name(x, name, axes, dimensions, states)
-    *rows, own = _axes_of(x)[-axes:]
+    *rows, own = axes_of(x)[-axes:]
     array = np.asarray(x)
     if rows:
         _check_table(x, rows[0], own, name)
@@ -102,7 +102,7 @@ def _holds_labels(members: Sequence[Any]) -> bool:
     return bool(members) and isinstance(members[0], list | tuple) and _holds_labels(members[0])
 
 
-def _axes_of(x: Any) -> list[Index | None]:
+def axes_of(x: Any) -> list[Index | None]:
     def labels(index: Any) -> Index | None:
         if type(index).__name__ == "RangeIndex" and index.name is None:
             span = range(index.start, index.stop, index.step)

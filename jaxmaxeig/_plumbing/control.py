@@ -82,6 +82,16 @@ def while_going(step: Callable[[Any], Any], start: Any) -> Any:
     return while_loop(lambda state: any_member(state.going), step, start)
 
 
+def fixed_point(f: Callable[[Array], Array], start: Array, like: Any) -> Array:
+    """Apply f until nothing changes. It closes over arrays `like` these."""
+
+    def step(old: _Members) -> _Members:
+        new = f(old.state)
+        return _Members(new, (new != old.state).any())
+
+    return while_going(step, varying(_Members(start, jnp.array(True)), like)).state
+
+
 def fori_loop(first: Any, end: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
     if is_numpy():
         return functools.reduce(lambda x, k: step(k, x), range(first, end), start)

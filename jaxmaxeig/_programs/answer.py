@@ -53,7 +53,8 @@ def answer(question: Question, given: Inputs) -> Any:
     larger = padded(given)
     solve: Any = functools.partial(by_stages, question, False) if eager else differentiate
     result, _ = in_blocks(solve, larger, larger.ranks)
-    return transferred(trimmed(result, given.matrix.n))
+    n = given.matrix.n
+    return transferred(result if larger.matrix.n == n else trimmed(result, n))
 
 
 def transferred(result: Any) -> Any:

@@ -79,7 +79,7 @@ def in_blocks(solve: Callable[[Ranks, Inputs], Any], given: Inputs, ranks: Ranks
     if not (batch and count and is_numeric(given)):
         return solve(ranks, given)
     shapes = [x.shape[x.ndim - rank :] for x, rank in zip(leaves, ranks, strict=True)]
-    entries = sum(map(math.prod, shapes))
+    entries = max(sum(map(math.prod, shapes)), given.matrix._work)
     longest = 1 << (MEDIUM // entries or 1).bit_length() - 1
     # A gradient would be added up over the blocks, and an accelerator's data would leave it.
     blocks = 4 if is_concrete(leaves) and on_cpu() else 1

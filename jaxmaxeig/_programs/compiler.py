@@ -25,7 +25,7 @@ QUICKLY = {
 def compiled(f: Callable[..., Any], given: Inputs, static: int) -> Any:
     """f under `jit`, with so many `static` arguments first. JAX refuses options inside a trace."""
     # An `Operator` may hold no numbers at all.
-    tiny = max(sum(x.size for x in given.leaves), given.matrix.n) <= TINY
+    tiny = max(sum(x.size for x in given.leaves), given.matrix._work) <= TINY
     return _jitted(f, tiny, static, default_platform())
 
 

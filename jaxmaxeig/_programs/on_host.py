@@ -38,7 +38,7 @@ def _suits(question: Question, given: Inputs, ranks: Ranks) -> bool:
     if not (matrix._is_dense() and matrix.n <= SMALL and matrix.dtype.kind == "f"):
         return False
     count = math.prod(batch_shape(given.leaves, ranks))
-    work = count * (matrix.n**2 + CALL * question.one_at_a_time)
+    work = count * (matrix._work + CALL * question.one_at_a_time)
     runs = any(stage.in_numpy for stage in question.route)
     return runs and 0 < work <= WORK and is_eager(given.leaves) and on_cpu()
 
@@ -52,7 +52,7 @@ def by_numpy(
     leaves, structure = jax.tree.flatten(given)
     batch = batch_shape(leaves, ranks)
     count = math.prod(batch)
-    size = max(CHUNK // given.matrix.n**2, 1)
+    size = max(CHUNK // given.matrix._work, 1)
 
     def flat(x: Any, rank: int) -> np.ndarray:
         shape = x.shape[x.ndim - rank :]
