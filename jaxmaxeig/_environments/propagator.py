@@ -14,7 +14,7 @@ from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import full_like, identity, where
 from .._arithmetic.products import matmul, total
 from .._arithmetic.units import Unit
-from .._plumbing import control
+from .._plumbing import barrier, control
 
 # The series is exact to rounding up to this norm.
 TERMS, NORM = 12, 0.25
@@ -35,14 +35,14 @@ class Propagator(NamedTuple):
         return self.survivors + self.born
 
     def then(self, later: Self) -> Self:
-        survivors = matmul(later.survivors, self.survivors)
-        born = matmul(later.whole, self.born) + matmul(later.born, self.survivors)
+        survivors = barrier(matmul(later.survivors, self.survivors))
+        born = matmul(barrier(later.whole), self.born) + matmul(later.born, self.survivors)
         loss = self.loss + total(later.loss[:, None] * Unit.rounded(self.survivors))
         return type(self)(survivors, born, loss).corrected()
 
     def corrected(self) -> Self:
         sums = total(Unit.rounded(self.survivors))
-        factor = jnp.where(abs(self.loss) < 0.5, (1 - self.loss) / sums, 1)
+        factor = barrier(jnp.where(abs(self.loss) < 0.5, (1 - self.loss) / sums, 1))
         return self._replace(survivors=self.survivors * factor)
 
 

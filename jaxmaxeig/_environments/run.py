@@ -5,29 +5,17 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._arithmetic import Number, Wide
 from .._arithmetic.arrays import stack, where
+from .._arithmetic.products import matmul
 from .._arithmetic.units import Unit
-from .._derivatives.simple import Triple
 from .._plumbing import control
 from .simulation import BLOCK, Climate, Population
 
 # Two starts have met if their entries differ by this share. The wait for that is at least so long.
 MET, PATIENCE = 1e-4, 2**14
-
-
-class Plan(NamedTuple):
-    """How one class was simulated: its `states`, those that it started from, the maximal pair of
-    its mean matrix in some unit, an `exponent` of 2 for each matrix, and the blocks of years
-    that did not count."""
-
-    states: Array
-    start: Array
-    mean: Triple
-    exponent: Array
-    burn_in: Array
 
 
 class _BurnIn(NamedTuple):
@@ -41,26 +29,47 @@ class _BurnIn(NamedTuple):
     bias: Array
 
 
+def _vectors(mean: Array, states: Array) -> tuple[Array, Array]:
+    """Roughly its right and left ones, with u'v = 1. Any that are positive would be right, so
+    plain squaring serves, and is differentiated as it is."""
+
+    def squared(_: Array, P: Array) -> Array:
+        P = matmul(P, P)
+        return P / P.sum()
+
+    ones, info = states.astype(mean.dtype), jnp.finfo(mean.dtype)
+    P = control.fori_loop(0, info.nmant + 8, squared, mean / mean.sum() + jnp.diag(ones) / 16)
+    sides = jnp.stack([P.sum(1), P.sum(0)])
+    v, u = jnp.where(((sides > info.tiny**0.25) == states).all(), sides, ones)
+    return v, u / (u * v).sum()
+
+
 class Run(NamedTuple):
     """Each matrix is divided by its effect to first order, u A v, whose `logs` have a known mean.
     That takes most of the variance out of the paths."""
 
     climate: Climate
     population: Population
+    v: Array
     logs: Array
     blocks: int
     paths: int
 
     @classmethod
-    def of(cls, climate: Climate, As: Number, plan: Plan, years: Any) -> Self:
-        _, v, u = plan.mean
-        u, v = (where(plan.states, x) for x in (u, v))
-        u = u / (u * v).sum()
-        effects = (Unit.rounded(As) * (u[:, None] * v)).sum((1, 2))
-        effects = jnp.maximum(effects, jnp.finfo(u.dtype).tiny ** 0.5)
-        As = As / effects[:, None, None]
-        logs = jnp.log(effects) + plan.exponent.astype(u.dtype) * math.log(2)
-        return cls(climate, Population.of(As, u, plan.states), logs, years.blocks, years.paths)
+    def of(cls, climate: Climate, As: Array, states: Array, years: Any, wide: bool) -> Self:
+        inside = where(states & states[:, None], As)
+        sizes = jnp.maximum(lax.stop_gradient(inside).max((1, 2)), jnp.finfo(As.dtype).tiny)
+        exponents = Wide.of(sizes).exponent
+        unit = Wide.power_of_two(-exponents[:, None, None], As.dtype)
+        relative = Wide.power_of_two(-exponents.max(), As.dtype).times(inside)
+        v, u = _vectors((climate.shares[:, None, None] * relative).sum(0), states)
+
+        effects = (unit.times(inside) * (u[:, None] * v)).sum((1, 2))
+        effects = jnp.maximum(effects, jnp.finfo(As.dtype).tiny ** 0.5)
+        scaled: Number = Wide.exact(As) * unit if wide else unit.times(As)
+        population = Population.of(scaled / effects[:, None, None], u, states)
+        logs = jnp.log(effects) + exponents.astype(As.dtype) * math.log(2)
+        return cls(climate, population, v, logs, years.blocks, years.paths)
 
     @property
     def expected(self) -> Array:
@@ -80,10 +89,10 @@ class Run(NamedTuple):
         """The years that count are the same however long the burn-in was."""
         return self.climate.block(2 * number + (2 if counts else 1), last)
 
-    def burnt_in(self, plan: Plan, wanted: Array) -> _BurnIn:
+    def burnt_in(self, states: Array, wanted: Array) -> _BurnIn:
         """From the mean matrix's vector, and from one that has nearly all in one state."""
-        v = where(plan.start, plan.mean.right)
-        favoured = jnp.cumsum(plan.start) - 1 == jnp.arange(self.paths)[:, None] % plan.start.sum()
+        v = where(states, self.v)
+        favoured = jnp.cumsum(states) - 1 == jnp.arange(self.paths)[:, None] % states.sum()
         x = stack([self.population_of(v), self.population_of(jnp.where(favoured, v, v * 1e-6))])
         late = self.patience // 2
 

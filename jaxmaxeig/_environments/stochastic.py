@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +22,15 @@ from .._arithmetic.bits import is_nonzero
 from .._arithmetic.closure import reachable
 from .._core import PENDING, Options, Progress, Status, first_of
 from .._derivatives.moving import harmless, jump, moving
-from .._derivatives.simple import Triple, Written, simple
 from .._forms.dense import DenseRates
 from .._input.checks import as_count, as_numbers
 from .._input.labels import Labels, aligned
-from .._methods.auto import small
 from .._methods.method import Stage
-from .._methods.pipeline import prepared, unsolved
 from .._plumbing import control, pytree
 from .._plumbing.batching import any_in_vmap
 from .._plumbing.placement import beside_its_arguments
 from .._plumbing.platform import on_cpu
-from .._problem import PivotRule, Point, Problem
+from .._problem import PivotRule, Point
 from .._problem.rounding import vector_tolerance
 from .._programs.answer import answer
 from .._programs.inputs import Inputs
@@ -41,7 +38,7 @@ from .._questions.question import Question
 from . import stack as stacks
 from .extinction import fate
 from .results import Estimate
-from .run import Plan, Run
+from .run import Run
 from .simulation import BLOCK, Climate
 from .stack import Stack, Stacked, read_stack
 
@@ -136,6 +133,15 @@ class RandomYears(Stack):
         return max(super()._work, self.paths * max(self.blocks * BLOCK, self.n**2))
 
 
+class Plan(NamedTuple):
+    """How one class was simulated: its `states`, those of the `start`, and the blocks of years that
+    did not count."""
+
+    states: Array
+    start: Array
+    burn_in: Array
+
+
 @pytree
 class Found(Progress):
     value: Array
@@ -165,14 +171,7 @@ def _start(problem: Stacked, options: Options) -> Found:
         ((chances < 0).any((0, 1)) | misses.any(0), Status.BAD_PROBABILITIES),
         otherwise=jnp.int32(PENDING),
     )
-    zero, ones = jnp.zeros_like(problem.stored[0]), problem.ones
-    plan = Plan(
-        problem.states,
-        problem.states,
-        Triple(zero, ones, ones),
-        jnp.zeros(As[:, 0, 0].shape, "i4"),
-        0 * status,
-    )
+    zero, plan = jnp.zeros_like(problem.stored[0]), Plan(problem.states, problem.states, 0 * status)
     return Found(status, zero, zero, plan)
 
 
@@ -221,16 +220,10 @@ def _of_class(wide: bool, problem: Stacked, climate: Climate, As: Array, states:
     possible = climate.shares > 0
     outcome = fate(edges, (climate.chances > 0) & possible, possible, states)
 
-    exponent = Wide.of(jnp.maximum(As.max((1, 2)), jnp.finfo(As.dtype).tiny)).exponent.astype("i4")
-    unit = Wide.power_of_two(-exponent[:, None, None], As.dtype)
-    pair = _pair(_mean(climate, As, exponent), states)
+    run = Run.of(climate, As, states, years, wide)
     # Cohorts that never mix would each grow for itself, and their sum overstates the rate.
-    start = states if wide else _cohort(edges, (pair.left * pair.right).argmax())
-    plan = Plan(states, start, pair, exponent, jnp.int32(0))
-    scaled = Wide.exact(As) * unit if wide else unit.times(As)
-    run = Run.of(climate, scaled, plan, years)
-
-    burnt = run.burnt_in(plan, ~outcome.dies)
+    start = states if wide else _cohort(edges, (run.population.u * run.v).argmax())
+    burnt = run.burnt_in(start, ~outcome.dies)
     growth = run.counted(burnt.x[0], burnt.last)
     value = run.expected + growth.mean()
     noise = growth.std(ddof=1) / math.sqrt(years.paths)
@@ -244,23 +237,7 @@ def _of_class(wide: bool, problem: Stacked, climate: Climate, As: Array, states:
         otherwise=Status.UNDERFLOW if wide else jnp.int32(PENDING),
     )
     value, error = jnp.where(outcome.dies, -jnp.inf, value), where(~outcome.dies, error)
-    return Found(status, value, error, plan._replace(burn_in=burnt.blocks))
-
-
-def _mean(climate: Climate, As: Array, exponent: Array) -> Array:
-    unit = Wide.power_of_two(-exponent.max(), As.dtype)
-    return (climate.shares[:, None, None] * unit.times(As)).sum(0)
-
-
-def _pair(mean: Array, states: Array) -> Triple:
-    """Any positive vectors are right, and these leave the least variance."""
-    seen: Any = dict(nonnegative=True, irreducible=True, mask=states)
-    problem = prepared(Problem(DenseRates(mean), jnp.diagonal(mean), **seen))
-    options = Options(left=True)
-    found = small.in_floats(problem, unsolved(problem, options), options)
-    sides = (where(states, x.rounded()) for x in (found.vector, found.left))
-    ones = states.astype(mean.dtype)
-    return where(found.ok, Triple(found.value, *sides), Triple(0 * ones[0], ones, ones))
+    return Found(status, value, error, Plan(states, start, burnt.blocks))
 
 
 def _cohort(edges: Array, state: Array) -> Array:
@@ -292,14 +269,7 @@ def _models(problem: Stacked, known: Simulated, result: Estimate) -> Estimate:
     """The same paths again. Now they also pass through the other classes."""
     years, plan = harmless(problem.stack, known.sound), known.plan
     climate = _climate(lax.stop_gradient(years), problem.stored.dtype)
-    As = Wide.power_of_two(-plan.exponent[:, None, None], years.dtype).times(years.matrices)
-    mean = _mean(climate, where(plan.states & plan.states[:, None], years.matrices), plan.exponent)
-    found = plan.mean.value > 0
-    eye = jnp.eye(problem.n, dtype=As.dtype)
-    stand_in = Triple(1 + 0 * plan.mean.value, eye[0], eye[0])
-    solved = simple(Written(where(found, mean)), where(found, plan.mean, stand_in), eye[0])
-    plan = plan._replace(mean=where(found, solved, plan.mean))
-    run = Run.of(climate, As, plan, years)
+    run = Run.of(climate, years.matrices, plan.states, years, False)
     run = run._replace(population=run.population._replace(watched=plan.states & False))
 
     @jax.checkpoint
@@ -312,10 +282,10 @@ def _models(problem: Stacked, known: Simulated, result: Estimate) -> Estimate:
         needed = number < jnp.maximum(plan.burn_in, 1)
         return control.cond(any_in_vmap(needed), advanced, lambda old: old, old)
 
-    start = run.population_of(where(plan.start, plan.mean.right)), climate.first(run.paths)
+    start = run.population_of(where(plan.start, run.v)), climate.first(run.paths)
     value = run.expected + run.counted(*control.fori_loop(0, run.patience, burn, start)).mean()
-    agrees = abs(lax.stop_gradient(value) - result.value) <= vector_tolerance(As.dtype)
-    value = moving(value, value, agrees) + jump(years.chances).sum().astype(As.dtype)
+    agrees = abs(lax.stop_gradient(value) - result.value) <= vector_tolerance(value.dtype)
+    value = moving(value, value, agrees) + jump(years.chances).sum().astype(value.dtype)
     return replace(result, value=value, standard_error=jump(value))
 
 
