@@ -13,24 +13,14 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 from . import models, plot
-from ._api.absorption import absorption_time, hitting_probability
 from ._api.grid import Grid
 from ._api.h_transform import h_transform
-from ._api.nonlinear import nonlinear_eig
 from ._api.positivity import is_eventually_positive
-from ._api.quasi_stationary import quasi_stationary
-from ._api.reproduction import reproduction_number
 from ._api.sensitivity import elasticity, sensitivity
 from ._api.solve import decay_rate, max_eig
-from ._api.spectrum import leading_eig, spectral_gap, timescales
 from ._api.sweep import SweepInterrupted, sweep
 from ._core.result import Eigenpair, History
 from ._core.status import ConventionWarning, SolveError, SolveWarning, Status
-from ._environments.periodic import periodic_eig
-from ._environments.results import Estimate, Threshold
-from ._environments.seasonal import periodic_reproduction_number
-from ._environments.stochastic import stochastic_growth
-from ._environments.target import target_reproduction_number
 from ._forms.band.banded import Banded
 from ._forms.band.bordered import Bordered
 from ._forms.band.tridiagonal import Tridiagonal
@@ -39,12 +29,22 @@ from ._forms.generator import Generator
 from ._forms.hessenberg import Hessenberg
 from ._forms.operator import Operator
 from ._forms.sparse.sparse import Sparse
-from ._methods.auto.route import Auto
-from ._methods.paper.general_initials import GeneralInitials
-from ._methods.paper.power import Power
-from ._methods.paper.rayleigh import Rayleigh
-from ._methods.paper.shifted_inverse import ShiftedInverse
-from ._methods.paper.tridiagonal_initials import TridiagonalInitials
+from ._paper.general_initials import GeneralInitials
+from ._paper.power import Power
+from ._paper.rayleigh import Rayleigh
+from ._paper.shifted_inverse import ShiftedInverse
+from ._paper.tridiagonal_initials import TridiagonalInitials
+from ._perron.auto import Auto
+from ._questions.absorption.api import absorption_time, hitting_probability
+from ._questions.environments.periodic import periodic_eig
+from ._questions.environments.results import Estimate, Threshold
+from ._questions.environments.seasonal import periodic_reproduction_number
+from ._questions.environments.stochastic import stochastic_growth
+from ._questions.environments.target import target_reproduction_number
+from ._questions.nonlinear.api import nonlinear_eig
+from ._questions.reproduction.api import reproduction_number
+from ._questions.stationary.api import quasi_stationary
+from ._spectrum.api import leading_eig, spectral_gap, timescales
 from ._spectrum.result import Spectrum
 
 __version__ = "0.3.0"

@@ -13,7 +13,7 @@ import numpy as np
 
 from . import Eigenpair, Status, _tables
 from ._core.display import bracket_text
-from ._plumbing.progress import PATIENCE, compiling, progress_bar
+from ._jax.progress import PATIENCE, compiling, progress_bar
 
 
 def _sweep(

@@ -13,12 +13,12 @@ from ._core import Eigenpair
 from ._forms.band.banded import Banded
 from ._forms.band.tridiagonal import Tridiagonal
 from ._forms.generator import Generator
-from ._methods.method import Method
-from ._methods.paper.general_initials import GeneralInitials
-from ._methods.paper.rayleigh import Rayleigh
-from ._methods.paper.shifted_inverse import ShiftedInverse
-from ._methods.paper.tridiagonal_initials import TridiagonalInitials
-from ._plumbing.modes import broadcasting
+from ._jax.modes import broadcasting
+from ._paper.general_initials import GeneralInitials
+from ._paper.rayleigh import Rayleigh
+from ._paper.shifted_inverse import ShiftedInverse
+from ._paper.tridiagonal_initials import TridiagonalInitials
+from ._perron.route import Method
 
 B4 = (0.01, 1, 100, 10_000)
 SIZES = (8, 16, 32, 50, 100, 500, 1000, 5000, 10_000)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arithmetic import Wide
 from ._forms.band.banded import Banded
 from ._forms.band.bordered import Bordered
 from ._forms.band.tridiagonal import Tridiagonal
@@ -17,11 +16,12 @@ from ._forms.generator import Generator
 from ._forms.hessenberg import Hessenberg
 from ._forms.matrix import GLANCE
 from ._input.checks import as_array, as_count, as_vector, check_allocation
-from ._plumbing import is_concrete
-from ._plumbing.host import is_staging, on_device, with_namespace
-from ._plumbing.modes import broadcasting
-from ._plumbing.placement import beside_its_arguments
-from ._plumbing.programs import jit
+from ._jax import is_concrete
+from ._jax.devices import beside_its_arguments
+from ._jax.host import is_staging, on_device, with_namespace
+from ._jax.modes import broadcasting
+from ._jax.programs import jit
+from ._numerics import Wide
 
 __all__ = ["birth_death", "branching", "five_state", "leslie", "single_birth"]
 

@@ -4,12 +4,12 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxmaxeig._arithmetic import Number
-from jaxmaxeig._arithmetic.arrays import concatenate, full_like, take, transpose
-from jaxmaxeig._arithmetic.products import over
 from jaxmaxeig._forms.matrix import Matrix
 from jaxmaxeig._input.checks import as_array, as_vector
-from jaxmaxeig._plumbing import pytree
+from jaxmaxeig._jax import pytree
+from jaxmaxeig._numerics import Number
+from jaxmaxeig._numerics.arrays import concatenate, full_like, take, transpose
+from jaxmaxeig._numerics.products import over
 from jaxmaxeig._problem import Factors, Problem, Rates
 
 HUB, REST = slice(1), slice(1, None)

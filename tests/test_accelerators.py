@@ -14,10 +14,10 @@ from test_factors import uniform
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
-from jaxmaxeig._arithmetic import bits
-from jaxmaxeig._arithmetic.closure import classes_of
 from jaxmaxeig._forms.band import cyclic_reduction
-from jaxmaxeig._programs import compiler
+from jaxmaxeig._jax import programs as compiler
+from jaxmaxeig._numerics import bits
+from jaxmaxeig._numerics.closure import classes_of
 
 N = 300
 A = np.ones((N, N), np.float32)

@@ -17,9 +17,9 @@ from reference import assert_solved, compilations
 from scipy.special import logsumexp
 
 import jaxmaxeig as jme
-from jaxmaxeig._arithmetic import Wide
 from jaxmaxeig._derivatives import implicit
 from jaxmaxeig._forms.sparse import plan
+from jaxmaxeig._numerics import Wide
 
 IN_FLOATS = jme.Auto(rescue=False)
 SIDE = 24

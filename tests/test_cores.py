@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmaxeig as jme
-from jaxmaxeig._plumbing.cores import in_threads, threads_for
+from jaxmaxeig._jax.cores import in_threads, threads_for
 
 
 class Watched(jme.Grid):

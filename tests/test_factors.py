@@ -10,8 +10,8 @@ from graphs import eliminated
 from reference import exact
 
 import jaxmaxeig as jme
-from jaxmaxeig._arithmetic import Wide
-from jaxmaxeig._plumbing.modes import broadcasting
+from jaxmaxeig._jax.modes import broadcasting
+from jaxmaxeig._numerics import Wide
 from jaxmaxeig._problem import PivotRule
 
 RNG = np.random.default_rng(0)

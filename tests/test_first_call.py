@@ -15,8 +15,9 @@ from test_derivatives import lapack_sensitivity
 import jaxmaxeig as jme
 from jaxmaxeig import Status, models
 from jaxmaxeig._api import positivity
-from jaxmaxeig._methods.auto import nonnegative
-from jaxmaxeig._programs import answer, compiler, stages
+from jaxmaxeig._jax import programs as compiler
+from jaxmaxeig._perron.squaring import classes as nonnegative
+from jaxmaxeig._programs import answer, stages
 
 pytestmark = pytest.mark.usefixtures("by_xla")
 RNG = np.random.default_rng(0)

@@ -15,7 +15,7 @@ from test_random import FORMS, N
 
 import jaxmaxeig as jme
 from jaxmaxeig import Generator, absorption_time, hitting_probability, models
-from jaxmaxeig._api import absorption
+from jaxmaxeig._questions.absorption import api as absorption
 
 slow = pytest.mark.slow
 WALK = np.array([[0, 0, 0, 0], [3, -4, 1, 0], [0, 3, -4, 1], [0, 0, 0, 0.0]])

@@ -11,7 +11,7 @@ import pytest
 from reference import M_ROOT, M, compilations
 
 import jaxmaxeig as jme
-from jaxmaxeig._plumbing import programs
+from jaxmaxeig._jax import programs
 
 MAPS = Path("/proc/self/maps")
 pytestmark = pytest.mark.once

@@ -8,7 +8,7 @@ from reference import M_ROOT, M, assert_solved, lapack_root, member
 
 import jaxmaxeig as jme
 from jaxmaxeig import Status
-from jaxmaxeig._plumbing.passes import in_two_passes
+from jaxmaxeig._jax.chunks import in_two_passes
 
 
 @pytest.mark.floor

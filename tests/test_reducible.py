@@ -12,10 +12,10 @@ from test_random import EXAMPLES
 
 import jaxmaxeig as jme
 from jaxmaxeig import Status, models
-from jaxmaxeig._api import absorption as times_api
-from jaxmaxeig._api import reproduction as r0_api
 from jaxmaxeig._forms.convert import wrapped
-from jaxmaxeig._plumbing.modes import broadcasting
+from jaxmaxeig._jax.modes import broadcasting
+from jaxmaxeig._questions.absorption import api as times_api
+from jaxmaxeig._questions.reproduction import api as r0_api
 
 QUICK, N = jme.Auto(rescue=False), 8
 OFFSET = np.arange(N) - np.arange(N)[:, None]

@@ -15,7 +15,7 @@ from test_random import EXAMPLES
 
 import jaxmaxeig as jme
 from jaxmaxeig import Generator, Status, leading_eig, plot, timescales
-from jaxmaxeig._arithmetic import eig, real_form
+from jaxmaxeig._spectrum import eig, real_form
 
 TURTLES = np.array([[0, 0, 0, 60], [0.3, 0.65, 0, 0], [0, 0.02, 0.7, 0], [0, 0, 0.05, 0.85]])
 slow = pytest.mark.slow

@@ -12,7 +12,7 @@ from reference import M_ROOT, M, compilations, lapack_root
 
 import jaxmaxeig as jme
 from jaxmaxeig import models
-from jaxmaxeig._plumbing import progress
+from jaxmaxeig._jax import progress
 
 GRID = jme.Grid(b4=[0.01, 1, np.nan, 100, 1e4], speed=[1.0, 2.0, 3.0])
 

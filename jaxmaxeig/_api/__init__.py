@@ -1,1 +1,1 @@
-"""The public functions: they read the input, solve each member, and warn."""
+"""`max_eig` and its relatives: they read the input, have each member solved, and warn."""

@@ -9,9 +9,9 @@ from .._forms.matrix import Matrix
 from .._forms.operator import Operator
 from .._input.checks import as_vector
 from .._input.labels import UNLABELLED, aligned
-from .._plumbing.batching import over_leading_axes
-from .._plumbing.placement import beside_its_arguments
-from .._plumbing.programs import jit
+from .._jax.batching import over_leading_axes
+from .._jax.devices import beside_its_arguments
+from .._jax.programs import jit
 
 
 @beside_its_arguments

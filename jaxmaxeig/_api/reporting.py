@@ -8,11 +8,17 @@ import numpy as np
 from jax import Array
 
 from .._core import is_ok
-from .._core.status import LOST_COLUMN, LOST_TIME, LOST_VECTOR, SolveWarning, describe_failures
-from .._core.warn import warn
+from .._core.status import (
+    LOST_COLUMN,
+    LOST_TIME,
+    LOST_VECTOR,
+    SolveWarning,
+    describe_failures,
+    warn,
+)
 from .._forms.matrix import Matrix
-from .._plumbing import is_concrete
-from .._plumbing.host import part_of, untraced
+from .._jax import is_concrete
+from .._jax.host import part_of, untraced
 
 
 def labelled(result: Any, matrix: Matrix) -> Any:

@@ -10,14 +10,13 @@ import numpy as np
 from jax import lax
 
 from .._core import Eigenpair, Status
-from .._core.status import SolveWarning
-from .._core.warn import warn
-from .._derivatives.moving import moving
+from .._core.status import SolveWarning, warn
+from .._derivatives.tangents import moving
 from .._forms.generator import Generator
 from .._input.row_sums import Reading
-from .._plumbing import is_concrete
-from .._plumbing.host import on_device, on_host, untraced, with_namespace
-from .._plumbing.modes import broadcasting
+from .._jax import is_concrete
+from .._jax.host import on_device, on_host, untraced, with_namespace
+from .._jax.modes import broadcasting
 from .._problem.rounding import vector_tolerance
 
 

@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 
 from .._core import Eigenpair
-from .._derivatives.slopes import Slopes
+from .._derivatives.rule import Slopes
 from .._forms.convert import unwrapped, wrapped
 from .._forms.dense import Dense
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
 from .._forms.operator import Operator
 from .._input.arguments import as_mask
-from .._plumbing.batching import batch_shape, over_leading_axes
-from .._plumbing.control import varying
-from .._plumbing.host import is_eager, on_device, with_namespace
-from .._plumbing.placement import beside_its_arguments
+from .._jax.batching import batch_shape, over_leading_axes
+from .._jax.control import varying
+from .._jax.devices import beside_its_arguments
+from .._jax.host import is_eager, on_device, with_namespace
 from .reporting import warn_of_failures
 from .solve import quietly, slopes_by_numpy
 

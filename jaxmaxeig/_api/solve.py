@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from .._core import Eigenpair, Options
-from .._derivatives.slopes import Slopes
+from .._derivatives.rule import Slopes
 from .._forms.convert import real_entries, shows_real_entries, wrapped
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
@@ -15,14 +15,13 @@ from .._input.arguments import as_mask, as_start, as_tolerance
 from .._input.checks import as_count, as_numbers, check_allocation
 from .._input.conventions import by_columns, check_printing
 from .._input.row_sums import RowSums
-from .._methods.auto.route import Auto
-from .._methods.method import Method
-from .._plumbing.host import is_at_hand, untraced, value_of
-from .._plumbing.placement import beside_its_arguments
+from .._jax.devices import beside_its_arguments
+from .._jax.host import is_at_hand, untraced, value_of
+from .._perron.auto import Auto
+from .._perron.route import Method
 from .._programs.answer import answer
-from .._programs.inputs import Inputs
 from .._programs.on_host import by_numpy
-from .._questions.question import Question
+from .._programs.question import Inputs, Question
 from .reporting import labelled, warn_of_failures
 from .row_sums import as_stored, despite_row_sums, time_of
 

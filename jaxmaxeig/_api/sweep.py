@@ -11,13 +11,12 @@ import numpy as np
 from jax.sharding import Mesh, get_abstract_mesh, get_mesh
 
 from .._core import Result
-from .._core.status import SolveWarning, describe_failures
-from .._core.warn import warn
+from .._core.status import SolveWarning, describe_failures, warn
 from .._input.checks import as_count
 from .._input.labels import aligned
-from .._plumbing.cores import in_threads
-from .._plumbing.host import is_staging
-from .._plumbing.progress import compiling, progress_bar
+from .._jax.cores import in_threads
+from .._jax.host import is_staging
+from .._jax.progress import compiling, progress_bar
 from .._programs.sweep import ChunkProgram, Members, flat_mesh
 from .grid import Grid
 

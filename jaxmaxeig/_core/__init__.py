@@ -1,7 +1,6 @@
 """What a solve is asked and what it gives: options, statuses, results, and the loop between."""
 
 from .iteration import iterate, twice
-from .options import Options
 from .result import Eigenpair, History, Result
-from .solution import Downstream, Progress, Solution
+from .solution import Downstream, Options, Progress, Solution
 from .status import PENDING, Status, first_of, is_ok

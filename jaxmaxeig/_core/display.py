@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._plumbing import is_concrete
+from .._jax import is_concrete
 from .status import Status
 
 SHOWN = 6

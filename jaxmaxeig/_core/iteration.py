@@ -7,12 +7,11 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from .._arithmetic.arrays import index, where
-from .._plumbing import any_member, control, xp
-from .._plumbing.namespace import is_numpy
-from .options import Options
+from .._jax import any_member, control, xp
+from .._jax.namespace import is_numpy
+from .._numerics.arrays import index, where
 from .result import History
-from .solution import Solution
+from .solution import Options, Solution
 
 S = TypeVar("S")
 

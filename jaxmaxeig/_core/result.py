@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._plumbing import pytree, static
+from .._jax import pytree, static
 from . import display
 from .status import SolveError, describe_failures, is_ok
 

@@ -1,16 +1,45 @@
-"""What the stages hand on to each other."""
+"""What a solve is asked, and what its stages hand on to each other."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 from jax import Array
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import where
-from .._plumbing import pytree, xp
-from .options import Options
+from .._jax import pytree, static, xp
+from .._numerics import Wide
+from .._numerics.arrays import where
 from .result import History
 from .status import PENDING, Status, is_ok
+
+
+@pytree
+class Options:
+    """Numbers are in the sign of `max_eig`; `decay` says that `decay_rate` was called. Of several
+    left vectors, the limit from `u0` is wanted. That must lead to every state."""
+
+    rtol: Array | None = None
+    atol: Array | None = None
+    v0: Array | None = None
+    z0: Array | None = None
+    max_steps: Any = static(default=500)
+    left: bool = static(default=False)
+    history: bool = static(default=False)
+    decay: bool = static(default=False)
+    u0: Array | None = None
+
+    @property
+    def watches_bounds(self) -> bool:
+        """Whether the bounds of each iterate are wanted, and not only of the last."""
+        return self.history or self.rtol is not None or self.atol is not None
+
+    def satisfied(self, lower: Array, upper: Array) -> Array:
+        """Whether the bracket is as narrow as the caller asked. By default none is."""
+        allowed = 0.0 if self.atol is None else self.atol
+        if self.rtol is not None:
+            allowed = allowed + self.rtol * xp.minimum(abs(lower), abs(upper))
+        elif self.atol is None:
+            return xp.zeros(lower.shape, bool)
+        return upper - lower < allowed
 
 
 @pytree

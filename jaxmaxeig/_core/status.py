@@ -1,12 +1,14 @@
 """Why a solve stopped, and what to do about it."""
 
 import enum
+import inspect
+import warnings
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from .._plumbing import xp
+from .._jax import xp
 
 
 class Status(enum.IntEnum):
@@ -186,3 +188,15 @@ def describe_failures(status: np.ndarray) -> str:
         listed = ", ".join(shown + ["..."] * (len(members) > 5))
         lines.append(f"  {len(members)} {cause.name} (at {listed}): {cause.message}")
     return "\n".join(lines)
+
+
+LIBRARIES = "jaxmaxeig", "jax", "numpy", "contextlib"
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in LIBRARIES:
+        frame = frame.f_back
+        level = level + 1
+    warnings.warn(message, category, stacklevel=level)

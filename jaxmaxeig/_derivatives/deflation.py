@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic.krylov import bicgstab
-from .._plumbing import if_any
-from .._plumbing.batching import any_in_vmap
-from .._plumbing.control import varying
+from .._jax import if_any
+from .._jax.batching import any_in_vmap
+from .._jax.control import varying
+from .._numerics.krylov import bicgstab
 from .._problem.rates import Linear
 
 Solve = Callable[[Linear, Array], Array]

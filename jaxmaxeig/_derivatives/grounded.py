@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import where
-from .._plumbing import pytree
-from .._plumbing.modes import broadcasting
+from .._jax import pytree
+from .._jax.modes import broadcasting
+from .._numerics import Wide
+from .._numerics.arrays import where
 from .._problem import Eigentriple, Factors, Problem, Rates, transposed
 from .implicit import image, tangent_of, value_change
 

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.dtypes import float0
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import where
-from .._plumbing.modes import broadcasting
+from .._jax.modes import broadcasting
+from .._numerics import Wide
+from .._numerics.arrays import where
 from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
 from .._problem.rates import Linear, transposable
-from .moving import moving
+from .tangents import moving
 
 
 def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._plumbing.modes import broadcasting
+from .._jax.modes import broadcasting
 from .._problem import Eigentriple, Problem, Rates, transposed
 from .._problem.rates import Linear
 from .deflation import by_krylov, deflated, vector_change

@@ -3,19 +3,20 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from .._arithmetic.arrays import where
-from .._arithmetic.products import length
 from .._core import Eigenpair, Solution
-from .._plumbing import control
-from .._plumbing.batching import any_in_vmap
+from .._jax import control, pytree, xp
+from .._jax.batching import any_in_vmap
+from .._numerics.arrays import where
+from .._numerics.products import length
 from .._problem import Eigentriple, Point, Problem
 from . import grounded, implicit, iterative
-from .moving import harmless
+from .tangents import harmless
 from .ties import with_parts, without_links
 
 
@@ -63,3 +64,28 @@ def fields_of(result: Eigenpair, triple: Eigentriple) -> Eigenpair:
         u = triple.g.times(triple.y)
         fields["left_vector"] = u / length(u)
     return replace(result, history=None, **fields)
+
+
+@pytree
+class Slopes(Point):
+    """The coefficients of `implicit.value_change`. They lack digits if they must be `refined`."""
+
+    rates: Array
+    stored: Array
+    refined: Array
+
+    @classmethod
+    def of(cls, problem: Problem, solution: Solution) -> Self:
+        triple = triple_of(problem, solution)
+        f, x = triple.f, triple.x
+        weights = triple.g / triple.overlap
+        y = xp.where(triple.sound, triple.y / (weights * f).times(x * triple.y).sum(0), xp.nan)
+
+        def flux(row: Any, column: Any, rate: Array, *increments: Array) -> Array:
+            (*row, part_i), (f_j, x_j, part_j) = row, column
+            return problem.flux(row, (f_j, where(part_i == part_j, x_j)), rate, *increments)
+
+        ones, parts = problem.rates.apply(xp.ones_like), triple.parts
+        fluxes = ones.map(flux, (weights, f, x, parts), (f, x, parts), *triple.increments)
+        rates = fluxes.map(lambda y_i, _, flux: y_i * flux, y, None).dense()
+        return cls(triple.sound, triple.mixes, rates, y * (weights * f).times(x), triple.refined)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic.products import matvec, vecmat
-from .._plumbing.modes import broadcasting
+from .._jax.modes import broadcasting
+from .._numerics.products import matvec, vecmat
 from .._problem.rates import Linear, transposable
 from .deflation import by_krylov, directly, vector_change
 

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 from jax import Array
 
-from .._arithmetic.arrays import index, transpose, where
-from .._arithmetic.bits import is_nonzero
-from .._arithmetic.closure import labels_of, reachable
-from .._plumbing import if_any, xp
+from .._jax import if_any, xp
+from .._numerics.arrays import index, transpose, where
+from .._numerics.bits import is_nonzero
+from .._numerics.closure import labels_of, reachable
 from .._problem import Eigentriple, Problem
-from .moving import moving
+from .tangents import moving
 
 # Up to so many states, the parts of a dense matrix are told apart.
 LABELLED = 256

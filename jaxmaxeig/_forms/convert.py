@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from .._input.sparse import coordinates_of
-from .._plumbing import is_concrete
-from .._plumbing.host import on_device
-from .._plumbing.placement import beside_its_arguments
+from .._jax import is_concrete
+from .._jax.devices import beside_its_arguments
+from .._jax.host import on_device
 from .dense import SMALL, Dense
 from .hessenberg import Hessenberg
 from .matrix import Matrix

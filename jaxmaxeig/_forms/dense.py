@@ -6,17 +6,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jax import Array, lax
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import concatenate, cut, diagonal_of, full_like, index, take, where
-from .._arithmetic.bits import is_nonzero
-from .._arithmetic.closure import classes_of
-from .._arithmetic.products import BATCHED, matmul, matvec, total
 from .._input.checks import as_square
 from .._input.entries import DenseEntries, Entries
 from .._input.labels import aligned
-from .._plumbing import barrier, control, pytree, static, xp
-from .._plumbing.host import grown
-from .._plumbing.platform import on_cpu
+from .._jax import barrier, control, pytree, static, xp
+from .._jax.devices import on_cpu
+from .._jax.host import grown
+from .._numerics import Number, Wide
+from .._numerics.arrays import concatenate, cut, diagonal_of, full_like, index, take, where
+from .._numerics.bits import is_nonzero
+from .._numerics.closure import classes_of
+from .._numerics.products import BATCHED, matmul, matvec, total
 from .._problem import Factors, PivotRule, Problem, Rates
 from .._problem.rates import negative_part
 from .gauss_jordan import BLOCK, by_parts

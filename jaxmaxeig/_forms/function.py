@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arithmetic.products import full_precision
-from .._plumbing.control import types_can_vary
-from .._plumbing.tracing import Traced, trace
+from .._jax.control import types_can_vary
+from .._jax.tracing import Traced, trace
+from .._numerics.products import full_precision
 from .matrix import Matrix
 
 

@@ -5,8 +5,10 @@ from dataclasses import replace
 import jax
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import (
+from .._jax import barrier, control, pytree, xp
+from .._jax.devices import on_cpu
+from .._numerics import Number, Wide
+from .._numerics.arrays import (
     concatenate,
     cut,
     full_like,
@@ -18,9 +20,7 @@ from .._arithmetic.arrays import (
     transpose,
     where,
 )
-from .._arithmetic.products import matmul, over, total
-from .._plumbing import barrier, control, pytree, xp
-from .._plumbing.platform import on_cpu
+from .._numerics.products import matmul, over, total
 from .._problem import Factors, PivotRule
 
 BLOCK = 64

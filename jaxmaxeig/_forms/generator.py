@@ -14,9 +14,9 @@ from .._input.conventions import by_columns, check_printing, misread_rates
 from .._input.entries import Entries
 from .._input.labels import UNLABELLED, aligned
 from .._input.row_sums import Reading, RowSums
-from .._plumbing import stop_gradient, xp
-from .._plumbing.host import grown, is_at_hand, on_device, value_of
-from .._plumbing.placement import beside_its_arguments
+from .._jax import stop_gradient, xp
+from .._jax.devices import beside_its_arguments
+from .._jax.host import grown, is_at_hand, on_device, value_of
 from .._problem import GeneratorProblem, Problem
 from .convert import unwrapped, wrapped
 from .dense import SMALL
@@ -237,3 +237,29 @@ def _as_rates(x: Any) -> Matrix:
     if isinstance(x, Generator):
         raise TypeError("rates is a Generator already; pass its rates")
     return wrapped(x)
+
+
+class AboutChain(Matrix):
+    """Its states and its dtype are those of the bare `chain`."""
+
+    chain: Generator
+
+    @property
+    def n(self) -> int:
+        return self.chain.n
+
+    @property
+    def dtype(self) -> Any:
+        return self.chain.dtype
+
+    def _is_nonnegative(self) -> bool:
+        return self.chain._is_nonnegative()
+
+    def _is_dense(self) -> bool:
+        return self.chain._is_dense()
+
+    def _inward(self, x: Any) -> Any:
+        return self.chain._inward(x)
+
+    def _outward(self, x: Any) -> Any:
+        return self.chain._outward(x)

@@ -15,8 +15,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import (
+from .._input.checks import as_square
+from .._input.labels import aligned
+from .._jax import control, is_concrete, pytree, static
+from .._jax.devices import on_cpu
+from .._jax.host import is_at_hand, is_staging, on_device
+from .._numerics import Number, Wide
+from .._numerics.arrays import (
     concatenate,
     cut,
     full_like,
@@ -27,12 +32,7 @@ from .._arithmetic.arrays import (
     transpose,
     where,
 )
-from .._arithmetic.products import matmul
-from .._input.checks import as_square
-from .._input.labels import aligned
-from .._plumbing import control, is_concrete, pytree, static
-from .._plumbing.host import is_at_hand, is_staging, on_device
-from .._plumbing.platform import on_cpu
+from .._numerics.products import matmul
 from .._problem import Factors, PivotRule, Problem, Rates
 from .band.pivoting import nonzero
 from .dense import Dense, DenseRates

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from .._input.row_sums import Reading, RowSums
-from .._plumbing.batching import over_leading_axes
-from .._plumbing.host import is_at_hand
-from .._plumbing.programs import jit
+from .._jax.batching import over_leading_axes
+from .._jax.host import is_at_hand
+from .._jax.programs import jit
 from .matrix import Matrix
 
 # From the row sums and a tolerance.

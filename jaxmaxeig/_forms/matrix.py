@@ -10,11 +10,11 @@ from jax import Array
 from .._input.checks import check_allocation
 from .._input.entries import Entries
 from .._input.labels import UNLABELLED, Labels
-from .._plumbing import is_concrete
-from .._plumbing.batching import batch_shape, over_leading_axes
-from .._plumbing.control import varying
-from .._plumbing.host import part_of
-from .._plumbing.programs import jit
+from .._jax import is_concrete
+from .._jax.batching import batch_shape, over_leading_axes
+from .._jax.control import varying
+from .._jax.host import part_of
+from .._jax.programs import jit
 from .._problem import Problem
 
 # The most numbers that are looked at on the host.

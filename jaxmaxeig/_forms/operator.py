@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import where
-from .._arithmetic.products import typical
 from .._input.checks import as_count
 from .._input.entries import Entries
-from .._plumbing import pytree, static
-from .._plumbing.chunks import Shareable
+from .._jax import pytree, static
+from .._jax.chunks import Shareable
+from .._numerics import Wide
+from .._numerics.arrays import where
+from .._numerics.products import typical
 from .._problem import Problem, Rates
 from .dense import SMALL, Dense
 from .function import Call, TracedFunction

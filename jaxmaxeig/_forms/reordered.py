@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._arithmetic.arrays import take
 from .._input.entries import Entries, Part
-from .._plumbing.tree import Indices
+from .._jax.tree import Indices
+from .._numerics.arrays import take
 from .._problem import Problem
 from .matrix import Matrix
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arithmetic.sums import placed
 from .._input.checks import as_numbers, check_allocation
-from .._plumbing import is_concrete
-from .._plumbing.tree import Indices
+from .._jax import is_concrete
+from .._jax.tree import Indices
+from .._numerics.sums import placed
 from .band.banded import Banded
 from .band.bordered import Bordered
 from .band.tridiagonal import Tridiagonal

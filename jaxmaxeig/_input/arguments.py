@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._plumbing import is_concrete
+from .._jax import is_concrete
 from .checks import as_numbers, check_unmasked, is_missing
 from .labels import Labels, aligned
 

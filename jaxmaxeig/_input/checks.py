@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.status import SolveWarning
-from .._core.warn import warn
-from .._plumbing import is_concrete
-from .._plumbing.host import on_device, with_namespace
-from .._plumbing.programs import jit
+from .._core.status import SolveWarning, warn
+from .._jax import is_concrete
+from .._jax.host import on_device, with_namespace
+from .._jax.programs import jit
 
 
 class TooLargeError(MemoryError, ValueError):

@@ -7,9 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._core.status import ConventionWarning
-from .._core.warn import warn
-from .._plumbing import is_concrete
+from .._core.status import ConventionWarning, warn
+from .._jax import is_concrete
 from .entries import Entries
 
 # A convention belongs to the source of a batch, so this many of its members show it.

@@ -5,8 +5,7 @@ import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from .._core.status import ConventionWarning
-from .._core.warn import warn
+from .._core.status import ConventionWarning, warn
 from .matching import Index, common_start, normal, order_of, stems
 
 # Names that go together, for the rows and the columns, in the order of the alphabet.

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.status import ConventionWarning
-from .._core.warn import warn
-from .._plumbing import is_concrete
+from .._core.status import ConventionWarning, warn
+from .._jax import is_concrete
 from .checks import as_numbers
 from .labels import UNLABELLED, Labels
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._plumbing import xp
+from .._jax import xp
+from .._numerics import Number, Wide
 from .rounding import Rounding
 
 

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 from jax import Array
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import full_like, index, where
 from .._core import Solution
-from .._plumbing import is_concrete, pytree, static, xp
+from .._jax import is_concrete, pytree, static, xp
+from .._numerics import Wide
+from .._numerics.arrays import full_like, index, where
 from .rates import Rates
 from .states import States
 

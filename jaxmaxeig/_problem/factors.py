@@ -7,9 +7,9 @@ from typing import Self
 
 from jax import Array
 
-from .._arithmetic import Number
-from .._arithmetic.arrays import concatenate, full_like, identity, index, pad, stack, where
-from .._plumbing import pytree, static
+from .._jax import pytree, static
+from .._numerics import Number
+from .._numerics.arrays import concatenate, full_like, identity, index, pad, stack, where
 
 
 @pytree

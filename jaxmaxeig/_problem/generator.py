@@ -9,11 +9,11 @@ from typing import Any, ClassVar, Self
 
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import where
-from .._arithmetic.bits import is_subnormal
 from .._input.row_sums import RowSums
-from .._plumbing import if_any, pytree, stop_gradient, xp
+from .._jax import if_any, pytree, stop_gradient, xp
+from .._numerics import Number, Wide
+from .._numerics.arrays import where
+from .._numerics.bits import is_subnormal
 from .brackets import by_solve, is_solved_safely
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule

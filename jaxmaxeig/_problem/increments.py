@@ -7,10 +7,10 @@ is constant to more digits than a float has, and that difference is lost.
 import jax
 from jax import Array
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import where
-from .._arithmetic.products import over
-from .._plumbing import xp
+from .._jax import xp
+from .._numerics import Wide
+from .._numerics.arrays import where
+from .._numerics.products import over
 from .eigentriple import Eigentriple
 from .problem import Problem
 from .rates import Rates

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 from jax import Array
 
-from .._arithmetic.bits import is_nonzero
-from .._plumbing import control, xp
+from .._jax import control, xp
+from .._numerics.bits import is_nonzero
 from .factors import Factors
 from .problem import Problem
 from .rates import Linear, Rates

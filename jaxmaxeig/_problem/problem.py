@@ -6,17 +6,16 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import largest_of, where
-from .._arithmetic.bits import is_subnormal
-from .._input.round_off import may_be_round_off, mended
 from .._input.row_sums import RowSums, is_on_the_grid_of_probabilities
-from .._plumbing import pytree, static, stop_gradient, xp
+from .._jax import pytree, static, stop_gradient, xp
+from .._numerics import Number, Wide
+from .._numerics.arrays import largest_of, where
+from .._numerics.bits import is_subnormal
 from .brackets import by_product
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
 from .rates import Rates
-from .rounding import Bounds, Bracket, Rounding
+from .rounding import Bounds, Bracket, Rounding, may_be_round_off, mended
 from .states import States
 
 T = TypeVar("T")

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import where
-from .._arithmetic.bits import is_nonzero
-from .._plumbing import pytree
+from .._jax import pytree
+from .._numerics import Number, Wide
+from .._numerics.arrays import where
+from .._numerics.bits import is_nonzero
 from .factors import Factors, PivotRule
 
 Linear = Callable[[Array], Array]

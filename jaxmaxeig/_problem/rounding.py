@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 
 from jax import Array
 
-from .._plumbing import pytree, xp
-from .._plumbing.platform import on_tpu
+from .._jax import pytree, xp
+from .._jax.devices import on_tpu
 
 
 def _are_numbers(*given: Any) -> bool:
@@ -135,3 +135,13 @@ class Bounds:
     def after(self, least: Array, most: Array) -> Self:
         """After a solve at `upper`, which found the root between `least` and `most` below it."""
         return type(self)(self.upper - least, most - least, self.error, self.drop + least)
+
+
+def may_be_round_off(negative: Array, size: Array) -> Array:
+    """Given the size of a row's negative entries, and that of the largest row."""
+    return negative <= float(xp.finfo(size.dtype).eps) ** 0.6 * size
+
+
+def mended(entry: Array, flip: Array | bool) -> Array:
+    """A negative entry becomes 0 or, with `flip`, its opposite."""
+    return xp.where(entry < 0, xp.where(flip, -entry, 0), entry)

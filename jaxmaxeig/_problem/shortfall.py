@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arithmetic.krylov import bicgstab
-from .._plumbing import control
+from .._jax import control
+from .._numerics.krylov import bicgstab
 from .problem import Problem
 
 REFINEMENTS = 12

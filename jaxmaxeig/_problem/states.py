@@ -6,11 +6,11 @@ from typing import Any, Self
 import jax
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import full_like, largest_of, where
-from .._arithmetic.products import fold, length
-from .._plumbing import barrier, pytree, xp
-from .._plumbing.platform import on_cpu
+from .._jax import barrier, pytree, xp
+from .._jax.devices import on_cpu
+from .._numerics import Number, Wide
+from .._numerics.arrays import full_like, largest_of, where
+from .._numerics.products import fold, length
 from .factors import PivotRule
 
 

@@ -8,21 +8,20 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._derivatives.moving import attach
+from .._derivatives.tangents import attach
 from .._forms.generator import rates_of
-from .._plumbing.batching import over_leading_axes, vmap_as_leading_axis
-from .._plumbing.control import jvp_of_moving
-from .._plumbing.host import is_eager, untraced
-from .._plumbing.modes import with_placeholders
-from .._plumbing.placement import beside_its_arguments, committed_device
-from .._plumbing.programs import jit
+from .._jax.batching import over_leading_axes, vmap_as_leading_axis
+from .._jax.control import jvp_of_moving
+from .._jax.devices import beside_its_arguments, committed_device
+from .._jax.host import is_eager, untraced
+from .._jax.modes import with_placeholders
+from .._jax.programs import jit
 from .._problem import Point
 from .._problem.problem import SMALL
-from .._questions.question import Question
 from .buckets import in_blocks, padded, trimmed
 from .deferral import deferred
-from .inputs import Inputs, Ranks
 from .on_host import by_numpy
+from .question import Inputs, Question, Ranks
 from .stages import at_once, by_stages, first_pass_alone
 
 

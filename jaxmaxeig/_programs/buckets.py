@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._plumbing import is_concrete
-from .._plumbing.batching import batch_shape
-from .._plumbing.cores import in_threads, threads_for
-from .._plumbing.host import grown, linearly
-from .._plumbing.platform import on_cpu
-from .inputs import Inputs, Ranks
+from .._jax import is_concrete
+from .._jax.batching import batch_shape
+from .._jax.cores import in_threads, threads_for
+from .._jax.devices import on_cpu
+from .._jax.host import grown, linearly
+from .question import Inputs, Ranks
 
 # Up to so many numbers, padding to a power of two is not noticed.
 SMALL = 2**15

@@ -7,19 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arithmetic.arrays import take
 from .._core import Progress
-from .._derivatives.slopes import Slopes
+from .._derivatives.rule import Slopes
 from .._forms.matrix import Matrix
-from .._methods.pipeline import prepared
-from .._plumbing.batching import batch_shape
-from .._plumbing.host import is_eager
-from .._plumbing.namespace import using_numpy
-from .._plumbing.platform import on_cpu
+from .._jax.batching import batch_shape
+from .._jax.devices import on_cpu
+from .._jax.host import is_eager
+from .._jax.namespace import using_numpy
+from .._numerics.arrays import take
+from .._perron.route import prepared
 from .._problem import Eigentriple, Point, Problem
 from .._problem.problem import SMALL
-from .._questions.question import Question
-from .inputs import Inputs, Ranks
+from .question import Inputs, Question, Ranks
 
 # NumPy takes up to about half a second for so many entries, which is less than XLA's compiler does.
 WORK = 2**21

@@ -9,18 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arithmetic.arrays import take
 from .._core import Eigenpair, Options, Progress
-from .._methods.method import first_pass, next_places, two_passes
-from .._methods.pipeline import prepared
-from .._plumbing.chunks import in_chunks
-from .._plumbing.platform import on_cpu
-from .._plumbing.programs import jit
+from .._jax.chunks import in_chunks
+from .._jax.devices import on_cpu
+from .._jax.programs import compiled, jit
+from .._numerics.arrays import take
+from .._perron.route import first_pass, next_places, prepared, two_passes
 from .._problem import Eigentriple, Point, Problem
-from .._questions.question import Question
 from .buckets import is_numeric
-from .compiler import compiled
-from .inputs import Inputs, Ranks
+from .question import Inputs, Question, Ranks
 
 # The few members that need a later stage are handed to it so many at a time.
 HANDFUL = 8
@@ -83,7 +80,9 @@ def by_stages(
         given = replace(given, options=replace(given.options, left=True))
     place, found = 0, None
     while route := question.route[place:]:
-        stage = functools.partial(compiled(_stage, given, 2), question._replace(route=route), ranks)
+        stage = functools.partial(
+            compiled(_stage, given.size, 2), question._replace(route=route), ranks
+        )
         found = _advanced(stage, ranks, given, found, place)
         place = found.places.min(initial=len(question.route))
     assert found is not None
@@ -91,9 +90,9 @@ def by_stages(
     question = question._replace(route=())
     if not with_point:
         return result, None
-    point = compiled(_point, given, 3)(question, False, ranks, given, solution)
+    point = compiled(_point, given.size, 3)(question, False, ranks, given, solution)
     if isinstance(point, Eigentriple) and np.asarray(point.refined).any():
-        point = compiled(_point, given, 3)(question, True, ranks, given, solution)
+        point = compiled(_point, given.size, 3)(question, True, ranks, given, solution)
     if isinstance(result, Eigenpair) and not left:
         result = replace(result, left_vector=None)
     return result, point

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._plumbing.cores import threads_for
-from .._plumbing.tracing import Traced, trace
+from .._jax.cores import threads_for
+from .._jax.tracing import Traced, trace
 from .deferral import with_unfinished
 
 # By default a device takes up to so many members, whose largest array has up to so many entries.

@@ -1,1 +1,1 @@
-"""What can be asked of a matrix: for each, how it is solved, reported and differentiated."""
+"""The other questions, a folder each. Read a folder's `api.py`, and then its `route.py`."""

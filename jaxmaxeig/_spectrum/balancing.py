@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import full_like, largest_by_label, where
-from .._plumbing import control, xp
-from .._plumbing.namespace import zeros_as
+from .._jax import control, xp
+from .._jax.namespace import zeros_as
+from .._numerics import Wide
+from .._numerics.arrays import full_like, largest_by_label, where
 from .._problem import Factors, PivotRule, Problem
 from .operators import Balance, Inverse
 

@@ -14,28 +14,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import pad, where
 from .._core import Eigenpair, Options, Status, is_ok
-from .._derivatives.moving import harmless, moving
+from .._derivatives.tangents import harmless, moving
 from .._forms.band.tridiagonal import Tridiagonal
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
-from .._methods.auto.route import Auto
-from .._plumbing import is_concrete
-from .._plumbing.batching import over_leading_axes
-from .._plumbing.control import varying
-from .._plumbing.host import is_eager
-from .._plumbing.modes import with_placeholders
-from .._plumbing.programs import jit
+from .._jax import is_concrete
+from .._jax.batching import over_leading_axes
+from .._jax.control import varying
+from .._jax.host import is_eager
+from .._jax.modes import with_placeholders
+from .._jax.programs import compiled, jit
+from .._numerics import Wide
+from .._numerics.arrays import pad, where
+from .._perron.auto import Auto
 from .._programs.answer import answer
-from .._programs.compiler import compiled
-from .._programs.inputs import Inputs
-from .._questions.question import Question
+from .._programs.question import Inputs, Question
+from .chain import Levelled, LevelledForm
 from .determinant import eigenvalue
-from .levelled import Levelled, LevelledForm
 from .questions import has_digits, log_moduli, unit_columns
-from .vouching import solves
+from .verification import solves
 
 
 @with_placeholders()
@@ -55,7 +53,7 @@ def _solved(Q: Generator, **options: Any) -> Eigenpair:
 def _each(f: Callable[..., Any], form: LevelledForm, *others: Any) -> Any:
     """f(problem, form, *others) for each member, as one program. The `others` are batched."""
     eager = is_eager((form, others))
-    run = compiled(_members, Inputs(form, None, Options()), 1) if eager else _jitted_members
+    run = compiled(_members, Inputs(form, None, Options()).size, 1) if eager else _jitted_members
     return run(f, form, *others)
 
 

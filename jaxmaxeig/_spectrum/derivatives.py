@@ -13,21 +13,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import full_like, scattered, where
-from .._arithmetic.products import inner, over
-from .._arithmetic.real_form import overlaps, to_complex
-from .._derivatives.moving import harmless, moving
 from .._derivatives.rule import by_either
 from .._derivatives.simple import Triple, Written, simple
-from .._plumbing import pytree, xp
+from .._derivatives.tangents import harmless, moving
+from .._jax import pytree, xp
+from .._numerics import Wide
+from .._numerics.arrays import full_like, scattered, where
+from .._numerics.products import inner, over
 from .._problem import Factors, Point
-from .levelled import Levelled
+from .chain import Levelled
 from .modes import Modes, in_floats
 from .operators import Product
 from .polish import sizes_of
+from .real_form import overlaps, to_complex
 from .route import for_each_member
-from .vouching import errors_of, ties_of
+from .verification import errors_of, ties_of
 
 
 @pytree

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._plumbing import control
-from .._plumbing.modes import broadcasting
+from .._jax import control
+from .._jax.modes import broadcasting
 
 # The rates down and up, and the killing.
 Chain = tuple[Array, Array, Array]

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arithmetic import Number, Wide
-from .._arithmetic.arrays import full_like, where
-from .._arithmetic.real_form import argsort, partners
 from .._core import Progress
-from .._plumbing import pytree, xp
-from .levelled import Levelled
+from .._jax import pytree, xp
+from .._numerics import Number, Wide
+from .._numerics.arrays import full_like, where
+from .chain import Levelled
+from .real_form import argsort, partners
 
 
 @pytree

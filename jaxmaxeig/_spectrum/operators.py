@@ -7,14 +7,14 @@ from typing import NamedTuple, Self
 
 from jax import Array
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import where
-from .._arithmetic.eig import inverse
-from .._arithmetic.products import inner, matmul
-from .._arithmetic.real_form import times
-from .._plumbing import control, xp
+from .._jax import control, xp
+from .._numerics import Wide
+from .._numerics.arrays import where
+from .._numerics.products import inner, matmul
 from .._problem import Factors, Problem, Rates
+from .eig import inverse
 from .modes import Triples, sector
+from .real_form import times
 
 
 class Product(NamedTuple):

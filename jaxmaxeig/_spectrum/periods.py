@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._arithmetic.arrays import where
-from .._arithmetic.bits import is_nonzero
-from .._arithmetic.real_form import moduli
-from .._plumbing import control, xp
+from .._jax import control, xp
+from .._numerics.arrays import where
+from .._numerics.bits import is_nonzero
 from .._problem.paths import Paths, closed_classes
-from .levelled import Levelled
+from .chain import Levelled
 from .modes import Modes, in_floats
+from .real_form import moduli
 
 # A walk through a class is given up once it has visited so many states in all.
 WORK = 2**33

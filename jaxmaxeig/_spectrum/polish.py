@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import where
-from .._arithmetic.eig import solve
-from .._arithmetic.products import matmul, matvec
-from .._arithmetic.real_form import partners, to_complex, to_real
-from .._plumbing import control, xp
-from .levelled import Levelled
+from .._jax import control, xp
+from .._numerics import Wide
+from .._numerics.arrays import where
+from .._numerics.products import matmul, matvec
+from .chain import Levelled
+from .eig import solve
 from .modes import Modes, Triples, distances, in_floats
 from .operators import Product
+from .real_form import partners, to_complex, to_real
 
 STEPS = 300
 

@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import where
-from .._plumbing import control, xp
-from .._plumbing.namespace import zeros_as
+from .._jax import control, xp
+from .._jax.namespace import zeros_as
+from .._numerics import Wide
+from .._numerics.arrays import where
 from .._problem.paths import closed_classes
-from .levelled import Levelled
+from .chain import Levelled
+from .krylov import Goal, of_krylov_space
 from .modes import Order, Triples, picked
 from .operators import Deflation, Product
-from .ritz import Candidates, Goal, of_krylov_space
+from .ritz import Candidates
 
 # The digits that a restart must gain, if elimination or powers can take over, and otherwise.
 PACE, LAST_PACE = 0.2, 0.015

@@ -6,21 +6,21 @@ from typing import Any
 
 from jax import Array
 
-from .._arithmetic.arrays import where
-from .._arithmetic.products import over
-from .._arithmetic.real_form import to_complex
 from .._core import Eigenpair, Options, Result, Status, is_ok
-from .._derivatives.moving import moving
-from .._methods.pipeline import prepared
-from .._plumbing import control, pytree, stop_gradient, xp
-from .._plumbing.batching import any_in_vmap
-from .._questions.question import Question
+from .._derivatives.tangents import moving
+from .._jax import control, pytree, stop_gradient, xp
+from .._jax.batching import any_in_vmap
+from .._numerics.arrays import where
+from .._numerics.products import over
+from .._perron.route import prepared
+from .._programs.question import Question
 from . import route
+from .chain import Levelled
 from .derivatives import Known, Moved, differentiable, only_if
-from .levelled import Levelled
 from .modes import Modes, Order, in_floats
+from .real_form import to_complex
 from .result import Spectrum
-from .vouching import are_zero, solves, vouched
+from .verification import are_zero, solves, vouched
 
 
 @pytree

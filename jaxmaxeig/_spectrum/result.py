@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._core import Result, display
-from .._plumbing import pytree, static
+from .._jax import pytree, static
 
 if TYPE_CHECKING:
     import pandas

@@ -1,4 +1,4 @@
-"""The leading eigenvalues of an operator: from its whole spectrum, or from a Krylov space.
+"""The leading eigenvalues of an operator, from its whole spectrum.
 
 To first order, an error is |y|'|r| / |y'x| for the vectors x and y and the residual r.
 """
@@ -9,17 +9,15 @@ from typing import NamedTuple, Self
 
 from jax import Array
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import scattered, where
-from .._arithmetic.block_krylov import Ritz, block_krylov
-from .._arithmetic.eig import eig
-from .._arithmetic.products import inner, matmul
-from .._arithmetic.real_form import moduli, overlaps, times, to_complex, to_real
-from .._plumbing import control, xp
-from .._plumbing.namespace import zeros_as
-from .levelled import Levelled
+from .._jax import xp
+from .._numerics import Wide
+from .._numerics.arrays import where
+from .._numerics.products import matmul
+from .chain import Levelled
+from .eig import eig
 from .modes import Triples, picked
 from .operators import Deflation, Inverse, Product
+from .real_form import moduli, overlaps, times
 
 
 class Candidates(NamedTuple):
@@ -47,7 +45,7 @@ class Candidates(NamedTuple):
             weights = where(T.states, h.in_unit(where(T.states, h.e).max()))[:, None]
             worst = moduli((weights * abs(residuals)).max(0), z)
             size = moduli((weights * abs(vectors)).max(0), z)
-            return _or_infinite(where((worst != 0) | (size == 0), worst / size / T.sizes(z)))
+            return or_infinite(where((worst != 0) | (size == 0), worst / size / T.sizes(z)))
 
         doubts = map(doubt, (h, 1 / h), (found.right, found.left), self.residuals)
         return self._replace(triples=replace(found, doubts=xp.stack(list(doubts))))
@@ -79,7 +77,7 @@ def of_whole(
     left = moduli(matmul(M.T, Y) - times(Y, values), values)
     rounding = (A.size + 16) * (eps / 2) * matmul(terms, x)
     overlap = overlaps(Y, X, values)
-    errors = _or_infinite((y * (right + rounding) + x * left).sum(0) / overlap)
+    errors = or_infinite((y * (right + rounding) + x * left).sum(0) / overlap)
     # The first order overstates how far the members of a cluster lie from their neighbours.
     apart = values - values[:, None]
     distances = xp.maximum(abs(apart.real), abs(apart.imag))
@@ -103,7 +101,7 @@ def of_whole(
     if deflation is not None:
         r, s = matmul(whole, X) - times(X, values), matmul(whole.T, Y) - times(Y, values)
     return Candidates(
-        _triples(T, z, errors, reach, condition, X, Y),
+        triples_of(T, z, errors, reach, condition, X, Y),
         residuals=(r * T.slope(z), s * T.slope(z)),
         spread=reach,
         norm=unit,
@@ -116,156 +114,7 @@ def of_whole(
     )
 
 
-class Goal(NamedTuple):
-    """When a Krylov space will do.
-
-    The wanted eigenvalues are those whose `keys` are among the least k, together with the keys of
-    the `locked` ones. The `zeros` that the chain is known to have are not locked yet. The operator
-    has at least this `norm`. Nothing is wanted where it `ignores` a z with that error. If it is
-    `wary`, every Ritz value is examined. A space is left if a restart gains fewer digits than the
-    `pace`, or far sooner if the pole `could_move` to a better place for that z. Its start is first
-    `filtered`, given whether it is the right space's.
-    """
-
-    keys: Callable[[Array], Array]
-    locked: Array
-    zeros: Array
-    norm: Array
-    ignores: Callable[[Array, Array], Array]
-    wary: Array
-    could_move: Callable[[Array], Array]
-    pace: float
-    filtered: Callable[[Array, Array], Array] = lambda start, right: start
-
-
-class _Verdict(NamedTuple):
-    """`shrink` takes a residual to the error of its eigenvalue, if that is of second order."""
-
-    going: Array
-    fruitful: Array
-    settled: Array
-    unsettled: tuple[Array, Array]
-    spread: Array
-    shrink: Array
-    norm: Array
-
-
-class _Spaces(NamedTuple):
-    """The right space and the `latest` one, each as `block_krylov` gives it."""
-
-    turn: Array
-    right: tuple[Ritz, _Verdict, Array]
-    latest: tuple[Ritz, _Verdict, Array]
-    going: Array
-
-
-def of_krylov_space(
-    A: Levelled, T: Product | Inverse, deflation: Deflation, goal: Goal, vectors: bool
-) -> Candidates:
-    """Unless the `vectors` are wanted, a symmetric problem stops when its values are accurate."""
-    p, rounding = A.slots, A.rounding
-
-    def rank(values: Array) -> Array:
-        noise = rounding.eps * xp.maximum(abs(values).max(), goal.norm)
-        return goal.keys(T.to_z(values, noise)[0])
-
-    def judge(ritz: Ritz) -> _Verdict:
-        return _judged(A, T, goal, ritz, vectors)
-
-    def space(old: _Spaces) -> _Spaces:
-        """The right space, and then the left one if that is needed. Both share this code."""
-        first = old.turn == 0
-
-        def product(X: Array) -> Array:
-            return control.cond(
-                first, lambda: deflation(T.times(X)), lambda: deflation(T.times(X, True), True)
-            )
-
-        _, verdict, start = old.latest
-        new = block_krylov(product, goal.filtered(start, first), rank, judge, verdict, goal.norm)
-        ritz, verdict, _ = new
-        again = first & ~ritz.symmetric & verdict.fruitful
-        return _Spaces(old.turn + 1, where(first, new, old.right), new, again)
-
-    start = deflation(where(T.states[:, None], scattered(A.n, p, A.stored) - 0.5))
-    verdict = zeros_as(judge, Ritz.none(start))
-    blank = Ritz.none(start), verdict, start
-    end = control.while_going(space, _Spaces(xp.int32(0), blank, blank, xp.array(True)))
-    ritz, verdict, X = end.right
-    other, _, Y = end.latest
-
-    values = ritz.values[:p]
-    z, reach = T.to_z(values, rounding.eps * verdict.norm)
-    Y = control.cond(ritz.symmetric, lambda: X, lambda: _matched(Y, other.values[:p], X, values))
-    r = T.residuals(X, z)
-    s = control.cond(ritz.symmetric, lambda: r, lambda: T.residuals(Y, z, True))
-    x = moduli(X, z)
-    y = moduli(Y, z)
-    overlap = overlaps(Y, X, z)
-    errors = (y * moduli(deflation(r), z) + x * moduli(deflation(s, True), z)).sum(0) / overlap
-    condition = (x * y).sum(0) / overlap
-    noise = rounding.noise * verdict.norm * T.slope(z)
-    errors = _or_infinite(errors * verdict.shrink[:p] + noise * condition)
-    errors = xp.where(ritz.found[:p] & (reach == 0), errors, xp.inf)
-    reach = xp.where(ritz.found[:p], reach, -xp.inf)
-    return Candidates(
-        _triples(T, z, errors, reach, condition, X, Y),
-        residuals=(r, s),
-        spread=verdict.spread[:p] + noise,
-        norm=verdict.norm,
-        symmetric=ritz.symmetric,
-        settled=verdict.settled,
-        unsettled=verdict.unsettled,
-        restarts=ritz.restarts,
-    )
-
-
-def _judged(A: Levelled, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: bool) -> _Verdict:
-    eps, values, residuals = A.rounding.eps, ritz.values, ritz.residuals
-    norm = xp.maximum(where(ritz.found, abs(values)).max(), goal.norm)
-    z, _ = T.to_z(values, eps * norm)
-    slope = T.slope(z)
-    places = xp.arange(len(z))
-    spread = residuals * slope
-    counts = ritz.found & ~goal.ignores(z, spread)
-    keys = xp.where(counts, goal.keys(z), xp.inf)
-    last = xp.sort(xp.concatenate([keys, goal.locked]))[A.k - 1]
-    wanted = counts & (keys <= last)
-
-    # What is too slow or too fast for this pole waits for another, unless it is exactly 0.
-    sharp = T.is_sharp(z, norm)
-    slow = abs(z) < getattr(T, "pole", 0)
-    sharp |= slow & ((counts & slow & ~sharp).sum() <= goal.zeros)
-    allowed = xp.maximum(eps**0.85 * xp.minimum(T.sizes(z), abs(z)) / slope, 8 * eps * norm)
-    shrink = xp.fmin(4 * residuals / abs(values - values[A.slots]), 1)
-    second_order = ritz.symmetric & (sharp | ~wanted).all() & (getattr(T, "pole", 1) > 0)
-    shrink = xp.where(second_order & (not vectors), shrink, 1)
-    converged = (residuals <= allowed) | (shrink < 1) & (shrink * residuals <= 64 * allowed)
-    examined = counts & sharp & (goal.wary | (places < A.slots))
-    open_ = examined & ~converged & ~(spread < keys - last)
-
-    first = open_.argmax()
-    digits = xp.maximum(-xp.log10(spread / T.sizes(z))[first], 0)
-    pace = xp.where(goal.could_move(z[first]), 1.5, goal.pace)
-    crawls = (ritz.restarts >= 3) & ~(digits + 1.5 >= pace * ritz.restarts)
-    settled = ~open_.any()
-    fruitful = (wanted & converged & sharp).any()
-    unsettled = z[first], spread[first]
-    return _Verdict(~settled & ~crawls, fruitful, settled, unsettled, spread, shrink, norm)
-
-
-def _matched(Y: Array, left_values: Array, X: Array, values: Array) -> Array:
-    """For each right vector, the left one of its eigenvalue. Of several, the nearest mixture."""
-    eye = xp.eye(len(values), dtype=X.dtype)
-    rows, columns = to_complex(eye, left_values), to_complex(eye, values)
-    weights = matmul(rows.T, matmul(inner(Y, X) + 0j, columns)).conj()
-    apart = abs(left_values[:, None] - values)
-    near = apart <= 2 * apart.min(0) + xp.finfo(X.dtype).eps ** 0.7 * abs(values)
-    mixture = matmul(rows, where(near, weights))
-    return matmul(Y, to_real(mixture / abs(mixture).max(0)))
-
-
-def _triples(
+def triples_of(
     T: Product | Inverse,
     z: Array,
     errors: Array,
@@ -278,5 +127,5 @@ def _triples(
     return Triples(z, errors, reach, condition, right, left, xp.zeros((2, len(z)), errors.dtype))
 
 
-def _or_infinite(errors: Array) -> Array:
+def or_infinite(errors: Array) -> Array:
     return xp.where(errors >= 0, errors, xp.inf)

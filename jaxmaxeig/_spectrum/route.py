@@ -7,13 +7,13 @@ from typing import Any
 
 from jax import Array
 
-from .._arithmetic import Wide
-from .._arithmetic.arrays import full_like, where
 from .._core import PENDING, Options, Status
-from .._methods import pipeline
-from .._methods.method import Stage, factorises
-from .._plumbing import control, xp
-from .levelled import Levelled
+from .._jax import control, xp
+from .._numerics import Wide
+from .._numerics.arrays import full_like, where
+from .._perron import route as pipeline
+from .._perron.route import Stage, factorises
+from .chain import Levelled
 from .modes import Modes, Order, Triples, in_floats, loss_of
 from .operators import Product
 from .periods import may_be_periodic, peripheral

@@ -14,15 +14,16 @@ from functools import partial
 
 from jax import Array
 
-from .._arithmetic.arrays import concatenate, where
-from .._plumbing import control, xp
+from .._jax import control, xp
+from .._numerics.arrays import concatenate, where
 from .._problem.paths import closed_classes
 from .balancing import first_balance, inverse_at, is_always_reversible
-from .levelled import Levelled
+from .chain import Levelled
+from .krylov import Goal, of_krylov_space
 from .modes import Order, Triples, picked
 from .operators import Deflation, Inverse
-from .poles import Search, better_pole, is_covered, keys_of, least_pole, locked_keys, moved
-from .ritz import Candidates, Goal, of_krylov_space, of_whole
+from .ritz import Candidates, of_whole
+from .shifts import Search, better_pole, is_covered, keys_of, least_pole, locked_keys, moved
 
 # The digits that a restart of a Krylov space must gain.
 PACE = 0.1

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arithmetic import Number
-from ..._arithmetic.arrays import concatenate, cut, full_like, index, pad, take, where, windows
-from ..._arithmetic.bits import is_nonzero
-from ..._arithmetic.products import over
 from ..._input.checks import as_array, as_count
 from ..._input.entries import Entries, Part
-from ..._plumbing import control, if_any, pytree, static
-from ..._plumbing.host import grown
+from ..._jax import control, if_any, pytree, static
+from ..._jax.host import grown
+from ..._numerics import Number
+from ..._numerics.arrays import concatenate, cut, full_like, index, pad, take, where, windows
+from ..._numerics.bits import is_nonzero
+from ..._numerics.products import over
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
 from .closure import classes_of

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arithmetic import Number
-from ..._arithmetic.arrays import full_like, index, pad, take, where
-from ..._arithmetic.products import matmul, over
-from ..._arithmetic.sums import added
 from ..._input.checks import as_vector
 from ..._input.entries import Entries, Part
-from ..._plumbing import pytree
-from ..._plumbing.host import grown
+from ..._jax import pytree
+from ..._jax.host import grown
+from ..._numerics import Number
+from ..._numerics.arrays import full_like, index, pad, take, where
+from ..._numerics.products import matmul, over
+from ..._numerics.sums import added
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
 from .banded import Banded

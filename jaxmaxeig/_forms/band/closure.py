@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arithmetic.arrays import concatenate, pad
-from ..._plumbing import control
+from ..._jax import control
+from ..._numerics.arrays import concatenate, pad
 
 
 def classes_of(down: Array, up: Array) -> Array:

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._arithmetic import Number, Wide
-from ..._arithmetic.arrays import concatenate, full_like, index, pad, roll, stack, transpose, where
-from ..._arithmetic.products import matmul
-from ..._plumbing import control, pytree
-from ..._plumbing.platform import on_cpu
+from ..._jax import control, pytree
+from ..._jax.devices import on_cpu
+from ..._numerics import Number, Wide
+from ..._numerics.arrays import concatenate, full_like, index, pad, roll, stack, transpose, where
+from ..._numerics.products import matmul
 from ..._problem import Factors, PivotRule
 from ..gauss_jordan import inverted
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._arithmetic import Number
-from ..._arithmetic.arrays import concatenate, full_like, pad
-from ..._arithmetic.products import over
-from ..._plumbing import control, pytree
-from ..._plumbing.platform import known_platform
+from ..._jax import control, pytree
+from ..._jax.devices import known_platform
+from ..._numerics import Number
+from ..._numerics.arrays import concatenate, full_like, pad
+from ..._numerics.products import over
 from ..._problem import Factors, PivotRule
 from .cyclic_reduction import cyclic_reduction
 

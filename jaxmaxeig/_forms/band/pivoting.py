@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arithmetic.arrays import pad
-from ..._plumbing import control
+from ..._jax import control
+from ..._numerics.arrays import pad
 
 
 def nonzero(pivot: Array, diagonal: Array) -> Array:

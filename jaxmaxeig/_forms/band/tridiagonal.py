@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arithmetic import Number, Wide
-from ..._arithmetic.arrays import concatenate, full_like, index, pad, roll, stack, transpose, where
-from ..._arithmetic.bits import is_nonzero
-from ..._arithmetic.products import over
 from ..._input.checks import as_array, as_vector
 from ..._input.entries import Entries, Part
-from ..._plumbing import control, pytree, static
-from ..._plumbing.host import grown
+from ..._jax import control, pytree, static
+from ..._jax.host import grown
+from ..._numerics import Number, Wide
+from ..._numerics.arrays import concatenate, full_like, index, pad, roll, stack, transpose, where
+from ..._numerics.bits import is_nonzero
+from ..._numerics.products import over
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
 from .factors import BandFactors, Triangular, by_platform

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from ..._plumbing import is_concrete
-from ..._plumbing.host import grown
+from ..._jax import is_concrete
+from ..._jax.host import grown
 
 
 class Layout(NamedTuple):

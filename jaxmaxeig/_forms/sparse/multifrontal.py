@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arithmetic import Number, Wide
-from ..._arithmetic.arrays import add_at, cut, fetch, full_like, gathered, set_at
-from ..._arithmetic.products import full_precision, wide_matmul
-from ..._plumbing import control, pytree
-from ..._plumbing.platform import on_cpu
+from ..._jax import control, pytree
+from ..._jax.devices import on_cpu
+from ..._numerics import Number, Wide
+from ..._numerics.arrays import add_at, cut, fetch, full_like, gathered, set_at
+from ..._numerics.products import full_precision, wide_matmul
 from ..._problem import Factors, PivotRule
 from ..gauss_jordan import inverted
 from .panels import TILES

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._plumbing import is_concrete
-from ..._plumbing.platform import on_cpu
-from ..._plumbing.tree import Indices
+from ..._jax import is_concrete
+from ..._jax.devices import on_cpu
+from ..._jax.tree import Indices
 from .layout import Layout, PatternClasses
 from .plan import Plan, plan
 

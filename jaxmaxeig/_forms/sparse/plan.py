@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._input.checks import allocation_limit
-from ..._plumbing import pytree, static
+from ..._jax import pytree, static
 from .dissection import dissect
 from .fronts import Fronts
 from .minimum_degree import ORDERS, minimum_degree

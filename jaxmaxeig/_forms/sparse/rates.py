@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arithmetic import Number
-from ..._arithmetic.arrays import add_at, fetch, gathered, take, where
-from ..._arithmetic.bits import is_nonzero
-from ..._plumbing import pytree, static
+from ..._jax import pytree, static
+from ..._numerics import Number
+from ..._numerics.arrays import add_at, fetch, gathered, take, where
+from ..._numerics.bits import is_nonzero
 from ..._problem import Factors, PivotRule, Rates
 from ..._problem.rates import Linear
 from ..dense import SMALL

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._plumbing.platform import on_cpu
+from ..._jax.devices import on_cpu
 from .panels import TILES, Panels
 
 # The pairs of strips in a step are multiplied in chunks of so many numbers.

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arithmetic.sums import placed
 from ..._input.checks import as_count, as_vector
 from ..._input.entries import Entries, Part
-from ..._plumbing import is_concrete
-from ..._plumbing.host import grown, value_of
+from ..._jax import is_concrete
+from ..._jax.host import grown, value_of
+from ..._numerics.sums import placed
 from ..._problem import Problem
 from ..dense import SMALL, Dense
 from ..matrix import Matrix

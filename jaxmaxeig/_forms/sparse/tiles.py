@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arithmetic import Number
-from ..._arithmetic.arrays import cut, gathered, paste, set_at
-from ..._plumbing import control
+from ..._jax import control
+from ..._numerics import Number
+from ..._numerics.arrays import cut, gathered, paste, set_at
 from .plan import NONE, Steps, is_used
 
 

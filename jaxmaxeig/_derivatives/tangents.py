@@ -1,0 +1,60 @@
+"""Derivatives that fail alone: one that is not known is NaN where it is used, and else 0."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._jax.modes import broadcasting
+from .._jax.namespace import only_in_jax
+
+
+def harmless(tree: Any, ok: Array) -> Any:
+    """A failed member gets entries that cannot spread NaN."""
+    return jax.tree.map(lambda x: _harmless(x, ok), tree)
+
+
+@jax.custom_jvp
+def _harmless(x: Array, ok: Array) -> Array:
+    return jnp.where(ok, x, 1) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+
+@_harmless.defjvp
+def _harmless_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _harmless(*primals), tangents[0]
+
+
+def attach(result: Any, models: Any, sound: Array) -> Any:
+    """The same result, with the derivatives of the models."""
+    names = (name for name in result._moving if getattr(result, name) is not None)
+    fields = {k: moving(getattr(result, k), getattr(models, k), sound) for k in names}
+    return replace(result, **fields)
+
+
+@jax.custom_jvp
+def _moving(known: Array, model: Array, ok: Array) -> Array:
+    """`known`, with the derivatives of `model`."""
+    return known
+
+
+moving = only_in_jax(_moving)
+
+
+@_moving.defjvp
+@broadcasting()
+def _moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def spoil(_: Any, tangent: Array) -> Array:
+        return jnp.where(primals[2] | (tangent == 0), tangent, jnp.nan)
+
+    # A failed member's derivative is NaN where it is used and zero where it is not. Posing as a
+    # linear solve applies that to cotangents too.
+    return moving(*primals), lax.custom_linear_solve(lambda t: t, tangents[1], spoil, spoil)
+
+
+def jump(x: Array) -> Array:
+    """Zero, with no derivative in any direction that moves x."""
+    # A constant would not be batched or sharded as the derivative is.
+    never = abs(x) < 0
+    return moving(jnp.where(never, x, 0), x, never)

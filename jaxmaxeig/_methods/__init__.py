@@ -1,1 +1,0 @@
-"""From a `Problem` to its eigenpair. Nothing here knows which form it has."""

@@ -1,1 +1,0 @@
-"""The default method: its two passes, and all of their stages but Noda's iteration."""

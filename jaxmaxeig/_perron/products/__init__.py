@@ -1,0 +1,1 @@
+"""The maximal pair by products alone. Start with `route.py`."""

@@ -1,0 +1,1 @@
+"""The float pass for a small dense matrix. Start with `small.py`."""

@@ -1,0 +1,1 @@
+"""Mean lifetimes, rewards and hitting probabilities."""

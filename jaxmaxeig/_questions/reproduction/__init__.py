@@ -1,0 +1,1 @@
+"""R0: the maximal pair of V^-1 F."""

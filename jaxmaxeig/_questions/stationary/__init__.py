@@ -1,0 +1,1 @@
+"""The stationary or quasi-stationary distribution of a chain."""

@@ -1,0 +1,45 @@
+"""A chain that is never killed has the root 0 and a constant vector, so nothing is iterated."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from ..._core import Options, Solution
+from ..._numerics import Wide
+from ..._perron.auto import IF_IT_FILLS, SIGNED
+from ..._perron.distribution import law_of
+from ..._perron.left import LEFT_IN_WIDE
+from ..._perron.products.route import BY_PRODUCTS
+from ..._perron.round_off import despite_round_off
+from ..._perron.route import Method, Route, Stage, factorises
+from ..._problem import Problem
+
+
+def _constant(problem: Problem, solution: Solution, options: Options) -> Solution:
+    zero = jnp.zeros_like(solution.value)
+    found = dict(value=zero, lower=zero, upper=zero, vector=Wide.of(problem.ones), doubt=zero)
+    return solution.answer(solution.pending, **found)
+
+
+def _law(problem: Problem, solution: Solution, options: Options) -> Solution:
+    law = law_of(problem, problem.rates, solution.pending)
+    left, good = law.over(problem, Wide.of(problem.ones))
+    found = solution.update(solution.pending & good, left=problem.only(left))
+    return _constant(problem, found, options)
+
+
+ROUTE = (
+    IF_IT_FILLS,
+    Stage(_law, factorises),
+    despite_round_off(*BY_PRODUCTS),
+    despite_round_off(Stage(_constant, factorises, always=True), LEFT_IN_WIDE),
+    SIGNED,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stationary(Method):
+    """What is left of `Auto` for a `Generator` that is seen to have no killing."""
+
+    def _route(self) -> Route:
+        return ROUTE
