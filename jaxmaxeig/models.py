@@ -14,7 +14,7 @@ from ._forms.band.bordered import Bordered
 from ._forms.band.tridiagonal import Tridiagonal
 from ._forms.generator import Generator
 from ._forms.hessenberg import Hessenberg
-from ._forms.matrix import GLANCE
+from ._forms.matrix import STATIC_CHECK
 from ._input.checks import as_array, as_count, as_vector, check_allocation
 from ._jax import is_concrete
 from ._jax.devices import beside_its_arguments
@@ -62,7 +62,7 @@ def single_birth(n: int, a: Any = None) -> Generator:
         `decay_rate`, whose `mask` selects a smaller size.
     """
     # A program leaves out what its constants rule out, but a long constant is slow to compile.
-    short = 4 * as_count(n, "n", 1) <= GLANCE and not callable(a) and is_concrete(a)
+    short = 4 * as_count(n, "n", 1) <= STATIC_CHECK and not callable(a) and is_concrete(a)
     with jax.ensure_compile_time_eval() if short else contextlib.nullcontext():
         return _single_birth(n, a)
 

@@ -9,7 +9,7 @@ from jaxmaxeig._input.checks import as_array, as_vector
 from jaxmaxeig._jax import pytree
 from jaxmaxeig._numerics import Number
 from jaxmaxeig._numerics.arrays import concatenate, full_like, take, transpose
-from jaxmaxeig._numerics.products import over
+from jaxmaxeig._numerics.products import safe_divide
 from jaxmaxeig._problem import Factors, Problem, Rates
 
 HUB, REST = slice(1), slice(1, None)
@@ -56,7 +56,7 @@ class StarRates(Rates):
         pivots = rule.pivot(
             transpose(rest.slack), rest.diagonal, self.back, full_like(self.back, 0)
         )
-        visits = over(self.out, pivots)
+        visits = safe_divide(self.out, pivots)
         slack, loops = hub.slack + (visits[:, None] * rest.slack).sum(0), visits * self.back
         pivot = rule.pivot(slack, hub.diagonal, full_like(loops[0], 0), loops.sum(0))
         return StarFactors(concatenate([pivot[None], pivots]), self.out, self.back)
@@ -69,9 +69,9 @@ class StarFactors(Factors):
 
     def _solve(self, b):
         pivots = self.pivots[:, None]
-        y = over(b[REST], pivots[REST])
-        x0 = over(b[HUB] + (self.out[:, None] * y).sum(0)[None], pivots[HUB])
-        return concatenate([x0, y + over(self.back[:, None] * x0, pivots[REST])])
+        y = safe_divide(b[REST], pivots[REST])
+        x0 = safe_divide(b[HUB] + (self.out[:, None] * y).sum(0)[None], pivots[HUB])
+        return concatenate([x0, y + safe_divide(self.back[:, None] * x0, pivots[REST])])
 
     def _solve_transposed(self, b):
         return StarFactors(self.pivots, self.back, self.out)._solve(b)

@@ -46,7 +46,7 @@ def is_eventually_positive(A: Any) -> Array:
     """
     matrix = wrapped(A)
     check_allocation("the dense matrix", matrix.shape, matrix.dtype)
-    given = Inputs(lax.stop_gradient(matrix._bare()), None, Options())
+    given = Inputs(lax.stop_gradient(matrix._as_leaves()), None, Options())
     if not is_eager(given):
         return _jitted_positivity(given.ranks, given)
     given = padded(given)

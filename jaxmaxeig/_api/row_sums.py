@@ -11,7 +11,7 @@ from jax import lax
 
 from .._core import Eigenpair, Status
 from .._core.status import SolveWarning, warn
-from .._derivatives.tangents import moving
+from .._derivatives.tangents import with_tangent
 from .._forms.generator import Generator
 from .._input.row_sums import Reading
 from .._jax import is_concrete
@@ -38,8 +38,8 @@ def despite_row_sums(
         return result
     unclear = lax.stop_gradient(unclear if mask is None else jnp.where(mask, unclear, 0))
     most = unclear.max(-1)
-    harmless = (most == 0) | (most * lax.stop_gradient(time) <= vector_tolerance(most.dtype))
-    refused = (~harmless | wrong) & (result.status != Status.NOT_FINITE.value)
+    negligible = (most == 0) | (most * lax.stop_gradient(time) <= vector_tolerance(most.dtype))
+    refused = (~negligible | wrong) & (result.status != Status.NOT_FINITE.value)
     _name_the_row(chain, unclear, refused)
 
     if isinstance(result, Eigenpair):
@@ -82,9 +82,13 @@ def refusing(result: Any, refused: Any, cause: Status, **values: float) -> Any:
 
     def unless_refused(name: str, x: Any) -> Any:
         stands = ~refused.reshape(refused.shape + (1,) * (x.ndim - refused.ndim))
-        return moving(jnp.where(stands, lax.stop_gradient(x), values.get(name, jnp.nan)), x, stands)
+        return with_tangent(
+            jnp.where(stands, lax.stop_gradient(x), values.get(name, jnp.nan)), x, stands
+        )
 
-    names = (name for name in result._moving if name in values or name not in ("lower", "upper"))
+    names = (
+        name for name in result._differentiable if name in values or name not in ("lower", "upper")
+    )
     fields = {
         name: jax.tree.map(partial(unless_refused, name), getattr(result, name)) for name in names
     }

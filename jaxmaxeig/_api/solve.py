@@ -16,7 +16,7 @@ from .._input.checks import as_count, as_numbers, check_allocation
 from .._input.conventions import by_columns, check_printing
 from .._input.row_sums import RowSums
 from .._jax.devices import beside_its_arguments
-from .._jax.host import is_at_hand, untraced, value_of
+from .._jax.host import is_on_host, untraced, value_of
 from .._perron.auto import Auto
 from .._perron.route import Method
 from .._programs.answer import answer
@@ -140,7 +140,7 @@ def decay_rate(
 def _rate_of_array(Q: Matrix, method: Method | None, mask: Any, given: Options) -> Eigenpair:
     """That of the chain which it stands for."""
     chain, found = Generator._read(Q, RowSums.of_rates)
-    killing = value_of(found.killing) if is_at_hand(untraced(found)) else None
+    killing = value_of(found.killing) if is_on_host(untraced(found)) else None
     if killing is not None:
         check_printing(chain, 0, killing)
     if killing is not None and (killing < 0).any(-1).all():
@@ -217,7 +217,7 @@ def _posed(matrix: Matrix, method: Method | None, mask: Any, given: Any) -> tupl
         check_allocation(
             "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
         )
-    return Question(method._route()), Inputs(matrix._bare(), mask, options)
+    return Question(method._route()), Inputs(matrix._as_leaves(), mask, options)
 
 
 def _solved(matrix: Matrix, method: Method | None, mask: Any, options: Options) -> Eigenpair:

@@ -2,5 +2,5 @@
 
 from .iteration import iterate, twice
 from .result import Eigenpair, History, Result
-from .solution import Downstream, Options, Progress, Solution
+from .solution import OffSupport, Options, Progress, Solution
 from .status import PENDING, Status, first_of, is_ok

@@ -15,7 +15,7 @@ SHOWN = 6
 
 
 def supported_digits(value: complex, lower: float, upper: float) -> int:
-    """The significant digits of the value that its bracket vouches for."""
+    """The significant digits of the value that its bracket verifies ."""
     width = upper - lower
     if not (0 < width < math.inf and 0 < abs(value) < math.inf):
         return 15 if width == 0 else 3

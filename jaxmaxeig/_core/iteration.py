@@ -72,8 +72,8 @@ def iterate(
         return any_member(active(state, steps))
 
     steps = solution.steps
-    fresh = solution.pending & (solution.steps == 0)
-    carry = start, steps, record(solution.history, start, steps, fresh)
+    first = solution.pending & (solution.steps == 0)
+    carry = start, steps, record(solution.history, start, steps, first)
     with jax.named_scope("iteration"):
         state, steps, history = control.while_loop(goes_on, advance, carry)
     return state, replace(solution, steps=steps, history=history)

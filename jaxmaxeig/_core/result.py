@@ -40,7 +40,7 @@ class Result:
     status: Array
     # The fields whose first axis after the batch is the states, and those with derivatives.
     _by_state: ClassVar[tuple[str, ...]] = ()
-    _moving: ClassVar[tuple[str, ...]] = ()
+    _differentiable: ClassVar[tuple[str, ...]] = ()
 
     @property
     def ok(self) -> Array:
@@ -92,7 +92,7 @@ class Eigenpair(Result):
     labels: tuple[Hashable, ...] | None = static(default=None)
 
     _by_state = "vector", "log_vector", "left_vector"
-    _moving = "value", "lower", "upper", *_by_state
+    _differentiable = "value", "lower", "upper", *_by_state
 
     def to_pandas(self) -> pandas.DataFrame:
         """One pair's vectors, a row for each state under its label; the value is in `attrs`.

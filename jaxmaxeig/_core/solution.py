@@ -66,14 +66,14 @@ class Progress:
         return self.update(self.pending & condition, status=Status.OK, **fields)
 
 
-class Downstream(NamedTuple):
+class OffSupport(NamedTuple):
     """What the left vector needs of the states where the right one is zero: a positive h, and
-    their shifted `rows` after that H-transform, as `Problem.left_rule` takes them. `blur` is the
-    size of what is rounded in each."""
+    their shifted `rows` after that H-transform, as `Problem.left_rule` takes them. `backward_error`
+    is the size of what is rounded in each."""
 
     h: Wide
     rows: Wide
-    blur: Wide
+    backward_error: Wide
 
 
 @pytree
@@ -82,10 +82,11 @@ class Solution(Progress):
 
     `vector` is the best iterate, and `left`, if wanted, is zero until known.
 
-    The vector is the exact one of a matrix whose diagonal differs by the rounding of `blur`, and of
-    `Problem.own_blur`. `doubt` bounds the relative error that this gives it. A member that was
-    `multiplied` has needed no elimination, and nor do its derivatives. A root that is `tied` is
-    multiple, as the search for the left vector has found. For R0 it marks a V that is singular.
+    The vector is the exact one of a matrix whose diagonal differs by the rounding of
+    `backward_error`, and of `Problem.own_backward_error`. `forward_error` bounds the relative error
+    that this gives it. A member that was `multiplied` has needed no elimination, and nor do its
+    derivatives. A root that is `tied` is multiple, as the search for the left vector has found. For
+    R0 it marks a V that is singular.
     """
 
     value: Array
@@ -93,11 +94,11 @@ class Solution(Progress):
     upper: Array
     vector: Wide
     left: Any
-    downstream: Downstream | None
+    off_support: OffSupport | None
     steps: Array
     history: History | None
-    blur: Array
-    doubt: Array
+    backward_error: Array
+    forward_error: Array
     multiplied: Array
     tied: Array
 

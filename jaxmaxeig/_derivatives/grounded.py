@@ -25,7 +25,7 @@ from .implicit import image, tangent_of, value_change
 @pytree
 class _Chain:
     """Its unit of time is 1 / `fastest`. `out` is the rate of leaving each state, the `killing`
-    included. Without that killing, its stationary law is `weights` times x y."""
+    included. Without that killing, its stationary distribution is `weights` times x y."""
 
     factors: Factors
     fastest: Array
@@ -43,7 +43,7 @@ class _Chain:
         rule = problem.with_slack(killing)
         factors = rates.apply(lambda r: r / fastest).factor(rule)
         weights = triple.f * triple.g / triple.overlap
-        return cls(factors, fastest, killing, problem.only(out / fastest + killing), weights)
+        return cls(factors, fastest, killing, problem.masked(out / fastest + killing), weights)
 
 
 def tested(problem: Problem, triple: Eigentriple) -> Eigentriple:
@@ -52,7 +52,7 @@ def tested(problem: Problem, triple: Eigentriple) -> Eigentriple:
     mixes = problem.all(triple.x == 1) & _has_few_jumps(problem, triple, chain)
     if problem.exact_products:
         return replace(triple, mixes=mixes)
-    steps, finite = _sharpened(problem, triple, chain, mixes & triple.refined)
+    steps, finite = _accurate_increments(problem, triple, chain, mixes & triple.refined)
     refined = triple.refined & ~(mixes & finite)
     return replace(triple, mixes=mixes, refined=refined, increments=(steps,))
 
@@ -73,13 +73,13 @@ def _has_few_jumps(problem: Problem, triple: Eigentriple, chain: _Chain) -> Arra
     )
 
 
-def _sharpened(
+def _accurate_increments(
     problem: Problem, triple: Eigentriple, chain: _Chain, wanted: Array
 ) -> tuple[Rates, Array]:
     """A generator takes the constant 1 to its row sums. So one solve gives 1 / v less its value
     at the ground, with all its digits however nearly constant v is."""
     source = (1 / triple.f).times((triple.value - problem.stored) / chain.fastest)
-    rise = chain.factors.solve(problem.only(source))
+    rise = chain.factors.solve(problem.masked(source))
 
     def better(rise_i: Array, column: tuple[Array, Wide], step: Array) -> Array:
         rise_j, v_j = column
@@ -109,7 +109,7 @@ def _jvp(primals: Any, tangents: Any) -> Any:
     f = primals[1].f
     change = tangent_of(problem, tangents[0])
     value, x, y = _pair(*primals)
-    steps = tuple(_moved(increments, problem.only(x, 1)) for increments in triple.increments)
+    steps = tuple(_moved(increments, problem.masked(x, 1)) for increments in triple.increments)
     d_value = value_change(change, triple, x, y, *steps)
 
     weights = chain.weights.rounded()
@@ -125,9 +125,11 @@ def _jvp(primals: Any, tangents: Any) -> Any:
         return jnp.where(problem.states, moved, z)
 
     solves = (lambda _, b: chain.factors.solve(b)), (lambda _, b: chain.factors.solve_transposed(b))
-    dx = lax.custom_linear_solve(shifted, problem.only(right), *solves)
-    d_law = lax.custom_linear_solve(partial(transposed, shifted), problem.only(left), *solves[::-1])
-    dy = d_law * where(weights > problem.rounding.tiny**0.96, 1 / weights)
+    dx = lax.custom_linear_solve(shifted, problem.masked(right), *solves)
+    d_pi = lax.custom_linear_solve(
+        partial(transposed, shifted), problem.masked(left), *solves[::-1]
+    )
+    dy = d_pi * where(weights > problem.rounding.tiny**0.96, 1 / weights)
     return (value, x, y), (d_value, dx, dy)
 
 

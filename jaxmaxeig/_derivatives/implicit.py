@@ -22,7 +22,7 @@ from .._numerics import Wide
 from .._numerics.arrays import where
 from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
 from .._problem.rates import Linear, transposable
-from .tangents import moving
+from .tangents import with_tangent
 
 
 def differentiable(problem: Problem, triple: Eigentriple, with_left: bool) -> tuple[Any, ...]:
@@ -46,7 +46,7 @@ def _right_jvp(primals: Any, tangents: Any) -> Any:
 
     M = _Shifted.of(problem, triple)
     steep = M.steep.scaled(triple.f).scaled(M.phase)
-    b = problem.only(image(change, 1 / triple.f, triple.f, x, *steps) - d_value * x)
+    b = problem.masked(image(change, 1 / triple.f, triple.f, x, *steps) - d_value * x)
     dx = M.phase * _solve(M.factors.solve, steep.matvec, b / M.phase)
     return (value, x), (d_value, dx)
 
@@ -82,7 +82,7 @@ def _left_jvp(primals: Any, tangents: Any) -> Any:
         found = _solve(inverse, inflow, M.killing * triple.y)
         # What spoils the derivative spoils y itself as much.
         agrees = problem.all(abs(found - triple.y) < problem.rounding.vector_tolerance)
-        return moving(found, found, is_stable | agrees)
+        return with_tangent(found, found, is_stable | agrees)
 
     return left(*primals), jax.jvp(y, primals[:1], tangents[:1])[1]
 

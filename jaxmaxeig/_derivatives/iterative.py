@@ -43,7 +43,7 @@ def _jvp(primals: Any, tangents: Any) -> Any:
         solve, solve_transposed = by_krylov(h)
         adjoint = deflated(transformed(At, 1 / h), value, size, other * h, side)
         solves = solve, lambda _, b: solve_transposed(adjoint, b)
-        b = problem.only(image / h - d_value * side)
+        b = problem.masked(image / h - d_value * side)
         return vector_change(transformed(A, h), value, size, side, other * h, b, solves)
 
     left_product = problem.rates.transposed_product(problem.diagonal)

@@ -16,7 +16,7 @@ from .._numerics.arrays import where
 from .._numerics.products import length
 from .._problem import Eigentriple, Point, Problem
 from . import grounded, implicit, iterative
-from .tangents import harmless
+from .tangents import masked_for_differentiation
 from .ties import with_parts, without_links
 
 
@@ -29,7 +29,7 @@ def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
 
 
 def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
-    problem = harmless(problem, triple.sound).restricted()
+    problem = masked_for_differentiation(problem, triple.valid).restricted()
     value, x, y = differentiable(problem, triple, result.left_vector is not None)
     return fields_of(result, replace(triple, value=value, x=x, y=y))
 
@@ -48,7 +48,7 @@ def by_either(
     """quick(problem, point) if every member mixes, and else general(problem, point)."""
     if point.all_mix is not None:
         return (quick if point.all_mix else general)(problem, point)
-    needed = any_in_vmap(point.sound & ~point.mixes)
+    needed = any_in_vmap(point.valid & ~point.mixes)
     # Reverse mode would otherwise fill the room for the factors, even if that branch is not taken.
     return control.cond(needed, jax.checkpoint(general), quick, problem, point)
 
@@ -79,7 +79,7 @@ class Slopes(Point):
         triple = triple_of(problem, solution)
         f, x = triple.f, triple.x
         weights = triple.g / triple.overlap
-        y = xp.where(triple.sound, triple.y / (weights * f).times(x * triple.y).sum(0), xp.nan)
+        y = xp.where(triple.valid, triple.y / (weights * f).times(x * triple.y).sum(0), xp.nan)
 
         def flux(row: Any, column: Any, rate: Array, *increments: Array) -> Array:
             (*row, part_i), (f_j, x_j, part_j) = row, column
@@ -88,4 +88,4 @@ class Slopes(Point):
         ones, parts = problem.rates.apply(xp.ones_like), triple.parts
         fluxes = ones.map(flux, (weights, f, x, parts), (f, x, parts), *triple.increments)
         rates = fluxes.map(lambda y_i, _, flux: y_i * flux, y, None).dense()
-        return cls(triple.sound, triple.mixes, rates, y * (weights * f).times(x), triple.refined)
+        return cls(triple.valid, triple.mixes, rates, y * (weights * f).times(x), triple.refined)

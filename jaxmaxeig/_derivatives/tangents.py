@@ -11,50 +11,50 @@ from .._jax.modes import broadcasting
 from .._jax.namespace import only_in_jax
 
 
-def harmless(tree: Any, ok: Array) -> Any:
+def masked_for_differentiation(tree: Any, ok: Array) -> Any:
     """A failed member gets entries that cannot spread NaN."""
-    return jax.tree.map(lambda x: _harmless(x, ok), tree)
+    return jax.tree.map(lambda x: _masked(x, ok), tree)
 
 
 @jax.custom_jvp
-def _harmless(x: Array, ok: Array) -> Array:
+def _masked(x: Array, ok: Array) -> Array:
     return jnp.where(ok, x, 1) if jnp.issubdtype(x.dtype, jnp.inexact) else x
 
 
-@_harmless.defjvp
-def _harmless_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _harmless(*primals), tangents[0]
+@_masked.defjvp
+def _masked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _masked(*primals), tangents[0]
 
 
-def attach(result: Any, models: Any, sound: Array) -> Any:
+def attach(result: Any, models: Any, valid: Array) -> Any:
     """The same result, with the derivatives of the models."""
-    names = (name for name in result._moving if getattr(result, name) is not None)
-    fields = {k: moving(getattr(result, k), getattr(models, k), sound) for k in names}
+    names = (name for name in result._differentiable if getattr(result, name) is not None)
+    fields = {k: with_tangent(getattr(result, k), getattr(models, k), valid) for k in names}
     return replace(result, **fields)
 
 
 @jax.custom_jvp
-def _moving(known: Array, model: Array, ok: Array) -> Array:
+def _with_tangent(known: Array, model: Array, ok: Array) -> Array:
     """`known`, with the derivatives of `model`."""
     return known
 
 
-moving = only_in_jax(_moving)
+with_tangent = only_in_jax(_with_tangent)
 
 
-@_moving.defjvp
+@_with_tangent.defjvp
 @broadcasting()
-def _moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _with_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def spoil(_: Any, tangent: Array) -> Array:
         return jnp.where(primals[2] | (tangent == 0), tangent, jnp.nan)
 
     # A failed member's derivative is NaN where it is used and zero where it is not. Posing as a
     # linear solve applies that to cotangents too.
-    return moving(*primals), lax.custom_linear_solve(lambda t: t, tangents[1], spoil, spoil)
+    return with_tangent(*primals), lax.custom_linear_solve(lambda t: t, tangents[1], spoil, spoil)
 
 
 def jump(x: Array) -> Array:
     """Zero, with no derivative in any direction that moves x."""
     # A constant would not be batched or sharded as the derivative is.
     never = abs(x) < 0
-    return moving(jnp.where(never, x, 0), x, never)
+    return with_tangent(jnp.where(never, x, 0), x, never)

@@ -14,7 +14,7 @@ from .._numerics.arrays import index, transpose, where
 from .._numerics.bits import is_nonzero
 from .._numerics.closure import labels_of, reachable
 from .._problem import Eigentriple, Problem
-from .tangents import moving
+from .tangents import with_tangent
 
 # Up to so many states, the parts of a dense matrix are told apart.
 LABELLED = 256
@@ -24,14 +24,14 @@ def with_parts(problem: Problem, triple: Eigentriple) -> Eigentriple:
     """A function hides which of its entries are zero, so at a tie it has no derivative."""
     rates = problem.rates
     if not rates.explicit:
-        return replace(triple, sound=triple.sound & ~triple.tied)
+        return replace(triple, valid=triple.valid & ~triple.tied)
     if not (rates.full and problem.n <= LABELLED):
         return triple
     one = xp.zeros(problem.stored.shape, xp.int32)
     if problem.irreducible:
         return replace(triple, parts=one)
     reach = reachable(is_nonzero(abs(rates.dense())))
-    basic = problem.only(triple.x * triple.y != 0)
+    basic = problem.masked(triple.x * triple.y != 0)
     parts = if_any(~reach.all((0, 1)), lambda _: _parts(reach, basic), one)
     return replace(triple, parts=parts)
 
@@ -53,5 +53,5 @@ def without_links(problem: Problem, triple: Eigentriple) -> Problem:
         return problem if problem.irreducible else problem.within(triple.parts)
     if not problem.rates.explicit:
         return problem
-    rates = problem.rates.apply(lambda r: moving(r, r, ~triple.tied | (r != 0)))
+    rates = problem.rates.apply(lambda r: with_tangent(r, r, ~triple.tied | (r != 0)))
     return replace(problem, rates=rates)

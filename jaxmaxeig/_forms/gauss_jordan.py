@@ -20,7 +20,7 @@ from .._numerics.arrays import (
     transpose,
     where,
 )
-from .._numerics.products import matmul, over, total
+from .._numerics.products import matmul, safe_divide, total
 from .._problem import Factors, PivotRule
 
 BLOCK = 64
@@ -58,7 +58,7 @@ def gauss_jordan(rates: Number, rule: PivotRule) -> Inverse:
         j = index(row.shape[0], row)
         out = total(where(j > k, row)[:n])
         pivot = barrier(rule.pivot(row[n:], take(rule.diagonal, k), out, row[k]))
-        row = barrier(over(where(j == k, full_like(row, 1), row), pivot))
+        row = barrier(safe_divide(where(j == k, full_like(row, 1), row), pivot))
         i = index(n, row)
         column = barrier(where(i == k, full_like(row[:n], 1), rows[:, k]))
         return where((j[None] != k) & (i[:, None] != k), rows) + column[:, None] * row[None], pivot
@@ -76,7 +76,7 @@ def completed(begun: Inverse, rates: Number, rule: PivotRule, k: Array) -> Inver
     visits = matmul(transpose(where(i == k, one, rates[k][:, None])), begun.inverse)
     met = matmul(visits, concatenate([back, rule.slack], 1))[0]
     pivot = rule.pivot(met[1:], take(rule.diagonal, k), full_like(met[0], 0), met[0])
-    inverse = where(i != k, begun.inverse) + column * over(visits, pivot)
+    inverse = where(i != k, begun.inverse) + column * safe_divide(visits, pivot)
     return Inverse(where(i[:, 0] == k, pivot[None], begun.pivots), inverse)
 
 
@@ -91,7 +91,7 @@ def _written_out(rates: Array, rule: PivotRule) -> Inverse:
         out = sum(row[k + 1 : n], full_like(row[k], 0))
         pivots.append(rule.pivot(slack, take(rule.diagonal, k), out, row[k]))
         row[k] = full_like(row[k], 1)
-        row[:] = (over(x, pivots[k]) for x in row)
+        row[:] = (safe_divide(x, pivots[k]) for x in row)
         for other in rows[:k] + rows[k + 1 :]:
             other[:] = (other[k] * x + (0 if j == k else other[j]) for j, x in enumerate(row))
     found = barrier(stack([stack([p, *row[:n]]) for p, row in zip(pivots, rows, strict=True)]))

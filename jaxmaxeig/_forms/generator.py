@@ -16,7 +16,7 @@ from .._input.labels import UNLABELLED, aligned
 from .._input.row_sums import Reading, RowSums
 from .._jax import stop_gradient, xp
 from .._jax.devices import beside_its_arguments
-from .._jax.host import grown, is_at_hand, on_device, value_of
+from .._jax.host import grown, is_on_host, on_device, value_of
 from .._problem import GeneratorProblem, Problem
 from .convert import unwrapped, wrapped
 from .dense import SMALL
@@ -86,7 +86,7 @@ class Generator(Matrix):
         if tol is not None:
             return generator._replace(_unclear=None)
         generator = generator._refusing(by_columns(generator, 0))
-        if is_at_hand(found):
+        if is_on_host(found):
             check_printing(generator, 0, np.asarray(found.killing))
         return generator
 
@@ -117,7 +117,7 @@ class Generator(Matrix):
             raise TypeError("P is a Generator already, which stands for P - I; use it as it is")
         rule = RowSums.of_probabilities
         generator, found = cls._read(_as_rates(P), rule, as_tolerance(tol, "tol"))
-        if not is_at_hand(found):
+        if not is_on_host(found):
             return generator
         killing, excess = np.asarray(found.killing), np.isinf(np.asarray(found.unclear))
         if excess.any():
@@ -137,7 +137,7 @@ class Generator(Matrix):
         found = reading_of(A, rule, tolerance)
         generator = object.__new__(cls)
         generator._hold(rates_of(A), found.killing)
-        if not is_at_hand(found) or np.any(found.unclear) or np.any(np.less(found.killing, 0)):
+        if not is_on_host(found) or np.any(found.unclear) or np.any(np.less(found.killing, 0)):
             generator._unclear = on_device(found.unclear)
         # A `Generator` may have been read from a matrix itself.
         return generator._replace(_unclear=A._unclear) if isinstance(A, cls) else generator, found
@@ -155,7 +155,7 @@ class Generator(Matrix):
 
     @classmethod
     def _of(cls, rates: Matrix, killing: Array) -> Self:
-        """From bare rates, with no checks."""
+        """From rates with their pattern as leaves, with no checks."""
         return object.__new__(cls)._replace(rates=rates, killing=killing)
 
     def _hold(self, rates: Matrix, killing: Any) -> None:
@@ -173,8 +173,8 @@ class Generator(Matrix):
     def n(self) -> int:
         return self.rates.n if isinstance(self.rates, Matrix) else self.rates.shape[-1]
 
-    def _bare(self) -> Self:
-        return self._replace(rates=wrapped(self.rates)._bare(), _labels=UNLABELLED)
+    def _as_leaves(self) -> Self:
+        return self._replace(rates=wrapped(self.rates)._as_leaves(), _labels=UNLABELLED)
 
     def _padded(self, extra: int) -> Matrix | None:
         rates = wrapped(self.rates)._padded(extra)
@@ -240,7 +240,7 @@ def _as_rates(x: Any) -> Matrix:
 
 
 class AboutChain(Matrix):
-    """Its states and its dtype are those of the bare `chain`."""
+    """Its states and its dtype are those of the `chain`."""
 
     chain: Generator
 

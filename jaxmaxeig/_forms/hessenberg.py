@@ -19,7 +19,7 @@ from .._input.checks import as_square
 from .._input.labels import aligned
 from .._jax import control, is_concrete, pytree, static
 from .._jax.devices import on_cpu
-from .._jax.host import is_at_hand, is_staging, on_device
+from .._jax.host import is_on_host, is_staging, on_device
 from .._numerics import Number, Wide
 from .._numerics.arrays import (
     concatenate,
@@ -67,7 +67,7 @@ class Hessenberg(Dense):
 
 
 def _has_entries_below(array: Array) -> bool:
-    if not is_at_hand(array):
+    if not is_on_host(array):
         with jax.ensure_compile_time_eval():
             return bool((abs(jnp.tril(array, -2)) > 0).any())
     given = np.asarray(array)
@@ -114,7 +114,7 @@ class HessenbergRates(DenseRates):
             rates, leaving = own_rates(block)
             inner = block.states < end - 1
             out = where(~transpose(inner), rates).sum(1) + block.rates_up.sum(1) + leaving[:, 0]
-            local = block.of(rule).leaking(out).only(inner[:, 0])
+            local = block.of(rule).leaking(out).masked(inner[:, 0])
             return inverted(where(inner & transpose(inner), rates), local)
 
         def eliminate(run: _Run, carry: Any, given: Any) -> tuple[Any, Any]:
@@ -127,7 +127,7 @@ class HessenbergRates(DenseRates):
             i = block.states
             rates = rates + where((i < end) & (transpose(i) == end - 1), above[:, :1])
             local = replace(block.of(rule), slack=block.of(rule.slack) + above[:, 1:])
-            whole = local.leaking(leaving[:, 0]).only(i[:, 0] < end)
+            whole = local.leaking(leaving[:, 0]).masked(i[:, 0] < end)
             if begun is None:
                 factors = gauss_jordan(rates, whole)
             else:

@@ -11,7 +11,7 @@ from jax import lax
 
 from .._input.row_sums import Reading, RowSums
 from .._jax.batching import over_leading_axes
-from .._jax.host import is_at_hand
+from .._jax.host import is_on_host
 from .._jax.programs import jit
 from .matrix import Matrix
 
@@ -21,9 +21,9 @@ Rule = Callable[[RowSums, Any], Reading]
 
 def reading_of(A: Matrix, rule: Rule, tolerance: Any) -> Reading:
     """Where it can, it works on the host, and compiles nothing."""
-    entries = A._on_host() if is_at_hand((A, tolerance)) else None
+    entries = A._on_host() if is_on_host((A, tolerance)) else None
     if entries is None:
-        return _in_a_trace(rule, A._bare(), tolerance)
+        return _in_a_trace(rule, A._as_leaves(), tolerance)
     with np.errstate(all="ignore"):
         top, *rows = rule(entries.row_sums(A.dtype), jax.device_get(tolerance))
     return Reading(top, *(x.astype(A.dtype, copy=False) for x in rows))

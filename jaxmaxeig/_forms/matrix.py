@@ -18,7 +18,7 @@ from .._jax.programs import jit
 from .._problem import Problem
 
 # The most numbers that are looked at on the host.
-GLANCE = 2**15
+STATIC_CHECK = 2**15
 
 
 class Matrix:
@@ -91,12 +91,12 @@ class Matrix:
 
         return self._replace(**{k: rank(getattr(self, k), ndim) for k, ndim in self._ranks.items()})
 
-    def _bare(self) -> "Matrix":
+    def _as_leaves(self) -> "Matrix":
         """With no labels, and its pattern in the leaves, so that no program depends on those."""
         return self._labelled(UNLABELLED)
 
     def _padded(self, extra: int) -> "Matrix | None":
-        """A bare matrix with so many more states, which have no entries; None if it cannot."""
+        """The same with so many more states, which have no entries; None if it cannot."""
         return None
 
     @property
@@ -105,17 +105,18 @@ class Matrix:
         return self.n**2 if self._is_dense() else self.n
 
     def _is_nonnegative(self) -> bool:
-        """Whether a glance at its numbers shows that every entry is finite and nonnegative."""
+        """Whether a static check at its numbers shows that every entry is finite and
+        nonnegative."""
         numbers = [x for x in jax.tree.leaves(self) if x.size and x.dtype.kind != "i"]
-        if not is_concrete(numbers) or sum(x.size for x in numbers) > GLANCE:
+        if not is_concrete(numbers) or sum(x.size for x in numbers) > STATIC_CHECK:
             return False
         # Far from overflow, as a form may add its numbers up.
         arrays = map(np.asarray, numbers)
         return all(x.dtype.kind == "f" and 0 <= x.min() <= x.max() < 1e30 for x in arrays)
 
     def _is_irreducible(self) -> bool:
-        """Whether a glance shows that all states reach each other, in every member."""
-        small = is_concrete(self) and sum(x.size for x in jax.tree.leaves(self)) <= GLANCE
+        """Whether a static check shows that all states reach each other, in every member."""
+        small = is_concrete(self) and sum(x.size for x in jax.tree.leaves(self)) <= STATIC_CHECK
         entries = self._on_host() if small else None
         return entries is not None and entries.is_irreducible()
 

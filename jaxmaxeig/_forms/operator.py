@@ -67,11 +67,11 @@ class Operator(Matrix):
         v = jax.ShapeDtypeStruct((self.n,), self.dtype)
         return TracedOperator.of(self.matvec, "matvec", v, self.params)
 
-    def _bare(self) -> Matrix:
+    def _as_leaves(self) -> Matrix:
         return Dense(self.to_dense()) if self.n <= SMALL else self._traced()
 
     def _entries(self) -> Entries | None:
-        return self._bare()._on_host() if self.n <= SMALL else None
+        return self._as_leaves()._on_host() if self.n <= SMALL else None
 
     def _problem(self, dtype: Any) -> Problem:
         return self._traced()._problem(dtype)
@@ -149,8 +149,8 @@ class OperatorRates(Rates):
 
     def negativity(self) -> Array:
         halves, sums = self.probes()
-        noise = 64 * jnp.finfo(sums.dtype).eps * abs(sums).max((0, 1))
-        return (jnp.where(halves, 0, jnp.minimum(sums + noise, 0)) + 0 * sums).sum(0)
+        tolerance = 64 * jnp.finfo(sums.dtype).eps * abs(sums).max((0, 1))
+        return (jnp.where(halves, 0, jnp.minimum(sums + tolerance, 0)) + 0 * sums).sum(0)
 
 
 @dataclass(frozen=True)

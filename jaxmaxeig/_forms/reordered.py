@@ -60,5 +60,5 @@ class Reordered(Permuted):
         self.core = core
         self._indices = Indices(order, np.argsort(order))
 
-    def _bare(self) -> Matrix:
+    def _as_leaves(self) -> Matrix:
         return Permuted(self.core, self.order, self.place)

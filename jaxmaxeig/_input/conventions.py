@@ -90,8 +90,8 @@ def _is_transposed(entries: Entries, totals: tuple[int, ...] = ()) -> np.ndarray
             continue
         rows, full = entries.sums(1) - total, abs(columns) <= near
         # A little round-off beside an empty diagonal is no gain.
-        noise = np.maximum(50 * columns.max(-1), NEAR * abs(columns).max(-1))
-        gain = (rows > 2 * near).any(-1) & (rows.max(-1) > noise)
+        tolerance = np.maximum(50 * columns.max(-1), NEAR * abs(columns).max(-1))
+        gain = (rows > 2 * near).any(-1) & (rows.max(-1) > tolerance)
         if total in totals and lose.all():
             conserving = (full & (diagonal < 0)).any(-1) & (total == 0)
             found = found | (gain & (conserving | (diagonal >= total - 1).all(-1))).any()
@@ -106,8 +106,8 @@ def _leaks(entries: Entries) -> np.ndarray:
     if not (diagonal < 0).any():
         return np.array(False)
     sums = entries.sums(1)
-    noise = -diagonal * np.finfo(diagonal.dtype).eps ** 0.62
-    lost = (diagonal < 0) & (sums < -noise) & (abs(sums + entries.killing) > noise)
+    tolerance = -diagonal * np.finfo(diagonal.dtype).eps ** 0.62
+    lost = (diagonal < 0) & (sums < -tolerance) & (abs(sums + entries.killing) > tolerance)
     found = lost.any(-1) & (diagonal <= 0).all(-1)
     return found & ~_is_transposed(entries) if found.any() else found
 
@@ -138,7 +138,7 @@ def check_printing(matrix: Matrix, total: int, killing: np.ndarray) -> None:
 def _lost_in_print(x: np.ndarray) -> np.ndarray:
     """Half of the last place, for a number with 3 to 8 decimals. One with more was not printed."""
     lost = np.full(x.shape, -np.inf)
-    noise = 2 * np.finfo(x.dtype).eps * np.maximum(abs(x), 1)
+    tolerance = 2 * np.finfo(x.dtype).eps * np.maximum(abs(x), 1)
     for decimals in range(min(8, np.finfo(x.dtype).precision - 1), 1, -1):
-        lost[abs(x - x.round(decimals)) <= noise] = 0.5 * 10.0**-decimals * (decimals > 2)
+        lost[abs(x - x.round(decimals)) <= tolerance] = 0.5 * 10.0**-decimals * (decimals > 2)
     return lost

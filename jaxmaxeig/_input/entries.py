@@ -59,7 +59,7 @@ class Entries:
         return RowSums(-self.killing.astype(dtype), zeros, zeros, zeros)
 
     def is_chain(self) -> bool:
-        """Whether a glance shows that every state leads to the next, in every member."""
+        """Whether a static check shows that every state leads to the next, in every member."""
         up = slice(-1), slice(1, None)
         diagonals = (part for part in self.parts if isinstance(part.rows, slice))
         return any((part.rows, part.columns) == up and part.values.all() for part in diagonals)

@@ -81,7 +81,7 @@ class RowSums(NamedTuple):
         excess = (found.killing < 0) & xp.isfinite(found.killing)
         return found._replace(unclear=xp.where(excess, np.inf, found.unclear))
 
-    def levelled(self, _: None = None) -> Reading:
+    def below_largest(self, _: None = None) -> Reading:
         """Below the greatest sum, which others may equal but for rounding."""
         xp = self.high.__array_namespace__()
         zero, one = self.below(0), self.below(1)

@@ -140,24 +140,24 @@ def with_shortcut(f: Callable[..., Any], *given: Any) -> Any:
 
     @broadcasting()
     def jvp(primals: Any, tangents: Any) -> Any:
-        return jvp_of_moving(functools.partial(f, False), primals, tangents)
+        return sparse_jvp(functools.partial(f, False), primals, tangents)
 
     quick = jax.custom_jvp(lambda *given: f(True, *given))
     quick.defjvp(jvp, symbolic_zeros=True)
     return quick(*given)
 
 
-def jvp_of_moving(f: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+def sparse_jvp(f: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     """`jax.jvp`, where a symbolic zero leaves its argument out. Zero times a slope may be NaN."""
     structure: Any
     leaves, structure = jax.tree.flatten(tuple(primals))
     pairs = enumerate(structure.flatten_up_to(tuple(tangents)))
-    moving = {k: t for k, t in pairs if not isinstance(t, SymbolicZero)}
+    nonzero = {k: t for k, t in pairs if not isinstance(t, SymbolicZero)}
 
     def whole(moved: dict[int, Array]) -> Any:
         return f(*jax.tree.unflatten(structure, (moved.get(k, x) for k, x in enumerate(leaves))))
 
-    return jax.jvp(whole, ({k: leaves[k] for k in moving},), (moving,))
+    return jax.jvp(whole, ({k: leaves[k] for k in nonzero},), (nonzero,))
 
 
 def cond(test: Any, yes: Callable[..., Any], no: Callable[..., Any], *given: Any) -> Any:

@@ -39,7 +39,7 @@ def value_of(x: Any) -> np.ndarray | None:
     return np.asarray(x) if is_concrete(x) else None
 
 
-def is_at_hand(tree: Any) -> bool:
+def is_on_host(tree: Any) -> bool:
     """Whether NumPy may as well read these arrays: each is small, or on the first CPU device."""
 
     def is_far(x: Any) -> bool:
@@ -50,14 +50,14 @@ def is_at_hand(tree: Any) -> bool:
 
 
 def with_namespace(*arrays: Any) -> tuple[Any, ...]:
-    """NumPy and the arrays on the host, if they are at hand; else `jax.numpy` and the same."""
-    near = is_eager(arrays) and is_at_hand(arrays)
+    """NumPy and the arrays on the host, if they are on the host; else `jax.numpy` and the same."""
+    near = is_eager(arrays) and is_on_host(arrays)
     return (np, *map(np.asarray, arrays)) if near else (jnp, *arrays)
 
 
 def part_of(x: Any, place: Any) -> np.ndarray:
     """x[place] on the host, for a concrete x of which no more should be copied there."""
-    if is_at_hand(x):
+    if is_on_host(x):
         return np.asarray(x)[place]
     with jax.ensure_compile_time_eval():
         mesh = jax.typeof(x).sharding.mesh

@@ -84,7 +84,7 @@ def _without_literals(closed: ClosedJaxpr) -> ClosedJaxpr:
 
 def _derivatives(closed: ClosedJaxpr) -> Hashable:
     """Rules are Python functions, which cannot be compared. What they compute can."""
-    moving = [
+    inexact = [
         k for k, x in enumerate(closed.in_avals) if jax.dtypes.issubdtype(x.dtype, np.inexact)
     ]
 
@@ -92,7 +92,7 @@ def _derivatives(closed: ClosedJaxpr) -> Hashable:
         def f(floats: dict[int, Any]) -> Any:
             return jaxpr_as_fun(closed)(*(floats.get(k, x) for k, x in enumerate(given)))
 
-        out, pull_back = jax.vjp(f, {k: given[k] for k in moving})
+        out, pull_back = jax.vjp(f, {k: given[k] for k in inexact})
         return pull_back(out)
 
     try:

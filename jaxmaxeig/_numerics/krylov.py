@@ -36,7 +36,7 @@ def bicgstab(
     eps = jnp.finfo(rhs.dtype).eps
     ripple = 1 + jnp.cos(index(len(rhs), rhs).astype(rhs.dtype) ** 1.5) / 2
 
-    def fresh(x: Array, residual: Array, steps: Array) -> _State:
+    def at_origin(x: Array, residual: Array, steps: Array) -> _State:
         # A shadow with no symmetry of the graph's cannot be orthogonal to the residual by design.
         shadow = residual * ripple
         return _State(x, residual, residual, shadow, dot(shadow, residual), steps)
@@ -63,12 +63,12 @@ def bicgstab(
 
     def restart(new: _State, old: _State) -> _State:
         x = jnp.where(jnp.isfinite(new.rho), new.x, old.x)
-        return fresh(x, rhs - product(x), new.steps + limit // 50)
+        return at_origin(x, rhs - product(x), new.steps + limit // 50)
 
     def going(state: _State) -> Array:
         unsolved = ~enough(state.x, state.residual) & jnp.isfinite(state.rho)
         return unsolved & (state.steps < limit)
 
     zeros = jnp.zeros_like(rhs)
-    end = control.while_each(going, step, fresh(zeros, rhs, zeros[0].astype(jnp.int32)))
+    end = control.while_each(going, step, at_origin(zeros, rhs, zeros[0].astype(jnp.int32)))
     return end.x, enough(end.x, end.residual)

@@ -152,16 +152,16 @@ def wide_matmul(x: Wide, y: Wide) -> Wide:
 
 
 @jax.custom_jvp
-def _over(x: Number, y: Number) -> Number:
+def _safe_divide(x: Number, y: Number) -> Number:
     """x / y. JAX's own derivative squares y, which overflows for a pivot below 1e-154."""
     return x / y
 
 
-over = only_in_jax(_over)
+safe_divide = only_in_jax(_safe_divide)
 
 
-@_over.defjvp
+@_safe_divide.defjvp
 @broadcasting()
-def _over_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    q = over(*primals)
-    return q, over(tangents[0] - q * tangents[1], primals[1])
+def _safe_divide_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    q = safe_divide(*primals)
+    return q, safe_divide(tangents[0] - q * tangents[1], primals[1])

@@ -25,10 +25,12 @@ def certified(
         bounds = v.ratios.bounds
         lower, upper, tolerance = problem.bracket(problem.rates.scaled(v.h).row_sums())
         size = abs(bounds.middle)
-        sharp = bounds.width <= 256 * problem.rounding.noise * size
-        narrow = sharp & bounds.are_trusted(size, problem.rounding)
+        accurate = bounds.width <= 256 * problem.rounding.attainable * size
+        narrow = accurate & bounds.are_trusted(size, problem.rounding)
         narrow &= (upper - lower <= tolerance * size) & (size < jnp.inf)
-        found = solution.update(solution.pending, vector=v.h, blur=problem.blur(bounds))
+        found = solution.update(
+            solution.pending, vector=v.h, backward_error=problem.backward_error(bounds)
+        )
         found = found.update(solution.pending & (lower <= upper), lower=lower, upper=upper)
         good = stopped & (lower <= upper) & (narrow | options.satisfied(lower, upper))
         found = found.answer(good, value=jnp.clip(bounds.middle, lower, upper))
@@ -50,8 +52,8 @@ def _compared(stage: Stage, problem: Problem, solution: Solution, options: Optio
     spent = jnp.where(stopped | problem.signed, 0, budget.max_steps).astype(solution.steps.dtype)
     found = stage.run(problem, solution.restarted(spent), budget)
     found = replace(found, steps=solution.steps, history=solution.history)
-    noise = 256 * rounding.noise * problem.max(abs(problem.diagonal))
-    tolerance = rounding.eps**0.5 * abs(found.value) + noise + found.upper - found.lower
+    attainable = 256 * rounding.attainable * problem.max(abs(problem.diagonal))
+    tolerance = rounding.eps**0.5 * abs(found.value) + attainable + found.upper - found.lower
     near = abs(z - found.value) <= tolerance
     near |= options.satisfied(*jnp.sort(jnp.stack([z.real, found.value.real]), 0))
     wrong = jnp.where(z.real < found.lower, Status.NOT_MAXIMAL, Status.STALLED)

@@ -94,10 +94,10 @@ class PaperMethod(Method):
         first = first if options.z0 is None else first._replace(z=options.z0)
         diagonal = problem.max(abs(problem.diagonal))
 
-        def noise(v: Vector, size: Array) -> Array:
+        def tolerance(v: Vector, size: Array) -> Array:
             """Ratios that never met the diagonal do not have its rounding."""
             met = True if v.ratios is None else v.ratios.bounds.error > 0
-            return 4 * problem.rounding.noise * (abs(size) + jnp.where(met, diagonal, 0))
+            return 4 * problem.rounding.attainable * (abs(size) + jnp.where(met, diagonal, 0))
 
         def closed(v: Vector) -> Array:
             """Step 3: whether the bracket is as narrow as was asked, or as rounding allows."""
@@ -105,7 +105,7 @@ class PaperMethod(Method):
                 return jnp.zeros_like(solution.pending)
             bounds = v.ratios.bounds
             asked = options.satisfied(bounds.lower, bounds.upper)
-            return asked | (bounds.width <= noise(v, bounds.upper))
+            return asked | (bounds.width <= tolerance(v, bounds.upper))
 
         def advance(old: _State) -> _State:
             last = old.iterate
@@ -113,7 +113,7 @@ class PaperMethod(Method):
             # A shift that is the eigenvalue to the last bit leaves nothing more to do.
             singular = ~problem.all(jnp.isfinite(new.v.x))
             new = where(singular, last, new)
-            moved = abs(new.estimate - last.estimate) > noise(new.v, new.estimate)
+            moved = abs(new.estimate - last.estimate) > tolerance(new.v, new.estimate)
             unchanged = jnp.where(moved, 0, old.unchanged + 1)
             # Powers creep, so for them a standstill counts only where there is no bracket.
             still = (unchanged >= 2) & (self._needs_solves or new.v.ratios is None)

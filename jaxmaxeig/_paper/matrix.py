@@ -44,7 +44,7 @@ class PaperMatrix:
     def e(self, k: int) -> Vector:
         """The k-th unit vector; -1 is the last."""
         unit = kth(self.problem.states, k).astype(self.problem.stored.dtype)
-        return self.ones.with_entries(Wide.of(self.problem.only(unit, 1)))
+        return self.ones.with_entries(Wide.of(self.problem.masked(unit, 1)))
 
     def start(self, w: Vector | None = None) -> Vector:
         """The first iterate: the caller's v0, or else w, or else all ones."""
@@ -70,7 +70,7 @@ class PaperMatrix:
             solve = type(rates).solve_pivoted
             for _ in z.shape:
                 solve = jax.vmap(solve, -1, -1)
-            return solve(rates, problem.only(z - problem.diagonal, 1), v.x)
+            return solve(rates, problem.masked(z - problem.diagonal, 1), v.x)
 
         if v.ratios is None:
             return self._next(v, with_pivoting())
@@ -79,7 +79,7 @@ class PaperMatrix:
         margin = bounds.error + problem.rounding.eps * abs(z)
         safe = (z + margin >= bounds.upper) & ~problem.signed
         shift = jnp.maximum(z, bounds.upper)
-        slack = problem.only(shift - bounds.upper + v.ratios.slack, 1)
+        slack = problem.masked(shift - bounds.upper + v.ratios.slack, 1)
         w = rates.factor(PivotRule.of_slack(slack)).solve(v.x)
         if not self.safe:
             w = if_any(~safe, lambda w: where(safe, w, with_pivoting()), w)
@@ -93,8 +93,8 @@ class PaperMatrix:
     def _after_a_solve(self, old: Vector, w: Array, ratios: Ratios) -> Vector:
         """The iterate old.h * w of a generator, which needs no product."""
         problem = self.problem
-        w = problem.only(w / problem.max(abs(w)), 1)
-        h = problem.only((old.h * abs(w)).normalized(), 1)
+        w = problem.masked(w / problem.max(abs(w)), 1)
+        h = problem.masked((old.h * abs(w)).normalized(), 1)
         image = ratios.bounds.upper - ratios.slack
         return Vector(h, w / abs(w), old.states, image, ratios)
 
@@ -102,7 +102,7 @@ class PaperMatrix:
         """The largest row sum m, and (mI - A)^-1. An infinitesimal admits constant row sums."""
         problem = self.problem
         m = problem.max(problem.row_sums)
-        killing = problem.only(Wide.of(m - problem.row_sums) + Wide.infinitesimal(m.dtype), 1)
+        killing = problem.masked(Wide.of(m - problem.row_sums) + Wide.infinitesimal(m.dtype), 1)
         return m, Green(problem.rates.apply(Wide.of).factor(PivotRule.of_slack(killing)))
 
     def _image(self, h: Wide, x: Array) -> Array:
@@ -115,7 +115,7 @@ class PaperMatrix:
     def _iterate(self, v: Vector, by_solve: Ratios | None = None, valid: Any = False) -> Vector:
         """v with its image and, if v is positive, its ratios: by a product, or those `by_solve`."""
         problem = self.problem
-        v = replace(v, h=self.problem.only(v.h.normalized(), 1))
+        v = replace(v, h=self.problem.masked(v.h.normalized(), 1))
         image = self._image(v.h, v.x)
         if problem.complex:
             return replace(v, image=image)
@@ -124,7 +124,7 @@ class PaperMatrix:
         if by_solve is not None:
             measured = (image, ratios)
             derived = (by_solve.bounds.upper - by_solve.slack, by_solve)
-            image, ratios = problem.sharper(measured, where(valid, derived, measured))
+            image, ratios = problem.more_accurate(measured, where(valid, derived, measured))
         return replace(v, image=image, ratios=ratios)
 
     def _next(
@@ -132,7 +132,7 @@ class PaperMatrix:
     ) -> Vector:
         """The iterate old.h * w. If that changes sign, the old h and its ratios stay."""
         problem = self.problem
-        w = problem.only(w / problem.max(abs(w)), 1)
+        w = problem.masked(w / problem.max(abs(w)), 1)
         one_sign = (problem.all(w.real > 0) | problem.all(w.real < 0)) & (not problem.complex)
         h, x = where(one_sign, (old.h * abs(w), full_like(w, 1)), (old.h, w))
         new = self._iterate(old.with_entries(h, x), by_solve, valid & one_sign)

@@ -1,4 +1,4 @@
-"""Whether the vector has its digits. A bracket vouches only for the value.
+"""Whether the vector has its digits. A bracket verifies only  the value.
 
 The H-transform by v turns the matrix into a Markov chain. An error e_i on the diagonal moves log v
 by the sum of e along the chain's path, until that has forgotten its start. So v is ill-conditioned
@@ -18,7 +18,7 @@ from .._jax import any_member, control
 from .._numerics import Wide
 from .._numerics.arrays import full_like, index, largest_of, scattered, where
 from .._problem import Factors, PivotRule, Problem, Rates
-from .route import Stage, eliminates, is_doubtful
+from .route import Stage, eliminates, is_unverified
 
 PROBES = 3
 # Two means of a random probe differ by about the inverse of this.
@@ -37,15 +37,15 @@ def hitting_time(problem: Problem, factors: Factors, w: Array, killing: Array, v
     the `factors` into a chain with this `killing`.
 
     If every state gets there alive with the chance p, that takes (1 - p) / p lifetimes at most.
-    Where there is no transposed solve to find the law, the greatest entry of v must do.
+    Where there is no transposed solve to find the distribution, the greatest entry of v must do.
     """
     if problem.rates.explicit:
-        weights = w * factors.solve_transposed(problem.only(killing * problem.ones))
+        weights = w * factors.solve_transposed(problem.masked(killing * problem.ones))
     else:
         weights = problem.relative(v)
     visits = factors.solve(likeliest(problem, weights) * w * killing) / w
     p = problem.min(visits) / problem.max(visits)
-    return (1 - p + problem.rounding.noise) / (p * killing)
+    return (1 - p + problem.rounding.attainable) / (p * killing)
 
 
 class _Test(NamedTuple):
@@ -53,19 +53,23 @@ class _Test(NamedTuple):
     lost: Array
 
 
-def checked(problem: Problem, solution: Solution, blur: Array, watched: Any = True) -> Solution:
+def checked(
+    problem: Problem, solution: Solution, backward_error: Array, watched: Any = True
+) -> Solution:
     """With NaN for the vectors that rounding decides, given its size on each row's diagonal.
 
     Only the entries of the `watched` states count.
     """
-    doubtful = is_doubtful(problem, solution)
-    lost = _is_lost(problem, solution.vector, blur, watched, doubtful)
-    return without_vectors(solution.update(doubtful, doubt=0), lost)
+    unverified = is_unverified(problem, solution)
+    lost = _is_lost(problem, solution.vector, backward_error, watched, unverified)
+    return without_vectors(solution.update(unverified, forward_error=0), lost)
 
 
-def _is_lost(problem: Problem, v: Wide, blur: Array, watched: Any, doubtful: Array) -> Array:
+def _is_lost(
+    problem: Problem, v: Wide, backward_error: Array, watched: Any, unverified: Array
+) -> Array:
     rounding = problem.rounding
-    support = problem.only(v.m > 0)
+    support = problem.masked(v.m > 0)
     h = where(support, v, full_like(v, 1))
 
     def jump(row: tuple[Wide, Array], column: tuple[Wide, Array], r: Array) -> Array:
@@ -73,7 +77,7 @@ def _is_lost(problem: Problem, v: Wide, blur: Array, watched: Any, doubtful: Arr
 
     chain = problem.rates.map(jump, (h, support), (h, support))
     flow = chain.row_sums()
-    size = blur + problem.own_blur(flow)
+    size = backward_error + problem.own_backward_error(flow)
     error = rounding.eps / 2 * size
     edges = problem.rates.map(lambda i, j, r: where(i & j, r), support, support).edges()
 
@@ -86,7 +90,7 @@ def _is_lost(problem: Problem, v: Wide, blur: Array, watched: Any, doubtful: Arr
         agree = _spread(problem, rates, killing, support & watched) <= rounding.vector_tolerance
         return _Test(old.turn + 1, old.lost & (agree == second))
 
-    start = _Test(jnp.array(0), doubtful)
+    start = _Test(jnp.array(0), unverified)
     return control.while_loop(lambda old: (old.turn < 2) & any_member(old.lost), test, start).lost
 
 
@@ -108,7 +112,7 @@ def _spread(problem: Problem, chain: Rates, killing: Array, support: Array) -> A
 
 
 def _condition(problem: Problem, solution: Solution, options: Options) -> Solution:
-    return checked(problem, solution, solution.blur)
+    return checked(problem, solution, solution.backward_error)
 
 
-CONDITION = Stage(_condition, eliminates, is_doubtful, costly=True, in_line=True)
+CONDITION = Stage(_condition, eliminates, is_unverified, costly=True, in_line=True)

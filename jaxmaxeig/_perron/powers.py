@@ -30,14 +30,14 @@ class _Iterate(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, v: Array, product: Linear) -> Self:
-        v = problem.only(v / problem.max(v) + problem.rounding.floor)
+        v = problem.masked(v / problem.max(v) + problem.rounding.floor)
         image = product(v)
         upper = problem.max(image / v)
-        support = problem.only((2 * image >= upper * v) & (v > problem.rounding.safe_min))
-        return cls(v, image, support, problem.among(support).min(image / v), upper)
+        support = problem.masked((2 * image >= upper * v) & (v > problem.rounding.safe_min))
+        return cls(v, image, support, problem.restricted_to(support).min(image / v), upper)
 
-    def is_sharp(self, problem: Problem) -> Array:
-        return self.upper - self.lower <= 4 * problem.rounding.noise * self.upper
+    def is_accurate(self, problem: Problem) -> Array:
+        return self.upper - self.lower <= 4 * problem.rounding.attainable * self.upper
 
     def is_closed(self, problem: Problem, wanted: Array, transpose: bool = False) -> Array:
         """Whether no other row leads into the support. The pattern tells, whatever underflows."""
@@ -72,10 +72,10 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
     def state(v: Array, u: Array | None, count: Array, before: Array) -> _State:
         right = _Iterate.of(problem, v, problem.product)
         left = None if u is None else _Iterate.of(problem, u, left_product)
-        sharp, width = right.is_sharp(problem), right.upper - right.lower
-        in_time = width * (width / before) ** (budget - count) < rounding.noise * right.upper
-        slow = (count >= 4) & ~in_time & ~sharp | (count >= budget)
-        converged = sharp & (left is None or left.is_sharp(problem)) & (count > 0)
+        accurate, width = right.is_accurate(problem), right.upper - right.lower
+        in_time = width * (width / before) ** (budget - count) < rounding.attainable * right.upper
+        slow = (count >= 4) & ~in_time & ~accurate | (count >= budget)
+        converged = accurate & (left is None or left.is_accurate(problem)) & (count > 0)
         converged |= problem.all(right.support) & options.satisfied(right.lower, right.upper)
         return _State(right, left, count, converged | slow | ~usable | ~(right.upper < jnp.inf))
 
@@ -89,24 +89,26 @@ def power_steps(problem: Problem, solution: Solution, options: Options) -> Solut
 
     right, left = end.right, end.left
     v, whole = where(right.support, right.v), problem.all(right.support)
-    sharp = pending & usable & right.is_sharp(problem)
+    accurate = pending & usable & right.is_accurate(problem)
     image = if_any(pending & usable & ~whole, lambda _: problem.product(v), right.image)
     lower, upper = _bracket(problem, right, image)
     value = jnp.clip((right.lower + right.upper) / 2, lower, upper)
     useful = pending & usable & whole & (lower <= upper) & (upper < jnp.inf)
-    good = sharp & (abs(upper - lower) <= rounding.tolerance * value)
+    good = accurate & (abs(upper - lower) <= rounding.tolerance * value)
     good = good & right.is_closed(problem, good) | useful & options.satisfied(lower, upper)
     mixing = _mixing_time(problem, right, good, end.count)
     if left is not None:
         # Without a state in both supports, the root is defective. One that never mixes is multiple.
-        known = good & left.is_sharp(problem) & (right.support & left.support).any(0)
+        known = good & left.is_accurate(problem) & (right.support & left.support).any(0)
         known &= mixing < jnp.inf
         good = known & left.is_closed(problem, known, transpose=True)
         solution = solution.update(good, left=Wide.of(where(left.support, left.v)))
     solution = solution.update(good | useful, lower=lower, upper=upper, vector=Wide.of(v))
-    blur = problem.blur(Bounds.of(right.lower, right.upper))
-    doubt = mixing * blur * rounding.eps
-    return solution.answer(good, value=value, blur=blur, doubt=doubt)
+    backward_error = problem.backward_error(Bounds.of(right.lower, right.upper))
+    forward_error = mixing * backward_error * rounding.eps
+    return solution.answer(
+        good, value=value, backward_error=backward_error, forward_error=forward_error
+    )
 
 
 def _bracket(problem: Problem, end: _Iterate, cut_image: Array) -> tuple[Array, Array]:
@@ -131,7 +133,7 @@ class _Arrivals(NamedTuple):
 
 def _mixing_time(problem: Problem, end: _Iterate, wanted: Array, steps: Array) -> Array:
     """If k steps lead from every state to one with the chance p, it takes k / p (Doeblin)."""
-    root, v, support = end.upper, end.v, problem.among(end.support)
+    root, v, support = end.upper, end.v, problem.restricted_to(end.support)
 
     def step(old: _Arrivals) -> _Arrivals:
         x = problem.product(old.x) / root

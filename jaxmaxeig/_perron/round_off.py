@@ -61,9 +61,9 @@ def _both_ways(
         return follow(route, problem.without_round_off(flip), start, fully)
 
     flipped, dropped = twice(solve, suspects, start)
-    found, harmless = compare(problem, options, dropped, flipped)
-    mended = where(dropped.ok & flipped.ok & harmless, found, solution)
-    return where(suspects, mended, dropped)
+    found, agree = compare(problem, options, dropped, flipped)
+    accepted = where(dropped.ok & flipped.ok & agree, found, solution)
+    return where(suspects, accepted, dropped)
 
 
 def between(
@@ -87,7 +87,7 @@ def _as_eigenpairs(
     if options.left:
         vectors_agree &= are_alike(problem, flipped.left, dropped.left)
     # At a multiple root they need not. In a matrix of one scale, a small residual must do.
-    small_residual = problem.negative <= 64 * problem.rounding.noise * scale
+    small_residual = problem.negative <= 64 * problem.rounding.attainable * scale
     vectors_agree |= small_residual & (problem.largest_row <= 1024 * scale)
     return found, roots_agree & vectors_agree
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import PENDING, Downstream, Eigenpair, History, Options, Progress, Solution, Status
+from .._core import PENDING, Eigenpair, History, OffSupport, Options, Progress, Solution, Status
 from .._core.status import first_of
 from .._jax import if_any, xp
 from .._jax.devices import on_cpu
@@ -43,11 +43,11 @@ def lacks_left(problem: Problem, solution: Solution) -> Any:
     return solution.left is not None and solution.ok & problem.all(solution.left.m == 0)
 
 
-def is_doubtful(problem: Problem, solution: Solution) -> Array:
-    doubtful = ~(solution.doubt <= problem.rounding.vector_tolerance)
+def is_unverified(problem: Problem, solution: Solution) -> Array:
+    unverified = ~(solution.forward_error <= problem.rounding.vector_tolerance)
     if isinstance(problem, GeneratorProblem) and problem.unclear is not None:
-        doubtful |= problem.max(problem.unclear) > 0
-    return solution.ok & doubtful
+        unverified |= problem.max(problem.unclear) > 0
+    return solution.ok & unverified
 
 
 Run = Callable[..., Any]
@@ -122,7 +122,7 @@ def _is_unfinished(problem: Problem, progress: Progress) -> Array:
     waiting = progress.pending | (progress.status == Status.NO_PERRON)
     if not isinstance(progress, Solution):
         return waiting
-    return waiting | lacks_left(problem, progress) | is_doubtful(problem, progress)
+    return waiting | lacks_left(problem, progress) | is_unverified(problem, progress)
 
 
 def _in_turn(
@@ -182,7 +182,7 @@ def start_of(problem: Problem, options: Options) -> Array:
         return problem.ones
     v = options.v0 / problem.max(abs(options.v0))
     least = 2 * problem.rounding.safe_min
-    return problem.only(v if problem.complex else xp.maximum(abs(v), least), 1)
+    return problem.masked(v if problem.complex else xp.maximum(abs(v), least), 1)
 
 
 def first_status(problem: Problem, bad_start: Array | bool = False) -> Array:
@@ -215,11 +215,11 @@ def unsolved(problem: Problem, options: Options) -> Solution:
         upper=infinite,
         vector=vector,
         left=full_like(vector, 0) if options.left else None,
-        downstream=Downstream(*[abs(vector)] * 3) if options.left else None,
+        off_support=OffSupport(*[abs(vector)] * 3) if options.left else None,
         steps=xp.zeros(usable.shape, xp.int32),
         history=history,
-        blur=xp.zeros_like(infinite),
-        doubt=infinite,
+        backward_error=xp.zeros_like(infinite),
+        forward_error=infinite,
         multiplied=xp.zeros_like(usable),
         tied=xp.zeros_like(usable),
     )

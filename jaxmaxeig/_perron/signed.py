@@ -68,7 +68,7 @@ def limit_of_powers(
         exhausted = old.count > -0.75 * math.log2(problem.rounding.eps)
         return _Powers(matrix, power, old.count + 1, rank_one, rank_one | exhausted)
 
-    shifted = matrix + diagonal_matrix(problem.only(shift * problem.ones))
+    shifted = matrix + diagonal_matrix(problem.masked(shift * problem.ones))
     no = jnp.zeros_like(solution.pending)
     end, solution = iterate(square, _Powers(matrix, shifted, 0 * shift, no, no), solution, options)
     limit = end.power / _trace(end.power)
@@ -108,9 +108,9 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
         # The root is the mean of the ratios with the weights u v > 0.
         lower, upper = problem.min((image - error) / v), problem.max((image + error) / v)
         # It is also the mean of the row sums with the weights u, and a generator's are exact.
-        least, most = problem.sharper((lower, upper), problem.exact_bounds())
+        least, most = problem.more_accurate((lower, upper), problem.exact_bounds())
         lower, upper = jnp.maximum(lower, least), jnp.minimum(upper, most)
-        value = problem.sharper(value, (u * problem.stored).sum(0) / u.sum(0))
+        value = problem.more_accurate(value, (u * problem.stored).sum(0) / u.sum(0))
         value = jnp.clip(value, lower, upper)
 
     narrow = upper - lower <= rounding.tolerance * (abs(value) + abs(u * v * problem.stored).sum(0))
@@ -119,8 +119,10 @@ def signed(problem: Problem, solution: Solution, options: Options) -> Solution:
     found = dict(value=value, lower=lower, upper=upper, vector=Wide.of(v))
     if options.left:
         found["left"] = Wide.of(u)
-    solution = solution.update(pending & established, doubt=0, **found)
+    solution = solution.update(pending & established, forward_error=0, **found)
     solution = solution.update(pending, status=status)
     # Each squaring doubles the error, and some sixteen powers have passed for each time constant.
-    doubt = rounding.eps * jnp.exp2((solution.steps - before - 4).astype(lower.dtype))
-    return without_vectors(solution, pending & solution.ok & (doubt > rounding.vector_tolerance))
+    forward_error = rounding.eps * jnp.exp2((solution.steps - before - 4).astype(lower.dtype))
+    return without_vectors(
+        solution, pending & solution.ok & (forward_error > rounding.vector_tolerance)
+    )

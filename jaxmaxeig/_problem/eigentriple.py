@@ -16,21 +16,21 @@ from .states import States
 
 @pytree
 class Point:
-    """What derivatives need to know of an answer. A member that is not `sound` has none.
+    """What derivatives need to know of an answer. A member that is not `valid` has none.
 
     If it `mixes` quickly, no elimination need be differentiated. Where it is known before the trace
     whether `all_mix`, only one rule for the derivatives is compiled.
     """
 
-    sound: Array
+    valid: Array
     mixes: Array
     all_mix: bool | None = static(default=False, kw_only=True)
 
     def seen(self) -> Self:
         """With `all_mix`, if the flags can be read."""
-        if self.all_mix is not None or not is_concrete((self.sound, self.mixes)):
+        if self.all_mix is not None or not is_concrete((self.valid, self.mixes)):
             return self
-        return replace(self, all_mix=bool(np.all(np.asarray(self.mixes) | ~np.asarray(self.sound))))
+        return replace(self, all_mix=bool(np.all(np.asarray(self.mixes) | ~np.asarray(self.valid))))
 
 
 @pytree
@@ -38,7 +38,7 @@ class Eigentriple(Point):
     """The vectors are v = f x and u = g y, where x and y are 1, 0 or a phase; `overlap` is |u'v|.
 
     f and g carry the range, and only x and y move. `ground` marks the state where u v is largest.
-    It is `sound` if the member is ok and has both vectors. A generator adds its `increments`, and
+    It is `valid` if the member is ok and has both vectors. A generator adds its `increments`, and
     says whether they were `refined`. The root may be `tied`, between the labelled `parts`.
     """
 
@@ -66,8 +66,8 @@ class Eigentriple(Point):
         f, x = polar(solution.vector)
         g, y = polar(solution.left)
         # A zero of u may have underflowed. Its g must then stay in range of its neighbours'.
-        faint = full_like(g, xp.finfo(y.real.dtype).tiny.item() ** 0.5)
-        g = where((y == 0) & (g.e < faint.e).any(0), faint, g)
+        floor = full_like(g, xp.finfo(y.real.dtype).tiny.item() ** 0.5)
+        g = where((y == 0) & (g.e < floor.e).any(0), floor, g)
         weight = where(x * y != 0, f * g)
         ground = (index(len(x), weight) == weight.e.argmax(0)) | ~ok
         value = xp.where(ok, solution.value, 0)

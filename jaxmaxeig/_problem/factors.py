@@ -120,7 +120,7 @@ class PivotRule:
         first = self.slack[:, :1] + rates[:, None]
         return replace(self, slack=concatenate([first, self.slack[:, 1:]], 1))
 
-    def only(self, keep: Array) -> Self:
+    def masked(self, keep: Array) -> Self:
         """The other states, which must have no rates, get the pivot 1."""
         one = where(index(self.slack.shape[1], self.slack, 1) == 0, full_like(self.slack, 1))
         diagonal = self.diagonal
@@ -131,4 +131,4 @@ class PivotRule:
     def padded(self, before: int, after: int) -> Self:
         n = self.slack.shape[0]
         k = index(before + n + after, self.slack)[:, 0]
-        return pad(self, before, after).only((k >= before) & (k < before + n))
+        return pad(self, before, after).masked((k >= before) & (k < before + n))

@@ -45,17 +45,19 @@ class GeneratorProblem(Problem):
         )
 
     @property
-    def faint(self) -> Array:
+    def regularisation(self) -> Array:
         """A killing that is lost beside any rate in range, but makes a closed class regular."""
         fastest = self.fastest
         return self.rounding.safe_min * xp.where(fastest > 0, fastest, 1)
 
     def first_shift(self) -> tuple[Array, Array, Array]:
-        z, faint = self.max(self.stored), self.faint
+        z, regularisation = self.max(self.stored), self.regularisation
         if self.rounded is not None:
             # Nor are there digits to lose below a killing that a mask has rounded.
-            faint = faint + where(self.rounded.any(0), self.rounding.eps**0.2 * abs(z))
-        return z, faint, (z - self.stored) + faint
+            regularisation = regularisation + where(
+                self.rounded.any(0), self.rounding.eps**0.2 * abs(z)
+            )
+        return z, regularisation, (z - self.stored) + regularisation
 
     def within(self, labels: Array) -> Self:
         """A rate that is dropped kills."""
@@ -97,16 +99,20 @@ class GeneratorProblem(Problem):
     def error(self) -> Array | float:
         return 0.0 if self.residue is None else self.residue
 
-    def blur(self, bounds: Bounds) -> Array:
-        return self._blurred(bounds, self.shared_blur(bounds.upper))
+    def backward_error(self, bounds: Bounds) -> Array:
+        return self._backward_error(bounds, self.shared_backward_error(bounds.upper))
 
-    def shared_blur(self, root: Array) -> Array | float:
+    def shared_backward_error(self, root: Array) -> Array | float:
         """Killing that all states share is exact, unless a mask has rounded it."""
         return 0.0 if self.rounded is None else where(~self.all(~self.rounded), abs(root))
 
-    def own_blur(self, flow: Array) -> Array | float:
-        blur = 0.0 if self.rounded is None else where(self.rounded, abs(self.stored))
-        return blur if self.unclear is None else blur + self.max(self.unclear) / self.rounding.eps
+    def own_backward_error(self, flow: Array) -> Array | float:
+        backward_error = 0.0 if self.rounded is None else where(self.rounded, abs(self.stored))
+        return (
+            backward_error
+            if self.unclear is None
+            else backward_error + self.max(self.unclear) / self.rounding.eps
+        )
 
     @property
     def diagonal(self) -> Array:
@@ -135,7 +141,7 @@ class GeneratorProblem(Problem):
     def summed(self) -> Array:
         return abs(self.rates.row_sums())
 
-    def sharper(self, by_product: T, by_solve: T) -> T:
+    def more_accurate(self, by_product: T, by_solve: T) -> T:
         return by_solve
 
     def bracket(
@@ -154,7 +160,9 @@ class GeneratorProblem(Problem):
             lower = z + by_solve(rounding, -1, solved.drop + solved.width) - error
             upper = z + by_solve(rounding, 1, solved.drop) + error
             tolerance = rounding.solve_tolerance
-        least, most = self.rounded_sums(self.among(basic).min(self.stored), self.max(self.stored))
+        least, most = self.rounded_sums(
+            self.restricted_to(basic).min(self.stored), self.max(self.stored)
+        )
         return Bracket(xp.fmax(lower, least), xp.fmin(upper, most), tolerance)
 
     def rounded_sums(self, least: Array, most: Array) -> tuple[Array, Array]:
@@ -176,19 +184,21 @@ class GeneratorProblem(Problem):
         killing = where(-self.stored > 0, -self.stored)
         deficit = where(self.stored > 0, self.stored) + other.row_sums * c
         diagonal = -self.diagonal - other.diagonal * c
-        rule = PivotRule.of_both(self.only(killing, 1), self.only(deficit), self.only(diagonal, 1))
+        rule = PivotRule.of_both(
+            self.masked(killing, 1), self.masked(deficit), self.masked(diagonal, 1)
+        )
         return self.plus(other, c).rates.factor(rule)
 
-    def faint_killing(self) -> Array:
+    def regularising_rates(self) -> Array:
         """Its slack is exact, so any will do that is far below its slowest rate."""
         times = self.rates.apply(lambda r: where(r > 0, 1 / r)).row_sums()
         slowest = self.max(times + where(self.stored != 0, 1 / abs(self.stored)))
-        faint = self.rounding.safe_min / xp.where(slowest > 0, slowest, 1)
-        return xp.maximum(faint, self.rounding.tiny) * self.ones
+        regularisation = self.rounding.safe_min / xp.where(slowest > 0, slowest, 1)
+        return xp.maximum(regularisation, self.rounding.tiny) * self.ones
 
     def solve_error(self, factors: Factors, b: Number, y: Number) -> Number:
         """Only births subtract."""
-        births = self.only(where(self.stored > 0, self.stored))
+        births = self.masked(where(self.stored > 0, self.stored))
         return (y + factors.solve(births * y) * 2) * self.rounding.solve
 
     def origin(self, upper: Array) -> Array:
@@ -205,7 +215,7 @@ class GeneratorProblem(Problem):
     def with_increments(self, triple: Eigentriple) -> Eigentriple:
         steps = subtracted(self.rates, triple)
         if not self.complex:
-            triple = replace(triple, refined=triple.sound & too_coarse(self, triple, steps))
+            triple = replace(triple, refined=triple.valid & too_coarse(self, triple, steps))
         return replace(triple, increments=(steps,))
 
     def with_refinement(self, triple: Eigentriple) -> Eigentriple:

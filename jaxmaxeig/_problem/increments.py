@@ -10,7 +10,7 @@ from jax import Array
 from .._jax import xp
 from .._numerics import Wide
 from .._numerics.arrays import where
-from .._numerics.products import over
+from .._numerics.products import safe_divide
 from .eigentriple import Eigentriple
 from .problem import Problem
 from .rates import Rates
@@ -60,10 +60,10 @@ def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
 
     (slopes,) = jax.vjp(image, problem.rates.apply(lambda r: where(needed, r)))[1](u)
 
-    def better(law: Array, _: None, step: Array, slope: Array) -> Array:
-        found = over(rate * slope, xp.where(law > 0, law, 1))
+    def better(pi: Array, _: None, step: Array, slope: Array) -> Array:
+        found = safe_divide(rate * slope, xp.where(pi > 0, pi, 1))
         agrees = (abs(step) < 1e-3) & (abs(found - step) < problem.rounding.eps**0.5)
-        return xp.where(needed & (law > 0) & agrees, found, step)
+        return xp.where(needed & (pi > 0) & agrees, found, step)
 
     return increments.map(better, u * v, None, slopes)
 

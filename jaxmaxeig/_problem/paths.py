@@ -39,9 +39,9 @@ class Paths(NamedTuple):
         leap = None if self.factors is None else self.factors.solve_transposed
         return self._spread(states, self.edges.transpose(self.Q.ones).matvec, leap)
 
-    def trapped(self) -> Array:
+    def closed(self) -> Array:
         """The states from which the chain is never killed."""
-        return self.Q.only(~self.upstream(is_nonzero(self.Q.stored)))
+        return self.Q.masked(~self.upstream(is_nonzero(self.Q.stored)))
 
     def _spread(self, states: Array, step: Linear, leap: Linear | None) -> Array:
         Q = self.Q
@@ -50,11 +50,11 @@ class Paths(NamedTuple):
         def grow(old: _Reached) -> _Reached:
             found = old.states
             if leap is not None:
-                found = found | Q.only(leap(found.astype(dtype)) > 0)
-            wider = found | Q.only(step(found.astype(dtype)) > 0)
+                found = found | Q.masked(leap(found.astype(dtype)) > 0)
+            wider = found | Q.masked(step(found.astype(dtype)) > 0)
             return _Reached(wider, (wider != found).any(0))
 
-        first = Q.only(states)
+        first = Q.masked(states)
         return control.while_going(grow, _Reached(first, first.any(0))).states
 
 

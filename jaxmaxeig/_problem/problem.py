@@ -15,7 +15,7 @@ from .brackets import by_product
 from .eigentriple import Eigentriple
 from .factors import Factors, PivotRule
 from .rates import Rates
-from .rounding import Bounds, Bracket, Rounding, may_be_round_off, mended
+from .rounding import Bounds, Bracket, Rounding, clipped, may_be_round_off
 from .states import States
 
 T = TypeVar("T")
@@ -60,7 +60,7 @@ class Problem(States):
 
     @property
     def states(self) -> Array:
-        return self.only(xp.ones(self.stored.shape, bool))
+        return self.masked(xp.ones(self.stored.shape, bool))
 
     @property
     def is_small(self) -> bool:
@@ -94,7 +94,7 @@ class Problem(States):
         return may_be_round_off(negative, self.largest_row)
 
     def without_round_off(self, flip: Array | bool) -> Self:
-        return replace(self, rates=self.rates.apply(lambda r: mended(r, flip)))
+        return replace(self, rates=self.rates.apply(lambda r: clipped(r, flip)))
 
     def killed_at(self, rates: Number) -> Self:
         """With these subtracted from the diagonal."""
@@ -106,23 +106,23 @@ class Problem(States):
         return replace(self, rates=self.rates.widened(), stored=stored)
 
     def collatz_wielandt(
-        self, flow: Array, diagonal: Array, keep: Array, lost: Any = 0, alone: Any = None
+        self, flow: Array, diagonal: Array, keep: Array, lost: Any = 0, singleton: Any = None
     ) -> tuple[Array, Array]:
         """The least and greatest ratio flow + diagonal, rounded outward; flow = Rv / v >= 0.
 
         A vector that is positive only on `keep` still gives a lower bound. `lost` is what
         underflow may have taken from the flow, if v has entries below `safe_min`. The
-        ratio of a state that is `alone` in its class is its diagonal entry.
+        ratio of a state that is `singleton` in its class is its diagonal entry.
         """
         lower, upper = (by_product(self.rounding, s, flow, diagonal, self.summed) for s in (-1, 1))
-        if alone is not None:
-            exact = alone & ~is_subnormal(diagonal)
+        if singleton is not None:
+            exact = singleton & ~is_subnormal(diagonal)
             lower, upper = (xp.where(exact, diagonal, x) for x in (lower, upper))
         return -largest_of(-lower, keep), self.max(upper + lost)
 
     # All the rest depends on how the diagonal is held, and `GeneratorProblem` overrides it.
 
-    # Whether a product with A measures the root as sharply as a solve does.
+    # Whether a product with A measures the root as accurately as a solve does.
     exact_products: ClassVar[bool] = True
 
     @property
@@ -137,8 +137,12 @@ class Problem(States):
         """
         z = self.max(self.row_sums)
         slowest = self.min(xp.where(self.stored != 0, abs(self.stored), xp.inf))
-        faint = self.rounding.eps**0.2 * slowest
-        return z, faint, xp.maximum((z - self.stored) - self.rates.row_sums(), 0) + faint
+        regularisation = self.rounding.eps**0.2 * slowest
+        return (
+            z,
+            regularisation,
+            xp.maximum((z - self.stored) - self.rates.row_sums(), 0) + regularisation,
+        )
 
     def within(self, labels: Array) -> Self:
         """With the same diagonal, and only the rates between states that have the same label."""
@@ -150,7 +154,7 @@ class Problem(States):
             return self
         rates = self.rates.within(self.mask)
         kept = self.mask.sum(0, self.stored.real.dtype)
-        return replace(self, rates=rates, stored=self.only(self.stored), kept=kept)
+        return replace(self, rates=rates, stored=self.masked(self.stored), kept=kept)
 
     @property
     def diagonal(self) -> Array:
@@ -196,30 +200,30 @@ class Problem(States):
         """How far leaving rates out has moved the root, beyond what a bracket allows for."""
         return 0.0
 
-    def blur(self, bounds: Bounds) -> Array:
+    def backward_error(self, bounds: Bounds) -> Array:
         """That of `Solution`, for an iterate whose ratios have these bounds."""
-        return self._blurred(bounds, abs(bounds.upper))
+        return self._backward_error(bounds, abs(bounds.upper))
 
-    def _blurred(self, bounds: Bounds, root: Array | float) -> Array:
+    def _backward_error(self, bounds: Bounds, root: Array | float) -> Array:
         rounding = self.rounding
         size = root + bounds.drop + bounds.error / (2 * rounding.row)
         # A width that the caller has asked for is no rounding.
-        most = size * (4 * rounding.noise / rounding.eps)
+        most = size * (4 * rounding.attainable / rounding.eps)
         return size + xp.minimum(bounds.width / rounding.eps, most)
 
-    def own_blur(self, flow: Array) -> Array | float:
+    def own_backward_error(self, flow: Array) -> Array | float:
         """By state, the size of what is rounded on the diagonal whichever stage solves it."""
         return flow
 
-    def sharper(self, by_product: T, by_solve: T) -> T:
+    def more_accurate(self, by_product: T, by_solve: T) -> T:
         """Which to believe of two accounts of the ratios Av / v."""
         return by_product
 
     def bracket(
         self, flow: Array, solved: Bounds | None = None, basic: Array | None = None
     ) -> Bracket:
-        """The bracket of an iterate v: from flow = Rv / v or, if that is sharper, from the bounds
-        that were `solved` for with this very matrix, shifted by its largest row sum.
+        """The bracket of an iterate v: from flow = Rv / v or, if that is more accurate, from the
+        bounds that were `solved` for with this very matrix, shifted by its largest row sum.
 
         The lower bound may be that of the `basic` classes alone.
         """
@@ -238,13 +242,13 @@ class Problem(States):
 
     def factors(self) -> Factors:
         """Those of -A."""
-        return self.rates.factor(PivotRule.of_diagonal(self.only(-self.stored, 1)))
+        return self.rates.factor(PivotRule.of_diagonal(self.masked(-self.stored, 1)))
 
     def factors_plus(self, other: "Problem", c: Number) -> Factors:
         """Those of -(A + c B), for a nonnegative B."""
         return self.plus(other, c).factors()
 
-    def faint_killing(self) -> Array:
+    def regularising_rates(self) -> Array:
         """By state, a rate that is lost in rounding, but lets a closed class be eliminated."""
         rounding = self.rounding
         size = abs(self.stored)
@@ -256,14 +260,14 @@ class Problem(States):
         inflow = b + self.rates.matvec(y)
         outflow = -self.stored * y
         residual = abs(inflow - outflow) + (inflow + outflow) * self.rounding.row
-        return factors.solve(self.only(residual))
+        return factors.solve(self.masked(residual))
 
     def origin(self, upper: Array) -> Array:
         """What Noda's shifts are measured from, given an upper bound on the root."""
         return self.max(self.stored)
 
     def left_rule(self, chain: Rates, support: Array, killing: Wide, given: Wide) -> PivotRule:
-        """For the `chain` killed on the `support`; the other rows are `given` by `Downstream`."""
+        """For the `chain` killed on the `support`; the other rows are `given` by `OffSupport`."""
         # A deficit as large as the diagonal selects pivots by subtraction.
         diagonal = where(support, chain.row_sums() + killing, given)
         return PivotRule.of_both(where(support, killing), where(~support, given), diagonal)

@@ -79,7 +79,7 @@ class Rounding:
         return (self.n + self.terms + 8) * (2 * self.eps * self.coarseness)
 
     @property
-    def noise(self) -> Any:
+    def attainable(self) -> Any:
         """The relative error that a solve has in practice: closer than this, iterates wander."""
         return (4 + self.n**0.5 / 2) * (self.eps * self.coarseness)
 
@@ -142,6 +142,6 @@ def may_be_round_off(negative: Array, size: Array) -> Array:
     return negative <= float(xp.finfo(size.dtype).eps) ** 0.6 * size
 
 
-def mended(entry: Array, flip: Array | bool) -> Array:
+def clipped(entry: Array, flip: Array | bool) -> Array:
     """A negative entry becomes 0 or, with `flip`, its opposite."""
     return xp.where(entry < 0, xp.where(flip, -entry, 0), entry)

@@ -33,8 +33,8 @@ def shortfall(problem: Problem) -> tuple[Array, Array]:
 
     That rate is held as a multiple of the mean of d, which makes the system regular.
     """
-    killing = problem.only(problem.max(problem.stored) - problem.stored)
-    pivot = problem.only(problem.rates.row_sums() + killing, 1)
+    killing = problem.masked(problem.max(problem.stored) - problem.stored)
+    pivot = problem.masked(problem.rates.row_sums() + killing, 1)
     eps = problem.rounding.eps
     weight = 1 / problem.sum(1 / pivot) / 2
 
@@ -47,9 +47,9 @@ def shortfall(problem: Problem) -> tuple[Array, Array]:
         v = 1 - d
 
         def product(t: Array) -> Array:
-            return problem.only(t + (rate(t) * v - now * t - problem.rates.matvec(t)) / pivot)
+            return problem.masked(t + (rate(t) * v - now * t - problem.rates.matvec(t)) / pivot)
 
-        residual = problem.only((outflow(problem, d, killing) - now * v) / pivot)
+        residual = problem.masked((outflow(problem, d, killing) - now * v) / pivot)
         size = problem.max(abs(residual))
         unit = jnp.where(size > 0, size, 1)
         t, solved = bicgstab(product, residual / unit, lambda _, r: problem.max(abs(r)) < eps**0.4)

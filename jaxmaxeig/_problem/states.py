@@ -18,16 +18,16 @@ from .factors import PivotRule
 class States:
     mask: Array | None = field(default=None, kw_only=True)
 
-    def only(self, x: Number, fill: float = 0) -> Number:
+    def masked(self, x: Number, fill: float = 0) -> Number:
         return x if self.mask is None else where(self.mask, x, full_like(x, fill))
 
     def with_slack(self, slack: Number) -> PivotRule:
         """The pivots of D - R with these row sums. A masked state stands alone."""
-        return PivotRule.of_slack(self.only(slack, 1))
+        return PivotRule.of_slack(self.masked(slack, 1))
 
-    def among(self, states: Array | None) -> Self:
+    def restricted_to(self, states: Array | None) -> Self:
         """The same, with reductions that see only these states. None stands for all."""
-        return self if states is None else replace(self, mask=self.only(states))
+        return self if states is None else replace(self, mask=self.masked(states))
 
     def max(self, x: Array) -> Array:
         return _extreme(xp.maximum, x) if self.mask is None else largest_of(x, self.mask)
@@ -36,18 +36,18 @@ class States:
         return _extreme(xp.minimum, x) if self.mask is None else -largest_of(-x, self.mask)
 
     def sum(self, x: Number) -> Number:
-        return _stored(self.only(x)).sum(0)
+        return _stored(self.masked(x)).sum(0)
 
     def all(self, condition: Array) -> Array:
         return (condition if self.mask is None else condition | ~self.mask).all(0)
 
     def relative(self, x: Wide) -> Array:
         """x in floats, scaled so that its largest entry is near 1."""
-        return self.only(x.in_unit(self.max(x.e)))
+        return self.masked(x.in_unit(self.max(x.e)))
 
     def unit(self, v: Wide) -> Wide:
         """v at Euclidean length 1, with a positive sum."""
-        v = self.only(v)
+        v = self.masked(v)
         return v / Wide(length(self.relative(v)), self.max(v.e))
 
 

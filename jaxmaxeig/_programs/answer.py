@@ -11,7 +11,7 @@ from jax import lax
 from .._derivatives.tangents import attach
 from .._forms.generator import rates_of
 from .._jax.batching import over_leading_axes, vmap_as_leading_axis
-from .._jax.control import jvp_of_moving
+from .._jax.control import sparse_jvp
 from .._jax.devices import beside_its_arguments, committed_device
 from .._jax.host import is_eager, untraced
 from .._jax.modes import with_placeholders
@@ -88,7 +88,7 @@ def _differentiable(question: Question, given: Inputs) -> Any:
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
 def _jvp(question: Question, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
     known = _solved(question, True, lax.stop_gradient(primals[0]))
-    return jvp_of_moving(
+    return sparse_jvp(
         lambda given: _attached(question.models, given.ranks, given, *known), primals, tangents
     )
 
@@ -100,7 +100,7 @@ def _attached(models_of: Any, ranks: Ranks, given: Inputs, result: Any, point: P
     def one(member: tuple[Inputs, Any, Point]) -> Any:
         given, result, point = member
         models = given.outward(models_of(given.inward()[0], point, result))
-        return attach(result, models, point.sound)
+        return attach(result, models, point.valid)
 
     ranks += tuple(x.ndim - result.status.ndim for x in jax.tree.leaves((result, point)))
     members = functools.partial(over_leading_axes, one, ranks=ranks)

@@ -21,7 +21,7 @@ from .._jax.modes import broadcasting
 from .._programs.answer import answer
 from .._programs.question import Inputs, Question
 from . import birth_death
-from .chain import LevelledForm, Wanted
+from .chain import KilledChainForm, Wanted
 from .questions import GAP, SPECTRUM, TIMESCALES
 from .result import Spectrum
 
@@ -112,8 +112,8 @@ def timescales(A: Any, k: int, *, lag: Any = None, mask: Any = None) -> Array:
     matrix = real_entries(A, "the matrix")
     stepped = lag is not None
     lag = _as_lag(lag) if stepped else None
-    shift = int(stepped and isinstance(matrix, Generator))
-    wanted = Wanted(as_count(k, "k", 1) + 1, modulus=stepped, shift=shift, period=stepped)
+    offset = int(stepped and isinstance(matrix, Generator))
+    wanted = Wanted(as_count(k, "k", 1) + 1, modulus=stepped, offset=offset, period=stepped)
     result = _asked(TIMESCALES, matrix, wanted, mask, vectors=False)
     warn_of_failures(result.status)
     if lag is None:
@@ -151,7 +151,7 @@ def spectral_gap(A: Any) -> Eigenpair:
     if matrix.n < 2:
         raise ValueError("a matrix with one state has no second eigenvalue, and so no gap")
     if rates_of(matrix)._is_tridiagonal():
-        form = LevelledForm(matrix, Wanted(2))
+        form = KilledChainForm(matrix, Wanted(2))
         result = _despite_row_sums(birth_death.gap_of(matrix, form), matrix, form, None)
     else:
         result = _asked(GAP, matrix, Wanted(2), None, vectors=True)
@@ -173,12 +173,12 @@ def _asked(question: Question, matrix: Matrix, wanted: Wanted, mask: Any, vector
         )
     shape = matrix.n, min(VECTORS * wanted.slots(matrix.n), matrix.n)
     check_allocation(f"the search for {wanted.k} eigenvalues", shape, matrix.dtype, "ask for fewer")
-    form = LevelledForm(matrix, wanted)
+    form = KilledChainForm(matrix, wanted)
     result = answer(question, Inputs(form, mask, Options(left=vectors)))
     return _despite_row_sums(result, matrix, form, mask)
 
 
-def _despite_row_sums(result: Any, matrix: Matrix, form: LevelledForm, mask: Any) -> Any:
+def _despite_row_sums(result: Any, matrix: Matrix, form: KilledChainForm, mask: Any) -> Any:
     if form.chain._unclear is None:
         return result
     if isinstance(result, Eigenpair):

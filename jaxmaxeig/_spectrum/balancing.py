@@ -1,7 +1,7 @@
-"""The H-transform that balances a chain, found together with its inverse at a pole.
+"""The H-transform that balances a chain, found together with its inverse at a shift.
 
 h squared is the ratio of a column of the inverse to its row. In detailed balance, that makes the
-chain symmetric. For any chain and a positive pole, it leaves no entry larger than the diagonal.
+chain symmetric. For any chain and a positive shift, it leaves no entry larger than the diagonal.
 
 Under a drift, the column or the row underflows. The states that both have reached are then the
 source of the next turn, which reaches as far again.
@@ -27,7 +27,7 @@ def first_balance(A: Problem) -> Balance:
     # The second turn removes the rounding of the first one's logarithms.
     for _ in range(2):
         _, symmetrising = A.rates.scaled(h).symmetrization()  # type: ignore[misc]
-        h = h * A.only(symmetrising(A.states)[0], 1)
+        h = h * A.masked(symmetrising(A.states)[0], 1)
     return Balance.of(h)
 
 
@@ -46,15 +46,15 @@ class _Turn(NamedTuple):
 
 
 def inverse_at(
-    A: Problem, labels: Array | None, pole: Array, given: Balance, anew: Array
+    A: Problem, labels: Array | None, shift: Array, given: Balance, anew: Array
 ) -> Inverse:
     """With the `given` balance, or with one that is found `anew`.
 
-    A positive pole needs no subtraction. Any other has no pivoting either.
+    A positive shift needs no subtraction. Any other has no pivoting either.
     """
 
     def with_subtraction() -> Factors:
-        rule = PivotRule.of_diagonal(A.only(pole - A.diagonal, 1))
+        rule = PivotRule.of_diagonal(A.masked(shift - A.diagonal, 1))
         return A.rates.scaled(given.scale).factor(rule)
 
     def blank() -> Factors:
@@ -68,7 +68,7 @@ def inverse_at(
 
         def factored(factors: Factors) -> Factors:
             rates = A.rates.scaled(where(for_pivots, full_like(scale, 1), scale))
-            return rates.factor(PivotRule.of_either(A.only(pole - A.stored, 1), factors.pivots))
+            return rates.factor(PivotRule.of_either(A.masked(shift - A.stored, 1), factors.pivots))
 
         factors = control.in_place_if(old.stale, factored, old.factors)
         stale = for_pivots & is_scaled
@@ -86,10 +86,10 @@ def inverse_at(
         weighing = xp.where(weighs, further, old.weighing)
         return _Turn(factors, balance, reached | old.reached, weighing, stale | rescaled)
 
-    factors = control.cond(pole > 0, blank, with_subtraction)
-    start = _Turn(factors, given, xp.zeros(A.n, bool), anew, pole > 0)
+    factors = control.cond(shift > 0, blank, with_subtraction)
+    start = _Turn(factors, given, xp.zeros(A.n, bool), anew, shift > 0)
     end = control.while_loop(lambda state: state.weighing | state.stale, turn, start)
-    return Inverse(A, end.factors, pole, end.balance)
+    return Inverse(A, end.factors, shift, end.balance)
 
 
 def _weighed(A: Problem, labels: Array | None, factors: Factors, old: _Turn) -> tuple[Array, Array]:
@@ -102,12 +102,12 @@ def _weighed(A: Problem, labels: Array | None, factors: Factors, old: _Turn) -> 
         return abs(column), abs(factors.solve_transposed(where(sources, 1 / known)))
 
     lifetime, occupied = solved(A.states)
-    column, row = solved(xp.where(begun, old.reached, A.only(_likeliest(labels, occupied))))
+    column, row = solved(xp.where(begun, old.reached, A.masked(_likeliest(labels, occupied))))
     floor = A.rounding.tiny**0.8
     right = column + floor * lifetime
     left = row + floor * occupied
-    exact = A.only((right == column) & (left == row))
-    return A.only(xp.sqrt(right) / xp.sqrt(left), 1), exact
+    exact = A.masked((right == column) & (left == row))
+    return A.masked(xp.sqrt(right) / xp.sqrt(left), 1), exact
 
 
 def _likeliest(labels: Array | None, occupied: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core import Eigenpair, Options, Status, is_ok
-from .._derivatives.tangents import harmless, moving
+from .._derivatives.tangents import masked_for_differentiation, with_tangent
 from .._forms.band.tridiagonal import Tridiagonal
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
@@ -30,14 +30,14 @@ from .._numerics.arrays import pad, where
 from .._perron.auto import Auto
 from .._programs.answer import answer
 from .._programs.question import Inputs, Question
-from .chain import Levelled, LevelledForm
+from .chain import KilledChain, KilledChainForm
 from .determinant import eigenvalue
 from .questions import has_digits, log_moduli, unit_columns
 from .verification import solves
 
 
 @with_placeholders()
-def gap_of(matrix: Matrix, form: LevelledForm) -> Eigenpair:
+def gap_of(matrix: Matrix, form: KilledChainForm) -> Eigenpair:
     # Killing that is seen to be even needs no H-transform.
     seen = matrix.killing if isinstance(matrix, Generator) else form.chain.killing
     even = is_concrete(seen) and (np.ptp(np.asarray(seen), -1) == 0).all()
@@ -50,14 +50,14 @@ def _solved(Q: Generator, **options: Any) -> Eigenpair:
     return answer(Question(Auto()._route()), Inputs(Q, None, Options(**options)))
 
 
-def _each(f: Callable[..., Any], form: LevelledForm, *others: Any) -> Any:
+def _each(f: Callable[..., Any], form: KilledChainForm, *others: Any) -> Any:
     """f(problem, form, *others) for each member, as one program. The `others` are batched."""
     eager = is_eager((form, others))
     run = compiled(_members, Inputs(form, None, Options()).size, 1) if eager else _jitted_members
     return run(f, form, *others)
 
 
-def _members(f: Callable[..., Any], form: LevelledForm, *others: Any) -> Any:
+def _members(f: Callable[..., Any], form: KilledChainForm, *others: Any) -> Any:
     def one(given: tuple[Any, ...]) -> Any:
         form, *others = varying(given)
         return f(form._problem(form.dtype), form, *others)
@@ -70,7 +70,7 @@ def _members(f: Callable[..., Any], form: LevelledForm, *others: Any) -> Any:
 _jitted_members = jit(_members, static=1)
 
 
-def _linked(A: Levelled) -> tuple[Any, Array]:
+def _linked(A: KilledChain) -> tuple[Any, Array]:
     """Under killing, a zero rate would leave zeros in the Perron vector. A tiny one does not.
 
     These are the rates then, and how far that moves the gap.
@@ -87,7 +87,7 @@ def _chain(down: Array, up: Array, killing: Array) -> Generator:
     return Generator._of(Tridiagonal(down, jnp.zeros_like(killing), up), killing)
 
 
-def _linked_chain(A: Levelled, _: LevelledForm) -> Generator:
+def _linked_chain(A: KilledChain, _: KilledChainForm) -> Generator:
     rates = _linked(A)[0]
     return _chain(rates.down[1:], rates.up[:-1], -A.stored)
 
@@ -97,15 +97,15 @@ def _is_solved(perron: Eigenpair) -> Array:
     return perron.ok | (perron.status == Status.UNDERFLOW)
 
 
-def _log_vector(A: Levelled, perron: Eigenpair | None) -> Array:
+def _log_vector(A: KilledChain, perron: Eigenpair | None) -> Array:
     if perron is None:
         return jnp.zeros_like(A.stored)
-    return harmless(perron.log_vector, jnp.isfinite(perron.log_vector).all())
+    return masked_for_differentiation(perron.log_vector, jnp.isfinite(perron.log_vector).all())
 
 
-def _dual(A: Levelled, _: LevelledForm, perron: Eigenpair | None) -> Generator:
+def _dual(A: KilledChain, _: KilledChainForm, perron: Eigenpair | None) -> Generator:
     rates = _linked(A)[0]
-    rates = rates if perron is None else harmless(rates, _is_solved(perron))
+    rates = rates if perron is None else masked_for_differentiation(rates, _is_solved(perron))
     chain = rates.scaled(Wide.exp(_log_vector(A, perron)))
     a = chain.down[1:]
     b = chain.up[:-1]
@@ -113,58 +113,65 @@ def _dual(A: Levelled, _: LevelledForm, perron: Eigenpair | None) -> Generator:
     return _chain(b[1:], a[:-1], pad(b[:1], 0, inner) + pad(a[-1:], inner, 0))
 
 
-def _error(A: Levelled, perron: Eigenpair | None, gap: Array) -> Array:
+def _error(A: KilledChain, perron: Eigenpair | None, gap: Array) -> Array:
     """What the killing's error and the H-transform do to the gap.
 
     The Perron vector is the exact one of a matrix whose diagonal differs by the width of its
     bracket, but for a relative error in its entries.
     """
     if perron is None:
-        return A.level.error(gap)
+        return A.largest_sum.error(gap)
     width = perron.upper - perron.lower
     rate = -perron.lower
     usable = _is_solved(perron) & jnp.isfinite(perron.log_vector).all()
     logs = abs(where(usable, perron.log_vector))
     entries = jnp.fmin(where(width > 0, width / rate), A.rounding.widest)
     entries += A.rounding.eps * (A.n + 2 * logs.max())
-    error = A.level.error(2 * rate + gap) + 2 * (width + _linked(A)[1]) + 4 * entries * gap
+    error = A.largest_sum.error(2 * rate + gap) + 2 * (width + _linked(A)[1]) + 4 * entries * gap
     return jnp.where(usable, error, jnp.inf)
 
 
-def _gap(A: Levelled, form: LevelledForm, perron: Eigenpair | None, dual: Eigenpair) -> Eigenpair:
+def _gap(
+    A: KilledChain, form: KilledChainForm, perron: Eigenpair | None, dual: Eigenpair
+) -> Eigenpair:
     fixed, root, known = lax.stop_gradient((A, perron, dual))
     error = _error(fixed, root, known.upper)
     status = _status(fixed, root, known, error)
     rates = _linked(A)[0]
     log_v = _log_vector(A, perron)
     gap = dual.value
-    sound = is_ok(status) & jnp.isfinite(dual.vector[0])
+    valid = is_ok(status) & jnp.isfinite(dual.vector[0])
 
-    real = sound & (gap > 0)
+    real = valid & (gap > 0)
     eps = A.rounding.eps
-    v, size = _eigenvector(*harmless((rates, log_v, gap, dual.left_vector), real))
-    noise = (error / known.upper + eps) / A.rounding.vector_tolerance
-    real &= abs(v).max() > size.max() * noise + A.rounding.tiny**0.9
-    second = fixed.level.top + (0 if root is None else root.upper) - known.value
+    v, size = _eigenvector(*masked_for_differentiation((rates, log_v, gap, dual.left_vector), real))
+    tolerance = (error / known.upper + eps) / A.rounding.vector_tolerance
+    real &= abs(v).max() > size.max() * tolerance + A.rounding.tiny**0.9
+    second = fixed.largest_sum.top + (0 if root is None else root.upper) - known.value
     real &= solves(fixed, second[None], lax.stop_gradient(v)[:, None])[0]
     vector = unit_columns(v[:, None], real)[:, 0]
     # The derivative of the H-transform cancels as many digits as v falls by in one step.
     smooth = abs(jnp.diff(log_v)).max() < -0.6 * np.log(eps)
-    vector = form._outward(moving(vector, vector, smooth))
+    vector = form._outward(with_tangent(vector, vector, smooth))
 
     if root is not None:
-        sound &= gap > 0
-        gap = _difference(rates, -A.stored, root, known.value, sound)
-    lower, upper = known.lower - (error + A.level.moved), known.upper + (error + A.level.moved)
+        valid &= gap > 0
+        gap = _difference(rates, -A.stored, root, known.value, valid)
+    lower, upper = (
+        known.lower - (error + A.largest_sum.moved),
+        known.upper + (error + A.largest_sum.moved),
+    )
     lower, upper = jnp.where(lower >= 0, lower, 0), jnp.where(upper >= 0, upper, jnp.inf)
     value = jnp.where(is_ok(status), known.value, jnp.nan)
-    value, lower, upper = (moving(x, gap, sound) for x in lax.stop_gradient((value, lower, upper)))
+    value, lower, upper = (
+        with_tangent(x, gap, valid) for x in lax.stop_gradient((value, lower, upper))
+    )
     return Eigenpair(
         value, vector, log_moduli(vector), None, lower, upper, known.steps, status, None
     )
 
 
-def _status(A: Levelled, perron: Eigenpair | None, dual: Eigenpair, error: Array) -> Array:
+def _status(A: KilledChain, perron: Eigenpair | None, dual: Eigenpair, error: Array) -> Array:
     """A failure's true cause may be a negative rate."""
     narrow = has_digits((dual.upper - dual.lower) / 2 + error, dual.value, A.n)
     status = jnp.where(dual.ok & ~narrow, Status.ILL_CONDITIONED, dual.status)
@@ -174,12 +181,12 @@ def _status(A: Levelled, perron: Eigenpair | None, dual: Eigenpair, error: Array
     return jnp.where(blamed, Status.NEGATIVE_RATE, status).astype(jnp.int32)
 
 
-def _difference(rates: Any, killing: Array, perron: Eigenpair, gap: Array, sound: Array) -> Array:
+def _difference(rates: Any, killing: Array, perron: Eigenpair, gap: Array, valid: Array) -> Array:
     """The gap as a function of the killed chain: its second decay rate less its first."""
     first = jnp.where(perron.ok, -perron.value, 0)
     # Any other member gets a chain that has no eigenvalue near these.
-    decays = jnp.where(sound, jnp.stack([first, first + gap]), -4)
-    chain, unit = harmless(((rates.down, rates.up, killing), gap), sound)
+    decays = jnp.where(valid, jnp.stack([first, first + gap]), -4)
+    chain, unit = masked_for_differentiation(((rates.down, rates.up, killing), gap), valid)
     slow, fast = jax.vmap(eigenvalue, (None, 0, None))(chain, decays, unit)
     return fast - slow
 

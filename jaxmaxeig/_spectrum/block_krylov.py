@@ -63,12 +63,12 @@ def block_krylov(
     rank: Callable[[Array], Array],
     judge: Callable[[Ritz], Any],
     verdict: Any,
-    noise: Array,
+    tolerance: Array,
 ) -> tuple[Ritz, Any, Array]:
     """The Ritz values, their verdict, and the real form of as many vectors as `start` has columns.
 
     It restarts while the `judge` gives a verdict that is `going`, of the same shape as this one.
-    The operator passes for symmetric if it is so but for the rounding of `noise`.
+    The operator passes for symmetric if it is so but for the rounding of `tolerance`.
     """
     n, p = start.shape
     blocks = _blocks(p)
@@ -98,10 +98,10 @@ def block_krylov(
         )
 
     def cycle(old: _State) -> _State:
-        fresh = old.ritz.restarts == 0
-        space = control.in_place_if(~fresh, partial(restart, old), old.space)
-        space = control.fori_loop(jnp.where(fresh, -1, blocks // 2), blocks, extend, space)
-        values, S, found, symmetric = _ranked(space.H[:size], space.live[:size], rank, noise)
+        at_origin = old.ritz.restarts == 0
+        space = control.in_place_if(~at_origin, partial(restart, old), old.space)
+        space = control.fori_loop(jnp.where(at_origin, -1, blocks // 2), blocks, extend, space)
+        values, S, found, symmetric = _ranked(space.H[:size], space.live[:size], rank, tolerance)
         values = values[:kept]
         S = S[:, :kept]
         found = found[:kept]
@@ -137,10 +137,10 @@ def _blocks(p: int) -> int:
 
 
 def _ranked(
-    H: Array, live: Array, rank: Callable[[Array], Array], noise: Array
+    H: Array, live: Array, rank: Callable[[Array], Array], tolerance: Array
 ) -> tuple[Array, ...]:
     norm = abs(H).max()
-    symmetric = abs(H - H.T).max() <= 1024 * jnp.finfo(H.dtype).eps * jnp.maximum(norm, noise)
+    symmetric = abs(H - H.T).max() <= 1024 * jnp.finfo(H.dtype).eps * jnp.maximum(norm, tolerance)
     # This sets the columns that are zero apart from every true eigenvalue.
     H -= jnp.diag(where(~live, 2 * abs(H).sum(1).max() + (norm == 0)))
     # LAPACK would balance the tiny entries of what has converged, and so spoil the vectors.

@@ -22,11 +22,11 @@ WHOLE = 256
 
 class Wanted(NamedTuple):
     """So many eigenvalues, ranked by their `modulus` or else by their real part. They are those of
-    the matrix plus a `shift` times the identity. Timescales in steps also need its `period`."""
+    the matrix plus a `offset` times the identity. Timescales in steps also need its `period`."""
 
     k: int
     modulus: bool = False
-    shift: int = 0
+    offset: int = 0
     period: bool = False
 
     def slots(self, n: int) -> int:
@@ -37,7 +37,7 @@ class Wanted(NamedTuple):
         return n <= max(WHOLE, 16 * self.slots(n))
 
 
-class Level(NamedTuple):
+class LargestSum(NamedTuple):
     """The greatest row sum is `top`, and `unshifted` in the caller's own matrix. The killing below
     it has an `absolute` and a `relative` error, of which the milder counts. Sums that were equal
     but for rounding have been `moved`."""
@@ -54,10 +54,10 @@ class Level(NamedTuple):
 
 
 @pytree
-class Levelled(GeneratorProblem):
+class KilledChain(GeneratorProblem):
     """A plain matrix keeps its `given` diagonal."""
 
-    level: Any = field(default=None, kw_only=True)
+    largest_sum: Any = field(default=None, kw_only=True)
     given: Any = field(default=None, kw_only=True)
     wanted: Wanted = static(default=Wanted(1), kw_only=True)
 
@@ -90,13 +90,14 @@ class Levelled(GeneratorProblem):
 
     def values(self, origin: Array, z: Array) -> Array:
         """The eigenvalues of the caller's own matrix."""
-        return (self.level.unshifted if self.wanted.shift else origin) + z
+        return (self.largest_sum.unshifted if self.wanted.offset else origin) + z
 
     def as_given(self) -> tuple[Array, Array]:
-        """An origin, and the diagonal less that. Levelling may cost a plain matrix its digits."""
+        """An origin, and the diagonal less that. Subtracting the largest row sum may cost a plain
+        matrix its digits."""
         if self.given is None:
-            return self.level.top, self.diagonal
-        return xp.zeros_like(self.level.top), self.only(self.given)
+            return self.largest_sum.top, self.diagonal
+        return xp.zeros_like(self.largest_sum.top), self.masked(self.given)
 
     def classes(self) -> Array | None:
         """Each state's label, unless all must pass for one class."""
@@ -116,14 +117,14 @@ class Levelled(GeneratorProblem):
         return replace(self, rates=rates, stored=self.stored / unit), unit
 
 
-class LevelledForm(AboutChain):
-    _ranks: ClassVar[dict[str, int]] = {"chain": 0, "level": 1}
+class KilledChainForm(AboutChain):
+    _ranks: ClassVar[dict[str, int]] = {"chain": 0, "largest_sum": 1}
     _static = ("plain", "wanted")
 
     def __init__(self, matrix: Matrix, wanted: Wanted) -> None:
-        chain, found = Generator._read(matrix, RowSums.levelled)
-        self.level = _level_of(found)
-        self.chain = chain._bare()
+        chain, found = Generator._read(matrix, RowSums.below_largest)
+        self.largest_sum = _largest_sum_of(found)
+        self.chain = chain._as_leaves()
         self.wanted = wanted
         self.plain = not isinstance(matrix, Generator)
 
@@ -133,14 +134,16 @@ class LevelledForm(AboutChain):
 
     def _problem(self, dtype: Any) -> Problem:
         Q = self.chain._problem(dtype)
-        own, *errors = xp.asarray(self.level, dtype)
-        level = Level(own + self.wanted.shift, own, *errors)
+        own, *errors = xp.asarray(self.largest_sum, dtype)
+        largest_sum = LargestSum(own + self.wanted.offset, own, *errors)
         given = rates_of(self.chain)._problem(dtype).stored if self.plain else None
-        return Levelled(Q.rates, Q.stored, level=level, given=given, wanted=self.wanted)
+        return KilledChain(
+            Q.rates, Q.stored, largest_sum=largest_sum, given=given, wanted=self.wanted
+        )
 
 
-def _level_of(found: Reading) -> Any:
-    """The fields of its `Level`."""
+def _largest_sum_of(found: Reading) -> Any:
+    """The fields of its `LargestSum`."""
     xp, killing, unsure, moved = with_namespace(found.killing, found.unsure, found.moved)
     killing = killing if xp is np else stop_gradient(killing)
     lost = unsure + float(np.finfo(killing.dtype).eps) * killing

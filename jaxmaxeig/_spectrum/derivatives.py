@@ -1,6 +1,6 @@
 """Simple eigenvalues and their vectors, as differentiable functions of the matrix.
 
-One that was found from an inverse moves with the inverse at a pole of its own size. That
+One that was found from an inverse moves with the inverse at a shift of its own size. That
 elimination never subtracts, so differentiating it keeps the digits of a tiny rate. Its H-transform
 must fit into floats, but may be clipped where the modes have no weight.
 """
@@ -15,13 +15,13 @@ from jax import Array, lax
 
 from .._derivatives.rule import by_either
 from .._derivatives.simple import Triple, Written, simple
-from .._derivatives.tangents import harmless, moving
+from .._derivatives.tangents import masked_for_differentiation, with_tangent
 from .._jax import pytree, xp
 from .._numerics import Wide
 from .._numerics.arrays import full_like, scattered, where
-from .._numerics.products import inner, over
+from .._numerics.products import inner, safe_divide
 from .._problem import Factors, Point
-from .chain import Levelled
+from .chain import KilledChain
 from .modes import Modes, in_floats
 from .operators import Product
 from .polish import sizes_of
@@ -38,13 +38,13 @@ class Known(Point):
     h: Wide
 
     @classmethod
-    def of(cls, A: Levelled, modes: Modes) -> Self:
+    def of(cls, A: KilledChain, modes: Modes) -> Self:
         all_mix = None if A.rates.factorises else True
         h, inverted = for_each_member(_transform, A, modes)
         return cls(modes.loss < jnp.inf, ~inverted, modes, h, all_mix=all_mix)
 
 
-def _transform(A: Levelled, modes: Modes) -> tuple[Wide, Array]:
+def _transform(A: KilledChain, modes: Modes) -> tuple[Wide, Array]:
     """h, and whether an inverse is to be used with it."""
     triples, z, h = modes.triples, modes.triples.z, modes.fit_scale
     most = Wide(xp.ones_like(h.m), A.min(h.e)) / A.rounding.tiny**0.8
@@ -67,88 +67,94 @@ class Moved(NamedTuple):
 
 
 class _Mode(NamedTuple):
-    """After the H-transform. The `pole` and `levelled` are measured from the greatest row sum."""
+    """After the H-transform. The `shift` and `below_largest` are measured from the greatest row
+    sum."""
 
     known: Triple
-    levelled: Array
-    pole: Array
-    sound: Array
+    below_largest: Array
+    shift: Array
+    valid: Array
 
 
-def differentiable(given: Levelled, known: Known) -> Moved:
+def differentiable(given: KilledChain, known: Known) -> Moved:
     """Where an eigenvalue ties with another, or a vector has failed its check, all is NaN."""
     A, modes, k = given, known.modes, given.k
     triples, z = modes.triples, modes.triples.z
-    sharp = (errors_of(modes) < A.rounding.vector_tolerance).all(0)
-    sound = known.sound & (sharp & ~ties_of(modes).any(0))[:k]
+    accurate = (errors_of(modes) < A.rounding.vector_tolerance).all(0)
+    valid = known.valid & (accurate & ~ties_of(modes).any(0))[:k]
 
-    h = where(known.sound, known.h, full_like(known.h, 1))
+    h = where(known.valid, known.h, full_like(known.h, 1))
     X = to_complex(in_floats(triples.right / h[:, None], z), z)[:, :k]
     Y = to_complex(in_floats(triples.left * h[:, None], z), z)[:, :k]
     fixed = lax.stop_gradient(A).restricted()
-    levelled, poles = (x[:k] for x in sizes_of(fixed, modes))
+    below_largest, poles = (x[:k] for x in sizes_of(fixed, modes))
     # The matrix itself has no digits in a tiny rate.
     is_tiny = poles < A.rounding.widest * fixed.max(abs(fixed.diagonal))
-    sound &= ~(modes.inverted & known.mixes & is_tiny)
-    each = _Mode(Triple(z[:k], X.T, Y.T), levelled, poles, sound)
+    valid &= ~(modes.inverted & known.mixes & is_tiny)
+    each = _Mode(Triple(z[:k], X.T, Y.T), below_largest, poles, valid)
 
     def rule(of_mode: Callable[..., Triple]) -> Callable[..., Triple]:
-        def of_all(A: Levelled, known: Known) -> Triple:
+        def of_all(A: KilledChain, known: Known) -> Triple:
             one = jax.checkpoint(lambda mode: of_mode(A, known, h, mode))
             return jax.vmap(one)(each) if A.is_taken_whole else lax.map(one, each)
 
         return of_all
 
-    A = replace(A, **harmless(dict(rates=A.rates, stored=A.stored, given=A.given), known.sound))
+    A = replace(
+        A,
+        **masked_for_differentiation(
+            dict(rates=A.rates, stored=A.stored, given=A.given), known.valid
+        ),
+    )
     moved = by_either(A.restricted(), known, rule(_by_either_operator), rule(_by_the_matrix))
-    right = _scaled(moved.right.T, h, X, sound)
-    left = _scaled(moved.left.T, 1 / h, Y, sound)
-    return Moved(*(only_if(sound, x, given) for x in (moved.value, right, left)))
+    right = _scaled(moved.right.T, h, X, valid)
+    left = _scaled(moved.left.T, 1 / h, Y, valid)
+    return Moved(*(only_if(valid, x, given) for x in (moved.value, right, left)))
 
 
-def only_if(sound: Array, x: Array, A: Levelled) -> Array:
-    """x, with its derivatives where it is sound. Elsewhere any change in A gives NaN."""
+def only_if(valid: Array, x: Array, A: KilledChain) -> Array:
+    """x, with its derivatives where it is valid. Elsewhere any change in A gives NaN."""
     weights = 1 + scattered(A.n, 2, A.stored)
     anything = inner(weights[:, 0], A.rates.matvec(weights[:, 1]) + A.stored)
-    return moving(lax.stop_gradient(x), jnp.where(sound, x, anything), sound)
+    return with_tangent(lax.stop_gradient(x), jnp.where(valid, x, anything), valid)
 
 
-def _scaled(moved: Array, h: Wide, known: Array, sound: Array) -> Array:
+def _scaled(moved: Array, h: Wide, known: Array, valid: Array) -> Array:
     """h times the vectors, with the largest entry of each near 1."""
-    largest = Wide.of(where(sound, abs(known), jnp.ones((), h.dtype))) * h[:, None]
+    largest = Wide.of(where(valid, abs(known), jnp.ones((), h.dtype))) * h[:, None]
     weights = h[:, None].in_unit(largest.e.max(0))
     return weights * moved
 
 
-def _by_the_matrix(A: Levelled, known: Known, h: Wide, mode: _Mode) -> Triple:
+def _by_the_matrix(A: KilledChain, known: Known, h: Wide, mode: _Mode) -> Triple:
     product = Product.of(A, A.as_given()[1], h)
     if A.is_taken_whole:
-        return _simple(A, product.dense(), mode.known, h, mode.sound)
-    return _simple(A, _Complex(product), mode.known, h, mode.sound)
+        return _simple(A, product.dense(), mode.known, h, mode.valid)
+    return _simple(A, _Complex(product), mode.known, h, mode.valid)
 
 
-def _by_either_operator(A: Levelled, known: Known, h: Wide, mode: _Mode) -> Triple:
-    inverted = mode.sound & ~known.mixes
-    pole, z = harmless((mode.pole, mode.levelled), inverted)
-    rates, killing = harmless((A.rates, -A.stored), known.sound & ~known.mixes)
-    weights = harmless(A.only(h.in_unit(A.min(h.e)), 1), inverted)
-    factors = rates.factor(A.with_slack(killing + pole))
-    inverse = _Inverse(factors, pole, weights)
+def _by_either_operator(A: KilledChain, known: Known, h: Wide, mode: _Mode) -> Triple:
+    inverted = mode.valid & ~known.mixes
+    shift, z = masked_for_differentiation((mode.shift, mode.below_largest), inverted)
+    rates, killing = masked_for_differentiation((A.rates, -A.stored), known.valid & ~known.mixes)
+    weights = masked_for_differentiation(A.masked(h.in_unit(A.min(h.e)), 1), inverted)
+    factors = rates.factor(A.with_slack(killing + shift))
+    inverse = _Inverse(factors, shift, weights)
     T = inverse.dense() if A.is_taken_whole else _Complex(inverse)
-    found = _simple(A, T, mode.known._replace(value=pole / (pole - z)), h, inverted)
-    found = found._replace(value=-over(pole + 0 * found.value, found.value))
-    direct = _by_the_matrix(A, known, h, mode._replace(sound=mode.sound & known.mixes))
+    found = _simple(A, T, mode.known._replace(value=shift / (shift - z)), h, inverted)
+    found = found._replace(value=-safe_divide(shift + 0 * found.value, found.value))
+    direct = _by_the_matrix(A, known, h, mode._replace(valid=mode.valid & known.mixes))
     found = where(inverted, found, direct)
     return found._replace(value=mode.known.value + (found.value - lax.stop_gradient(found.value)))
 
 
-def _simple(A: Levelled, T: Any, known: Triple, h: Wide, sound: Array) -> Triple:
-    """A masked state stands alone, and so does every state for a mode that is not sound."""
-    known = harmless(known, sound)
+def _simple(A: KilledChain, T: Any, known: Triple, h: Wide, valid: Array) -> Triple:
+    """A masked state stands alone, and so does every state for a mode that is not valid."""
+    known = masked_for_differentiation(known, valid)
     if isinstance(T, Array):
-        T = Written(where(sound & A.states[:, None], T) + _apart(A, known, T))
+        T = Written(where(valid & A.states[:, None], T) + _apart(A, known, T))
     else:
-        T = replace(T, states=sound & A.states, elsewhere=_elsewhere(known.value))
+        T = replace(T, states=valid & A.states, elsewhere=_elsewhere(known.value))
     return simple(T, known, jnp.maximum(h.in_unit(h.e.max()), A.rounding.safe_min))
 
 
@@ -156,23 +162,23 @@ def _elsewhere(value: Array) -> Array:
     return value - (abs(value) + (value == 0))
 
 
-def _apart(A: Levelled, known: Triple, T: Array) -> Array:
+def _apart(A: KilledChain, known: Triple, T: Array) -> Array:
     return jnp.diag(where(~A.states, _elsewhere(known.value)))
 
 
 @pytree
 class _Inverse:
     factors: Factors
-    pole: Array
+    shift: Array
     weights: Array
 
     def times(self, X: Array, transposed: bool = False) -> Array:
         solve = self.factors.solve_transposed if transposed else self.factors.solve
         weights = (1 / self.weights if transposed else self.weights)[:, None]
-        return solve(self.pole * weights * X) / weights
+        return solve(self.shift * weights * X) / weights
 
     def dense(self) -> Array:
-        return self.factors.dense() * self.pole * (self.weights / self.weights[:, None])
+        return self.factors.dense() * self.shift * (self.weights / self.weights[:, None])
 
 
 @pytree

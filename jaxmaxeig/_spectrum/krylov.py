@@ -10,7 +10,7 @@ from .._jax.namespace import zeros_as
 from .._numerics.arrays import scattered, where
 from .._numerics.products import inner, matmul
 from .block_krylov import Ritz, block_krylov
-from .chain import Levelled
+from .chain import KilledChain
 from .operators import Deflation, Inverse, Product
 from .real_form import moduli, overlaps, to_complex, to_real
 from .ritz import Candidates, or_infinite, triples_of
@@ -23,7 +23,7 @@ class Goal(NamedTuple):
     the `locked` ones. The `zeros` that the chain is known to have are not locked yet. The operator
     has at least this `norm`. Nothing is wanted where it `ignores` a z with that error. If it is
     `wary`, every Ritz value is examined. A space is left if a restart gains fewer digits than the
-    `pace`, or far sooner if the pole `could_move` to a better place for that z. Its start is first
+    `pace`, or far sooner if the shift `could_move` to a better place for that z. Its start is first
     `filtered`, given whether it is the right space's.
     """
 
@@ -60,14 +60,14 @@ class _Spaces(NamedTuple):
 
 
 def of_krylov_space(
-    A: Levelled, T: Product | Inverse, deflation: Deflation, goal: Goal, vectors: bool
+    A: KilledChain, T: Product | Inverse, deflation: Deflation, goal: Goal, vectors: bool
 ) -> Candidates:
     """Unless the `vectors` are wanted, a symmetric problem stops when its values are accurate."""
     p, rounding = A.slots, A.rounding
 
     def rank(values: Array) -> Array:
-        noise = rounding.eps * xp.maximum(abs(values).max(), goal.norm)
-        return goal.keys(T.to_z(values, noise)[0])
+        tolerance = rounding.eps * xp.maximum(abs(values).max(), goal.norm)
+        return goal.keys(T.to_z(values, tolerance)[0])
 
     def judge(ritz: Ritz) -> _Verdict:
         return _judged(A, T, goal, ritz, vectors)
@@ -104,14 +104,14 @@ def of_krylov_space(
     overlap = overlaps(Y, X, z)
     errors = (y * moduli(deflation(r), z) + x * moduli(deflation(s, True), z)).sum(0) / overlap
     condition = (x * y).sum(0) / overlap
-    noise = rounding.noise * verdict.norm * T.slope(z)
-    errors = or_infinite(errors * verdict.shrink[:p] + noise * condition)
+    tolerance = rounding.attainable * verdict.norm * T.slope(z)
+    errors = or_infinite(errors * verdict.shrink[:p] + tolerance * condition)
     errors = xp.where(ritz.found[:p] & (reach == 0), errors, xp.inf)
     reach = xp.where(ritz.found[:p], reach, -xp.inf)
     return Candidates(
         triples_of(T, z, errors, reach, condition, X, Y),
         residuals=(r, s),
-        spread=verdict.spread[:p] + noise,
+        spread=verdict.spread[:p] + tolerance,
         norm=verdict.norm,
         symmetric=ritz.symmetric,
         settled=verdict.settled,
@@ -120,7 +120,9 @@ def of_krylov_space(
     )
 
 
-def _judged(A: Levelled, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: bool) -> _Verdict:
+def _judged(
+    A: KilledChain, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: bool
+) -> _Verdict:
     eps, values, residuals = A.rounding.eps, ritz.values, ritz.residuals
     norm = xp.maximum(where(ritz.found, abs(values)).max(), goal.norm)
     z, _ = T.to_z(values, eps * norm)
@@ -132,26 +134,26 @@ def _judged(A: Levelled, T: Product | Inverse, goal: Goal, ritz: Ritz, vectors: 
     last = xp.sort(xp.concatenate([keys, goal.locked]))[A.k - 1]
     wanted = counts & (keys <= last)
 
-    # What is too slow or too fast for this pole waits for another, unless it is exactly 0.
-    sharp = T.is_sharp(z, norm)
-    slow = abs(z) < getattr(T, "pole", 0)
-    sharp |= slow & ((counts & slow & ~sharp).sum() <= goal.zeros)
+    # What is too slow or too fast for this shift waits for another, unless it is exactly 0.
+    accurate = T.is_accurate(z, norm)
+    slow = abs(z) < getattr(T, "shift", 0)
+    accurate |= slow & ((counts & slow & ~accurate).sum() <= goal.zeros)
     allowed = xp.maximum(eps**0.85 * xp.minimum(T.sizes(z), abs(z)) / slope, 8 * eps * norm)
     shrink = xp.fmin(4 * residuals / abs(values - values[A.slots]), 1)
-    second_order = ritz.symmetric & (sharp | ~wanted).all() & (getattr(T, "pole", 1) > 0)
+    second_order = ritz.symmetric & (accurate | ~wanted).all() & (getattr(T, "shift", 1) > 0)
     shrink = xp.where(second_order & (not vectors), shrink, 1)
     converged = (residuals <= allowed) | (shrink < 1) & (shrink * residuals <= 64 * allowed)
-    examined = counts & sharp & (goal.wary | (places < A.slots))
+    examined = counts & accurate & (goal.wary | (places < A.slots))
     open_ = examined & ~converged & ~(spread < keys - last)
 
     first = open_.argmax()
     digits = xp.maximum(-xp.log10(spread / T.sizes(z))[first], 0)
     pace = xp.where(goal.could_move(z[first]), 1.5, goal.pace)
-    crawls = (ritz.restarts >= 3) & ~(digits + 1.5 >= pace * ritz.restarts)
+    stagnates = (ritz.restarts >= 3) & ~(digits + 1.5 >= pace * ritz.restarts)
     settled = ~open_.any()
-    fruitful = (wanted & converged & sharp).any()
+    fruitful = (wanted & converged & accurate).any()
     unsettled = z[first], spread[first]
-    return _Verdict(~settled & ~crawls, fruitful, settled, unsettled, spread, shrink, norm)
+    return _Verdict(~settled & ~stagnates, fruitful, settled, unsettled, spread, shrink, norm)
 
 
 def _matched(Y: Array, left_values: Array, X: Array, values: Array) -> Array:

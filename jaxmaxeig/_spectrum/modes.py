@@ -11,7 +11,7 @@ from .._core import Progress
 from .._jax import pytree, xp
 from .._numerics import Number, Wide
 from .._numerics.arrays import full_like, where
-from .chain import Levelled
+from .chain import KilledChain
 from .real_form import argsort, partners
 
 
@@ -21,7 +21,7 @@ class Triples:
     `right` and `left` vectors. Those are floats after an H-transform, and `Wide` once `unscaled`.
 
     An eigenvalue's `condition` multiplies any error in the diagonal. It may lie by its `reach`
-    ahead of its place in the order. `doubts` has the relative errors of its two vectors.
+    ahead of its place in the order. `forward_errors` has the relative errors of its two vectors.
     """
 
     z: Array
@@ -30,10 +30,10 @@ class Triples:
     condition: Array
     right: Number
     left: Number
-    doubts: Array
+    forward_errors: Array
 
     @classmethod
-    def unknown(cls, A: Levelled) -> Self:
+    def unknown(cls, A: KilledChain) -> Self:
         like = xp.broadcast_to(A.stored[:1], (A.slots, *A.stored.shape[1:]))
         zero = xp.zeros_like(like)
         infinite = xp.full_like(like, xp.inf)
@@ -70,9 +70,9 @@ class Modes(Progress):
     """The best `triples` so far, in order, with their `origin` and their `loss`.
 
     They were found after an H-transform by `scale`, and from an inverse if `inverted`. That scale
-    may be `unfit` for the rates between classes. A search that has `stalled` cannot vouch for their
+    may be `unfit` for the rates between classes. A search that has `stalled` cannot verify their
     order. If they come from the whole spectrum of a `skewed` matrix, a small residual does not
-    vouch for a vector. The first pair is `perron` if it is real, with vectors of one sign. The
+    verify a vector. The first pair is `perron` if it is real, with vectors of one sign. The
     pattern shows that so many `peripheral` eigenvalues have exactly its modulus.
     """
 
@@ -103,7 +103,7 @@ class Order(NamedTuple):
     centre: Array | None
 
     @classmethod
-    def of(cls, A: Levelled, origin: Array) -> Self:
+    def of(cls, A: KilledChain, origin: Array) -> Self:
         return cls(origin if A.wanted.modulus else None)
 
     def keys(self, z: Array) -> Array:
@@ -143,7 +143,7 @@ def sector(n: int) -> float:
 
 
 def distances(z: Array) -> Array:
-    """From the origin or the root, which is what the doubts are relative to."""
+    """From the origin or the root, which is what the forward errors are relative to."""
     return xp.maximum(abs(z), abs(z - z[0]))
 
 
@@ -157,7 +157,7 @@ def in_floats(vectors: Wide, z: Array) -> Array:
     return vectors.in_unit(xp.maximum(largest, partners(largest, z)))
 
 
-def loss_of(A: Levelled, triples: Triples, origin: Array) -> Array:
+def loss_of(A: KilledChain, triples: Triples, origin: Array) -> Array:
     """The greatest error, relative to an eigenvalue's distance from the first one. That one's own
     size counts too, unless the matrix is plain, and so has no digits in a tiny root."""
     z = triples.z

@@ -37,7 +37,7 @@ class Product(NamedTuple):
     def dense(self) -> Array:
         return self.rates.dense() + xp.diag(self.diagonal)
 
-    def to_z(self, values: Array, noise: Array) -> tuple[Array, Array]:
+    def to_z(self, values: Array, tolerance: Array) -> tuple[Array, Array]:
         return values, xp.zeros_like(values.real)
 
     def slope(self, z: Array) -> Array:
@@ -54,7 +54,7 @@ class Product(NamedTuple):
         first = xp.where(distinct.any(), xp.where(distinct, apart, xp.inf).min(), fastest)
         return xp.maximum(abs(z), xp.maximum(apart, first))
 
-    def is_sharp(self, z: Array, norm: Array) -> Array:
+    def is_accurate(self, z: Array, norm: Array) -> Array:
         return xp.ones(z.shape, bool)
 
 
@@ -75,11 +75,11 @@ class Balance(NamedTuple):
 
 
 class Inverse(NamedTuple):
-    """|pole| (pole - A)^-1."""
+    """|shift| (shift - A)^-1."""
 
     A: Problem
     factors: Factors
-    pole: Array
+    shift: Array
     balance: Balance
 
     @property
@@ -94,42 +94,42 @@ class Inverse(NamedTuple):
         solve = self.factors.solve_transposed if transposed else self.factors.solve
         weights = 1 / self.weights if transposed else self.weights
         weights = (weights / weights.max())[:, None]
-        return solve(where(self.states[:, None], weights * X)) / weights * abs(self.pole)
+        return solve(where(self.states[:, None], weights * X)) / weights * abs(self.shift)
 
     def dense(self) -> Array:
-        whole = where(self.states[:, None], self.factors.dense()) * abs(self.pole)
+        whole = where(self.states[:, None], self.factors.dense()) * abs(self.shift)
         return whole * (self.weights / self.weights[:, None])
 
-    def to_z(self, values: Array, noise: Array) -> tuple[Array, Array]:
-        """Also its reach, which is 0 unless the value drowns in the `noise`. Then z is only known
-        to lie far away, and somewhere in its sector."""
-        drowned = ~(abs(values) > 2 * noise)
-        far = abs(self.pole) * xp.fmax(1 / (3 * noise) - 1, 2.0**-20)
-        z = xp.where(drowned, -far, self.pole - abs(self.pole) / values)
+    def to_z(self, values: Array, tolerance: Array) -> tuple[Array, Array]:
+        """Also its reach, which is 0 unless the value drowns in the `tolerance`. Then z is only
+        known to lie far away, and somewhere in its sector."""
+        drowned = ~(abs(values) > 2 * tolerance)
+        far = abs(self.shift) * xp.fmax(1 / (3 * tolerance) - 1, 2.0**-20)
+        z = xp.where(drowned, -far, self.shift - abs(self.shift) / values)
         return z, where(drowned, far * (1 - sector(len(self.weights)) / 4))
 
     def value(self, z: Array) -> Array:
-        return abs(self.pole) / (self.pole - z)
+        return abs(self.shift) / (self.shift - z)
 
     def slope(self, z: Array) -> Array:
         """How far z moves with the eigenvalue."""
-        return abs(self.pole - z) / abs(self.value(z))
+        return abs(self.shift - z) / abs(self.value(z))
 
     def residuals(self, X: Array, z: Array, transposed: bool = False) -> Array:
-        """In the units of z. Factors that have subtracted cannot vouch for themselves."""
+        """In the units of z. Factors that have subtracted cannot verify themselves."""
         return control.cond(
-            self.pole > 0,
+            self.shift > 0,
             lambda: (self.times(X, transposed) - times(X, self.value(z))) * self.slope(z),
             lambda: Product.of(self.A, self.A.diagonal, self.balance.h).residuals(X, z, transposed),
         )
 
     def sizes(self, z: Array) -> Array:
-        return abs(self.pole) + abs(z)
+        return abs(self.shift) + abs(z)
 
-    def is_sharp(self, z: Array, norm: Array) -> Array:
-        """Whether z lies near enough to the pole for rounding to leave it twelve digits or so."""
+    def is_accurate(self, z: Array, norm: Array) -> Array:
+        """Whether z lies near enough to the shift for rounding to leave it twelve digits or so."""
         most = xp.finfo(norm.dtype).eps ** -0.22
-        return (norm * self.slope(z) <= most * abs(z)) | (self.pole < 0)
+        return (norm * self.slope(z) <= most * abs(z)) | (self.shift < 0)
 
 
 class Deflation(NamedTuple):

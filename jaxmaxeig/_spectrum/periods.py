@@ -12,7 +12,7 @@ from .._jax import control, xp
 from .._numerics.arrays import where
 from .._numerics.bits import is_nonzero
 from .._problem.paths import Paths, closed_classes
-from .chain import Levelled
+from .chain import KilledChain
 from .modes import Modes, in_floats
 from .real_form import moduli
 
@@ -20,7 +20,7 @@ from .real_form import moduli
 WORK = 2**33
 
 
-def may_be_periodic(A: Levelled, modes: Modes) -> Array:
+def may_be_periodic(A: KilledChain, modes: Modes) -> Array:
     inexact = (modes.triples.errors + modes.triples.errors[0] > 0)[1 : A.k]
     return (_suspects(modes)[1 : A.k] & inexact).any(0) & A.is_chain & (modes.status <= 0)
 
@@ -31,12 +31,14 @@ def _suspects(modes: Modes) -> Array:
     return ~(abs(z[0]) - abs(z) > 4 * (errors + errors[0]) + rounding)
 
 
-def peripheral(A: Levelled, modes: Modes) -> Array:
+def peripheral(A: KilledChain, modes: Modes) -> Array:
     triples = modes.triples
     X, Y = (moduli(in_floats(x, triples.z), triples.z) for x in (triples.right, triples.left))
     overlaps = (X * Y).sum(0)
-    likely = A.only(where(_suspects(modes) & (overlaps > 0), X * Y / overlaps).sum(1))
-    factors = A.rates.factor(A.with_slack(A.faint - A.stored)) if A.rates.factorises else None
+    likely = A.masked(where(_suspects(modes) & (overlaps > 0), X * Y / overlaps).sum(1))
+    factors = (
+        A.rates.factor(A.with_slack(A.regularisation - A.stored)) if A.rates.factorises else None
+    )
     paths = Paths.of(A, factors)
 
     def period(state: Array, members: Array) -> Array:
@@ -46,8 +48,8 @@ def peripheral(A: Levelled, modes: Modes) -> Array:
     # If all are killed, the root belongs to a class that has the vectors to itself.
     state = (xp.arange(A.n) == likely.argmax()) & (count == 0)
     members = paths.upstream(state) & paths.downstream(state)
-    alone = where(~members, likely).sum() < A.rounding.eps**0.5
-    return count + where(alone, period(state, members))
+    isolated = where(~members, likely).sum() < A.rounding.eps**0.5
+    return count + where(isolated, period(state, members))
 
 
 class _Walk(NamedTuple):
@@ -59,7 +61,7 @@ class _Walk(NamedTuple):
     going: Array
 
 
-def _period(A: Levelled, paths: Paths, state: Array, members: Array) -> Array:
+def _period(A: KilledChain, paths: Paths, state: Array, members: Array) -> Array:
     """The greatest common divisor of the delays with which walks from the state arrive."""
     successors = paths.edges.transpose(A.ones).matvec
 
@@ -77,7 +79,7 @@ def _period(A: Levelled, paths: Paths, state: Array, members: Array) -> Array:
     return control.while_going(step, start).period
 
 
-def _stays(A: Levelled) -> Array:
+def _stays(A: KilledChain) -> Array:
     """Where the diagonal is not 0. That of a `Generator` is a sum, which has rounded."""
     origin, diagonal = A.as_given()
     if A.given is not None:

@@ -1,8 +1,8 @@
 """The vectors' digits in unlikely states.
 
 After the H-transform, all entries of a vector have about the same error. Undoing it magnifies that
-where the law is tiny. But the chain soon leaves such states, so inverse iteration on the caller's
-own matrix forgets those errors. It also carries a vector across the rates between classes.
+where the distribution is tiny. But the chain soon leaves such states, so inverse iteration on the
+caller's own matrix forgets those errors. It also carries a vector across the rates between classes.
 """
 
 from dataclasses import replace
@@ -14,7 +14,7 @@ from .._jax import control, xp
 from .._numerics import Wide
 from .._numerics.arrays import where
 from .._numerics.products import matmul, matvec
-from .chain import Levelled
+from .chain import KilledChain
 from .eig import solve
 from .modes import Modes, Triples, distances, in_floats
 from .operators import Product
@@ -23,13 +23,13 @@ from .real_form import partners, to_complex, to_real
 STEPS = 300
 
 
-def is_rough(A: Levelled, doubts: Array) -> Array:
-    return doubts[:, : A.k] > A.rounding.eps**0.64
+def is_rough(A: KilledChain, forward_errors: Array) -> Array:
+    return forward_errors[:, : A.k] > A.rounding.eps**0.64
 
 
-def sizes_of(A: Levelled, modes: Modes) -> tuple[Array, Array]:
-    """The eigenvalues of the levelled chain, and the size of each. A zero takes the least other."""
-    z = modes.triples.z + (modes.origin - A.level.top)
+def sizes_of(A: KilledChain, modes: Modes) -> tuple[Array, Array]:
+    """The eigenvalues of the killed chain, and the size of each. A zero takes the least other."""
+    z = modes.triples.z + (modes.origin - A.largest_sum.top)
     sizes = abs(z)
     resolved = sizes > modes.triples.errors
     fastest = A.max(abs(A.diagonal))
@@ -37,14 +37,14 @@ def sizes_of(A: Levelled, modes: Modes) -> tuple[Array, Array]:
     return z, xp.where(resolved, sizes, least)
 
 
-def corrected(A: Levelled, modes: Modes) -> Triples:
+def corrected(A: KilledChain, modes: Modes) -> Triples:
     """After a step of Newton's method on each vector. If that is large, the vector has failed."""
     triples, eps = modes.triples, A.rounding.eps
     z = triples.z
     h = modes.scale[:, None]
     M = Product.of(A, A.as_given()[1], modes.scale).dense()
     sizes = distances(z)
-    alone = (abs(z - z[:, None]) <= eps**0.3 * sizes).sum(0) == 1
+    isolated = (abs(z - z[:, None]) <= eps**0.3 * sizes).sum(0) == 1
 
     def step(M: Array, value: Array, size: Array, x: Array, y: Array) -> Array:
         at = xp.arange(A.n) == abs(x * y).argmax()
@@ -57,12 +57,12 @@ def corrected(A: Levelled, modes: Modes) -> Triples:
         change = control.each(lambda mode: step(M, *mode), (z, sizes + (sizes == 0), X.T, Y.T)).T
         weights = h.in_unit(h.e.max())
         small = abs(weights * change).max(0) < eps**0.25 * abs(weights * X).max(0)
-        return where(alone & small, Wide.of(to_real(X + change)) * h, own), alone & ~small
+        return where(isolated & small, Wide.of(to_real(X + change)) * h, own), isolated & ~small
 
     right, right_failed = side(M, triples.right, triples.left, h)
     left, left_failed = side(M.T, triples.left, triples.right, 1 / h)
-    doubts = xp.where(xp.stack([right_failed, left_failed]), xp.inf, triples.doubts)
-    return replace(triples, right=right, left=left, doubts=doubts)
+    forward_errors = xp.where(xp.stack([right_failed, left_failed]), xp.inf, triples.forward_errors)
+    return replace(triples, right=right, left=left, forward_errors=forward_errors)
 
 
 class _Iterate(NamedTuple):
@@ -76,21 +76,21 @@ class _Iterate(NamedTuple):
 
 
 class _Groups(NamedTuple):
-    """The modes that are still `going` wait for a pole of their size."""
+    """The modes that are still `going` wait for a shift of their size."""
 
     vectors: Array
     residual: Array
     going: Array
 
 
-def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
-    """One pole serves the eigenvalues of about one size."""
+def polished(given: KilledChain, modes: Modes, wanted: Array) -> Modes:
+    """One shift serves the eigenvalues of about one size."""
     A, unit = given.in_unit()
     triples = modes.triples
     h = modes.scale[:, None]
     eps = A.rounding.eps
     z, sizes = (x / unit for x in sizes_of(given, modes))
-    rough = xp.pad(is_rough(A, triples.doubts), [(0, 0), (0, A.slots - A.k)])
+    rough = xp.pad(is_rough(A, triples.forward_errors), [(0, 0), (0, A.slots - A.k)])
     rough = wanted & (rough | partners(rough, z))
 
     def significant(vectors: Wide, balanced: Wide, rough: Array) -> Array:
@@ -106,31 +106,33 @@ def polished(given: Levelled, modes: Modes, wanted: Array) -> Modes:
 
     right = significant(triples.right, triples.right / h, rough[0])
     left = significant(triples.left, triples.left * h, rough[1])
-    start = _Groups(xp.stack([right, left]), xp.full_like(triples.doubts, xp.inf), rough.any(0))
+    start = _Groups(
+        xp.stack([right, left]), xp.full_like(triples.forward_errors, xp.inf), rough.any(0)
+    )
     vectors, residual, _ = control.while_going(group, start)
-    # Levelling may have made a plain matrix's eigenvalues far larger.
-    doubts = 4 * residual * xp.fmax(unit * abs(z) / distances(triples.z), 1)
-    better = rough & (doubts < triples.doubts)
+    # Subtracting the largest row sum may have made a plain matrix's eigenvalues far larger.
+    forward_errors = 4 * residual * xp.fmax(unit * abs(z) / distances(triples.z), 1)
+    better = rough & (forward_errors < triples.forward_errors)
     triples = replace(
         triples,
         right=where(better[0], Wide.of(vectors[0]), triples.right),
         left=where(better[1], Wide.of(vectors[1]), triples.left),
-        doubts=xp.where(better, doubts, triples.doubts),
+        forward_errors=xp.where(better, forward_errors, triples.forward_errors),
     )
     return replace(modes, triples=triples)
 
 
 def _iterated(
-    A: Levelled, z: Array, pole: Array, start: Array, members: Array, found: Array
+    A: KilledChain, z: Array, shift: Array, start: Array, members: Array, found: Array
 ) -> _Iterate:
-    factors = A.rates.factor(A.with_slack(pole - A.stored))
-    values = pole / (pole - z)
+    factors = A.rates.factor(A.with_slack(shift - A.stored))
+    values = shift / (shift - z)
     eps = A.rounding.eps
     # The vectors that would outgrow each one. A spare slot may be empty.
     stronger = where(found, abs(values))[:, None] > (1 + eps**0.5) * abs(values)
 
     def improved(image: Array, own: Array, other: Array) -> tuple[Array, ...]:
-        image, x, y = (to_complex(Z, z) for Z in (pole * image, own, other))
+        image, x, y = (to_complex(Z, z) for Z in (shift * image, own, other))
         parts = where(stronger, matmul(y.T, image) / (y * x).sum(0)[:, None])
         new = (image - matmul(where(stronger.any(1), x), parts)) / values
         at = abs(new).argmax(0)[None]

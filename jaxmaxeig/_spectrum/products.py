@@ -14,7 +14,7 @@ from .._jax.namespace import zeros_as
 from .._numerics import Wide
 from .._numerics.arrays import where
 from .._problem.paths import closed_classes
-from .chain import Levelled
+from .chain import KilledChain
 from .krylov import Goal, of_krylov_space
 from .modes import Order, Triples, picked
 from .operators import Deflation, Product
@@ -34,9 +34,9 @@ class _Attempt(NamedTuple):
     going: Array
 
 
-def by_products(given: Levelled, h: Wide, vectors: bool, wanted: Array) -> Candidates:
+def by_products(given: KilledChain, h: Wide, vectors: bool, wanted: Array) -> Candidates:
     A, unit = given.in_unit()
-    order = Order.of(A, A.level.top / unit)
+    order = Order.of(A, A.largest_sum.top / unit)
     T = Product.of(A, A.diagonal, h)
     no = wanted & False
     goal = Goal(
@@ -52,7 +52,7 @@ def by_products(given: Levelled, h: Wide, vectors: bool, wanted: Array) -> Candi
 
     def attempt(stretches: Array) -> Candidates:
         def filtered(X: Array, right: Array) -> Array:
-            return _powered(T, A.level.top / unit, stretches, X, right)
+            return _powered(T, A.largest_sum.top / unit, stretches, X, right)
 
         return of_krylov_space(A, T, Deflation.none(A), goal._replace(filtered=filtered), vectors)
 
@@ -67,7 +67,7 @@ def by_products(given: Levelled, h: Wide, vectors: bool, wanted: Array) -> Candi
     else:
         blank = zeros_as(attempt, xp.int32(0))
         found = control.while_going(further, _Attempt(blank, xp.int32(16), wanted)).found
-    found = found.with_doubts(T, h) if vectors else found
+    found = found.with_forward_errors(T, h) if vectors else found
     triples = _with_zeros(given, found.triples)
     triples = picked(
         triples, order.sort(triples.z, order.of_chain(triples.z, 0, A.n) - triples.reach)
@@ -88,7 +88,7 @@ def _powered(T: Product, centre: Array, stretches: Array, X: Array, right: Array
     return control.fori_loop(0, stretches, stretch, X)
 
 
-def _with_zeros(A: Levelled, triples: Triples) -> Triples:
+def _with_zeros(A: KilledChain, triples: Triples) -> Triples:
     """Those that pass for 0 are so, if there are as many closed classes."""
     suspects = (abs(triples.z) <= 4 * triples.errors) & (triples.errors < A.rounding.widest)
     zeros = A.is_never_killed.astype(xp.int32)

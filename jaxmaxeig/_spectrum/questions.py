@@ -7,20 +7,20 @@ from typing import Any
 from jax import Array
 
 from .._core import Eigenpair, Options, Result, Status, is_ok
-from .._derivatives.tangents import moving
+from .._derivatives.tangents import with_tangent
 from .._jax import control, pytree, stop_gradient, xp
 from .._jax.batching import any_in_vmap
 from .._numerics.arrays import where
-from .._numerics.products import over
+from .._numerics.products import safe_divide
 from .._perron.route import prepared
 from .._programs.question import Question
 from . import route
-from .chain import Levelled
+from .chain import KilledChain
 from .derivatives import Known, Moved, differentiable, only_if
 from .modes import Modes, Order, in_floats
 from .real_form import to_complex
 from .result import Spectrum
-from .verification import are_zero, solves, vouched
+from .verification import are_zero, solves, verified
 
 
 @pytree
@@ -30,10 +30,10 @@ class Timescales(Result):
     values: Array
     status: Array
 
-    _moving = ("values",)
+    _differentiable = ("values",)
 
 
-def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
+def _spectrum(A: KilledChain, modes: Modes, moved: Moved) -> Spectrum:
     values, shifted = A.values(modes.origin, moved.z), modes.origin + moved.z
     errors = modes.triples.errors[: A.k]
     sizes = abs(stop_gradient(values))
@@ -43,16 +43,16 @@ def _spectrum(A: Levelled, modes: Modes, moved: Moved) -> Spectrum:
         sizes = xp.maximum(sizes, others.max())
     status = _status(A, modes, has_digits(errors, sizes, A.n).all())
     ok = is_ok(status)
-    levelling = _moved_by_levelling(A, modes)
-    errors = errors + levelling[: A.k] + A.rounding.eps * abs(stop_gradient(values))
-    sharp = ok & vouched(A, modes, levelling)
-    right = unit_columns(moved.right, sharp[0] & solves(A, shifted, moved.right))
-    left = unit_columns(moved.left, sharp[1] & solves(A, shifted, moved.left, transposed=True))
+    row_sum_error = _row_sum_error(A, modes)
+    errors = errors + row_sum_error[: A.k] + A.rounding.eps * abs(stop_gradient(values))
+    accurate = ok & verified(A, modes, row_sum_error)
+    right = unit_columns(moved.right, accurate[0] & solves(A, shifted, moved.right))
+    left = unit_columns(moved.left, accurate[1] & solves(A, shifted, moved.left, transposed=True))
     values, errors = xp.where(ok, values, xp.nan), xp.where(ok, errors, xp.inf)
     return Spectrum(values, right, left, errors, status)
 
 
-def _timescales(A: Levelled, modes: Modes, moved: Moved) -> Timescales:
+def _timescales(A: KilledChain, modes: Modes, moved: Moved) -> Timescales:
     z = moved.z
     errors = modes.triples.errors[: A.k]
     root = modes.origin + z[0].real
@@ -70,49 +70,49 @@ def _timescales(A: Levelled, modes: Modes, moved: Moved) -> Timescales:
         times = _in_steps(A, modes, xp.where(root > 0, root, 1), margins, modes.origin + z[1:])
     else:
         status = _status(A, modes, accurate)
-        times = over(xp.ones_like(margins), margins)
+        times = safe_divide(xp.ones_like(margins), margins)
     status = xp.where(is_ok(status) & _is_laplacian(A), Status.NEGATIVE_RATE.value, status)
     times = xp.where(finite, times, xp.inf)
     return Timescales(xp.where(is_ok(status), times, xp.nan), status)
 
 
-def _is_laplacian(A: Levelled) -> Array:
+def _is_laplacian(A: KilledChain) -> Array:
     """Whether every sign is the opposite of a chain's."""
     origin, diagonal = A.as_given()
     gains = A.rates.apply(lambda r: where(r > 0, r)).row_sums()
     return ~A.is_chain & A.all((gains == 0) & (origin + diagonal >= 0))
 
 
-def _in_steps(A: Levelled, modes: Modes, root: Array, margins: Array, values: Array) -> Array:
+def _in_steps(A: KilledChain, modes: Modes, root: Array, margins: Array, values: Array) -> Array:
     """1 / log(root / |values|). That needs digits of an eigenvalue that is nearly 0, too."""
     errors = modes.triples.errors + A.rounding.eps * abs(modes.origin)
-    errors = errors + where(modes.inverted, _moved_by_levelling(A, modes))
+    errors = errors + where(modes.inverted, _row_sum_error(A, modes))
     sizes, top = stop_gradient((abs(values), root))
     own = errors[1 : A.k]
     near = 2 * margins < root
-    sharp = near | (sizes > 4 * own) & has_digits(own, sizes * xp.log(top / sizes), A.n)
+    accurate = near | (sizes > 4 * own) & has_digits(own, sizes * xp.log(top / sizes), A.n)
     small = -xp.log1p(-xp.where(near, margins, root / 2) / root)
-    large = xp.log(root / abs(xp.where(near | ~sharp, root / 2, values)))
-    times = over(xp.ones_like(small), xp.where(near, small, large))
+    large = xp.log(root / abs(xp.where(near | ~accurate, root / 2, values)))
+    times = safe_divide(xp.ones_like(small), xp.where(near, small, large))
 
     def vanishing() -> Array:
         return (sizes <= own) & are_zero(A, modes, errors / top)[1 : A.k]
 
-    gone = control.cond(any_in_vmap(~sharp), vanishing, lambda: ~sharp)
-    return xp.where(sharp, times, xp.where(gone, 0, xp.full_like(times, xp.nan)))
+    gone = control.cond(any_in_vmap(~accurate), vanishing, lambda: ~accurate)
+    return xp.where(accurate, times, xp.where(gone, 0, xp.full_like(times, xp.nan)))
 
 
-def _gap(A: Levelled, modes: Modes, moved: Moved) -> Eigenpair:
+def _gap(A: KilledChain, modes: Modes, moved: Moved) -> Eigenpair:
     gap = (moved.z[0] - moved.z[1]).real
     error = modes.triples.errors[:2].sum()
     accurate = has_digits(error, stop_gradient(gap), A.n)
     status = _status(A, modes, accurate & modes.perron)
     ok = is_ok(status)
-    levelling = _moved_by_levelling(A, modes)
-    error += levelling[:2].sum()
+    row_sum_error = _row_sum_error(A, modes)
+    error += row_sum_error[:2].sum()
     lower = xp.where(ok, xp.maximum(gap - error, stop_gradient(-gap) + gap), 0)
     upper = xp.where(ok, gap + error, xp.inf)
-    real = ok & (gap > 0) & (moved.z[1].imag == 0) & vouched(A, modes, levelling)[0, 1]
+    real = ok & (gap > 0) & (moved.z[1].imag == 0) & verified(A, modes, row_sum_error)[0, 1]
     real &= solves(A, modes.origin + moved.z, moved.right)[1]
     vector = unit_columns(moved.right[:, 1:].real, real)[:, 0]
     value = xp.where(ok, gap, xp.nan)
@@ -132,23 +132,23 @@ def unit_columns(vectors: Array, known: Array) -> Array:
     vectors = xp.where(known, vectors, 1)
     sizes = abs(stop_gradient(vectors))
     tilted = sizes * xp.linspace(1, 1.001, len(vectors), dtype=sizes.dtype)[:, None]
-    vectors = over(vectors, xp.take_along_axis(vectors, tilted.argmax(0)[None], 0))
+    vectors = safe_divide(vectors, xp.take_along_axis(vectors, tilted.argmax(0)[None], 0))
     vectors /= xp.sqrt((vectors * vectors.conj()).real.sum(0))
-    return moving(xp.where(known, stop_gradient(vectors), xp.nan), vectors, known)
+    return with_tangent(xp.where(known, stop_gradient(vectors), xp.nan), vectors, known)
 
 
 def log_moduli(vector: Array) -> Array:
     usable = abs(stop_gradient(vector)) > 0
     logs = xp.log(abs(xp.where(usable, vector, 1)))
-    return moving(xp.log(abs(stop_gradient(vector))), logs, usable | (vector == 0))
+    return with_tangent(xp.log(abs(stop_gradient(vector))), logs, usable | (vector == 0))
 
 
-def _moved_by_levelling(A: Levelled, modes: Modes) -> Array:
+def _row_sum_error(A: KilledChain, modes: Modes) -> Array:
     """How far the eigenvalues of the stored matrix lie from those of the chain that it meant."""
-    return A.level.moved * xp.fmin(xp.fmax(modes.triples.condition, 1), 1 / A.rounding.eps)
+    return A.largest_sum.moved * xp.fmin(xp.fmax(modes.triples.condition, 1), 1 / A.rounding.eps)
 
 
-def _status(A: Levelled, modes: Modes, accurate: Array) -> Array:
+def _status(A: KilledChain, modes: Modes, accurate: Array) -> Array:
     """An array may have any signs, but a `Generator` with no Perron pair is a mistake."""
     if A.given is None:
         accurate = accurate & modes.perron
@@ -157,7 +157,7 @@ def _status(A: Levelled, modes: Modes, accurate: Array) -> Array:
     return xp.where(modes.status > 0, modes.status, status).astype(xp.int32)
 
 
-def _as_found(A: Levelled, modes: Modes) -> Moved:
+def _as_found(A: KilledChain, modes: Modes) -> Moved:
     triples = modes.triples
     z = triples.merged()
     right, left = (to_complex(in_floats(x, z), z)[:, : A.k] for x in (triples.right, triples.left))
@@ -169,14 +169,16 @@ def _as_found(A: Levelled, modes: Modes) -> Moved:
 
 
 def _question(report: Callable[..., Any]) -> Question:
-    def result(A: Levelled, modes: Modes, options: Options) -> Any:
+    def result(A: KilledChain, modes: Modes, options: Options) -> Any:
         return route.for_each_member(
             lambda A, modes: report(A, modes, _as_found(A, modes)), A, modes
         )
 
-    def models(A: Levelled, known: Known, result: Any) -> Any:
+    def models(A: KilledChain, known: Known, result: Any) -> Any:
         moved = report(prepared(stop_gradient(A)), known.modes, differentiable(A, known))
-        fields = ((name, x) for name in moved._moving if (x := getattr(moved, name)) is not None)
+        fields = (
+            (name, x) for name in moved._differentiable if (x := getattr(moved, name)) is not None
+        )
         return replace(moved, **{name: only_if(xp.isfinite(x), x, A) for name, x in fields})
 
     steps = route.ROUTE, result, Known.of, models, route.start, route.chunk_size

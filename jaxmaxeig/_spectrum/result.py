@@ -40,7 +40,7 @@ class Spectrum(Result):
     labels: tuple[Hashable, ...] | None = static(default=None)
 
     _by_state = "vectors", "left_vectors"
-    _moving = "values", *_by_state
+    _differentiable = "values", *_by_state
 
     def to_pandas(self) -> pandas.DataFrame:
         """One spectrum's vectors, a row for each state under its label.

@@ -13,7 +13,7 @@ from .._jax import xp
 from .._numerics import Wide
 from .._numerics.arrays import where
 from .._numerics.products import matmul
-from .chain import Levelled
+from .chain import KilledChain
 from .eig import eig
 from .modes import Triples, picked
 from .operators import Deflation, Inverse, Product
@@ -37,22 +37,22 @@ class Candidates(NamedTuple):
     skewed: Array | bool = False
     masked: Array | bool = False
 
-    def with_doubts(self, T: Product | Inverse, h: Wide) -> Self:
+    def with_forward_errors(self, T: Product | Inverse, h: Wide) -> Self:
         """The vectors' relative residuals, without the H-transform."""
         found, z = self.triples, self.triples.z
 
-        def doubt(h: Wide, vectors: Array, residuals: Array) -> Array:
+        def forward_error(h: Wide, vectors: Array, residuals: Array) -> Array:
             weights = where(T.states, h.in_unit(where(T.states, h.e).max()))[:, None]
             worst = moduli((weights * abs(residuals)).max(0), z)
             size = moduli((weights * abs(vectors)).max(0), z)
             return or_infinite(where((worst != 0) | (size == 0), worst / size / T.sizes(z)))
 
-        doubts = map(doubt, (h, 1 / h), (found.right, found.left), self.residuals)
-        return self._replace(triples=replace(found, doubts=xp.stack(list(doubts))))
+        forward_errors = map(forward_error, (h, 1 / h), (found.right, found.left), self.residuals)
+        return self._replace(triples=replace(found, forward_errors=xp.stack(list(forward_errors))))
 
 
 def of_whole(
-    A: Levelled,
+    A: KilledChain,
     T: Product | Inverse,
     deflation: Deflation | None,
     sort: Callable[[Array, Array, Array], Array],

@@ -13,7 +13,7 @@ from .._numerics import Wide
 from .._numerics.arrays import full_like, where
 from .._perron import route as pipeline
 from .._perron.route import Stage, factorises
-from .chain import Levelled
+from .chain import KilledChain
 from .modes import Modes, Order, Triples, in_floats, loss_of
 from .operators import Product
 from .periods import may_be_periodic, peripheral
@@ -26,7 +26,7 @@ from .search import searched
 LAST_RESORT = 1024
 
 
-def start(A: Levelled, options: Options) -> Modes:
+def start(A: KilledChain, options: Options) -> Modes:
     status = pipeline.first_status(A)
     status = xp.where(status == Status.NO_PERRON, PENDING, status)
     status = xp.where(A.size < A.k, Status.EMPTY_MASK.value, status)
@@ -36,20 +36,20 @@ def start(A: Levelled, options: Options) -> Modes:
     triples = Triples.unknown(A).unscaled(scale)
     flags = dict.fromkeys(["inverted", "unfit", "stalled", "skewed"], no)
     counts = dict.fromkeys(["peripheral", "steps"], 0 * status)
-    origin = zero + A.level.top
+    origin = zero + A.largest_sum.top
     return Modes(
         status, triples, origin, zero + xp.inf, scale, perron=A.is_chain, **flags, **counts
     )
 
 
-def chunk_size(A: Levelled) -> int:
+def chunk_size(A: KilledChain) -> int:
     """Whatever the form, a member may be written out. A chunk's `eig` runs on all the cores."""
     entries = A.n * (A.n if A.n <= LAST_RESORT or A.is_taken_whole else 64)
     wanted = max(pipeline.chunk_size(A), 16 * (A.is_taken_whole and A.rates.full))
     return max(min(wanted, 2**20 // entries), 1)
 
 
-def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
+def _directly(A: KilledChain, modes: Modes, options: Options) -> Modes:
     """All the eigenvalues of the matrix itself, whatever its signs."""
     origin, diagonal = A.as_given()
     order = Order.of(A, origin)
@@ -59,10 +59,10 @@ def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
 
     scale = modes.fit_scale
     T = Product.of(A, diagonal, scale)
-    found = of_whole(A, T, None, sort).with_doubts(T, scale)
+    found = of_whole(A, T, None, sort).with_forward_errors(T, scale)
     triples = found.triples
     # Rows with one sum have that as their root.
-    root = A.level.top - origin
+    root = A.largest_sum.top - origin
     suspects = (abs(triples.z - root) <= triples.errors) & ~found.masked
     exact = suspects & (suspects.sum() == 1) & A.is_never_killed
     triples = triples.with_zeros(exact).unscaled(scale)
@@ -74,14 +74,14 @@ def _directly(A: Levelled, modes: Modes, options: Options) -> Modes:
     return _better(A, modes, new, A.rounding.eps**0.7)
 
 
-def _has_perron_pair(A: Levelled, triples: Triples) -> Array:
+def _has_perron_pair(A: KilledChain, triples: Triples) -> Array:
     vectors = xp.stack([in_floats(x, triples.z)[:, 0] for x in (triples.right, triples.left)])
-    noise = A.rounding.eps**0.5 * abs(vectors).max(1)
-    one_sign = (vectors.min(1) >= -noise) | (vectors.max(1) <= noise)
+    tolerance = A.rounding.eps**0.5 * abs(vectors).max(1)
+    one_sign = (vectors.min(1) >= -tolerance) | (vectors.max(1) <= tolerance)
     return one_sign.all() & (triples.z[0].imag == 0)
 
 
-def _by_products(A: Levelled, modes: Modes, options: Options) -> Modes:
+def _by_products(A: KilledChain, modes: Modes, options: Options) -> Modes:
     """For a graph that elimination would fill in, or eigenvalues that crowd along a circle."""
     scale = modes.fit_scale
     found = by_products(A, scale, options.left, modes.pending & A.is_chain)
@@ -91,7 +91,7 @@ def _by_products(A: Levelled, modes: Modes, options: Options) -> Modes:
     return _better(A, modes, new, A.rounding.eps**0.6)
 
 
-def _by_inverses(A: Levelled, modes: Modes, options: Options) -> Modes:
+def _by_inverses(A: KilledChain, modes: Modes, options: Options) -> Modes:
     """The eigenvalues are those of the classes. Polish carries the vectors from one to the next."""
     labels = A.classes()
     parts, links = (A, None) if labels is None else A.apart(labels)
@@ -100,7 +100,7 @@ def _by_inverses(A: Levelled, modes: Modes, options: Options) -> Modes:
     triples, unfit = end.known.unscaled(h), modes.unfit
     if links is not None:
         linked = (links.edges().row_sums() > 0).any()
-        triples = replace(triples, doubts=xp.where(linked, xp.inf, triples.doubts))
+        triples = replace(triples, forward_errors=xp.where(linked, xp.inf, triples.forward_errors))
         unfit = ~A.all(links.scaled(h).row_sums() <= A.max(abs(A.diagonal)) / A.rounding.safe_min)
     new = _of_chain(A, modes, triples, end.complete, end.restarts)
     new = replace(new, scale=h, inverted=unfit | True, unfit=unfit)
@@ -111,36 +111,38 @@ def _by_inverses(A: Levelled, modes: Modes, options: Options) -> Modes:
     return found.update(modes.pending & ~(found.loss < xp.inf), scale=h, unfit=unfit)
 
 
-def _of_chain(A: Levelled, modes: Modes, triples: Triples, complete: Array, steps: Array) -> Modes:
-    """With the errors that levelling, round-off below zero and underflow add."""
+def _of_chain(
+    A: KilledChain, modes: Modes, triples: Triples, complete: Array, steps: Array
+) -> Modes:
+    """With the errors that the largest row sum, round-off below zero and underflow add."""
     negative = 0 if A.negative is None else A.negative * A.rounding.terms
     underflow = A.rounding.tiny * A.n * xp.maximum(A.max(abs(A.diagonal)), 1)
-    more = A.level.error(abs(triples.z)) + negative + underflow
+    more = A.largest_sum.error(abs(triples.z)) + negative + underflow
     errors = triples.errors + where(triples.errors > 0, triples.condition * more)
     triples = replace(triples, errors=xp.where(complete, errors, xp.inf))
     stalled = ~complete & (A.n > LAST_RESORT)
-    new = replace(modes, triples=triples, origin=A.level.top, stalled=stalled)
+    new = replace(modes, triples=triples, origin=A.largest_sum.top, stalled=stalled)
     return replace(new, steps=modes.steps + steps)
 
 
-def _better(A: Levelled, old: Modes, new: Modes, enough: float) -> Modes:
+def _better(A: KilledChain, old: Modes, new: Modes, enough: float) -> Modes:
     new = replace(new, loss=loss_of(A, new.triples, new.origin))
     better = old.pending & (new.loss < old.loss)
     old = old.update(old.pending, steps=new.steps, stalled=new.stalled)
     return where(better, new.answer(new.loss <= enough), old)
 
 
-def _with_period(A: Levelled, modes: Modes, options: Options) -> Modes:
+def _with_period(A: KilledChain, modes: Modes, options: Options) -> Modes:
     """If the period is long, it gives all the timescales."""
     count = peripheral(A, modes)
     return replace(modes, peripheral=count).answer(count >= A.k)
 
 
-def _polished(A: Levelled, modes: Modes, options: Options) -> Modes:
+def _polished(A: KilledChain, modes: Modes, options: Options) -> Modes:
     return polished(A, modes, _has_rough_vectors(A, modes)) if options.left else modes
 
 
-def _unbalanced(A: Levelled, modes: Modes, options: Options) -> Modes:
+def _unbalanced(A: KilledChain, modes: Modes, options: Options) -> Modes:
     """Balancing can cost the vectors of a directed graph more than polishing restores."""
     if not options.left:
         return modes
@@ -150,70 +152,74 @@ def _unbalanced(A: Levelled, modes: Modes, options: Options) -> Modes:
     return where(better, new, modes)
 
 
-def _corrected(A: Levelled, modes: Modes, options: Options) -> Modes:
+def _corrected(A: KilledChain, modes: Modes, options: Options) -> Modes:
     if not options.left:
         return modes
     return modes.update(_is_skewed(A, modes), triples=corrected(A, modes))
 
 
-def _is_skewed(A: Levelled, modes: Modes) -> Array:
+def _is_skewed(A: KilledChain, modes: Modes) -> Array:
     return modes.skewed & ~modes.inverted
 
 
-def _is_open_chain(A: Levelled, modes: Modes) -> Array:
+def _is_open_chain(A: KilledChain, modes: Modes) -> Array:
     return modes.pending & A.is_chain
 
 
-def _has_rough_vectors(A: Levelled, modes: Modes) -> Array:
-    rough = is_rough(A, modes.triples.doubts).any((0, 1))
+def _has_rough_vectors(A: KilledChain, modes: Modes) -> Array:
+    rough = is_rough(A, modes.triples.forward_errors).any((0, 1))
     return rough & A.is_chain & (modes.loss < xp.inf)
 
 
-def _lost(A: Levelled, modes: Modes) -> Array:
-    return ~(modes.triples.doubts[:, : A.k] < A.rounding.widest)
+def _lost(A: KilledChain, modes: Modes) -> Array:
+    return ~(modes.triples.forward_errors[:, : A.k] < A.rounding.widest)
 
 
-def _has_lost_vectors(A: Levelled, modes: Modes) -> Array:
+def _has_lost_vectors(A: KilledChain, modes: Modes) -> Array:
     return _lost(A, modes).any((0, 1)) & A.is_chain & (modes.loss < xp.inf)
 
 
-def _each(stage: Callable[..., Modes], A: Levelled, modes: Modes, options: Options) -> Modes:
+def _each(stage: Callable[..., Modes], A: KilledChain, modes: Modes, options: Options) -> Modes:
     """Vectors that are not wanted need no polish."""
     modes = for_each_member(partial(stage, options=options), A, modes)
-    doubts = modes.triples.doubts if options.left else xp.zeros_like(modes.triples.doubts)
-    return replace(modes, triples=replace(modes.triples, doubts=doubts))
+    forward_errors = (
+        modes.triples.forward_errors
+        if options.left
+        else xp.zeros_like(modes.triples.forward_errors)
+    )
+    return replace(modes, triples=replace(modes.triples, forward_errors=forward_errors))
 
 
-def for_each_member(f: Callable[..., Any], A: Levelled, *others: Any) -> Any:
+def for_each_member(f: Callable[..., Any], A: KilledChain, *others: Any) -> Any:
     """A chunk has its batch axis last."""
     return control.along(f, -1, A, *others) if A.stored.ndim > 1 else f(A, *others)
 
 
-def _is_whole(A: Levelled) -> bool:
+def _is_whole(A: KilledChain) -> bool:
     return A.is_taken_whole
 
 
-def _multiplies(A: Levelled) -> bool:
+def _multiplies(A: KilledChain) -> bool:
     return not A.is_taken_whole and A.prefers_products
 
 
-def _inverts_in_part(A: Levelled) -> bool:
+def _inverts_in_part(A: KilledChain) -> bool:
     return not (A.is_taken_whole or A.prefers_products)
 
 
-def _last_resort(A: Levelled) -> bool:
+def _last_resort(A: KilledChain) -> bool:
     return A.n <= LAST_RESORT and not A.is_taken_whole
 
 
-def _needs_period(A: Levelled) -> bool:
+def _needs_period(A: KilledChain) -> bool:
     return A.wanted.period and A.rates.explicit
 
 
-def _may_crowd(A: Levelled) -> bool:
+def _may_crowd(A: KilledChain) -> bool:
     return A.wanted.modulus and A.n > LAST_RESORT and _inverts_in_part(A)
 
 
-def _can_be_corrected(A: Levelled) -> bool:
+def _can_be_corrected(A: KilledChain) -> bool:
     """That takes an elimination for each vector."""
     return A.n <= LAST_RESORT and A.k * A.n**3 <= 32 * LAST_RESORT**3
 

@@ -1,11 +1,11 @@
-"""The leading eigenvalues of a chain, from its inverses at one pole after another.
+"""The leading eigenvalues of a chain, from its inverses at one shift after another.
 
-An inverse gives its digits only to an eigenvalue at about the distance of its pole. So each round
-locks the eigenvalues that it has found accurately, and moves the pole towards the first that is
-still open. A crowded one draws the pole in among the eigenvalues.
+An inverse gives its digits only to an eigenvalue at about the distance of its shift. So each round
+locks the eigenvalues that it has found accurately, and moves the shift towards the first that is
+still open. A crowded one draws the shift in among the eigenvalues.
 
-An inverse shows first what is nearest to its pole, and a slow mode that turns quickly is far away.
-So when k are locked, the search looks round from ever more distant poles, until they have covered
+An inverse shows first what is nearest to its shift, and a slow mode that turns quickly is far away.
+So when k are locked, the search looks round from ever more distant shifts, until they have covered
 all the places where an eigenvalue could lie ahead of the last.
 """
 
@@ -18,26 +18,26 @@ from .._jax import control, xp
 from .._numerics.arrays import concatenate, where
 from .._problem.paths import closed_classes
 from .balancing import first_balance, inverse_at, is_always_reversible
-from .chain import Levelled
+from .chain import KilledChain
 from .krylov import Goal, of_krylov_space
 from .modes import Order, Triples, picked
 from .operators import Deflation, Inverse
 from .ritz import Candidates, of_whole
-from .shifts import Search, better_pole, is_covered, keys_of, least_pole, locked_keys, moved
+from .shifts import Search, better_shift, is_covered, keys_of, least_shift, locked_keys, moved
 
 # The digits that a restart of a Krylov space must gain.
 PACE = 0.1
 
 
-def searched(given: Levelled, labels: Array | None, vectors: bool, wanted: Array) -> Search:
+def searched(given: KilledChain, labels: Array | None, vectors: bool, wanted: Array) -> Search:
     """No rate may lead from one of the classes with these `labels` to another."""
     A, unit = given.in_unit()
-    order = Order.of(A, A.level.top / unit)
+    order = Order.of(A, A.largest_sum.top / unit)
 
     def round_(old: Search) -> Search:
         T, old = _inverse(A, labels, old)
         new = _candidates(A, T, order, old, vectors)
-        new = new.with_doubts(T, T.balance.h) if vectors else new
+        new = new.with_forward_errors(T, T.balance.h) if vectors else new
         old = _counted(given, T, new, old)
         merged, sure = _merged(A, T, new, order, old)
         return moved(A, T, new, order, merged, sure)
@@ -47,7 +47,7 @@ def searched(given: Levelled, labels: Array | None, vectors: bool, wanted: Array
     start = Search(
         known=Triples.unknown(A),
         locked=xp.zeros(A.slots, bool),
-        pole=zero + 1 / (8 * A.n),
+        shift=zero + 1 / (8 * A.n),
         tolerance=zero + A.rounding.eps ** (0.73 if A.is_taken_whole else 0.63),
         zeros=A.is_never_killed.astype(xp.int32),
         counted=no,
@@ -65,17 +65,17 @@ def searched(given: Levelled, labels: Array | None, vectors: bool, wanted: Array
     return end._replace(known=end.known.times(unit))
 
 
-def _inverse(A: Levelled, labels: Array | None, old: Search) -> tuple[Inverse, Search]:
-    """The balance comes from the pole that is furthest in, and the known vectors follow it."""
-    anew = (old.pole < old.weighed) & ~old.looking & ((old.pole > 0) | ~old.symmetric)
-    T = inverse_at(A, labels, old.pole, old.balance, anew)
+def _inverse(A: KilledChain, labels: Array | None, old: Search) -> tuple[Inverse, Search]:
+    """The balance comes from the shift that is furthest in, and the known vectors follow it."""
+    anew = (old.shift < old.weighed) & ~old.looking & ((old.shift > 0) | ~old.symmetric)
+    T = inverse_at(A, labels, old.shift, old.balance, anew)
     change = (old.balance.h / T.balance.h).rounded()[:, None]
     known = replace(old.known, right=old.known.right * change, left=old.known.left / change)
-    weighed = xp.where(anew, old.pole, old.weighed)
+    weighed = xp.where(anew, old.shift, old.weighed)
     return T, old._replace(known=known, balance=T.balance, weighed=weighed)
 
 
-def _candidates(A: Levelled, T: Inverse, order: Order, old: Search, vectors: bool) -> Candidates:
+def _candidates(A: KilledChain, T: Inverse, order: Order, old: Search, vectors: bool) -> Candidates:
     deflation = Deflation.of(old.known, old.locked)
 
     def sort(z: Array, reach: Array, usable: Array) -> Array:
@@ -91,7 +91,7 @@ def _candidates(A: Levelled, T: Inverse, order: Order, old: Search, vectors: boo
         norm=where(old.locked, abs(T.value(old.known.z))).max(),
         ignores=partial(is_covered, A, order, old),
         wary=old.looking,
-        could_move=lambda z: ~old.looking & (better_pole(A, old.pole, z, 0) != old.pole),
+        could_move=lambda z: ~old.looking & (better_shift(A, old.shift, z, 0) != old.shift),
         pace=PACE,
     )
     return of_krylov_space(A, T, deflation, goal, vectors)
@@ -103,16 +103,16 @@ def _open_zeros(old: Search) -> Array:
 
 def _is_slow(T: Inverse, new: Candidates) -> Array:
     z = new.triples.z
-    return (abs(z) < T.pole) & ~T.is_sharp(z, new.norm) & (new.triples.reach >= 0)
+    return (abs(z) < T.shift) & ~T.is_accurate(z, new.norm) & (new.triples.reach >= 0)
 
 
-def _counted(given: Levelled, T: Inverse, new: Candidates, old: Search) -> Search:
+def _counted(given: KilledChain, T: Inverse, new: Candidates, old: Search) -> Search:
     """The closed classes are counted if more eigenvalues pass for 0 than are known to be."""
     suspects = _is_slow(T, new) & (abs(new.triples.z) <= 4 * new.spread)
     needed = ~old.counted & ~old.looking & (suspects.sum() > old.zeros)
 
     def count() -> Array:
-        likely = T.factors.solve_transposed(given.only(given.ones))
+        likely = T.factors.solve_transposed(given.masked(given.ones))
         return closed_classes(given, T.factors, likely, where(needed, xp.int32(4 * given.slots)))
 
     zeros = xp.maximum(old.zeros, control.cond(needed, count, lambda: old.zeros))
@@ -120,27 +120,27 @@ def _counted(given: Levelled, T: Inverse, new: Candidates, old: Search) -> Searc
 
 
 def _merged(
-    A: Levelled, T: Inverse, new: Candidates, order: Order, old: Search
+    A: KilledChain, T: Inverse, new: Candidates, order: Order, old: Search
 ) -> tuple[Search, Array]:
     """With the best of the locked eigenvalues and the new ones, and whether the first k are sure.
 
-    One that is still open keeps its spread as its `reach`, to guide the next pole. In a look round
+    One that is still open keeps its spread as its `reach`, to guide the next shift. In a look round
     it displaces none, as what is covered would not be found again.
     """
     found = new.triples
     slow = _is_slow(T, new)
-    exact = slow & (slow.sum() <= _open_zeros(old)) & (found.errors <= old.tolerance * T.pole)
-    accurate = T.is_sharp(found.z, new.norm) & (found.errors <= old.tolerance * abs(found.z))
+    exact = slow & (slow.sum() <= _open_zeros(old)) & (found.errors <= old.tolerance * T.shift)
+    accurate = T.is_accurate(found.z, new.norm) & (found.errors <= old.tolerance * abs(found.z))
     # To deflate one of a defective pair would hide the other's error.
     accurate &= ~(found.split & ~accurate[:, None]).any(0)
-    locked = exact | accurate | slow & (T.pole <= least_pole(A))
+    locked = exact | accurate | slow & (T.shift <= least_shift(A))
 
     dropped = is_covered(A, order, old, found.z, new.spread) | _is_cut_pair(found.z) | new.masked
     keys = xp.where(dropped, xp.inf, keys_of(A, order, old, found.z, found.reach))
     earlier = locked_keys(A, order, old)
-    doubtful = old.looking & ~locked
-    ahead = (doubtful & (keys < xp.sort(earlier)[A.k - 1])).any()
-    keys = xp.concatenate([earlier, xp.where(doubtful, xp.inf, where(~exact, keys))])
+    unverified = old.looking & ~locked
+    ahead = (unverified & (keys < xp.sort(earlier)[A.k - 1])).any()
+    keys = xp.concatenate([earlier, xp.where(unverified, xp.inf, where(~exact, keys))])
     # What was open is found anew, and must not stay beside that.
     errors = xp.where(old.locked, old.known.errors, xp.inf)
     kept = replace(old.known, z=where(old.locked, old.known.z), errors=errors)

@@ -1,4 +1,4 @@
-"""Where a search for the leading eigenvalues puts its next pole, and what it has ruled out."""
+"""Where a search for the leading eigenvalues puts its next shift, and what it has ruled out."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,12 @@ from jax import Array
 
 from .._jax import xp
 from .._numerics.arrays import where
-from .chain import Levelled
+from .chain import KilledChain
 from .modes import Order, Triples, sector
 from .operators import Balance, Inverse
 from .ritz import Candidates
 
-# The most restarts of Krylov spaces, at all poles together.
+# The most restarts of Krylov spaces, at all shifts together.
 RESTARTS = 400
 # Each look round covers so many times the distance of the last.
 STRIDE = 16
@@ -22,13 +22,13 @@ FAR_SIDE = -2.002
 class Search(NamedTuple):
     """The `known` eigenvalues are in order. So many `zeros` are exact, if they were `counted`.
 
-    The `balance` was `weighed` at that pole. Once it is `looking` round, nothing is missing within
+    The `balance` was `weighed` at that shift. Once it is `looking` round, nothing is missing within
     the distance `covered` of the last eigenvalue's real part.
     """
 
     known: Triples
     locked: Array
-    pole: Array
+    shift: Array
     tolerance: Array
     zeros: Array
     counted: Array
@@ -43,7 +43,7 @@ class Search(NamedTuple):
     going: Array
 
 
-def keys_of(A: Levelled, order: Order, old: Search, z: Array, reach: Array | float = 0) -> Array:
+def keys_of(A: KilledChain, order: Order, old: Search, z: Array, reach: Array | float = 0) -> Array:
     """A Krylov space near the root leaves the moduli of distant eigenvalues to the looks round."""
     keys = order.of_chain(z, reach, A.n)
     if order.centre is None or A.is_taken_whole:
@@ -52,83 +52,83 @@ def keys_of(A: Levelled, order: Order, old: Search, z: Array, reach: Array | flo
     return xp.where(old.looking | near, keys, Order(None).of_chain(z, reach, A.n))
 
 
-def locked_keys(A: Levelled, order: Order, old: Search) -> Array:
+def locked_keys(A: KilledChain, order: Order, old: Search) -> Array:
     return xp.where(old.locked, keys_of(A, order, old, old.known.z), xp.inf)
 
 
-def edge_of(A: Levelled, order: Order, old: Search) -> Array:
+def edge_of(A: KilledChain, order: Order, old: Search) -> Array:
     """The key of the last eigenvalue that is wanted, which near the root is its decay rate."""
     return xp.maximum(xp.sort(locked_keys(A, order, old))[A.k - 1], 0)
 
 
-def is_covered(A: Levelled, order: Order, old: Search, z: Array, error: Array) -> Array:
+def is_covered(A: KilledChain, order: Order, old: Search, z: Array, error: Array) -> Array:
     if A.is_taken_whole:
         return old.looking & (abs(z) + error < sector(A.n) / 2)
     near = abs(z + edge_of(A, order, old)) + error < old.covered
-    return old.looking & xp.where(old.pole == FAR_SIDE, z.real > -1, near)
+    return old.looking & xp.where(old.shift == FAR_SIDE, z.real > -1, near)
 
 
-def better_pole(A: Levelled, pole: Array, z: Array, spread: Array | float) -> Array:
-    """For a Krylov space that is slow to find z. If there is none, this is the same pole.
+def better_shift(A: KilledChain, shift: Array, z: Array, spread: Array | float) -> Array:
+    """For a Krylov space that is slow to find z. If there is none, this is the same shift.
 
-    One that turns stands out at the distance of its frequency. A pole among the eigenvalues would
+    One that turns stands out at the distance of its frequency. A shift among the eigenvalues would
     cost a very slow one its digits.
     """
-    distance = abs(pole - z.real)
+    distance = abs(shift - z.real)
     size = abs(z)
     frequency = abs(z.imag)
     nearer = xp.maximum(xp.clip(2 * spread, distance / 512, distance / 2), frequency / 2)
     inward = xp.minimum(z.real + nearer, z.real / 2)
-    inward = xp.where(size > A.rounding.eps**0.33, inward, pole)
+    inward = xp.where(size > A.rounding.eps**0.33, inward, shift)
     better = xp.where(
-        frequency > -z.real, frequency / 2, xp.where(pole > 4 * size, size / 2, inward)
+        frequency > -z.real, frequency / 2, xp.where(shift > 4 * size, size / 2, inward)
     )
     gain = abs(better - z.real) / distance
-    return xp.where((gain > 0.7) & (gain < 2), pole, better)
+    return xp.where((gain > 0.7) & (gain < 2), shift, better)
 
 
-def least_pole(A: Levelled) -> float:
+def least_shift(A: KilledChain) -> float:
     return A.rounding.tiny**0.93
 
 
 def moved(
-    A: Levelled, T: Inverse, new: Candidates, order: Order, old: Search, sure: Array
+    A: KilledChain, T: Inverse, new: Candidates, order: Order, old: Search, sure: Array
 ) -> Search:
-    """With the next pole."""
-    old = old._replace(symmetric=new.symmetric | old.symmetric & ((T.pole < 0) | old.looking))
+    """With the next shift."""
+    old = old._replace(symmetric=new.symmetric | old.symmetric & ((T.shift < 0) | old.looking))
     following = where(sure, _looking(A, order, old), _closer(A, T, new, old))
-    going = following.going & (following.restarts < RESTARTS) & xp.isfinite(following.pole)
-    return following._replace(going=going, pole=xp.where(going, following.pole, old.pole))
+    going = following.going & (following.restarts < RESTARTS) & xp.isfinite(following.shift)
+    return following._replace(going=going, shift=xp.where(going, following.shift, old.shift))
 
 
-def _closer(A: Levelled, T: Inverse, new: Candidates, old: Search) -> Search:
+def _closer(A: KilledChain, T: Inverse, new: Candidates, old: Search) -> Search:
     """Towards the first eigenvalue that is open. If it had its chance, less is asked of it."""
     first = old.locked.argmin()
     unlocked = old.known.z[first], old.known.reach[first]
     z, spread = where(old.locked[: A.k].all(), new.unsettled, unlocked)
     size = abs(z)
-    sharp = T.is_sharp(z, new.norm) & (spread < xp.inf)
-    hidden = (size < T.pole) & (size < spread)
-    pole = xp.clip(xp.where(hidden, spread / 4096, size / 2), least_pole(A), 1)
+    accurate = T.is_accurate(z, new.norm) & (spread < xp.inf)
+    hidden = (size < T.shift) & (size < spread)
+    shift = xp.clip(xp.where(hidden, spread / 4096, size / 2), least_shift(A), 1)
 
     if not A.is_taken_whole:
-        rounded = new.settled & (T.pole > 0) & (16 * T.pole < size)
-        pole = xp.where(sharp & ~rounded, better_pole(A, T.pole, z, spread), pole)
-    pole = xp.where(old.looking, T.pole, pole)
-    fruitless = sharp & new.settled | old.looking
+        rounded = new.settled & (T.shift > 0) & (16 * T.shift < size)
+        shift = xp.where(accurate & ~rounded, better_shift(A, T.shift, z, spread), shift)
+    shift = xp.where(old.looking, T.shift, shift)
+    fruitless = accurate & new.settled | old.looking
     tolerance = xp.where(fruitless, 32 * old.tolerance, old.tolerance)
-    hopeless = (tolerance > A.rounding.eps**0.2) | ~new.settled & (pole == T.pole)
-    return old._replace(pole=pole, tolerance=tolerance, going=~hopeless)
+    hopeless = (tolerance > A.rounding.eps**0.2) | ~new.settled & (shift == T.shift)
+    return old._replace(shift=shift, tolerance=tolerance, going=~hopeless)
 
 
-def _looking(A: Levelled, order: Order, old: Search) -> Search:
-    """From the next distant pole, unless all is covered."""
+def _looking(A: KilledChain, order: Order, old: Search) -> Search:
+    """From the next distant shift, unless all is covered."""
     new = old._replace(looking=old.looking | True)
     edge = edge_of(A, order, new)
     angle = sector(A.n)
-    distance = old.pole + edge
+    distance = old.shift + edge
     covered = xp.where(old.looking, distance, xp.minimum(distance, 2 * edge))
-    covered = xp.maximum(old.covered, where(old.pole != FAR_SIDE, covered))
+    covered = xp.maximum(old.covered, where(old.shift != FAR_SIDE, covered))
 
     # How far from the root an eigenvalue can lie, if it is ahead of the last.
     farthest = xp.minimum(xp.sqrt(2 * edge), edge / angle)
@@ -140,11 +140,11 @@ def _looking(A: Levelled, order: Order, old: Search) -> Search:
         covered = xp.where(covered >= 2 * edge / angle, xp.maximum(covered, angle / 2), covered)
 
     turning = ~old.symmetric & (2 * covered < farthest) & (not A.is_taken_whole)
-    pole = xp.minimum(STRIDE * covered, 0.501 * farthest) - edge
-    pole = xp.where(abs(pole) < edge / 8, edge / 8, pole)
-    pole = xp.where(far_side, 1 if A.is_taken_whole else FAR_SIDE, pole)
+    shift = xp.minimum(STRIDE * covered, 0.501 * farthest) - edge
+    shift = xp.where(abs(shift) < edge / 8, edge / 8, shift)
+    shift = xp.where(far_side, 1 if A.is_taken_whole else FAR_SIDE, shift)
     going = far_side | turning
     seen = old.seen_far_side | far_side
     return new._replace(
-        pole=pole, covered=covered, seen_far_side=seen, complete=~going, going=going
+        shift=shift, covered=covered, seen_far_side=seen, complete=~going, going=going
     )

@@ -12,7 +12,7 @@ from .._jax.batching import any_in_vmap
 from .._numerics.arrays import fingerprint, where
 from .._numerics.bits import is_nonzero
 from .._numerics.products import inner
-from .chain import Levelled
+from .chain import KilledChain
 from .modes import Modes, distances, in_floats
 from .operators import Product
 from .real_form import to_complex
@@ -37,12 +37,12 @@ def errors_of(modes: Modes, moved: Array | float = 0) -> Array:
     triples, z = modes.triples, modes.triples.z
     others = _others(modes) & ~ties_of(modes, moved)
     nearest = xp.where(others, abs(z - z[:, None]), xp.inf).min(0)
-    by_residual = triples.doubts * xp.maximum(distances(z) / nearest, 1)
+    by_residual = triples.forward_errors * xp.maximum(distances(z) / nearest, 1)
     # The estimate of an eigenvalue's error is some sixteen times too large.
     return xp.maximum(4 * by_residual, (triples.errors + moved) / (16 * nearest))
 
 
-def vouched(A: Levelled, modes: Modes, moved: Array) -> Array:
+def verified(A: KilledChain, modes: Modes, moved: Array) -> Array:
     """Which of the first k right and left vectors have about six digits."""
     errors = errors_of(modes, moved)
     exact = modes.triples.errors == 0
@@ -55,44 +55,44 @@ def vouched(A: Levelled, modes: Modes, moved: Array) -> Array:
     return ((errors < A.rounding.vector_tolerance) & ~lost)[:, : A.k]
 
 
-def _are_exact(A: Levelled, modes: Modes, errors: Array) -> Array:
+def _are_exact(A: KilledChain, modes: Modes, errors: Array) -> Array:
     """For each pair of eigenvalues that tie.
 
-    Replacing each entry by its fingerprint keeps every symmetry and every zero, but makes a faint
+    Replacing each entry by its fingerprint keeps every symmetry and every zero, but makes a weak
     link or a last digit count as much as anything. An exact tie's vectors still do not mix then.
     """
     eps = A.rounding.eps
     X, Y = _vectors(modes)
     rates = A.rates.apply(_marked)
-    own = A.only(fingerprint(A.stored))
+    own = A.masked(fingerprint(A.stored))
     diagonal = own - rates.row_sums()
     if A.given is not None:
-        diagonal = xp.where(A.is_never_killed, diagonal, A.only(fingerprint(A.given)))
+        diagonal = xp.where(A.is_never_killed, diagonal, A.masked(fingerprint(A.given)))
     F, sizes = Product(rates, diagonal, A.states), Product(rates, abs(diagonal), A.states)
     coupling, overlaps = inner(Y, F.times(X)), inner(Y, X)
     mixing = abs(coupling - overlaps * (xp.diagonal(coupling) / xp.diagonal(overlaps)))
-    noise = xp.minimum(16 * (errors + errors[:, None]) + eps**0.8, A.rounding.vector_tolerance)
-    apart = mixing <= noise * (abs(Y) * sizes.times(abs(X))).sum(0)[:, None]
+    tolerance = xp.minimum(16 * (errors + errors[:, None]) + eps**0.8, A.rounding.vector_tolerance)
+    apart = mixing <= tolerance * (abs(Y) * sizes.times(abs(X))).sum(0)[:, None]
 
-    # Two wells nearly tie with no faint entry, if the barrier between them is seldom visited. Only
+    # Two wells nearly tie with no weak entry, if the barrier between them is seldom visited. Only
     # a symmetry then counts, whose vectors are orthogonal to all that it leaves unchanged.
-    law = abs(X[:, 0] * Y[:, 0])
-    wells = ~(A.min(law) > eps**0.5 * A.max(law))
+    pi = abs(X[:, 0] * Y[:, 0])
+    wells = ~(A.min(pi) > eps**0.5 * A.max(pi))
     if (labels := A.classes()) is not None:
         wells &= A.all(labels == labels[A.states.argmax()])
     unchanged = fingerprint(own) + rates.row_sums()
-    terms = A.only(unchanged)[:, None] * X
-    return apart & ~(wells & ~(abs(terms.sum(0)) <= noise * abs(terms).sum(0)))
+    terms = A.masked(unchanged)[:, None] * X
+    return apart & ~(wells & ~(abs(terms.sum(0)) <= tolerance * abs(terms).sum(0)))
 
 
-def are_zero(A: Levelled, modes: Modes, errors: Array) -> Array:
+def are_zero(A: KilledChain, modes: Modes, errors: Array) -> Array:
     """Whether the pattern makes an eigenvalue 0, as two equal rows do. It then stays 0 if each
     entry is replaced by its fingerprint. The `errors` are relative to the root."""
     X, Y = _vectors(modes)
     origin, diagonal = A.as_given()
-    F = Product(A.rates.apply(_marked), A.only(_marked(origin + diagonal)), A.states)
-    noise = A.rounding.vector_tolerance * (abs(Y) * F.times(abs(X))).sum(0)
-    return abs((Y * F.times(X)).sum(0)) <= noise + 64 * errors * abs((Y * X).sum(0))
+    F = Product(A.rates.apply(_marked), A.masked(_marked(origin + diagonal)), A.states)
+    tolerance = A.rounding.vector_tolerance * (abs(Y) * F.times(abs(X))).sum(0)
+    return abs((Y * F.times(X)).sum(0)) <= tolerance + 64 * errors * abs((Y * X).sum(0))
 
 
 def _vectors(modes: Modes) -> tuple[Array, Array]:
@@ -104,7 +104,7 @@ def _marked(entries: Array) -> Array:
     return where(is_nonzero(entries), fingerprint(entries))
 
 
-def solves(A: Levelled, values: Array, X: Array, transposed: bool = False) -> Array:
+def solves(A: KilledChain, values: Array, X: Array, transposed: bool = False) -> Array:
     """Whether each column is an eigenvector. This is the last check, on what the caller gets."""
     rates, (origin, diagonal) = A.rates, A.as_given()
     z = values - origin

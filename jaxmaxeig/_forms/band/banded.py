@@ -15,7 +15,7 @@ from ..._jax.host import grown
 from ..._numerics import Number
 from ..._numerics.arrays import concatenate, cut, full_like, index, pad, take, where, windows
 from ..._numerics.bits import is_nonzero
-from ..._numerics.products import over
+from ..._numerics.products import safe_divide
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
 from .closure import classes_of
@@ -161,10 +161,10 @@ def _eliminate(band: BandRates, rule: PivotRule) -> Triangular:
         column = window[1:, :1]
         out = top[1 : upper + 1].sum(0) if upper else full_like(top[0], 0)
         pivot = rule.pivot(slack[0], diagonal, out, top[0])
-        top = over(top[1:], pivot)
-        lost = over(slack[0], pivot)
+        top = safe_divide(top[1:], pivot)
+        lost = safe_divide(slack[0], pivot)
         held = pad(window[1:, 1:] + column * top[None], 0, 1, 1), slack[1:] + column * lost[None]
-        return held, Triangular(pivot, over(column[:, 0], pivot), top[:upper])
+        return held, Triangular(pivot, safe_divide(column[:, 0], pivot), top[:upper])
 
     i = np.arange(lower)[:, None]
     first = pad(rows[:lower], 0, lower, 1)[i, np.arange(width) + lower - i], slack[:lower]

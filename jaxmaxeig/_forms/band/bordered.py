@@ -13,7 +13,7 @@ from ..._jax import pytree
 from ..._jax.host import grown
 from ..._numerics import Number
 from ..._numerics.arrays import full_like, index, pad, take, where
-from ..._numerics.products import matmul, over
+from ..._numerics.products import matmul, safe_divide
 from ..._numerics.sums import added
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
@@ -107,7 +107,7 @@ class BorderedRates(Rates):
 
     def factor(self, rule: PivotRule) -> Factors:
         first = _first(self.row)
-        core = self.core.factor(rule.only(~first).leaking(self.column))
+        core = self.core.factor(rule.masked(~first).leaking(self.column))
         visits = core.solve_transposed(self.row)
         slack = _gathered(visits, rule.slack)
         loops = (visits * self.column).sum(0)
@@ -132,12 +132,12 @@ class BorderedFactors(Factors):
     column: Number
 
     def _solve(self, b: Number) -> Number:
-        x0 = over(_gathered(self.visits, b), self.pivots[:1])[None]
+        x0 = safe_divide(_gathered(self.visits, b), self.pivots[:1])[None]
         return where(_first(b), x0, self.core.solve(b + self.column[:, None] * x0))
 
     def _solve_transposed(self, b: Number) -> Number:
         y = self.core.solve_transposed(b)
-        x0 = over(_gathered(self.column, y), self.pivots[:1])[None]
+        x0 = safe_divide(_gathered(self.column, y), self.pivots[:1])[None]
         return where(_first(b), x0, y + self.visits[:, None] * x0)
 
 

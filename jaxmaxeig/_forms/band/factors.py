@@ -11,7 +11,7 @@ from ..._jax import control, pytree
 from ..._jax.devices import known_platform
 from ..._numerics import Number
 from ..._numerics.arrays import concatenate, full_like, pad
-from ..._numerics.products import over
+from ..._numerics.products import safe_divide
 from ..._problem import Factors, PivotRule
 from .cyclic_reduction import cyclic_reduction
 
@@ -28,7 +28,7 @@ class Triangular(Factors):
             # passed[d] is what the states so far have passed to the one d steps ahead.
             column, x, pivot = given
             x = x + passed[0]
-            return pad(passed[1:], 0, 1) + column[:, None] * x[None], over(x, pivot)
+            return pad(passed[1:], 0, 1) + column[:, None] * x[None], safe_divide(x, pivot)
 
         def backward(found: Number, given: Any) -> tuple[Number, Number]:
             row, x = given
@@ -41,7 +41,7 @@ class Triangular(Factors):
         if self.lower.shape[1]:
             y = control.scan(forward, zeros(self.lower), (self.lower, b, self.pivots))[1]
         else:
-            y = over(b, self.pivots[:, None])
+            y = safe_divide(b, self.pivots[:, None])
         if not self.upper.shape[1]:
             return y
         return control.scan(backward, zeros(self.upper), (self.upper, y), reverse=True)[1]

@@ -27,8 +27,8 @@ def solve_bordered_band(
     steps = n - 1 + lower
     rows = (-band).at[:, lower].set(diagonal)
     rows = jnp.column_stack([rows, jnp.zeros_like(rhs), -column, rhs])[1:]
-    alone = jnp.eye(width + 3, dtype=band.dtype)
-    rows = jnp.concatenate([rows, jnp.tile(alone[lower], (lower, 1))])
+    singleton = jnp.eye(width + 3, dtype=band.dtype)
+    rows = jnp.concatenate([rows, jnp.tile(singleton[lower], (lower, 1))])
     border = jnp.pad(-row[1:], (lower, width))
     first = jnp.append(border[:width], jnp.stack([1, diagonal[0], rhs[0]]).astype(band.dtype))
 
@@ -43,7 +43,7 @@ def solve_bordered_band(
         held = jnp.column_stack([rest[:, 1:width], rest[:, width] * bordering, rest[:, width:]])
         return held, top
 
-    held = jnp.concatenate([alone[:lower], first[None]])
+    held = jnp.concatenate([singleton[:lower], first[None]])
     held, tops = control.scan(eliminate, held, (rows, border[width : width + steps]))
     # One row is left; the others belong to the padding, and are zero here.
     x0 = held[:, -1].sum() / nonzero(held[:, -2].sum(), diagonal)

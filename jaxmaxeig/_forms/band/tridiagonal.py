@@ -15,7 +15,7 @@ from ..._jax.host import grown
 from ..._numerics import Number, Wide
 from ..._numerics.arrays import concatenate, full_like, index, pad, roll, stack, transpose, where
 from ..._numerics.bits import is_nonzero
-from ..._numerics.products import over
+from ..._numerics.products import safe_divide
 from ..._problem import Factors, PivotRule, Problem, Rates
 from ..matrix import Matrix
 from .factors import BandFactors, Triangular, by_platform
@@ -153,12 +153,12 @@ def _eliminate(rates: TridiagonalRates, rule: PivotRule) -> Triangular:
         a, b, slack, diagonal = row
         slack = slack + a * lost
         pivot = rule.pivot(slack, diagonal, b, a * back)
-        return (over(b, pivot), over(slack, pivot)), pivot
+        return (safe_divide(b, pivot), safe_divide(slack, pivot)), pivot
 
     if rates.lower:
         zeros = full_like(rates.up[0], 0), full_like(rule.slack[0], 0)
         _, pivots = control.scan(step, zeros, (rates.down, rates.up, rule.slack, rule.diagonal))
     else:
         pivots = rule.pivot(transpose(rule.slack), rule.diagonal, rates.up, rates.down)
-    lower = over(roll(rates.down, -1), pivots)[:, None][:, : rates.lower]
-    return Triangular(pivots, lower, over(rates.up, pivots)[:, None])
+    lower = safe_divide(roll(rates.down, -1), pivots)[:, None][:, : rates.lower]
+    return Triangular(pivots, lower, safe_divide(rates.up, pivots)[:, None])

@@ -149,7 +149,7 @@ def _inverted(D: Number, rule: PivotRule, out: Number, real: Array) -> tuple[Num
     diagonal = None if rule.diagonal is None else _moved(rule.diagonal, 0, 1)
     rule = replace(rule, slack=_moved(rule.slack, 0, 2), diagonal=diagonal)
     real = jnp.expand_dims(real.T, range(2, len(out.shape)))
-    factors = inverted(_moved(D, 0, 2), rule.leaking(_moved(out, 0, 1)).only(real))
+    factors = inverted(_moved(D, 0, 2), rule.leaking(_moved(out, 0, 1)).masked(real))
     return _moved(factors.inverse, 2, 0), _moved(factors.pivots, 1, 0)
 
 

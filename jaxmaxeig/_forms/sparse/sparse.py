@@ -94,7 +94,7 @@ class Sparse(Matrix):
         """
         return self._replace(values=self._as_values(values))
 
-    def _bare(self) -> Matrix:
+    def _as_leaves(self) -> Matrix:
         if not self._is_large():
             return self._for_products()
         return Packed.planned(self.values, self._pattern, self._pattern.plan)

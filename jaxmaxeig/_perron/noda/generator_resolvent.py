@@ -3,14 +3,14 @@
 After the H-transform by the iterate, the row sums of the shifted matrix are the distances of the
 ratios Av / v from the shift. The last solve has left those, so a safe shift needs no subtraction.
 
-A fresh turn takes them from the caller's own rates instead, at the origin. It forgets the errors
-of a bold shift, and gives the bracket by a solve.
+A turn `at_origin` takes them from the caller's own rates instead. It forgets the errors
+of a bisection shift, and gives the bracket by a solve.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import Downstream
+from ..._core import OffSupport
 from ..._jax import barrier
 from ..._numerics import Number, Wide
 from ..._numerics.arrays import full_like, largest_of, where
@@ -32,9 +32,11 @@ class GeneratorResolvent(Resolvent):
         self, problem: GeneratorProblem, origin: Array, wide: bool, frame: Wide | None
     ) -> None:
         super().__init__(problem, origin, wide, frame)
-        # A faint killing keeps a closed class from being singular.
-        self.faint: Number = Wide.infinitesimal(origin.dtype) if wide else problem.faint
-        self.gap = barrier(problem.only(self.gap + self.faint, 1))
+        # A regularising killing keeps a closed class from being singular.
+        self.regularisation: Number = (
+            Wide.infinitesimal(origin.dtype) if wide else problem.regularisation
+        )
+        self.gap = barrier(problem.masked(self.gap + self.regularisation, 1))
         self.out = (self.rates if wide else problem.rates).row_sums()
         if wide:
             self.resolution = Wide.infinitesimal(origin.dtype, 2)
@@ -54,8 +56,8 @@ class GeneratorResolvent(Resolvent):
         top = zero = jnp.zeros_like(self.origin)
         if given.ratios is not None:
             sure = jnp.isnan(given.ratios[0])
-            ratios = where(sure, self.gap, self.origin - given.ratios + self.faint)
-            top = where(~sure, -problem.min(ratios) * (1 - self.rounding.noise))
+            ratios = where(sure, self.gap, self.origin - given.ratios + self.regularisation)
+            top = where(~sure, -problem.min(ratios) * (1 - self.rounding.attainable))
             first = first._replace(ratios=ratios, sure=sure)
         far = zero + jnp.inf if self.wide else problem.max(self.gap)
         unit = Unit.of(self.number(zero + 1))
@@ -63,28 +65,28 @@ class GeneratorResolvent(Resolvent):
 
     def system(self, old: Iterates, at: Interval, phase: Array) -> System:
         problem, v = self.problem, old.positive
-        fresh = (phase == 1) | at.is_first & old.sure
-        t, fall = (at.unit.back(where(~fresh, x)) for x in (at.shift, at.shift - at.solved))
-        net = problem.only(where(fresh, self.gap, old.ratios) + fall, 1)
+        at_origin = (phase == 1) | at.is_first & old.sure
+        t, fall = (at.unit.back(where(~at_origin, x)) for x in (at.shift, at.shift - at.solved))
+        net = problem.masked(where(at_origin, self.gap, old.ratios) + fall, 1)
         rule, excess = PivotRule.of_slack(net), None
         if self.bisects:
             slack, deficit = where(net > 0, net), where(-net > 0, -net)
-            diagonal = problem.only((self.gap + self.out) + t, 1)
-            rule = PivotRule.of_both(slack, where(~fresh, deficit), diagonal)
-            excess = where(fresh, deficit) if self.wide else None
+            diagonal = problem.masked((self.gap + self.out) + t, 1)
+            rule = PivotRule.of_both(slack, where(~at_origin, deficit), diagonal)
+            excess = where(at_origin, deficit) if self.wide else None
         flat, b = (
             (full_like(v, 1), v) if self.frame is None else (self.undone[0], v * self.undone[1])
         )
         if self.bisects and not self.wide:
             b = problem.relative(v) + self.rounding.safe_min
-        b = problem.only(where(fresh, b, full_like(b, 1)), 1)
-        return System(where(fresh, flat, v), rule, b, excess, fresh)
+        b = problem.masked(where(at_origin, b, full_like(b, 1)), 1)
+        return System(where(at_origin, flat, v), rule, b, excess, at_origin)
 
     def iterates(self, system: System, found: Images, old: Iterates) -> tuple[Iterates, Images]:
         sure = old.sure
         if self.bisects:
             sure &= self.problem.all(~(system.rule.slack[:, 1] > 0))
-        sure |= system.fresh
+        sure |= system.at_origin
         if self.wide:
             found, proved = self._with_births(system.weights, found)
             sure &= proved
@@ -94,7 +96,7 @@ class GeneratorResolvent(Resolvent):
     def _with_births(self, excess: Wide, found: Images) -> tuple[Images, Array]:
         """The iterates N^-1 (E + s) b, for the distance s that b proves, if it proves one."""
         problem, rounding, unit = self.problem, self.rounding, Unit.of(found.least)
-        least = problem.min(unit.into(found.ratios - found.means * (1 + 2 * rounding.noise)))
+        least = problem.min(unit.into(found.ratios - found.means * (1 + 2 * rounding.attainable)))
         width = largest_of(unit.into(found.cut_ratios - found.cut_means), found.share > 0)
         s, most = (unit.back(jnp.maximum(x, rounding.eps)) for x in (least, width))
         growth = found.means + s
@@ -115,11 +117,11 @@ class GeneratorResolvent(Resolvent):
     ) -> tuple[Number, Array]:
         if self.wide:
             bounds, narrow = self._in_wide(found)
-            return where(system.fresh, bounds, known), system.fresh & narrow
-        problem, rounding, faint = self.problem, self.rounding, self.faint
-        size = abs(self.origin + (at.upper + faint))
-        solves = system.fresh & is_solved_safely(rounding, self.fastest, size, -at.upper)
-        solves &= problem.among(new.share).min(found.w) > rounding.safe_min
+            return where(system.at_origin, bounds, known), system.at_origin & narrow
+        problem, rounding, regularisation = self.problem, self.rounding, self.regularisation
+        size = abs(self.origin + (at.upper + regularisation))
+        solves = system.at_origin & is_solved_safely(rounding, self.fastest, size, -at.upper)
+        solves &= problem.restricted_to(new.share).min(found.w) > rounding.safe_min
         lower, upper = by_solve(rounding, -1, found.width), by_solve(rounding, 1, found.least)
         lower, upper = where(solves, (lower, upper), (-jnp.inf, jnp.inf))
         narrow = upper - lower <= rounding.solve_tolerance * size
@@ -128,16 +130,16 @@ class GeneratorResolvent(Resolvent):
         wanted = ~narrow & (hopeful | last)
         least, most = self._by_products(new, -(self.gap + self.out), self.out, at.unit, wanted)
         least, most = where(wanted, (least, most), (lower, upper))
-        # The vector of a bold shift must show that it has the digits of the value.
+        # The vector of a bisection shift must show that it has the digits of the value.
         narrow |= most - least <= jnp.where(new.sure, rounding.tolerance, rounding.eps**0.66) * size
-        lower = jnp.fmax(jnp.fmax(lower, least) + faint, known[0])
-        upper = jnp.fmin(jnp.fmin(upper, most) + faint, known[1])
+        lower = jnp.fmax(jnp.fmax(lower, least) + regularisation, known[0])
+        upper = jnp.fmin(jnp.fmin(upper, most) + regularisation, known[1])
         # Under births, the origin may be too far above the root to hold its digits.
         return jnp.stack([lower, upper]), narrow & (-at.upper <= 256 * size)
 
     def _in_wide(self, found: Images) -> tuple[Wide, Array]:
         problem, rounding = self.problem, self.rounding
-        unit, support = Unit.of(found.least), problem.only(found.share > 0)
+        unit, support = Unit.of(found.least), problem.masked(found.share > 0)
         upper = problem.max(unit.into(by_solve(rounding, 1, found.ratios, found.means)))
         lower = unit.into(by_solve(rounding, -1, found.cut_ratios, found.cut_means))
         depth = largest_of(-lower, support)
@@ -154,18 +156,18 @@ class GeneratorResolvent(Resolvent):
 
     def value(self, at: Interval) -> Array:
         t = at.unit.back(at.upper - at.spread / 2)
-        return (t + self.origin).rounded() if self.wide else self.origin + (t + self.faint)
+        return (t + self.origin).rounded() if self.wide else self.origin + (t + self.regularisation)
 
-    def blur(self, at: Interval, end: Iterates, value: Array) -> Array:
+    def backward_error(self, at: Interval, end: Iterates, value: Array) -> Array:
         """Killing that all states share is exact, and does not count."""
-        blur = at.rounded(at.scale + self._residual(at))
+        backward_error = at.rounded(at.scale + self._residual(at))
         if self.wide:
-            return blur
-        shared = self.problem.among(end.share).shared_blur(value)
-        return blur + shared + where(~end.sure, self.fastest)
+            return backward_error
+        shared = self.problem.restricted_to(end.share).shared_backward_error(value)
+        return backward_error + shared + where(~end.sure, self.fastest)
 
-    def downstream(self, at: Interval, end: Iterates) -> Downstream:
+    def off_support(self, at: Interval, end: Iterates) -> OffSupport:
         margin = self._margin(at)
         rows = Wide.of(abs(end.ratios + at.unit.back(at.upper + margin - at.solved)))
-        blur = full_like(rows, 1) * at.unit.back(margin / self.rounding.eps)
-        return Downstream(self.vector(end.positive), rows, blur)
+        backward_error = full_like(rows, 1) * at.unit.back(margin / self.rounding.eps)
+        return OffSupport(self.vector(end.positive), rows, backward_error)

@@ -44,10 +44,10 @@ def in_floats(task: Task, size: Array, is_enough: Callable[[Images], Array]) -> 
     if task.resolvent.rates.reuses_factors:
         return _by_arnoldi(task, size, is_enough)
     problem = task.resolvent.problem
-    start = problem.only(task.system.b)
+    start = problem.masked(task.system.b)
 
     def solve(_: Array, x: Array) -> Array:
-        return task.factors.solve(problem.only(_side(problem, x, size)))
+        return task.factors.solve(problem.masked(_side(problem, x, size)))
 
     # A generator's iterate needs no more solves for its proof.
     needed = problem.exact_products | ~task.proving
@@ -69,11 +69,11 @@ def _measured(task: Task, b: Array) -> Images:
     problem, weights = task.resolvent.problem, task.system.weights
 
     def solve(side: Array, _: Any) -> tuple[Array, Array]:
-        x = task.factors.solve(problem.only(side))
+        x = task.factors.solve(problem.masked(side))
         return _normalized(x) * weights, x
 
     w, *weighted = (
-        [task.factors.solve(problem.only(b))]
+        [task.factors.solve(problem.masked(b))]
         if weights is None
         else control.scan(solve, b, jnp.arange(2))[1]
     )
@@ -82,7 +82,7 @@ def _measured(task: Task, b: Array) -> Images:
     # Only an M-matrix takes a positive vector to a positive one.
     above = (least > 0) & (most < jnp.inf)
     below = problem.min(task.factors.pivots) <= 0 if task.resolvent.bisects else least < 0
-    support = problem.only(jnp.where(task.proving, task.share, ratios <= 2 * least))
+    support = problem.masked(jnp.where(task.proving, task.share, ratios <= 2 * least))
     partial = above & ~problem.all(support)
 
     def cut(whole: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -109,12 +109,12 @@ def _by_arnoldi(task: Task, size: Array, is_enough: Callable[[Images], Array]) -
     def restart(last: _Restart) -> _Restart:
         old, count, going = last
         # Relative to the last iterate, small entries count as much as large ones.
-        v = problem.only(old.w, 1)
+        v = problem.masked(old.w, 1)
 
         def product(x: Array) -> Array:
-            return problem.only(task.factors.solve(v * x * old.least) / v)
+            return problem.masked(task.factors.solve(v * x * old.least) / v)
 
-        x, residual = arnoldi(product, problem.only(problem.ones), going & (count > 0))
+        x, residual = arnoldi(product, problem.masked(problem.ones), going & (count > 0))
         x /= problem.max(abs(x))
         new = _measured(task, v * (x + jnp.maximum(-2 * problem.min(x), 0) + eps) * old.least)
         near = (residual < eps**0.25) & (new.width < 2 * new.least)
@@ -156,7 +156,7 @@ def in_wide(task: Task) -> Images:
         """Row k + 1 of x is the solution for the side k."""
         b = x[jnp.minimum(k, whole)]
         side = b * kept(ratios(b, x[whole + 1])[0], k) * where(k < weighted, ones, system.weights)
-        return paste(x, task.factors.solve(problem.only(side))[None], k + 1)
+        return paste(x, task.factors.solve(problem.masked(side))[None], k + 1)
 
     x = control.fori_loop(0, count, solve, pad(system.b[None], 0, count))
     b, x = x[whole], x[1:]
@@ -168,7 +168,7 @@ def in_wide(task: Task) -> Images:
     tightly, loosely = (
         largest_of(unit.into(cut_ratios(k, x[k])), x[k] > 0) for k in (tight, loose)
     )
-    is_tight = ~system.fresh & (tightly <= 2 * loosely)
+    is_tight = ~system.at_origin & (tightly <= 2 * loosely)
     cut = where(is_tight, x[tight], x[loose])
     ratios_of_cut, support = cut_ratios(jnp.where(is_tight, tight, loose), cut), cut > 0
     ends = unit.into(ratios_of_cut)
@@ -177,6 +177,6 @@ def in_wide(task: Task) -> Images:
         unit.back(jnp.where(is_tight, tightly, loosely)),
         problem.all(task.factors.pivots > 0),
     )
-    share, means = problem.only(cut / w), x[weighted] / w
+    share, means = problem.masked(cut / w), x[weighted] / w
     found = Images(w, b / w, share, above, ~above, least, nearest, width, means)
     return found if plain else found._replace(cut_ratios=ratios_of_cut, cut_means=x[-1] / cut)

@@ -103,15 +103,15 @@ class Interval(NamedTuple):
 class System(NamedTuple):
     """The shifted matrix after the H-transform by h, if any, and the iterate b in those terms.
 
-    The means of the `weights` are wanted too. A `fresh` system lies at the origin, and owes nothing
-    to earlier turns but b.
+    The means of the `weights` are wanted too. A `at_origin` system lies at the origin, and owes
+    nothing to earlier turns but b.
     """
 
     h: Number
     rule: PivotRule
     b: Number
     weights: Number
-    fresh: Array
+    at_origin: Array
 
 
 class Images(NamedTuple):

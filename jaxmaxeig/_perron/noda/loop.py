@@ -24,7 +24,7 @@ from . import inverse_iteration
 from .iterates import Images, Iterates, Start, System
 from .resolvent import Resolvent
 from .shifts import Shifts
-from .verification import Vouched, nearer_shift, vouched
+from .verification import Verified, nearer_shift, verified
 
 # A member takes steps, then up to two proofs (1 and 2), and perhaps a turn nearer to the root.
 STEP, NEARER, PROVED, FAILED = 0, 3, 4, 5
@@ -40,7 +40,7 @@ class Search(NamedTuple):
     iterates: Iterates
     shifts: Shifts
     proved: Number
-    vouched: Vouched | None
+    verified: Verified | None
     phase: Array
     steps: Array
     history: History | None
@@ -56,7 +56,7 @@ def searched(
         iterates=iterates,
         shifts=Shifts.of(interval),
         proved=resolvent.number(jnp.stack([-unknown, unknown])),
-        vouched=None if resolvent.wide else Vouched(unknown, unknown, left),
+        verified=None if resolvent.wide else Verified(unknown, unknown, left),
         phase=jnp.where(solution.pending, jnp.zeros_like(solution.steps), FAILED),
         steps=solution.steps,
         history=solution.history,
@@ -83,11 +83,11 @@ class _Loop:
         factors = resolvent.rates.factor_scaled(system.h, system.rule)
         images = self._solved(old, system, factors)
         new, found = resolvent.iterates(system, images, old.iterates)
-        shifts, converged = old.shifts.after(resolvent, self.options, found, system.fresh)
+        shifts, converged = old.shifts.after(resolvent, self.options, found, system.at_origin)
 
         # A proof changes nothing, unless it has just cleared the iterates of their errors.
         is_step = active & (old.phase == STEP)
-        searches = is_step | active & system.fresh & ~old.iterates.sure
+        searches = is_step | active & system.at_origin & ~old.iterates.sure
         converged |= ~searches
         now = old._replace(
             iterates=where(searches & found.above, new, old.iterates),
@@ -98,7 +98,7 @@ class _Loop:
 
         # A member that ends here gets what bounds there are.
         last = ~converged & (stuck | (now.steps >= self.options.max_steps))
-        wanted = active & found.above & (converged | last | resolvent.wide & system.fresh)
+        wanted = active & found.above & (converged | last | resolvent.wide & system.at_origin)
 
         def certified(known: tuple[Number, Array]) -> tuple[Number, Array]:
             proved, narrow = resolvent.bracket(system, images, new, now.shifts.at, old.proved, last)
@@ -108,14 +108,14 @@ class _Loop:
         proved, narrow = if_any(
             resolvent.wide or wanted, certified, (old.proved, old.phase == NEARER)
         )
-        proof = jnp.where(searches, system.fresh.astype(old.phase.dtype), old.phase) + 1
+        proof = jnp.where(searches, system.at_origin.astype(old.phase.dtype), old.phase) + 1
         after = jnp.where(narrow, PROVED, jnp.where(proof > resolvent.proofs, FAILED, proof))
         phase = jnp.where(converged, after, jnp.where(stuck, FAILED, 0 * proof))
         now = now._replace(proved=proved, phase=jnp.where(active, phase, old.phase))
         if not resolvent.wide:
             usable = wanted & converged & (searches | (old.phase == NEARER))
-            vouch = partial(vouched, resolvent, factors, system, images, new, shifts.at, usable)
-            now = self._nearer(old, now._replace(vouched=if_any(usable, vouch, old.vouched)))
+            verify = partial(verified, resolvent, factors, system, images, new, shifts.at, usable)
+            now = self._nearer(old, now._replace(verified=if_any(usable, verify, old.verified)))
         return self.reported(now, is_step)
 
     def reported(self, now: Search, members: Array) -> Search:
@@ -137,16 +137,16 @@ class _Loop:
         def is_enough(found: Images) -> Array:
             spread = found.width - jnp.minimum(found.least, found.nearest)
             scale = jnp.maximum(found.least, where(~was.is_first, was.scale))
-            top = resolvent.origin + where(~system.fresh, was.shift) - found.least
+            top = resolvent.origin + where(~system.at_origin, was.shift) - found.least
             asked = self.options.satisfied(top - 2 * spread, top + spread)
-            return asked | (spread <= 4 * resolvent.rounding.noise * scale)
+            return asked | (spread <= 4 * resolvent.rounding.attainable * scale)
 
         return inverse_iteration.in_floats(task, abs(was.lower) + abs(was.scale), is_enough)
 
     def _is_beyond_floats(self, old: Search, now: Search, system: System, found: Images) -> Any:
         resolvent, was, at = self.resolvent, old.shifts.at, now.shifts.at
         overflows = ~(found.above | found.below) & (was.shift >= was.upper) | jnp.isnan(at.spread)
-        stuck = overflows | ~found.above & system.fresh | (now.steps >= LIMIT)
+        stuck = overflows | ~found.above & system.at_origin | (now.steps >= LIMIT)
         if resolvent.problem.exact_products:
             stuck |= at.solved < resolvent.rounding.eps * abs(self.first_bound)
         if not resolvent.bisects:
@@ -154,10 +154,10 @@ class _Loop:
         return stuck
 
     def _nearer(self, old: Search, now: Search) -> Search:
-        """With one more turn, if the shift was too far from the root to vouch for the vectors."""
-        assert now.vouched is not None
+        """With one more turn, if the shift was too far from the root to verify the vectors."""
+        assert now.verified is not None
         at = now.shifts.at
-        shift, helps = nearer_shift(self.resolvent, at, now.iterates, now.vouched)
+        shift, helps = nearer_shift(self.resolvent, at, now.iterates, now.verified)
         helps &= (now.phase == PROVED) & (old.phase < NEARER)
         shifts = now.shifts._replace(at=at._replace(shift=jnp.where(helps, shift, at.shift)))
         return now._replace(shifts=shifts, phase=jnp.where(helps, NEARER, now.phase))

@@ -30,15 +30,17 @@ def in_floats(problem: Problem, solution: Solution, options: Options) -> Solutio
     first = start.in_floats(problem, solution, options)
     resolvent = _resolvent(problem, problem.max(problem.stored), False, first.frame)
     end, solution = searched(resolvent, first, solution, options)
-    assert end.vouched is not None
+    assert end.verified is not None
     found, v = _fields(resolvent, end), barrier(resolvent.vector(end.iterates.positive))
-    found["doubt"] = end.vouched.doubt(problem, found["blur"])
-    hidden = end.vouched.may_hide_a_tie(problem, problem.among(end.iterates.share), v, found)
+    found["forward_error"] = end.verified.forward_error(problem, found["backward_error"])
+    hidden = end.verified.may_hide_a_tie(
+        problem, problem.restricted_to(end.iterates.share), v, found
+    )
     answered = (end.phase == PROVED) & (found.pop("status") == Status.OK)
     found["vector"] = where(end.iterates.share, v)
     if options.left:
-        found["left"] = end.vouched.left
-        # Only the wide pass prepares the states downstream for another search.
+        found["left"] = end.verified.left
+        # Only the wide pass prepares the states off the support for another search.
         answered &= problem.all(end.iterates.share) | ~problem.all(found["left"].m == 0)
     if options.v0 is None:
         found, equal = _with_equal_sums(problem, found)
@@ -58,7 +60,9 @@ def _with_equal_sums(problem: Problem, found: dict[str, Any]) -> tuple[dict[str,
     exact: Any = dict(value=jnp.clip(most, found["lower"], found["upper"]))
     if isinstance(problem, GeneratorProblem):
         lower, upper = problem.rounded_sums(least, most)
-        exact = dict(value=most, lower=lower, upper=upper, doubt=0 * most, blur=0 * most)
+        exact = dict(
+            value=most, lower=lower, upper=upper, forward_error=0 * most, backward_error=0 * most
+        )
     exact["vector"] = Wide.of(problem.ones)
     equal = least == most
     return found | where(equal, exact, {name: found[name] for name in exact}), equal
@@ -84,9 +88,11 @@ def _from_an_origin(problem: Problem, options: Options, solution: Solution) -> S
         nearer = (resolvent.origin > 0) & (1.5 * problem.origin(upper) < resolvent.origin)
         failure = jnp.where((end.phase == FAILED) & nearer, PENDING, failure)
     found.update(value=jnp.clip(found["value"], lower, upper), lower=lower, upper=upper)
-    found.update(status=jnp.where(end.phase == PROVED, found["status"], failure), doubt=jnp.inf)
+    found.update(
+        status=jnp.where(end.phase == PROVED, found["status"], failure), forward_error=jnp.inf
+    )
     if options.left:
-        found["downstream"] = resolvent.downstream(at, end.iterates)
+        found["off_support"] = resolvent.off_support(at, end.iterates)
     v = where(end.phase == PROVED, end.iterates.cut, end.iterates.positive)
     lost = solution.pending & (end.phase == PROVED) & resolvent.drops_a_rival(at, end.iterates)
     return without_vectors(solution.update(solution.pending, vector=v, **found), lost)
@@ -100,7 +106,7 @@ def _fields(resolvent: Resolvent, end: Search) -> dict[str, Any]:
     positive, negative = exact > 0, -exact > 0
     # Round outward, also at both ends of the float range.
     size, most = abs(resolvent.origin), jnp.finfo(lower.dtype).max
-    error = problem.sharper(4 * rounding.eps, rounding.row) * size
+    error = problem.more_accurate(4 * rounding.eps, rounding.row) * size
     error = jnp.maximum(error, jnp.minimum(size, rounding.tiny))
     lower = jnp.minimum(lower - error, jnp.where(negative[0], -rounding.tiny, most))
     upper = jnp.maximum(upper + error, jnp.where(positive[1], rounding.tiny, -most))
@@ -109,5 +115,5 @@ def _fields(resolvent: Resolvent, end: Search) -> dict[str, Any]:
     underflow = (positive[0] | negative[1]) & (value == 0)
     status = jnp.where(jnp.isinf(value), Status.OVERFLOW, jnp.where(underflow, Status.UNDERFLOW, 0))
     found: Any = dict(value=jnp.clip(value, lower, upper), lower=lower, upper=upper, status=status)
-    found["blur"] = resolvent.blur(at, end.iterates, value)
+    found["backward_error"] = resolvent.backward_error(at, end.iterates, value)
     return found

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import Downstream
+from ..._core import OffSupport
 from ..._jax import barrier, control, if_any
 from ..._numerics import Number, Wide
 from ..._numerics.arrays import full_like, largest_of, where
@@ -43,7 +43,7 @@ class Resolvent:
     def bisects(self) -> bool:
         """On a narrow band, floats leave a hard member to the wide pass, which costs little there.
 
-        A bold shift can gain hundreds of orders of magnitude, so its iterate is always wide.
+        A bisection shift can gain hundreds of orders of magnitude, so its iterate is always wide.
         """
         return self.wide or self.rates.reuses_factors
 
@@ -56,7 +56,7 @@ class Resolvent:
 
     def start(self, given: Start) -> tuple[Iterates, Interval]:
         rounding, upper = self.rounding, given.upper
-        top = jnp.maximum(upper - self.origin + rounding.noise * abs(upper), rounding.tiny)
+        top = jnp.maximum(upper - self.origin + rounding.attainable * abs(upper), rounding.tiny)
         if self.wide:
             beyond = Wide.power_of_two(jnp.finfo(top.dtype).maxexp + 32, top.dtype)
             top = where(upper < jnp.inf, Wide.of(top), beyond)
@@ -72,7 +72,7 @@ class Resolvent:
         if not self.bisects:
             v = self.problem.relative(v) if self.frame is None else (v / self.frame).rounded()
         ratios, sure = whole if self.wide else None, jnp.ones(self.origin.shape, bool)
-        return Iterates(self.problem.only(v, 1), whole, ratios, sure)
+        return Iterates(self.problem.masked(v, 1), whole, ratios, sure)
 
     def system(self, old: Iterates, at: Interval, phase: Array) -> System:
         """A row with a large diagonal has a large rounding error even if the root hardly depends
@@ -81,7 +81,7 @@ class Resolvent:
         side = jnp.where(phase == 1, -1, (phase == 2).astype(int)).astype(at.shift.dtype)
         room = side * (8 * self.rounding.row)
         t = at.unit.back(at.shift + where(room > 0, 2 * room * at.rival))
-        diagonal = self.problem.only((self.gap + t) * (1 - room), 1)
+        diagonal = self.problem.masked((self.gap + t) * (1 - room), 1)
         rule, never = PivotRule.of_diagonal(diagonal), jnp.zeros(phase.shape, bool)
         if self.wide:
             return System(None, rule, old.positive, diagonal, never)
@@ -99,7 +99,7 @@ class Resolvent:
             v = barrier((h.m if self.bisects else h) * w)
             found = found._replace(above=found.above & (problem.min(v) > self.rounding.floor))
             v = Wide(v, h.e).normalized() if self.bisects else v
-        return old._replace(positive=problem.only(v, 1), share=found.share), found
+        return old._replace(positive=problem.masked(v, 1), share=found.share), found
 
     def bracket(
         self, system: System, found: Images, new: Iterates, at: Interval, known: Number, last: Array
@@ -129,7 +129,7 @@ class Resolvent:
             share = where(side > 0, full_like(x.share, 1), x.share)
             v, into = (x.positive * share, None) if self.wide else (x.positive, share)
             ratios = by_product(self.rounding, side, self.rates.flow(v, into), diagonal, summed)
-            return unit.unsaturated(largest_of(side * unit.into(ratios), problem.only(share > 0)))
+            return unit.unsaturated(largest_of(side * unit.into(ratios), problem.masked(share > 0)))
 
         def both(unknown: Array) -> Array:
             sides = jnp.array([-1, 1], unknown.dtype)
@@ -148,10 +148,10 @@ class Resolvent:
         return barrier(self.origin + solved) - drop
 
     def _is_origin(self, at: Interval) -> Array:
-        noise = self.rounding.noise * (at.solved - at.upper)
-        return at.upper < 8 * noise + 16 * at.unit.into(self.resolution)
+        tolerance = self.rounding.attainable * (at.solved - at.upper)
+        return at.upper < 8 * tolerance + 16 * at.unit.into(self.resolution)
 
-    def blur(self, at: Interval, end: Iterates, value: Array) -> Array:
+    def backward_error(self, at: Interval, end: Iterates, value: Array) -> Array:
         """That of `Solution`. The flow of each row has been rounded. Beside that, the rounding of
         the root tells only in a state that is left very slowly."""
         slowest = self.problem.min(value - self.problem.stored)
@@ -160,7 +160,7 @@ class Resolvent:
 
     def _residual(self, at: Interval) -> Array:
         """A spread that the caller has asked for is no rounding."""
-        return jnp.minimum(at.spread, 4 * self.rounding.noise * at.rival) / self.rounding.eps
+        return jnp.minimum(at.spread, 4 * self.rounding.attainable * at.rival) / self.rounding.eps
 
     def drops_a_rival(self, at: Interval, end: Iterates) -> Array:
         """Rounding cannot tell that a tie is exact. Behind a weak link, that decides the vector."""
@@ -171,13 +171,15 @@ class Resolvent:
         linked = problem.all(end.share.rounded() < 1 - tolerance)
         return linked & ~problem.all((end.share > 0) | ~(tied & weighty))
 
-    def downstream(self, at: Interval, end: Iterates) -> Downstream:
+    def off_support(self, at: Interval, end: Iterates) -> OffSupport:
         margin = self._margin(at)
         rows = Wide.of(self.gap + at.unit.back(at.upper + margin))
         # A state whose own diagonal is the root ties with it exactly.
-        blur = at.unit.back((margin + where(self._is_origin(at), at.upper)) / self.rounding.eps)
-        return Downstream(full_like(rows, 1), rows, rows + Wide.of(blur))
+        backward_error = at.unit.back(
+            (margin + where(self._is_origin(at), at.upper)) / self.rounding.eps
+        )
+        return OffSupport(full_like(rows, 1), rows, rows + Wide.of(backward_error))
 
     def _margin(self, at: Interval) -> Array:
         """From so far above the root, a class that ties with it can still be eliminated."""
-        return at.rival * self.rounding.noise + at.error + at.unit.into(self.resolution)
+        return at.rival * self.rounding.attainable + at.error + at.unit.into(self.resolution)

@@ -23,7 +23,7 @@ def in_wide(problem: Problem, solution: Solution) -> Start:
 
 def _iterate(problem: Problem, solution: Solution) -> Wide:
     v = solution.vector
-    return problem.only(where(problem.all((v > 0) & (v.m < jnp.inf)), v, full_like(v, 1)), 1)
+    return problem.masked(where(problem.all((v > 0) & (v.m < jnp.inf)), v, full_like(v, 1)), 1)
 
 
 def _largest_sum(problem: Problem, flows: Array, rates: Array) -> Array:
@@ -40,7 +40,7 @@ def in_floats(problem: Problem, solution: Solution, options: Options) -> Start:
         given = given._replace(v=_iterate(problem, solution))
     if problem.exact_products:
         flows = problem.rates.row_sums()
-        slowest = jnp.minimum(problem.among(flows > 0).min(flows), problem.max(flows))
+        slowest = jnp.minimum(problem.restricted_to(flows > 0).min(flows), problem.max(flows))
         given = given._replace(upper=jnp.fmin(given.upper, _largest_sum(problem, flows, slowest)))
     if (symmetrization := problem.rates.symmetrization()) is None:
         return given
@@ -54,7 +54,7 @@ def in_floats(problem: Problem, solution: Solution, options: Options) -> Start:
 
     def symmetric(given: Start) -> Start:
         h, joined = compute_h(problem.states)
-        h = problem.only(h / Wide(jnp.ones_like(upper), problem.max(h.e)), 1)
+        h = problem.masked(h / Wide(jnp.ones_like(upper), problem.max(h.e)), 1)
         least = problem.min(h.rounded())
         # Another start may change the limit of a reducible matrix, and v0 may be nearer.
         takes = joined | (least < rounding.eps) if options.v0 is None else least < rounding.tiny

@@ -53,8 +53,8 @@ class ProductBounds:
         return abs(report.upper) + self.scales.size
 
     def are_closed(self, report: History) -> Array:
-        sharp = report.upper - report.lower <= self.resolution * self.scale(report)
-        return sharp | self.options.satisfied(report.lower, report.upper)
+        accurate = report.upper - report.lower <= self.resolution * self.scale(report)
+        return accurate | self.options.satisfied(report.lower, report.upper)
 
     def first(self, v: Array, zero: Array) -> Bracketed:
         infinite = jnp.full_like(self.scales.size, jnp.inf)
@@ -63,7 +63,7 @@ class ProductBounds:
 
     def at(self, v: Array, old: Bracketed) -> Bracketed:
         problem, rounding = self.problem, self.problem.rounding
-        v = problem.only(jnp.maximum(v / problem.max(v), rounding.tiny / rounding.eps), 1)
+        v = problem.masked(jnp.maximum(v / problem.max(v), rounding.tiny / rounding.eps), 1)
         flow = problem.rates.matvec(v) / v
         lower, upper = self._bracket(flow, problem.states, self.scales.lost / v)
         lower, upper = jnp.fmax(lower, old.report.lower), jnp.fmin(upper, old.report.upper)

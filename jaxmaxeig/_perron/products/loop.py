@@ -19,7 +19,7 @@ from ..._problem.rounding import at_least
 from .bounds import Bracketed, ProductBounds
 from .reducible import acyclic, fill_in
 from .unit import Scales, in_own_unit
-from .verification import vouched
+from .verification import verified
 
 POWER_STEPS = 60
 # Noda steps in a row that may fail to narrow the bracket.
@@ -30,12 +30,12 @@ def matrix_free(problem: Problem, solution: Solution, options: Options) -> Solut
     # A generator with constant row sums needs no product.
     lower, upper = problem.exact_bounds()
     found = dict(value=upper, lower=lower, upper=upper, vector=Wide.of(problem.ones))
-    return in_own_unit(_vouched, problem, solution.answer(lower == upper, **found), options)
+    return in_own_unit(_verified, problem, solution.answer(lower == upper, **found), options)
 
 
-def _vouched(problem: Problem, solution: Solution, options: Options, scales: Scales) -> Solution:
+def _verified(problem: Problem, solution: Solution, options: Options, scales: Scales) -> Solution:
     solve = partial(_by_products, problem, options=options, scales=scales)
-    return vouched(solve, problem, solution, options)
+    return verified(solve, problem, solution, options)
 
 
 def _by_products(
@@ -78,7 +78,7 @@ def _noda_step(bounds: ProductBounds, old: Bracketed) -> Bracketed:
     z = old.report.upper + bounds.resolution / 8 * scale
     w = _inverse_step(problem, old, z, bounds.diagonal, stiff)
     new = if_any(stiff.any(0), bounds.with_room, bounds.at(old.v * w, old))
-    new = bounds.cut_to(problem.only(old.v * jnp.maximum(w - problem.max(w) / 2, 0)), new)
+    new = bounds.cut_to(problem.masked(old.v * jnp.maximum(w - problem.max(w) / 2, 0)), new)
 
     idle = jnp.where(new.width < old.width, 0, old.idle + 1)
     # Close to the resolution, rounding decides how much further the bracket closes.
@@ -114,21 +114,21 @@ def _inverse_step(
     the right-hand side.
     """
     v = state.v
-    pivot = problem.only(z - diagonal, 1)
-    slack = problem.only(pivot - state.flow)
+    pivot = problem.masked(z - diagonal, 1)
+    slack = problem.masked(pivot - state.flow)
     count = problem.sum(jnp.ones_like(v))
     deflation = count / problem.sum(1 / pivot) / 2
     mean_slack = problem.sum(where(~stiff, slack)) / count
 
     def product(t: Array) -> Array:
         image = deflation * problem.sum(t) / count - problem.rates.matvec(v * t) / v
-        return problem.only(t + image / pivot)
+        return problem.masked(t + image / pivot)
 
     def enough(t: Array, residual: Array) -> Array:
         level = mean_slack - deflation * problem.sum(t) / count
         return problem.max(abs(residual) - level / 256 / pivot) <= 4 * problem.rounding.eps
 
-    t, _ = bicgstab(product, problem.only((mean_slack - slack) / pivot), enough)
+    t, _ = bicgstab(product, problem.masked((mean_slack - slack) / pivot), enough)
     w = jnp.maximum(abs(1 + t), problem.rounding.eps)
     # If the solve has failed, a damped power step at least changes the next one.
     return jnp.where(problem.all(w < jnp.inf), w, 1 + state.flow / pivot)

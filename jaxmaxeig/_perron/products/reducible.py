@@ -21,7 +21,7 @@ class _Sweep(NamedTuple):
 
 
 def acyclic(problem: Problem, solution: Solution) -> Solution:
-    """A graph with no cycle and a constant diagonal, where inverse iteration only crawls.
+    """A graph with no cycle and a constant diagonal, where inverse iteration only stagnates.
 
     Peel off the states that lead nowhere. Nothing leads to the last to go.
     """

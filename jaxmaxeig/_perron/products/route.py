@@ -14,7 +14,7 @@ from ..route import Stage, follow, lacks_left, only_multiplies, start_of
 from .loop import matrix_free
 
 
-def _is_sharp(problem: Problem, solution: Solution, options: Options) -> Array:
+def _is_accurate(problem: Problem, solution: Solution, options: Options) -> Array:
     """Whether the value is as accurate as elimination would make it."""
     lower, upper = solution.lower, solution.upper
     scale = abs(solution.value) + problem.min(problem.cancellation)
@@ -22,7 +22,7 @@ def _is_sharp(problem: Problem, solution: Solution, options: Options) -> Array:
 
 
 def _is_coarse(problem: Problem, solution: Solution) -> Array:
-    blunt = solution.ok & ~_is_sharp(problem, solution, Options())
+    blunt = solution.ok & ~_is_accurate(problem, solution, Options())
     return (blunt | (solution.status == Status.STALLED)) & ~problem.signed
 
 
@@ -31,7 +31,7 @@ def _tiny_rate(problem: Problem, solution: Solution, options: Options) -> Soluti
     d, rate = shortfall(problem)
     z = problem.max(problem.stored)
     rounding = problem.rounding
-    killing = problem.only(z - problem.stored)
+    killing = problem.masked(z - problem.stored)
     v = 1 - d
     steps = problem.rates.map(lambda i, j, r: r * abs(j - i), d, d).row_sums()
     # A mask has rounded the row sums.
@@ -45,7 +45,7 @@ def _tiny_rate(problem: Problem, solution: Solution, options: Options) -> Soluti
     better = problem.all((v > 0.25) & (v < 4)) & (upper - lower < solution.upper - solution.lower)
     better &= _is_coarse(problem, solution)
     solution = solution.update(better, lower=lower, upper=upper)
-    # A vector that could not be vouched for stays so.
+    # A vector that could not be verified stays so.
     vector = where(problem.all(jnp.isnan(solution.vector.m)), solution.vector, Wide.of(v))
     return solution.update(better & narrow, status=Status.OK, value=value, vector=vector)
 
@@ -71,7 +71,7 @@ def by_products_if_good(problem: Problem, solution: Solution, options: Options) 
     """Where elimination is dear, keep an answer by products if it is as good."""
     route = Stage(matrix_free, always=True), Stage(left_by_products, takes=lacks_left)
     found = follow(route, problem, solution, options)
-    good = solution.pending & found.ok & _is_sharp(problem, found, options)
+    good = solution.pending & found.ok & _is_accurate(problem, found, options)
     sides = (found.vector, problem.rates), (found.left, problem.rates.transpose(problem.ones))
     for x, rates in sides[: 1 + options.left]:
         # A state that leads to a positive entry has one too, so a zero there has underflowed.

@@ -60,7 +60,7 @@ def in_own_unit(
 ) -> Solution:
     rounding = problem.rounding
     info = jnp.finfo(problem.stored.dtype)
-    rows = problem.only(jnp.maximum(abs(problem.diagonal), problem.rates.row_sums()))
+    rows = problem.masked(jnp.maximum(abs(problem.diagonal), problem.rates.row_sums()))
     usual, largest = typical(rows), problem.max(rows)
     unit = _power_of_two(jnp.maximum(usual, largest * info.tiny**0.75))
     # The product is formed well above the unit, where even the least entry of v cannot underflow.

@@ -1,6 +1,6 @@
-"""Whether a vector from products can be vouched for.
+"""Whether a vector from products can be verified.
 
-A bracket vouches only for the value. If two parts of the graph are weakly joined, any vector that
+A bracket verifies only  the value. If two parts of the graph are weakly joined, any vector that
 is right within each has a tiny residual. But then a random start does not end where ours did.
 """
 
@@ -21,7 +21,7 @@ from ..._problem import Problem
 STEPS, STRIDE = 60, 3
 
 
-def vouched(
+def verified(
     solve: Callable[[Solution], Solution], problem: Problem, solution: Solution, options: Options
 ) -> Solution:
     """solve(solution), with NaN for a vector that depends on the start."""
@@ -34,18 +34,18 @@ def vouched(
     again, found = twice(lambda extra: solve(where(extra, second, first)), second.pending, first)
 
     def compared(_: Any) -> tuple[Array, Array]:
-        v, w = (problem.only(x.vector.rounded()) for x in (found, again))
+        v, w = (problem.masked(x.vector.rounded()) for x in (found, again))
         v = v / v.sum(0)
         w = w / w.sum(0)
         tolerance = problem.rounding.eps**0.45
         asked = 100 * (found.upper - found.lower) / abs(found.value)
         tolerance += where(options.satisfied(found.lower, found.upper), jnp.minimum(asked, 0.01))
         agree = _distance(problem, v, w) <= tolerance
-        return doubted & ~agree, _are_apart(problem, v, w, tolerance)
+        return unverified & ~agree, _are_apart(problem, v, w, tolerance)
 
-    doubted = second.pending & found.ok
-    differ, apart = if_any(doubted, compared, (doubted, doubted))
-    found = found.update(pending & found.ok, doubt=0, tied=differ & apart)
+    unverified = second.pending & found.ok
+    differ, apart = if_any(unverified, compared, (unverified, unverified))
+    found = found.update(pending & found.ok, forward_error=0, tied=differ & apart)
     return found.update(differ & ~apart, vector=Wide.of(problem.ones * jnp.nan))
 
 
@@ -89,7 +89,7 @@ def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:
         going = old.going & (spread > goal) & closing & (old.products < STEPS)
         return _Stride(x, spread, old.products + taken, going)
 
-    both = jnp.stack([problem.only(v), problem.only(w)], -1)
+    both = jnp.stack([problem.masked(v), problem.masked(w)], -1)
     start = _Stride(both, v[0], jnp.zeros_like(v[0], int), jnp.ones_like(v[0], bool))
     x, spread, count, _ = control.while_going(stride, start)
     met = spread <= goal

@@ -26,7 +26,7 @@ class Nonnegative(NamedTuple):
     states: Array
     reach: Array
     same: Array
-    alone: Array
+    singleton: Array
     irreducible: Any
     unit: Any = None
     shift: Any = None
@@ -39,8 +39,8 @@ class Nonnegative(NamedTuple):
             return cls(B, states, everywhere, everywhere, states & (problem.n == 1), np.True_)
         reach = reachable(edges)
         same = barrier(reach & transpose(reach))
-        alone = ~some(same & (identity(problem.n, same) == 0), 1)
-        return cls(B, states, reach, same, alone, problem.all(~some(states[None] & ~reach, 1)))
+        singleton = ~some(same & (identity(problem.n, same) == 0), 1)
+        return cls(B, states, reach, same, singleton, problem.all(~some(states[None] & ~reach, 1)))
 
     def if_reducible(self, stage: Callable[[Any], Any], carry: Any, members: Any = True) -> Any:
         if self.irreducible is np.True_:
@@ -58,7 +58,7 @@ def unit_and_shift(problem: Problem, M: Nonnegative) -> tuple[Array, Array]:
     largest = greatest(sums)
     v = control.fori_loop(0, 4, lambda _, v: product(M.B, v) / largest, sums / largest)
     most = greatest(v)
-    triangular = M.alone.all(0)
+    triangular = M.singleton.all(0)
     root = xp.where(triangular, diagonal_of(M.B).max(0), xp.sqrt(xp.sqrt(most)) * largest)
     root = xp.where(root > 0, root, 1)
     share = xp.where(M.irreducible, xp.sqrt(xp.sqrt(problem.min(v) / most)), 1)

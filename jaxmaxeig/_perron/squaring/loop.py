@@ -91,9 +91,11 @@ class Squaring(NamedTuple):
         known = self.solution
         zero, no = xp.zeros_like(M.unit), xp.zeros_like(known.pending)
         report = self.first if self.options.history else None
-        powers = _Powers(M.B, zero + 1, b, M.alone, zero, zero, no, no, report)
+        powers = _Powers(M.B, zero + 1, b, M.singleton, zero, zero, no, no, report)
         uncut = xp.zeros_like(M.same), no | M.irreducible
-        start = _Attempt(powers, *uncut, M.alone, zero, known.steps, known.history, known.pending)
+        start = _Attempt(
+            powers, *uncut, M.singleton, zero, known.steps, known.history, known.pending
+        )
 
         def side(M: Nonnegative, start: _Attempt) -> tuple[_Attempt, Limit]:
             end = control.while_going(partial(self._attempt, M, start.powers.v), start)
@@ -119,8 +121,8 @@ class Squaring(NamedTuple):
         P, N, rounding = old.powers.P, old.powers.N, self.rounding
         restarts = old.going & ((N == 1) | (self.highest <= N))
         # The diagonal of a triangular matrix shows its ties at once.
-        searches = restarts & ~old.searched & (M.alone.all(0) | (N > 1))
-        links = partial(links_between_ties, M, P, 5 * rounding.noise * N)
+        searches = restarts & ~old.searched & (M.singleton.all(0) | (N > 1))
+        links = partial(links_between_ties, M, P, 5 * rounding.attainable * N)
         cut = M.if_reducible(lambda cut: xp.where(searches, links(), cut), old.cut, searches)
         B = barrier(where(~cut, M.B))
         shift = where(restarts, M.shift) * identity(len(b), B)
@@ -152,7 +154,7 @@ class Squaring(NamedTuple):
         in_range = v > self.rounding.safe_min
         ratios = barrier(where(in_range, product(B, v) / v))
         upper = greatest(ratios)
-        tolerance = 5 * self.rounding.noise * upper
+        tolerance = 5 * self.rounding.attainable * upper
         support = in_range & (ratios >= upper - tolerance)
         image = product(B, where(support, v))
         # Another row that leads into the support has yet to converge or, out of range, never will.

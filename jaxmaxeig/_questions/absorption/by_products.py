@@ -55,17 +55,17 @@ def mean_rewards(Q: Problem, reward: Array) -> Estimate:
         time, x = take(both, 0), take(both, 1)
         longest = abs(time.t) / jnp.maximum(1 - rest.max(time.worst), 0)
         errors = (rest.max(x.worst) * longest + rounding.row * x.summed) / abs(x.t)
-        sharp = (errors < rounding.eps**0.72) | (16 * x.t >= rest.max(x.t))
-        found = rest.among(sharp)
+        accurate = (errors < rounding.eps**0.72) | (16 * x.t >= rest.max(x.t))
+        found = rest.restricted_to(accurate)
         error = old.error + jnp.maximum(found.max(errors), 0)
-        new = Estimate(old.t + found.only(x.t), error, old.positive & rest.all(time.t > 0))
+        new = Estimate(old.t + found.masked(x.t), error, old.positive & rest.all(time.t > 0))
         stuck = unknown.any(0) & ~(found.states.any(0) & (error < rounding.widest))
         new = new._replace(error=jnp.where(stuck, jnp.inf, error))
-        return _Level(new, unknown & ~sharp & ~stuck)
+        return _Level(new, unknown & ~accurate & ~stuck)
 
-    last = Q.only(Q.rates.row_sums() == 0)
+    last = Q.masked(Q.rates.row_sums() == 0)
     t = where(last, reward / -Q.stored)
-    start = _Level(Estimate(t, jnp.zeros_like(t[0]), Q.all(t >= 0)), Q.only(~last))
+    start = _Level(Estimate(t, jnp.zeros_like(t[0]), Q.all(t >= 0)), Q.masked(~last))
     return control.while_loop(lambda at: at.unknown.any(), level, start).estimate
 
 
@@ -90,10 +90,10 @@ def _iterated(Q: Problem, reward: Array) -> _State:
     correction has a part along the chance z of surviving one jump, for which -Q z is known without
     cancellation."""
     rounding = Q.rounding
-    killing = Q.only(-Q.stored)
+    killing = Q.masked(-Q.stored)
     out = Q.rates.row_sums()
-    pivot = Q.only(out + killing, 1)
-    z = Q.only(out / pivot)
+    pivot = Q.masked(out + killing, 1)
+    z = Q.masked(out / pivot)
     dying = killing / pivot
     image = Q.rates.matvec(dying)
     weight = Q.rates.matvec(abs(dying))
@@ -103,7 +103,7 @@ def _iterated(Q: Problem, reward: Array) -> _State:
         return where(total > 0, Q.sum(y) / total)
 
     def product(y: Array) -> Array:
-        return Q.only(y + (along(y) * image - Q.rates.matvec(y)) / pivot)
+        return Q.masked(y + (along(y) * image - Q.rates.matvec(y)) / pivot)
 
     def enough(_: Array, residual: Array) -> Array:
         return Q.max(abs(residual)) < rounding.eps**0.45
@@ -113,7 +113,7 @@ def _iterated(Q: Problem, reward: Array) -> _State:
         y, _ = bicgstab(product, old.residual / pivot / unit, enough)
         y, c = y * unit, along(y) * unit
         flux = Q.rates.map(lambda y_i, y_j, r: r * (y_i - y_j), y, y)
-        residual = Q.only(old.residual - (flux.row_sums() + killing * y + c * image))
+        residual = Q.masked(old.residual - (flux.row_sums() + killing * y + c * image))
         size = flux.apply(abs).row_sums() + abs(killing * y) + 2 * abs(c) * weight
         rounded = old.rounded + rounding.row * size + rounding.eps * abs(residual)
         now, before = Q.max(abs(residual)), Q.max(abs(old.residual))
@@ -122,5 +122,5 @@ def _iterated(Q: Problem, reward: Array) -> _State:
         return _State(old.t + (y + c * z), residual, rounded, summed, old.turn + 1, going)
 
     zeros = jnp.zeros_like(killing)
-    start = _State(zeros, Q.only(reward), zeros, zeros, zeros[0].astype(int), Q.states.any(0))
+    start = _State(zeros, Q.masked(reward), zeros, zeros, zeros[0].astype(int), Q.states.any(0))
     return control.while_each(lambda state: state.going, refine, start)

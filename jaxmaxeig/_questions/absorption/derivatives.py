@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..._derivatives.deflation import by_krylov
 from ..._derivatives.rule import by_either
-from ..._derivatives.tangents import harmless, jump, moving
+from ..._derivatives.tangents import jump, masked_for_differentiation, with_tangent
 from ..._jax import pytree
 from ..._numerics.arrays import largest_of, where
 from ..._problem import Point
@@ -22,14 +22,14 @@ from .rewarded import Rewarded
 
 @pytree
 class Known(Point):
-    """The columns t, and the states that need a faint killing to be solved for."""
+    """The columns t, and the states that need a regularising killing to be solved for."""
 
     t: Array
-    trapped: Array
+    closed: Array
 
     @classmethod
-    def of(cls, Q: Rewarded, sound: Array, multiplied: Array, t: Array, trapped: Array) -> Self:
-        known = cls(sound, multiplied, t, trapped)
+    def of(cls, Q: Rewarded, valid: Array, multiplied: Array, t: Array, closed: Array) -> Self:
+        known = cls(valid, multiplied, t, closed)
         if not Q.rates.factorises:
             return replace(known, all_mix=True)
         if Q.rates.fills:
@@ -45,9 +45,9 @@ class Known(Point):
 
 def differentiable(Q: Rewarded, known: Known, valid: Array) -> Array:
     """For one member. The columns that are not `valid` have failed."""
-    rates, killing = harmless((Q.rates, -Q.stored), known.sound)
+    rates, killing = masked_for_differentiation((Q.rates, -Q.stored), known.valid)
     Q = replace(Q, rates=rates, stored=-killing)
-    b = _sources(Q) if Q.rewards is None else harmless(_sources(Q), valid)
+    b = _sources(Q) if Q.rewards is None else masked_for_differentiation(_sources(Q), valid)
     endless = known.t == jnp.inf
     jumps, freed = _jumps(Q, known, b)
     Q = _regular(replace(Q, rewards=where(~endless, b) + jumps), known)
@@ -57,9 +57,9 @@ def differentiable(Q: Rewarded, known: Known, valid: Array) -> Array:
         t = by_either(Q, known, _by_elimination, _by_factors)
     else:
         t = _chances(Q, known)
-    # The faint killing may have told.
+    # The regularising killing may have told.
     near = abs(t - known.t) <= Q.rounding.eps**0.45 * known.t + Q.rounding.tiny**0.85
-    return moving(t, jnp.where(endless, freed, t), valid & near & ~endless)
+    return with_tangent(t, jnp.where(endless, freed, t), valid & near & ~endless)
 
 
 def _chances(Q: Rewarded, known: Known) -> Array:
@@ -72,21 +72,22 @@ def _chances(Q: Rewarded, known: Known) -> Array:
 def _jumps(Q: Rewarded, known: Known, b: Array) -> tuple[Array, Array]:
     """A rate that leaves zero may change what can happen at all, and t then jumps.
 
-    It may lead to an endless reward, or from a trap to any. Or it may free an endless chain.
+    It may lead to an endless reward, or from a closed class to any. Or it may free an endless
+    chain.
     """
     Q = Q.restricted()
     endless = known.t == jnp.inf
     into = jax.vmap(Q.rates.into, 1, 1)
-    idle = known.trapped[:, None] & (known.t == 0)
+    idle = known.closed[:, None] & (known.t == 0)
     opened = where(~endless, into(endless)) + where(idle, into(known.t > 0) + b)
     freed = where(endless, into(~endless) - Q.stored[:, None]).sum(0)
     return jump(opened), freed
 
 
 def _regular(Q: Rewarded, known: Known) -> Rewarded:
-    """Without the states whose every reward is infinite, and killed in its traps."""
-    Q = Q.among(~(known.t == jnp.inf).all(1)).restricted()
-    return Q.killed_at(Q.only(where(known.trapped, Q.trap_killing)))
+    """Without the states whose every reward is infinite, and killed in its closed classes."""
+    Q = Q.restricted_to(~(known.t == jnp.inf).all(1)).restricted()
+    return Q.killed_at(Q.masked(where(known.closed, Q.closed_class_killing)))
 
 
 def _by_elimination(Q: Rewarded, known: Known) -> Array:
@@ -95,7 +96,7 @@ def _by_elimination(Q: Rewarded, known: Known) -> Array:
 
 def _by_factors(Q: Rewarded, known: Known) -> Array:
     factors = lax.stop_gradient(Q).factors()
-    pivots = Q.only(-Q.diagonal, 1)[:, None]
+    pivots = Q.masked(-Q.diagonal, 1)[:, None]
     solves = (lambda _, b: factors.solve(b)), (lambda _, b: factors.solve_transposed(b))
     return lax.custom_linear_solve(lambda t: pivots * t - Q.rates.matvecs(t), _sources(Q), *solves)
 
@@ -105,11 +106,11 @@ def _by_products(Q: Rewarded, known: Known) -> Array:
 
     def solve(b: Array, t: Array) -> Array:
         paying = (t > 0) & (t < jnp.inf)
-        kept = Q.only(paying | ~known.trapped)
+        kept = Q.masked(paying | ~known.closed)
         pivots = jnp.where(kept, -Q.diagonal, 1)
         # After this H-transform, a tiny entry counts as much as any.
         h = jnp.where(paying, t, -largest_of(-t, paying))
-        h = jnp.where(paying.any() & known.sound, h / h.max(), 1)
+        h = jnp.where(paying.any() & known.valid, h / h.max(), 1)
 
         def product(x: Array) -> Array:
             return x - where(kept, Q.rates.matvec(where(kept, h * x)) / pivots / h)

@@ -35,8 +35,8 @@ class Rewarded(GeneratorProblem):
         return self.in_mask(where(~(self.rewards < 0) & xp.isfinite(self.rewards), self.rewards))
 
     @property
-    def trap_killing(self) -> Array:
-        """A rate that is lost beside any other, but lets a trap be eliminated."""
+    def closed_class_killing(self) -> Array:
+        """A rate that is lost beside any other, but lets a closed class be eliminated."""
         rounding = self.rounding
         unit = xp.clip(stop_gradient(self.max(abs(self.diagonal))), rounding.safe_min, 1)
         return rounding.eps * rounding.safe_min * unit
@@ -48,7 +48,7 @@ class RewardedForm(AboutChain):
     _ranks: ClassVar[dict[str, int]] = {"chain": 0, "columns": 2}
 
     def __init__(self, chain: Generator, columns: Any) -> None:
-        self.chain = chain._bare()._replace(_unclear=None)
+        self.chain = chain._as_leaves()._replace(_unclear=None)
         self.columns = columns
 
     def _padded(self, extra: int) -> Matrix | None:

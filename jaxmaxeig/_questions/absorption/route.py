@@ -26,14 +26,14 @@ from .rewarded import Rewarded
 
 @pytree
 class Gathered(Progress):
-    """`t` has a column for each reward. The `trapped` states include all that are never killed.
+    """`t` has a column for each reward. The `closed` states include all that are never killed.
     A member that was `multiplied` has needed no elimination. A finite reward that is beyond the
     float range has `overflowed` its column.
     The `lifetime` is the longest that counts."""
 
     t: Array
     overflowed: Array
-    trapped: Array
+    closed: Array
     multiplied: Array
     lifetime: Array
 
@@ -47,7 +47,7 @@ class Means(Result):
     lifetime: Array
     status: Array
 
-    _by_state = _moving = ("values",)
+    _by_state = _differentiable = ("values",)
 
 
 def _start(Q: Rewarded, options: Options) -> Gathered:
@@ -59,7 +59,7 @@ def _start(Q: Rewarded, options: Options) -> Gathered:
 
 def _in_floats(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     """For a chain that is killed from every state in the end, and has no births."""
-    b = Q.only(Q.ones)[:, None]
+    b = Q.masked(Q.ones)[:, None]
     if Q.rewards is not None:
         b = concatenate([b, Q.columns], 1)
     solved = Q.factors().solve(b)
@@ -72,29 +72,29 @@ def _in_floats(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     return found.answer(good, t=t, lifetime=Q.max(time))
 
 
-def _with_traps(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
-    """For a chain with traps, from which it is never killed. A faint killing everywhere makes the
-    solves possible, and the pattern says which rewards are infinite."""
-    faint = Q.trap_killing
-    factors = Q.killed_at(faint).factors()
+def _with_closed_classes(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
+    """For a chain with closed classes, from which it is never killed. A regularising killing
+    everywhere makes the solves possible, and the pattern says which rewards are infinite."""
+    regularisation = Q.closed_class_killing
+    factors = Q.killed_at(regularisation).factors()
     paths = Paths.of(Q, factors)
 
     def solve(b: Array) -> tuple[Array, ...]:
         finite, endless = _fates(Q, paths, b)
         t = time = where(finite, factors.solve(where(finite, b)))
-        lost = t * t * faint
+        lost = t * t * regularisation
         good = finite
         if Q.rewards is not None:
             time = where(finite, factors.solve(where(finite, Q.ones)))
-            lost = factors.solve(t) * faint
+            lost = factors.solve(t) * regularisation
             good = _has_digits(Q, t[:, None], time)[:, 0]
         good = Q.all(~finite | good & (lost <= Q.rounding.eps / 4 * t)) & _is_in_range(Q, time)
         return xp.where(endless, xp.inf, t), good, Q.max(time)
 
     t, good, time = _each_column(solve, Q.columns)
-    trapped = found.trapped if Q.rewards is None else paths.trapped()
+    closed = found.closed if Q.rewards is None else paths.closed()
     return found.answer(
-        good.all(0) & Q.all(Q.stored <= 0), t=t, trapped=trapped, lifetime=time.max(0)
+        good.all(0) & Q.all(Q.stored <= 0), t=t, closed=closed, lifetime=time.max(0)
     )
 
 
@@ -112,15 +112,15 @@ def _in_wide(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
         overflowed = ~Q.all(~finite | (t.rounded() < xp.inf))
         return xp.where(finite, t.rounded(), xp.inf), overflowed, Q.all(~vague)
 
-    b = Q.columns if Q.rewards is None else concatenate([Q.only(Q.ones)[:, None], Q.columns], 1)
-    t, overflowed, sharp = _each_column(solve, b)
+    b = Q.columns if Q.rewards is None else concatenate([Q.masked(Q.ones)[:, None], Q.columns], 1)
+    t, overflowed, accurate = _each_column(solve, b)
     status = first_of(
         (~Q.all(factors.pivots > 0), Status.NOT_M_MATRIX),
-        (~sharp.all(0), Status.ILL_CONDITIONED),
+        (~accurate.all(0), Status.ILL_CONDITIONED),
         otherwise=Status.OK,
     )
     asked = slice(-Q.columns.shape[1], None)
-    fields = dict(t=t[:, asked], overflowed=overflowed[asked], trapped=t[:, 0] == xp.inf)
+    fields = dict(t=t[:, asked], overflowed=overflowed[asked], closed=t[:, 0] == xp.inf)
     lifetime = Q.max(where(t[:, 0] < xp.inf, t[:, 0]))
     return found.update(found.pending, status=status, lifetime=lifetime, **fields)
 
@@ -132,17 +132,17 @@ def _by_products(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
     def solve(b: Array) -> tuple[Array, ...]:
         finite, endless = _fates(Q, paths, b)
         if Q.rewards is None:
-            t, error, positive = lifetimes(Q.among(finite))
+            t, error, positive = lifetimes(Q.restricted_to(finite))
         else:
-            t, error, positive = mean_rewards(Q.among(finite).restricted(), b)
+            t, error, positive = mean_rewards(Q.restricted_to(finite).restricted(), b)
         return xp.where(endless, xp.inf, t), error, positive
 
     t, error, positive = _each_column(solve, Q.columns)
     error, positive = error.max(0), positive.all(0)
     allowed = Q.rounding.eps**0.65 if Q.rates.factorises else Q.rounding.widest
-    trapped = found.trapped if Q.rewards is None else paths.trapped()
+    closed = found.closed if Q.rewards is None else paths.closed()
     good = positive & (error < allowed)
-    found = found.answer(good, t=t, trapped=trapped, multiplied=good)
+    found = found.answer(good, t=t, closed=closed, multiplied=good)
     if Q.rates.factorises:
         return found
     status = xp.where(~positive & (error < 0.5), Status.NOT_M_MATRIX, Status.STALLED)
@@ -209,8 +209,8 @@ def _result(Q: Rewarded, found: Gathered, options: Options) -> Means:
 
 def _point(Q: Rewarded, found: Gathered) -> rewards.Known:
     t = Q.in_mask(found.t)
-    sound = found.ok & _is_in_range(Q, where(t < xp.inf, t).max(1))
-    return rewards.Known.of(Q, sound, found.multiplied, t, found.trapped)
+    valid = found.ok & _is_in_range(Q, where(t < xp.inf, t).max(1))
+    return rewards.Known.of(Q, valid, found.multiplied, t, found.closed)
 
 
 def _models(Q: Rewarded, known: rewards.Known, result: Means) -> Means:
@@ -222,7 +222,7 @@ ABSORPTION = Question(
     (
         Stage(_by_products, lambda Q: Q.rates.fills, always=True),
         Stage(_in_floats, factorises, always=True, in_numpy=True),
-        Stage(_with_traps, factorises, costly=True, in_numpy=True),
+        Stage(_with_closed_classes, factorises, costly=True, in_numpy=True),
         despite_round_off(Stage(_in_wide, factorises), compare=_as_means),
         despite_round_off(Stage(_by_products, only_multiplies), compare=_as_means),
     ),

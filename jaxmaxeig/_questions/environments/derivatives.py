@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ..._core import Eigenpair
 from ..._derivatives.simple import Triple, Written, simple
-from ..._derivatives.tangents import harmless, moving
+from ..._derivatives.tangents import masked_for_differentiation, with_tangent
 from ..._jax import pytree
 from ..._jax.control import varying
 from ..._jax.modes import broadcasting
@@ -42,7 +42,7 @@ def _value_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]
     finite = jnp.isfinite(gradient)
     slopes = _gradient(model, x, where(finite, gradient), known)
     # A slope beyond the float range spoils only the derivatives that use it.
-    _, change = jax.jvp(lambda y: moving(y, y, finite), (x,), tangents[:1])
+    _, change = jax.jvp(lambda y: with_tangent(y, y, finite), (x,), tangents[:1])
     return with_gradient(model, *primals), (jnp.where(finite, slopes, 1) * change).sum()
 
 
@@ -59,7 +59,9 @@ def _gradient_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Arr
     def checked(x: Array) -> Array:
         modelled = jax.grad(model)(x, known)
         error = abs(lax.stop_gradient(modelled) - gradient).max()
-        return moving(gradient, modelled, error <= vector_tolerance(x.dtype) * abs(gradient).max())
+        return with_tangent(
+            gradient, modelled, error <= vector_tolerance(x.dtype) * abs(gradient).max()
+        )
 
     return jax.jvp(checked, (x,), tangents[:1])
 
@@ -75,9 +77,9 @@ class Structures(Point):
 
 
 def of_periodic_pair(seasons: Stacked, known: Structures, result: Eigenpair) -> Eigenpair:
-    As = harmless(seasons.stack.matrices, known.sound)
+    As = masked_for_differentiation(seasons.stack.matrices, known.valid)
     # Between classes that tie, the vectors' product is no derivative. Those entries are zero.
-    As = moving(As, As, ~known.tied | (As != 0))
+    As = with_tangent(As, As, ~known.tied | (As != 0))
     v, u = known.right, roll(known.left, -1)
     outer = u[:, :, None] * v[:, None]
     flow = (outer * Wide.exact(lax.stop_gradient(As))).sum(1).sum(1)
@@ -85,7 +87,7 @@ def of_periodic_pair(seasons: Stacked, known: Structures, result: Eigenpair) -> 
     value = with_gradient(_growth, As, known.value, gradient, known)
 
     def unless_tied(x: Array) -> Array:
-        return moving(x, x, ~known.tied)
+        return with_tangent(x, x, ~known.tied)
 
     _, vector, log_vector = _moved(As, known.right, known.left)
     result = replace(result, value=value, lower=value, upper=value)

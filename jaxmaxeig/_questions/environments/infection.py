@@ -39,15 +39,15 @@ class Model(NamedTuple):
         losses = sums.high + sums.low
         infects, moves = is_nonzero(F).any(2), is_nonzero(V).any(2)
         both = reachable(jnp.stack([moves, moves | infects], 2))
-        moving, reach = both[:, :, 0], both[:, :, 1]
+        reach_by_moves, reach = both[:, :, 0], both[:, :, 1]
         same = reach & transpose(reach)
         breeding = (same & infects).any(0)
 
         leaks = (abs(losses) > sums.rounding).any(1)
-        trapped = ~(moving & (leaks[:, None] | ~transpose(moving))).any(0)
+        closed = ~(reach_by_moves & (leaks[:, None] | ~transpose(reach_by_moves))).any(0)
         cycles = same & (same & breeding[None]).any(1)
-        losses = where(~trapped[:, None], losses)
-        return cls(F, V, losses, h, cycles, (trapped & breeding).any(0))
+        losses = where(~closed[:, None], losses)
+        return cls(F, V, losses, h, cycles, (closed & breeding).any(0))
 
     def seasons(self, c: Array) -> Propagator:
         """Along the first axis."""

@@ -98,7 +98,7 @@ def _in_floats(seasons: Stacked, found: Found, options: Options) -> Found:
     problem, start = _posed(seasons, where(usable, P), usable, options)
     pair = small.in_floats(problem, start, options)
     # Each season has rounded the product.
-    accurate = pair.doubt * cycle.seasons <= problem.rounding.vector_tolerance
+    accurate = pair.forward_error * cycle.seasons <= problem.rounding.vector_tolerance
     sides = [x.rounded() for x in (pair.vector, pair.left) if x is not None]
     new = _found(seasons, cycle, 0, pair, sides)
     for vectors in filter(None, (new.right, new.left)):
@@ -125,8 +125,8 @@ def _in_wide(seasons: Stacked, found: Found, options: Options) -> Found:
         B, h, exponent = _balanced(where(is_left, transpose(P), P))
         problem, start = _posed(seasons, B, found.pending, right_only)
         pair = passes.in_wide(problem, start, right_only)
-        pair = checked(problem, pair, pair.blur + cycle.seasons * pair.value)
-        return replace(pair, vector=problem.only(pair.vector * h).normalized()), exponent
+        pair = checked(problem, pair, pair.backward_error + cycle.seasons * pair.value)
+        return replace(pair, vector=problem.masked(pair.vector * h).normalized()), exponent
 
     pairs, exponents = control.each(side, xp.arange(1 + options.left) > 0)
     pair = take(pairs, 0)
@@ -235,9 +235,9 @@ def _result(seasons: Stacked, found: Found, options: Options) -> Eigenpair:
 def _point(seasons: Stacked, found: Found) -> Structures:
     assert found.left is not None
     sides = _unit(found.right), _unit(found.left)
-    sound = found.ok & (found.value > 0) & ((found.right * found.left).sum(1).m > 0).all(0)
-    right, left = where(sound, sides, (full_like(found.right, 1),) * 2)
-    return Structures(sound, sound, xp.where(sound, found.value, 1), right, left, found.tied)
+    valid = found.ok & (found.value > 0) & ((found.right * found.left).sum(1).m > 0).all(0)
+    right, left = where(valid, sides, (full_like(found.right, 1),) * 2)
+    return Structures(valid, valid, xp.where(valid, found.value, 1), right, left, found.tied)
 
 
 PERIODIC = Question(

@@ -24,7 +24,7 @@ class Threshold(Result):
     steps: Array
     status: Array
 
-    _moving = "value", "lower", "upper"
+    _differentiable = "value", "lower", "upper"
 
     _rows = display.of_bracket
     __repr__ = display.as_text
@@ -45,7 +45,7 @@ class Estimate(Result):
     standard_error: Array
     status: Array
 
-    _moving = "value", "standard_error"
+    _differentiable = "value", "standard_error"
 
     def _rows(self) -> list[tuple[str, str]]:
         if self.status.ndim:

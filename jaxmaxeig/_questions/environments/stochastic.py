@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ..._api.reporting import warn_of_failures
 from ..._core import PENDING, Options, Progress, Status, first_of
-from ..._derivatives.tangents import harmless, jump, moving
+from ..._derivatives.tangents import jump, masked_for_differentiation, with_tangent
 from ..._forms.dense import DenseRates
 from ..._input.checks import as_count, as_numbers
 from ..._input.labels import Labels, aligned
@@ -154,9 +154,9 @@ def _climate(years: Any, dtype: Any) -> Climate:
     if len(chances) == 1:
         return Climate(chances, chances[0], key)
     recurrent = reachable(chances > 0).all(0)
-    faint = jnp.full_like(chances[0], jnp.finfo(dtype).tiny ** 0.75)
-    factors = DenseRates(chances).factor(PivotRule.of_slack(faint))
-    shares = where(recurrent, factors.solve_transposed(faint))
+    regularisation = jnp.full_like(chances[0], jnp.finfo(dtype).tiny ** 0.75)
+    factors = DenseRates(chances).factor(PivotRule.of_slack(regularisation))
+    shares = where(recurrent, factors.solve_transposed(regularisation))
     return Climate(chances, shares / shares.sum(), key)
 
 
@@ -175,7 +175,7 @@ def _start(problem: Stacked, options: Options) -> Found:
 
 def _each_member(wide: bool, problem: Stacked, found: Found, options: Options) -> Found:
     solve = partial(_greatest, wide)
-    given = harmless(problem, found.pending), found
+    given = masked_for_differentiation(problem, found.pending), found
     return control.along(solve, -1, *given) if found.status.ndim else solve(*given)
 
 
@@ -192,9 +192,9 @@ def _greatest(wide: bool, problem: Stacked, found: Found) -> Found:
     # A state that is a class by itself needs no simulation.
     logs = where(possible[:, None], Wide.exact(As[:, states, states]).log())
     rates = jnp.where(sizes == 1, (climate.shares[:, None] * logs).sum(0), -jnp.inf)
-    alone = states == rates.argmax()
-    error = _rounding(problem, climate, where(alone, logs).sum(1))
-    plan = found.plan._replace(states=alone, start=alone)
+    singleton = states == rates.argmax()
+    error = _rounding(problem, climate, where(singleton, logs).sum(1))
+    plan = found.plan._replace(states=singleton, start=singleton)
     first = Found(jnp.int32(Status.OK), rates.max(), where(rates.max() > -jnp.inf, error), plan)
 
     def next_class(old: tuple[Found, Array]) -> tuple[Found, Array]:
@@ -224,8 +224,8 @@ def _of_class(wide: bool, problem: Stacked, climate: Climate, As: Array, states:
     burnt = run.burnt_in(start, ~outcome.dies)
     growth = run.counted(burnt.x[0], burnt.last)
     value = run.expected + growth.mean()
-    noise = growth.std(ddof=1) / math.sqrt(years.paths)
-    errors = noise, burnt.bias, run.unseen(), _rounding(problem, climate, run.logs)
+    tolerance = growth.std(ddof=1) / math.sqrt(years.paths)
+    errors = tolerance, burnt.bias, run.unseen(), _rounding(problem, climate, run.logs)
     error = jnp.linalg.norm(jnp.stack(errors))
     in_range = jnp.isfinite(value + error)
     status = first_of(
@@ -259,13 +259,13 @@ class Simulated(Point):
 
 
 def _point(problem: Stacked, found: Found) -> Simulated:
-    sound = found.ok & (found.value > -jnp.inf)
-    return Simulated(sound, sound, where(sound, found.plan, _start(problem, Options()).plan))
+    valid = found.ok & (found.value > -jnp.inf)
+    return Simulated(valid, valid, where(valid, found.plan, _start(problem, Options()).plan))
 
 
 def _models(problem: Stacked, known: Simulated, result: Estimate) -> Estimate:
     """The same paths again. Now they also pass through the other classes."""
-    years, plan = harmless(problem.stack, known.sound), known.plan
+    years, plan = masked_for_differentiation(problem.stack, known.valid), known.plan
     climate = _climate(lax.stop_gradient(years), problem.stored.dtype)
     run = Run.of(climate, years.matrices, plan.states, years, False)
     run = run._replace(population=run.population._replace(watched=plan.states & False))
@@ -283,7 +283,7 @@ def _models(problem: Stacked, known: Simulated, result: Estimate) -> Estimate:
     start = run.population_of(where(plan.start, run.v)), climate.first(run.paths)
     value = run.expected + run.counted(*control.fori_loop(0, run.patience, burn, start)).mean()
     agrees = abs(lax.stop_gradient(value) - result.value) <= vector_tolerance(value.dtype)
-    value = moving(value, value, agrees) + jump(years.chances).sum().astype(value.dtype)
+    value = with_tangent(value, value, agrees) + jump(years.chances).sum().astype(value.dtype)
     return replace(result, value=value, standard_error=jump(value))
 
 

@@ -71,7 +71,7 @@ def target_reproduction_number(K: Any, target: Any) -> Eigenpair:
     sustained = (lower >= 1) | (status == Status.OK.value) & (upper >= 1)
     V = xp.eye(n, dtype=K.dtype) - xp.where(sustained[..., None, None], 0, rest)
     pencil = PencilForm(Dense(targeted), Dense(V))
-    result = answer(REPRODUCTION, Inputs(pencil._bare(), None, Options()))
+    result = answer(REPRODUCTION, Inputs(pencil._as_leaves(), None, Options()))
 
     host, status, sustained = with_namespace(result.status, sustained)
     endless = sustained & (status == Status.OK.value) | (status == Status.NOT_M_MATRIX.value)

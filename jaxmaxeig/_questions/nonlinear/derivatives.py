@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..._core import Eigenpair
 from ..._derivatives import rule
-from ..._jax.control import jvp_of_moving
+from ..._jax.control import sparse_jvp
 from ..._jax.modes import broadcasting
 from ..._numerics import Wide
 from ..._problem import Eigentriple
@@ -23,14 +23,14 @@ from .map import MapProblem
 def models_of(problem: MapProblem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
     """No parameters are harmless to every f, so a failed member's derivatives go around it."""
     floats = [x for x in jax.tree.leaves(problem) if _is_float(x)]
-    around = jnp.where(triple.sound, 0, sum(x.sum().astype(triple.value.dtype) for x in floats))
+    around = jnp.where(triple.valid, 0, sum(x.sum().astype(triple.value.dtype) for x in floats))
 
-    def if_sound(x: Array) -> Array:
-        return jnp.where(triple.sound, x, lax.stop_gradient(x)) if _is_float(x) else x
+    def if_valid(x: Array) -> Array:
+        return jnp.where(triple.valid, x, lax.stop_gradient(x)) if _is_float(x) else x
 
-    value, x = _pair(jax.tree.map(if_sound, problem), triple)
+    value, x = _pair(jax.tree.map(if_valid, problem), triple)
     models = rule.fields_of(result, replace(triple, value=value, x=x))
-    names = (name for name in models._moving if getattr(models, name) is not None)
+    names = (name for name in models._differentiable if getattr(models, name) is not None)
     return replace(models, **{name: getattr(models, name) + around for name in names})
 
 
@@ -53,7 +53,7 @@ def _pair_jvp(primals: Any, tangents: Any) -> Any:
     def of_the_jacobian(problem: MapProblem) -> tuple[Any, ...]:
         return rule.differentiable(problem.rates.jacobian(v), triple, with_left=False)[:2]
 
-    return (value, x), jvp_of_moving(of_the_jacobian, primals[:1], tangents[:1])[1]
+    return (value, x), sparse_jvp(of_the_jacobian, primals[:1], tangents[:1])[1]
 
 
 _pair.defjvp(_pair_jvp, symbolic_zeros=True)

@@ -53,14 +53,14 @@ def _when_raised(problem: MapProblem, v: Array) -> tuple[Array, Array]:
     They are random subsets, from half of the states down to about one.
     """
     image = problem.f(v)
-    slack = problem.rounding.eps**0.5
+    tolerance = problem.rounding.eps**0.5
     chances = jnp.geomspace(0.5, 0.5 / problem.n, SUBSETS, dtype=v.dtype)
     draws = scattered(problem.n, SUBSETS, v).swapaxes(0, 1)
 
     def probe(subset: tuple[Array, Array]) -> tuple[Array, Array]:
         draw, chance = subset
         raised = problem.f(jnp.where(draw < chance, 4 * v, v))
-        falls = (raised < (1 - slack) * image) & (raised != 0)
+        falls = (raised < (1 - tolerance) * image) & (raised != 0)
         return falls.any(0), jnp.isnan(raised).any(0)
 
     falls, undefined = lax.map(probe, (draws, chances))

@@ -17,7 +17,7 @@ from ..._numerics.arrays import scattered, where
 from ..._perron.condition import CONDITION, MARGIN, without_vectors
 from ..._perron.left import LEFT_IN_FLOATS, LEFT_IN_WIDE
 from ..._perron.products.route import left_by_products
-from ..._perron.route import Run, Stage, is_doubtful, lacks_left, only_multiplies, unsolved
+from ..._perron.route import Run, Stage, is_unverified, lacks_left, only_multiplies, unsolved
 from ..._problem import Eigentriple
 from ..._programs.question import Question
 from .derivatives import models_of
@@ -56,22 +56,22 @@ def _on_the_jacobian(run: Run, problem: MapProblem, solution: Solution, options:
 
 def _by_a_probe(problem: MapProblem, solution: Solution, options: Options) -> Solution:
     """How far a random error of the size of the rounding moves log v."""
-    error = problem.rounding.eps * solution.blur / solution.value
-    noise = scattered(problem.n, 1, problem.stored)[:, 0] * problem.ones
-    x = solve(problem, _vector(solution), error, noise, 0.03 / problem.n**0.5)
-    doubt = MARGIN * error * (problem.max(x) - problem.min(x))
-    return solution.update(problem.has_jacobian(_vector(solution)), doubt=doubt)
+    error = problem.rounding.eps * solution.backward_error / solution.value
+    tolerance = scattered(problem.n, 1, problem.stored)[:, 0] * problem.ones
+    x = solve(problem, _vector(solution), error, tolerance, 0.03 / problem.n**0.5)
+    forward_error = MARGIN * error * (problem.max(x) - problem.min(x))
+    return solution.update(problem.has_jacobian(_vector(solution)), forward_error=forward_error)
 
 
 def _by_another_start(problem: MapProblem, solution: Solution, options: Options) -> Solution:
     """With no help from the Jacobian, v stands only if averaged steps lead back to it."""
     v = _vector(solution)
-    doubtful = is_doubtful(problem, solution)
+    unverified = is_unverified(problem, solution)
     asked = (solution.upper - solution.lower) / solution.value
 
     def is_apart(w: Array) -> Array:
         distance = problem.max(w / v) / problem.min(w / v) - 1
-        return doubtful & ~(distance <= problem.rounding.vector_tolerance + 100 * asked)
+        return unverified & ~(distance <= problem.rounding.vector_tolerance + 100 * asked)
 
     start = v * (1 + scattered(problem.n, 1, v)[:, 0]), 0 * solution.steps
     w, _ = control.while_each(
@@ -79,13 +79,13 @@ def _by_another_start(problem: MapProblem, solution: Solution, options: Options)
         lambda at: (averaged(problem, at[0], 0 * at[1] + SMOOTHING), at[1] + 1),
         start,
     )
-    return without_vectors(solution.update(doubtful, doubt=0), is_apart(w))
+    return without_vectors(solution.update(unverified, forward_error=0), is_apart(w))
 
 
 def _point(problem: MapProblem, solution: Solution) -> Eigentriple:
     triple = Eigentriple.of(problem, solution)
     smooth = problem.has_jacobian(_vector(solution)) & ~triple.tied
-    return replace(triple, sound=triple.sound & smooth)
+    return replace(triple, valid=triple.valid & smooth)
 
 
 NONLINEAR = Question(
@@ -95,8 +95,8 @@ NONLINEAR = Question(
         _for_the_jacobian(LEFT_IN_WIDE),
         _for_the_jacobian(Stage(left_by_products, only_multiplies, lacks_left)),
         _for_the_jacobian(CONDITION._replace(costly=False)),
-        Stage(_by_a_probe, only_multiplies, is_doubtful),
-        Stage(_by_another_start, takes=is_doubtful),
+        Stage(_by_a_probe, only_multiplies, is_unverified),
+        Stage(_by_another_start, takes=is_unverified),
     ),
     point=_point,
     models=models_of,

@@ -45,8 +45,8 @@ class Search:
     @classmethod
     def starting(cls, first: Iterate) -> Self:
         zero = jnp.zeros_like(first.fault)
-        sound = first.fault == Status.OK
-        closed = sound & (first.width <= first.resolution)
+        valid = first.fault == Status.OK
+        closed = valid & (first.width <= first.resolution)
         return cls(
             now=first,
             best=first,
@@ -57,9 +57,9 @@ class Search:
             halved=first.width,
             idle=zero,
             fault=first.fault,
-            runs_off=jnp.zeros_like(sound),
+            runs_off=jnp.zeros_like(valid),
             closed=closed,
-            done=closed | ~sound,
+            done=closed | ~valid,
         )
 
     @property
@@ -67,16 +67,16 @@ class Search:
         return self.strayed >= STRAYING
 
     def after(self, new: Iterate, fell_back: Array, options: Options) -> Self:
-        sound = new.fault == Status.OK
+        valid = new.fault == Status.OK
         past = self.report
         eps = jnp.finfo(new.v.dtype).eps
-        lower = jnp.where(sound, jnp.maximum(new.lower, past.lower), past.lower)
-        upper = jnp.where(sound, jnp.minimum(new.upper, past.upper), past.upper)
-        better = sound & (fell_back | (new.width <= self.best.width + self.best.resolution))
+        lower = jnp.where(valid, jnp.maximum(new.lower, past.lower), past.lower)
+        upper = jnp.where(valid, jnp.minimum(new.upper, past.upper), past.upper)
+        better = valid & (fell_back | (new.width <= self.best.width + self.best.resolution))
         best = where(better, new, self.best)
 
         gains = better | (upper - lower < 0.99 * (past.upper - past.lower))
-        strayed = jnp.where(gains, 0, jnp.where(sound, self.strayed + 1, STRAYING))
+        strayed = jnp.where(gains, 0, jnp.where(valid, self.strayed + 1, STRAYING))
         moved = spread(new.v / self.now.v)
         reach = jnp.where(better, 4 * self.reach, self.reach)
         reach = jnp.where(fell_back, jnp.fmin(self.reach, moved) / 4, reach)
@@ -85,11 +85,11 @@ class Search:
         smoothing = jnp.where(halves, self.smoothing // 2, 4 * self.smoothing)
 
         # Without a positive eigenvector the ratios can still meet, as entries of v go to zero.
-        runs_off = sound & (moved > 0.5) & (self.now.width < max(eps**0.7, 256 * eps))
+        runs_off = valid & (moved > 0.5) & (self.now.width < max(eps**0.7, 256 * eps))
         at_rounding = (best.width <= best.resolution) | (best.width <= best.allowance) & ~halves
         closed = at_rounding | options.satisfied(best.lower, best.upper) & (moved < 0.1)
         return type(self)(
-            now=where(sound, new, best),
+            now=where(valid, new, best),
             best=best,
             report=_report(best, lower, upper),
             reach=jnp.clip(reach, best.width, REACH),
@@ -97,7 +97,7 @@ class Search:
             strayed=strayed,
             halved=jnp.where(halves, best.width, self.halved),
             idle=idle,
-            fault=jnp.where(sound & ~halves, self.fault, new.fault),
+            fault=jnp.where(valid & ~halves, self.fault, new.fault),
             runs_off=runs_off,
             closed=closed,
             done=closed | runs_off | (idle >= max(PATIENCE, options.max_steps // 16)),
@@ -123,7 +123,7 @@ class Search:
             lower=self.report.lower,
             upper=self.report.upper,
             vector=Wide.of(best.v),
-            blur=best.most * (1 + jnp.minimum(best.width, best.allowance) / eps),
+            backward_error=best.most * (1 + jnp.minimum(best.width, best.allowance) / eps),
         )
 
 

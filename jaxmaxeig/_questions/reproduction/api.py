@@ -53,7 +53,7 @@ def reproduction_number(F: Any, V: Any, *, left: bool = False) -> Eigenpair:
     V, labels = aligned(V, "V", 2, F._labels)
     V = real_entries(V, "V")
     pencil = PencilForm(F._labelled(labels), V)
-    result = answer(REPRODUCTION, Inputs(pencil._bare(), None, Options(left=bool(left))))
+    result = answer(REPRODUCTION, Inputs(pencil._as_leaves(), None, Options(left=bool(left))))
     if isinstance(V, Generator) and V._unclear is not None:
         result = despite_row_sums(result, V, None, time_of(on_host(V.killing).min(-1).clip(0)))
     warn_of_failures(result.status, result.vector)

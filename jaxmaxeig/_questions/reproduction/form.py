@@ -26,7 +26,7 @@ from .pencil import Pencil
 
 
 class PencilForm(Matrix):
-    """F and V, bare and with one layout. A `Generator` in the place of V stands for -V."""
+    """F and V, in one layout. A `Generator` in the place of V stands for -V."""
 
     _ranks: ClassVar[dict[str, int]] = {"F": 0, "V": 0}
 
@@ -40,7 +40,7 @@ class PencilForm(Matrix):
         F, rates = _alike(F._labelled(UNLABELLED), rates_of(V)._labelled(UNLABELLED), order)
         if isinstance(V, Generator):
             rates = V._replace(rates=rates, killing=_taken(V.killing, order), _unclear=None)
-        self.F, self.V = F._bare(), rates._bare()
+        self.F, self.V = F._as_leaves(), rates._as_leaves()
 
     @property
     def n(self) -> int:

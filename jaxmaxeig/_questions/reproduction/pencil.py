@@ -19,7 +19,7 @@ from ..._numerics.products import matmul
 from ..._problem.factors import Factors, PivotRule
 from ..._problem.problem import Problem
 from ..._problem.rates import Rates
-from ..._problem.rounding import may_be_round_off, mended
+from ..._problem.rounding import clipped, may_be_round_off
 
 
 @pytree
@@ -40,12 +40,12 @@ class Pencil(Problem):
         return may_be_round_off(negative, self.largest_row) & self.transitions.has_only_round_off()
 
     def without_round_off(self, flip: Array | bool) -> Self:
-        F = replace(Problem.without_round_off(self, flip), stored=mended(self.stored, flip))
+        F = replace(Problem.without_round_off(self, flip), stored=clipped(self.stored, flip))
         return replace(F, transitions=self.transitions.without_round_off(flip))
 
     def killed_at(self, rates: Number) -> Self:
         """With these added to the diagonal of V."""
-        return replace(self, transitions=self.transitions.killed_at(self.only(rates)))
+        return replace(self, transitions=self.transitions.killed_at(self.masked(rates)))
 
     def at(self, z: Number) -> Problem:
         """F / z - V."""
@@ -79,7 +79,7 @@ class NextGeneration(Rates):
     @classmethod
     def of(cls, pencil: Pencil) -> Self:
         rates = cls(pencil, pencil.transitions.factors())
-        sums, error = rates.times(pencil.only(full_like(pencil.stored, 1)))
+        sums, error = rates.times(pencil.masked(full_like(pencil.stored, 1)))
         return replace(rates, sums=sums, error=error)
 
     def times(self, x: Number) -> tuple[Number, Array]:
@@ -134,8 +134,8 @@ class NextGeneration(Rates):
         errors = control.along(partial(minus_V.solve_error, self.factors), 1, eye, inverse)
         error = where(inverse > rounding.tiny**0.7, errors / inverse).max((0, 1))
         operands = F, minus_V.rates.dense(), inverse
-        faint = (is_nonzero(x) & (x < rounding.safe_min) for x in operands)
-        unsure = reduce(xp.logical_or, faint).any((0, 1)) & pencil.states & pencil.states[:, None]
+        tiny = (is_nonzero(x) & (x < rounding.safe_min) for x in operands)
+        unsure = reduce(xp.logical_or, tiny).any((0, 1)) & pencil.states & pencil.states[:, None]
         K = barrier(matmul(inverse, barrier(F)) + where(unsure, full_like(F, rounding.tiny**0.9)))
         plain = Problem(
             pencil.rates.apply(lambda _: K),

@@ -9,7 +9,7 @@ from functools import partial
 
 from jax import Array
 
-from ..._core import PENDING, Downstream, Eigenpair, Options, Solution, Status
+from ..._core import PENDING, Eigenpair, OffSupport, Options, Solution, Status
 from ..._jax import if_any, xp
 from ..._numerics import Wide
 from ..._numerics.arrays import where
@@ -23,7 +23,7 @@ from ..._perron.route import (
     Stage,
     factorises,
     follow,
-    is_doubtful,
+    is_unverified,
     lacks_left,
     only_multiplies,
     prepared,
@@ -87,19 +87,20 @@ def _written_out(K: NextGeneration, solution: Solution, options: Options) -> Sol
     usable = pencil.all(K.factors.pivots > 0) & (error < pencil.rounding.eps ** (1 / 3))
     found = in_floats(problem, solution.update(~usable, status=Status.ILL_CONDITIONED), options)
     found = replace(found, lower=found.lower * (1 - 2 * error), upper=found.upper * (1 + 2 * error))
-    found = replace(found, doubt=_doubt(pencil, found, error))
+    found = replace(found, forward_error=_forward_error(pencil, found, error))
     if not options.left:
         return found
     return replace(found, left=Wide.of(K.factors.solve_transposed(found.left.rounded())))
 
 
 def _in_wide(pencil: Pencil, solution: Solution, options: Options) -> Solution:
-    """Where V is singular, some never leave. A faint killing shows whether R0 depends on that."""
+    """Where V is singular, some never leave. A regularising killing shows whether R0 depends on
+    that."""
     minus_V = pencil.transitions
-    faint = minus_V.faint_killing()
-    singular = ~pencil.all(minus_V.factors().pivots > faint)
-    K = NextGeneration.of(pencil.widened().killed_at(Wide.of(where(singular, faint))))
-    _, share = K.shares_of(Wide.of(faint), K.sums)
+    regularisation = minus_V.regularising_rates()
+    singular = ~pencil.all(minus_V.factors().pivots > regularisation)
+    K = NextGeneration.of(pencil.widened().killed_at(Wide.of(where(singular, regularisation))))
+    _, share = K.shares_of(Wide.of(regularisation), K.sums)
 
     # A plain V may be singular but for its rounding. A generator's pivots are exact.
     endless = (share > 0.5) & (singular | minus_V.exact_products)
@@ -109,7 +110,7 @@ def _in_wide(pencil: Pencil, solution: Solution, options: Options) -> Solution:
     moved = where(singular, share)
     found = _solved(passes.in_wide, replace(K, error=K.error + moved), solution, options, moved)
     # The killing has lowered R0 by a mean of the shares. The vector is a multiple of its image.
-    least, _ = K.shares_of(Wide.of(faint), found.vector)
+    least, _ = K.shares_of(Wide.of(regularisation), found.vector)
     value = xp.minimum(found.value * (1 + least), found.upper)
     return found.update(solution.pending & found.ok & singular & (least > 0), value=value)
 
@@ -131,13 +132,13 @@ def _solved(
     error = 2 * (K.times(x)[1] + moved)
     bounds = dict(lower=found.lower * (1 - error), upper=found.upper * (1 + error))
     status = xp.where(found.ok & ~(error < 4 * most), Status.ILL_CONDITIONED, found.status)
-    doubt = _doubt(pencil, found, error)
-    return found.update(solution.pending, status=status, doubt=doubt, **bounds)
+    forward_error = _forward_error(pencil, found, error)
+    return found.update(solution.pending, status=status, forward_error=forward_error, **bounds)
 
 
-def _doubt(pencil: Pencil, found: Solution, error: Array) -> Array:
+def _forward_error(pencil: Pencil, found: Solution, error: Array) -> Array:
     """With that of the solves with V, whose bound is some sixteen times their real error."""
-    return found.doubt * (1 + error / (16 * pencil.rounding.eps))
+    return found.forward_error * (1 + error / (16 * pencil.rounding.eps))
 
 
 def _as_r0(
@@ -155,23 +156,23 @@ def _condition(pencil: Pencil, solution: Solution, options: Options) -> Solution
     pencil = pencil.without_round_off(False)
     x = solution.vector
     births = where(x > 0, pencil.widened().infections(x) / (x * solution.value)).rounded()
-    blur = births + abs(pencil.transitions.stored)
+    backward_error = births + abs(pencil.transitions.stored)
     breeding = pencil.offspring > 0
-    return checked(pencil.at_root(solution.value), solution, blur, breeding)
+    return checked(pencil.at_root(solution.value), solution, backward_error, breeding)
 
 
-def _is_doubtful(pencil: Problem, solution: Solution) -> Array:
-    return is_doubtful(pencil, solution) & (solution.value > 0)
+def _is_unverified(pencil: Problem, solution: Solution) -> Array:
+    return is_unverified(pencil, solution) & (solution.value > 0)
 
 
 def _left(stage: Stage, pencil: Pencil, solution: Solution, options: Options) -> Solution:
     plain = pencil.at_root(solution.value).plain()
     leaving, share = abs(pencil.transitions.diagonal), 2 * plain.rounding.row
-    rows = xp.maximum(pencil.transitions.faint_killing(), share * leaving) - plain.diagonal
+    rows = xp.maximum(pencil.transitions.regularising_rates(), share * leaving) - plain.diagonal
     # Some may never leave. They infect nobody, and so do not tie with R0.
-    blur = share / plain.rounding.eps * xp.fmin(leaving, pencil.row_sums / solution.value)
-    downstream = Downstream(*map(Wide.of, (plain.ones, rows, blur)))
-    return stage.run(plain, replace(solution, downstream=downstream), options)
+    backward_error = share / plain.rounding.eps * xp.fmin(leaving, pencil.row_sums / solution.value)
+    off_support = OffSupport(*map(Wide.of, (plain.ones, rows, backward_error)))
+    return stage.run(plain, replace(solution, off_support=off_support), options)
 
 
 def _result(pencil: Pencil, solution: Solution, options: Options) -> Eigenpair:
@@ -182,12 +183,12 @@ def _result(pencil: Pencil, solution: Solution, options: Options) -> Eigenpair:
 
     def sterile(v: Wide) -> Wide:
         """If R0 is 0, then F x may be 0 too. The states that lead to no infection serve instead."""
-        mended, stay = pencil.without_round_off(False), abs(pencil.transitions.diagonal)
+        clipped, stay = pencil.without_round_off(False), abs(pencil.transitions.diagonal)
         # Some may never leave.
-        mended = mended.killed_at(xp.where(stay > 0, stay * pencil.rounding.widest, 1))
-        harm = mended.offspring
+        clipped = clipped.killed_at(xp.where(stay > 0, stay * pencil.rounding.widest, 1))
+        harm = clipped.offspring
         if factorises(pencil):
-            harm = mended.transitions.factors().solve_transposed(harm)
+            harm = clipped.transitions.factors().solve_transposed(harm)
         return where(zero, Wide.of(where(harm == 0, ones)), v)
 
     v = pencil.widened().infections(solution.vector)
@@ -214,7 +215,7 @@ REPRODUCTION = Question(
             Stage(partial(_left, LEFT_IN_WIDE), takes=lacks_left),
             compare=_as_r0,
         ),
-        Stage(_condition, factorises, _is_doubtful, costly=True, in_line=True),
+        Stage(_condition, factorises, _is_unverified, costly=True, in_line=True),
         Stage(_screened, only_multiplies, always=True),
         despite_round_off(*BY_PRODUCTS, compare=_as_r0)._replace(fits=only_multiplies),
     ),

@@ -41,4 +41,6 @@ def by_threshold(pencil: Pencil, solution: Solution, options: Options) -> Soluti
     status = jnp.where(grows, Status.NOT_M_MATRIX, Status.STALLED)
     status = jnp.where(upper - lower <= rounding.widest * lower, Status.OK, status)
     found = dict(value=value, lower=lower, upper=upper, vector=end.rest, steps=end.steps)
-    return solution.update(solution.pending, status=status, doubt=jnp.zeros_like(c), **found)
+    return solution.update(
+        solution.pending, status=status, forward_error=jnp.zeros_like(c), **found
+    )

@@ -1,4 +1,4 @@
-"""The quasi-stationary law: the left vector, with sum 1."""
+"""The quasi-stationary distribution: the left vector, with sum 1."""
 
 from dataclasses import replace
 from typing import Any
@@ -38,22 +38,22 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
 
     If nothing is killed, this is the stationary distribution. Entries down to 1e-260 keep their
     digits. A member of a batch is NaN if it fails, or if fewer than six digits are certain. Outside
-    `jit` that warns, as does a law that is not unique. A matrix whose columns sum as its rows
-    should raises an error.
+    `jit` that warns, as does a distribution that is not unique. A matrix whose columns sum as its
+    rows should raises an error.
 
     Args:
         Q: A `Generator`, or a matrix of rates or transition probabilities, of shape (..., n, n).
             Entry (i, j) leads from state i to state j. A row that sums to 0 or 1 but for rounding
             counts as doing so exactly, as in `Generator.from_matrix`.
         **keywords: Those of `max_eig`, such as `mask`. With `v0`, a distribution of shape (..., n),
-            the result is the limit from that start, even where the law is not unique.
+            the result is the limit from that start, even where the distribution is not unique.
 
     Returns:
         An array of shape (..., n) that sums to 1 along its last axis. It has no bracket.
 
     See Also:
         `decay_rate`, for how fast the chain dies out; `timescales`, for how soon it reaches this
-        law.
+        distribution.
 
     Examples:
         >>> quasi_stationary([[-1, 1], [3, -3]]).round(12).tolist()
@@ -66,24 +66,27 @@ def quasi_stationary(Q: Any, **keywords: Any) -> Array:
     plain = not isinstance(matrix, Generator)
     refused = by_columns(matrix, 0, 1) if plain else np.array(False)
     if start is not None:
-        start, mask, unknown = _reached(real_entries(matrix, "Q, with a v0,")._bare(), start, mask)
+        start, mask, unknown = _reached(
+            real_entries(matrix, "Q, with a v0,")._as_leaves(), start, mask
+        )
         keywords["mask"] = mask
     if plain and shows_real_entries(matrix) and isinstance(keywords.get("method") or Auto(), Auto):
         matrix, pair = _as_a_chain(real_entries(matrix, "Q"), refused, start, keywords)
     else:
         pair = _with_left(matrix, start, keywords)
     if isinstance(matrix, Generator) and matrix._unclear is not None:
-        # The solver has allowed for the unclear sums, and lost the law if it depends on them.
+        # The solver has allowed for the unclear sums, and lost the distribution if it depends on
+        # them.
         time = 0 * on_host(pair.left_vector).real.sum(-1)
         pair = despite_row_sums(pair, matrix, mask, time)
     warn_of_failures(pair.status, pair.left_vector)
     if start is None and (mask is not None or not rates_of(matrix)._has_one_closed_class()):
         check_uniqueness(matrix, mask, pair)
-    _, law = with_namespace(pair.left_vector)
-    law = law / law.sum(-1, keepdims=True)
+    _, pi = with_namespace(pair.left_vector)
+    pi = pi / pi.sum(-1, keepdims=True)
     if start is not None and not is_concrete(unknown):
-        law = law + unknown
-    return on_device(law)
+        pi = pi + unknown
+    return on_device(pi)
 
 
 @jit
@@ -94,14 +97,18 @@ def _reached(matrix: Matrix, start: Any, mask: Any) -> tuple[Array, ...]:
     def one(given: tuple[Matrix, Array, Array | None]) -> tuple[Array, ...]:
         member, start, mask = varying(lax.stop_gradient(given))
         A = replace(member._problem(member.dtype), mask=member._inward(mask)).restricted()
-        faint = A.rounding.safe_min * (1 + A.rates.row_sums())
-        factors = A.rates.factor(A.with_slack(faint)) if A.rates.factorises else None
+        regularisation = A.rounding.safe_min * (1 + A.rates.row_sums())
+        factors = A.rates.factor(A.with_slack(regularisation)) if A.rates.factorises else None
         paths = Paths.of(A, factors)
         reached = paths.downstream(member._inward(start != 0))
         first = jnp.arange(A.n) == A.states.argmax()
         irreducible = A.all(paths.upstream(first) & paths.downstream(first))
         unknown = jump(jnp.where(irreducible, 0, given[1].real)).sum(keepdims=True)
-        return abs(start) / abs(start).max(), member._outward(reached), unknown.astype(faint.dtype)
+        return (
+            abs(start) / abs(start).max(),
+            member._outward(reached),
+            unknown.astype(regularisation.dtype),
+        )
 
     ranks = matrix._member_ranks(), 1, None if mask is None else 1
     return over_leading_axes(one, (matrix, start, mask), ranks)
@@ -124,7 +131,7 @@ def _as_a_chain(
     Where that buries the root, the matrix is no chain, and is better solved as it is. Only outside
     `jit` is that second solve made.
     """
-    chain, (top, *_) = Generator._read(matrix, RowSums.levelled)
+    chain, (top, *_) = Generator._read(matrix, RowSums.below_largest)
     chain = chain._refusing(refused)
     pair = _with_left(chain, start, keywords)
     known = untraced((top, pair.value))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ..._core import Options, Solution
 from ..._numerics import Wide
 from ..._perron.auto import IF_IT_FILLS, SIGNED
-from ..._perron.distribution import law_of
+from ..._perron.distribution import stationary_of
 from ..._perron.left import LEFT_IN_WIDE
 from ..._perron.products.route import BY_PRODUCTS
 from ..._perron.round_off import despite_round_off
@@ -17,20 +17,22 @@ from ..._problem import Problem
 
 def _constant(problem: Problem, solution: Solution, options: Options) -> Solution:
     zero = jnp.zeros_like(solution.value)
-    found = dict(value=zero, lower=zero, upper=zero, vector=Wide.of(problem.ones), doubt=zero)
+    found = dict(
+        value=zero, lower=zero, upper=zero, vector=Wide.of(problem.ones), forward_error=zero
+    )
     return solution.answer(solution.pending, **found)
 
 
-def _law(problem: Problem, solution: Solution, options: Options) -> Solution:
-    law = law_of(problem, problem.rates, solution.pending)
-    left, good = law.over(problem, Wide.of(problem.ones))
-    found = solution.update(solution.pending & good, left=problem.only(left))
+def _distribution(problem: Problem, solution: Solution, options: Options) -> Solution:
+    pi = stationary_of(problem, problem.rates, solution.pending)
+    left, good = pi.left_vector(problem, Wide.of(problem.ones))
+    found = solution.update(solution.pending & good, left=problem.masked(left))
     return _constant(problem, found, options)
 
 
 ROUTE = (
     IF_IT_FILLS,
-    Stage(_law, factorises),
+    Stage(_distribution, factorises),
     despite_round_off(*BY_PRODUCTS),
     despite_round_off(Stage(_constant, factorises, always=True), LEFT_IN_WIDE),
     SIGNED,

@@ -1,4 +1,4 @@
-"""The warning that a stationary law is one of many."""
+"""The warning that a stationary distribution is one of many."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ from ..._jax import is_concrete
 
 @np.errstate(all="ignore")
 def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
-    """Warn if several closed classes have the root, so that each has a law of its own."""
+    """Warn if several closed classes have the root, so that each has a distribution of its own."""
     if not is_concrete(pair) or (entries := matrix._on_host()) is None:
         return
     ok = is_ok(np.asarray(pair.status))
@@ -24,9 +24,9 @@ def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
     pick = _picker(ok.shape, np.flatnonzero(ok))
     entries = entries.members(pick)
     kept = pick(kept, 1)
-    law = pick(pair.left_vector, 1)
+    pi = pick(pair.left_vector, 1)
     edges = entries.edges()
-    eps = np.finfo(law.dtype).eps
+    eps = np.finfo(pi.dtype).eps
     classes = closed_classes(edges.values != 0, edges.rows, edges.columns, kept)
     member, state = np.nonzero(classes >= 0)
     _, first, number = np.unique(classes[member, state], return_index=True, return_inverse=True)
@@ -35,11 +35,12 @@ def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
         return np.bincount(number, x[member, state])
 
     sums = _kept_sums(entries, edges, kept)
-    noise = eps**0.75 * (abs(sums) + (entries.killing is None) * abs(entries.diagonal))
+    tolerance = eps**0.75 * (abs(sums) + (entries.killing is None) * abs(entries.diagonal))
     lower, upper = (pick(x, 0)[:, None] for x in (pair.lower, pair.upper))
-    below, above = lower - sums - noise, sums - upper - noise
-    # A class's root is the mean of its row sums under its law, which may have had no share.
-    tied = (by_class(law * below) < 0) & (by_class(law * above) < 0)
+    below, above = lower - sums - tolerance, sums - upper - tolerance
+    # A class's root is the mean of its row sums under its distribution, which may have had no
+    # share.
+    tied = (by_class(pi * below) < 0) & (by_class(pi * above) < 0)
     tied |= by_class((below > 0) | (above > 0)) == 0
     if several := np.count_nonzero(np.bincount(member[first], tied) > 1):
         among = f" for {several} of {ok.size} members" if ok.ndim else ""
