@@ -1,4 +1,4 @@
-"""The maximal (Perron) eigenpair of a matrix, with a bracket that proves it, in JAX.
+"""The maximal (Perron) eigenpair of a matrix, with a bracket that holds it, in JAX.
 
 It implements Mu-Fa Chen, "Global algorithms for maximal eigenpair" (2017). Importing it turns
 on JAX's float64, unless the environment sets JAX_ENABLE_X64.

@@ -286,6 +286,33 @@ def closed_over(kind):
     np.testing.assert_allclose(slopes, 2 * (1 + shares), rtol=1e-11)
 
 
+def closed_over_within_shard_map(kind):
+    """It closes over a value that is mapped and differentiated. The start varies along another
+    axis."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh, shares = jax.make_mesh((2, 2), ("x", "y"), (AxisType.Auto,) * 2), np.arange(1.0, 5)
+
+    def local(shares, scale):
+        def square(share):
+            if kind == "map":
+                result = jme.nonlinear_eig(
+                    lambda v: share * v + 2 / (1 / v).sum(), scale * np.ones(2)
+                )
+            else:
+                ring = jme.Operator(lambda v: share * v + v.mean(), 300)
+                result = jme.max_eig(ring, v0=scale * np.ones(300))
+            return result.value**2
+
+        values, slopes = jax.vmap(jax.value_and_grad(square))(shares)
+        return values[:, None], slopes
+
+    specs = dict(in_specs=(jax.P("x"), jax.P("y")), out_specs=(jax.P("x", "y"), jax.P("x")))
+    values, slopes = jax.jit(jax.shard_map(local, mesh=mesh, **specs))(shares, np.array([1.0, 2]))
+    np.testing.assert_allclose(values.T, [(1 + shares) ** 2] * 2, rtol=1e-12)
+    # Both devices along y add to the gradient.
+    np.testing.assert_allclose(slopes, 4 * (1 + shares), rtol=1e-11)
+
+
 def under_set_mesh():
     jax.config.update("jax_num_cpu_devices", 4)
     for kind in AxisType.Explicit, AxisType.Auto:

@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
 
 PROGRAM = [sys.executable, str(Path(__file__).with_name("on_devices.py"))]
@@ -15,9 +14,6 @@ ISOLATED = ["unshare", "--user", "--map-root-user", "--net", "--uts", "sh", "-c"
 LOOPBACK_UP = (
     "import fcntl, socket, struct; socket.sethostname('localhost'); "
     "fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 1))"
-)
-RECENT_JAX = pytest.mark.skipif(
-    jax.__version_info__ < (0, 10, 2), reason="an older JAX refuses to trace it"
 )
 
 
@@ -40,13 +36,15 @@ def run(command):
         "sharded_states",
         "sharded_sparse",
         "other_questions Auto",
-        pytest.param("other_questions Explicit", marks=RECENT_JAX),
+        "other_questions Explicit",
         "nonlinear Auto",
-        pytest.param("nonlinear Explicit", marks=RECENT_JAX),
-        pytest.param("environments Explicit", marks=RECENT_JAX),
+        "nonlinear Explicit",
+        "environments Explicit",
         "environments Manual",
         "closed_over map",
         "closed_over operator",
+        "closed_over_within_shard_map map",
+        "closed_over_within_shard_map operator",
         "within_shard_map",
         "under_set_mesh",
     ],
@@ -66,7 +64,6 @@ def test_idle_devices_cost_no_memory():
 
 @pytest.mark.floor
 @pytest.mark.slow
-@RECENT_JAX
 def test_vmap_keeps_explicit_shardings():
     done = run([*PROGRAM, "shardings_trace"])
     assert done.returncode == 0, done.stderr

@@ -17,7 +17,7 @@ from .._input.row_sums import Reading
 from .._jax import is_concrete
 from .._jax.host import on_device, on_host, untraced, with_namespace
 from .._jax.modes import broadcasting
-from .._problem.rounding import vector_tolerance
+from .._numerics.tolerances import Tolerances
 
 
 def time_of(rate: Any) -> Any:
@@ -38,7 +38,9 @@ def despite_row_sums(
         return result
     unclear = lax.stop_gradient(unclear if mask is None else jnp.where(mask, unclear, 0))
     most = unclear.max(-1)
-    negligible = (most == 0) | (most * lax.stop_gradient(time) <= vector_tolerance(most.dtype))
+    negligible = (most == 0) | (
+        most * lax.stop_gradient(time) <= Tolerances(most.dtype).vector_tolerance
+    )
     refused = (~negligible | wrong) & (result.status != Status.NOT_FINITE.value)
     _name_the_row(chain, unclear, refused)
 
@@ -63,7 +65,9 @@ def as_stored(rate: Eigenpair, found: Reading) -> Eigenpair:
     births = 2 * eps * xp.maximum(-killing, 0).max(-1)
     error = 2 * moved.max(-1) + births
     # Births may dwarf the whole diagonal, whose digits are then lost in the row sums.
-    lost = births > vector_tolerance(moved.dtype) * xp.maximum(abs(value), killing.max(-1))
+    lost = births > Tolerances(moved.dtype).vector_tolerance * xp.maximum(
+        abs(value), killing.max(-1)
+    )
     xp, lower, upper = with_namespace(rate.lower, rate.upper)
     lower, upper = (
         lower * (1 - eps * xp.sign(lower)) - error,

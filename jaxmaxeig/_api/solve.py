@@ -11,6 +11,7 @@ from .._derivatives.rule import Slopes
 from .._forms.convert import real_entries, shows_real_entries, wrapped
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
+from .._forms.operator import Operator
 from .._input.arguments import as_mask, as_start, as_tolerance
 from .._input.checks import as_count, as_numbers, check_allocation
 from .._input.conventions import by_columns, check_printing
@@ -217,7 +218,10 @@ def _posed(matrix: Matrix, method: Method | None, mask: Any, given: Any) -> tupl
         check_allocation(
             "a complex matrix, which is solved densely,", (matrix.n,) * 2, matrix.dtype
         )
-    return Question(method._route()), Inputs(matrix._as_leaves(), mask, options)
+    form = (
+        matrix._as_leaves((mask, options)) if isinstance(matrix, Operator) else matrix._as_leaves()
+    )
+    return Question(method._route()), Inputs(form, mask, options)
 
 
 def _solved(matrix: Matrix, method: Method | None, mask: Any, options: Options) -> Eigenpair:

@@ -29,7 +29,6 @@ class Status(enum.IntEnum):
     NEGATIVE_RATE = 11
     NOT_M_MATRIX = 12
     ILL_CONDITIONED = 13
-    NOT_REVERSIBLE = 14
     INFINITE = 15
     UNRESOLVED = 16
     NOT_HOMOGENEOUS = 17
@@ -88,7 +87,6 @@ _MESSAGES = {
         "the answer is so sensitive to rounding that too few digits are certain; pass the rates "
         "as a Generator in float64, if they are not one already"
     ),
-    Status.NOT_REVERSIBLE: "no function gives this status; its name is kept for older programs",
     Status.INFINITE: (
         "the next generation is infinite: some individuals never leave, and go on breeding or "
         "infecting. Give them a rate of death or recovery; if they have one that is lost in the "

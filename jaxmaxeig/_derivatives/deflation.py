@@ -11,6 +11,7 @@ from .._jax import if_any
 from .._jax.batching import any_in_vmap
 from .._jax.control import varying
 from .._numerics.krylov import bicgstab
+from .._numerics.tolerances import Tolerances
 from .._problem.rates import Linear
 
 Solve = Callable[[Linear, Array], Array]
@@ -59,7 +60,7 @@ def by_bicgstab(product: Linear, rhs: Array) -> Array:
     if jnp.iscomplexobj(rhs):
         return _joined(by_bicgstab(lambda x: _split(product(_joined(x))), _split(rhs)))
     size = abs(rhs).max()
-    tolerance = jnp.finfo(rhs.dtype).eps ** 0.8
+    tolerance = Tolerances(rhs.dtype).twelve_digits / 4
     scaled = rhs / jnp.where(size > 0, size, 1)
     x, _ = bicgstab(product, scaled, lambda _, residual: abs(residual).max() <= tolerance)
     solved = abs(product(x) - scaled).max() <= tolerance**0.6

@@ -61,7 +61,7 @@ def _has_few_jumps(problem: Problem, triple: Eigentriple, chain: _Chain) -> Arra
     """To the ground, forward in time and backward, wherever the left vector has its digits."""
     rounding = problem.rounding
     weights = chain.weights.rounded()
-    most = rounding.eps**-0.45
+    most = 1 / rounding.seven_digits
     least = rounding.tiny**0.92
     flux = weights * chain.out
     moderate = problem.min(triple.f.rounded()) > rounding.safe_min
@@ -83,10 +83,11 @@ def _accurate_increments(
 
     def better(rise_i: Array, column: tuple[Array, Wide], step: Array) -> Array:
         rise_j, v_j = column
-        eps = problem.rounding.eps
         found = v_j.times(rise_i - rise_j)
         near = abs(v_j.times(rise_j)) < 1e-3
-        return jnp.where(wanted & near & (abs(found - step) < eps**0.5), found, step)
+        return jnp.where(
+            wanted & near & (abs(found - step) < problem.rounding.eight_digits), found, step
+        )
 
     (steps,) = triple.increments
     return steps.map(better, rise, (rise, triple.f)), problem.all(jnp.isfinite(rise))

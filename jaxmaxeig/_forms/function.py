@@ -7,9 +7,11 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.sharding import get_abstract_mesh
 
-from .._jax.control import types_can_vary
+from .._jax.control import varying
 from .._jax.tracing import Traced, trace
 from .._numerics.products import full_precision
 from .matrix import Matrix
@@ -25,20 +27,23 @@ class TracedFunction(Matrix):
         self.product, self.params, self.vector = product, params, vector
 
     @classmethod
-    def of(cls, f: Callable[..., Array], name: str, v: jax.ShapeDtypeStruct, params: Any) -> Self:
+    def of(
+        cls, f: Callable[..., Array], name: str, v: Any, params: Any, others: Any = None
+    ) -> Self:
+        """Within `shard_map`, v varies by device wherever f or the solve's `others` arguments
+        do."""
         call = Call(f)
         product, constants = trace(call, v, params, differentiated=True)
         image = product.result
         if getattr(image, "shape", None) != v.shape:
             raise ValueError(f"{name} must return a vector of shape {v.shape}, got {image}")
         # It will be given its own products.
-        if image.dtype != v.dtype and jnp.issubdtype(image.dtype, jnp.inexact):
-            v = jax.ShapeDtypeStruct(v.shape, image.dtype)
-            product, constants = trace(call, v, params, differentiated=True)
-        if types_can_vary():
-            # A jaxpr would fix which of its arguments vary by device.
-            return cls(lambda v, params: call(v, params), params, v)
-        return cls(_Product(product), (list(map(jnp.asarray, constants)), params), v)
+        dtype = image.dtype if jnp.issubdtype(image.dtype, jnp.inexact) else v.dtype
+        if dtype != v.dtype or get_abstract_mesh().manual_axes:
+            model = varying(np.zeros(v.shape, dtype), (params, constants, others))
+            product, constants = trace(call, model, params, differentiated=True)
+        vector = jax.ShapeDtypeStruct(v.shape, dtype)
+        return cls(_Product(product), (list(map(jnp.asarray, constants)), params), vector)
 
     @property
     def n(self) -> int:
@@ -78,8 +83,12 @@ class Call:
 class _Product:
     traced: Traced
 
+    @property
+    def types(self) -> list[Any]:
+        return self.traced.closed.in_avals
+
     def __call__(self, v: Array, params: Any) -> Array:
         # A Python float among the parameters may have been narrowed on its way here.
-        given = jax.tree.leaves((params[0], v, params[1]))
-        pairs = zip(given, self.traced.closed.in_avals, strict=True)
+        given = jax.tree.leaves((params[0], varying(v, self.types), params[1]))
+        pairs = zip(given, self.types, strict=True)
         return self.traced([], [x if x.dtype == a.dtype else x.astype(a.dtype) for x, a in pairs])

@@ -63,12 +63,12 @@ class Operator(Matrix):
     def to_dense(self) -> Array:
         return self._traced().to_dense()
 
-    def _traced(self) -> "TracedOperator":
+    def _traced(self, others: Any = None) -> "TracedOperator":
         v = jax.ShapeDtypeStruct((self.n,), self.dtype)
-        return TracedOperator.of(self.matvec, "matvec", v, self.params)
+        return TracedOperator.of(self.matvec, "matvec", v, self.params, others)
 
-    def _as_leaves(self) -> Matrix:
-        return Dense(self.to_dense()) if self.n <= SMALL else self._traced()
+    def _as_leaves(self, others: Any = None) -> Matrix:
+        return Dense(self.to_dense()) if self.n <= SMALL else self._traced(others)
 
     def _entries(self) -> Entries | None:
         return self._as_leaves()._on_host() if self.n <= SMALL else None

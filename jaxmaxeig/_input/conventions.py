@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.status import ConventionWarning, warn
 from .._jax import is_concrete
+from .._numerics.tolerances import Tolerances
 from .entries import Entries
 
 # A convention belongs to the source of a batch, so this many of its members show it.
@@ -106,7 +107,7 @@ def _leaks(entries: Entries) -> np.ndarray:
     if not (diagonal < 0).any():
         return np.array(False)
     sums = entries.sums(1)
-    tolerance = -diagonal * np.finfo(diagonal.dtype).eps ** 0.62
+    tolerance = -diagonal * Tolerances(diagonal.dtype).unclear_sum
     lost = (diagonal < 0) & (sums < -tolerance) & (abs(sums + entries.killing) > tolerance)
     found = lost.any(-1) & (diagonal <= 0).all(-1)
     return found & ~_is_transposed(entries) if found.any() else found

@@ -12,12 +12,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jax import lax
 
+from .._numerics.tolerances import Tolerances
+
 # total(f, x) is, for each row i, the sum of f(entry, x[i]) over its entries. f takes 0 to 0.
 RowTotal = Callable[[Callable[[Any, Any], Any], Any], Any]
-
-# Powers of eps, as shares of a row's size. A matrix exponential rounds by up to 4e-13. A killing
-# below 2e-10 has fewer than six digits. Births below 1e-7 are hardly ever meant.
-ROUNDING, UNCLEAR, UNCLEAR_BIRTHS = 0.79, 0.62, 0.45
 
 
 class Reading(NamedTuple):
@@ -58,21 +56,24 @@ class RowSums(NamedTuple):
         eps = xp.where(_was_float32(total, diagonal), 2.0**-23, xp.asarray(info.eps, size.dtype))
         return cls(high, low, size.astype(diagonal.dtype), (terms + 2) * (eps / 2) * size)
 
-    def below(self, top: int, tolerance: Any = None, births: float = UNCLEAR) -> Reading:
+    def below(self, top: int, tolerance: Any = None, rates: bool = False) -> Reading:
         """How far each sum lies below 0 or 1. A `tolerance` leaves nothing unclear."""
         xp = self.high.__array_namespace__()
-        eps = float(np.finfo(self.size.dtype).eps)
+        limits = Tolerances(self.size.dtype)
+        births = limits.unclear_births if rates else limits.unclear_sum
         below = (top - self.high) - self.low
-        allowed = eps**ROUNDING * self.size if tolerance is None else tolerance[..., None]
+        allowed = limits.exact_sum * self.size if tolerance is None else tolerance[..., None]
         exact = near = abs(below) <= xp.maximum(allowed, self.rounding)
         if tolerance is None:
-            near = exact | (below <= eps**UNCLEAR * self.size) & (-below <= eps**births * self.size)
+            near = exact | (below <= limits.unclear_sum * self.size) & (
+                -below <= births * self.size
+            )
         moved = xp.where(near, abs(below), 0)
         killing, unsure = (xp.where(near, 0, x) for x in (below, self.rounding))
         return Reading(top, killing, moved, xp.where(exact, 0, moved), unsure)
 
     def of_rates(self, tolerance: Any) -> Reading:
-        return self.below(0, tolerance, UNCLEAR_BIRTHS)
+        return self.below(0, tolerance, rates=True)
 
     def of_probabilities(self, tolerance: Any) -> Reading:
         """No answer stands beside a sum above 1."""

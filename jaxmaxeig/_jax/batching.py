@@ -34,6 +34,7 @@ def vmap_as_leading_axis(
 
     # `custom_vmap` traces its function even where the rule replaces it at once. So ask first,
     # with an empty function, whether that happens, and then only hand over what the rule found.
+    # JAX has no call that asks. If it ever runs the rule later, the plain `custom_vmap` serves.
     found: list[Any] = []
     _with_rule(lambda _: None, lambda *given: found.append(with_another_axis(*given)), leaves)
     if not found:

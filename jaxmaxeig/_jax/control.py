@@ -20,35 +20,27 @@ from .modes import broadcasting
 from .namespace import is_numpy
 
 
-def varying(tree: Any, like: Any = None) -> Any:
-    """The same tree, where every leaf varies over each mesh axis that one of these does."""
+def varying(tree: Any, like: Any = None, keep: type | tuple[()] = ()) -> Any:
+    """The same tree, where every leaf varies over each mesh axis that one of these does.
+
+    Nodes of the type to `keep` stay as they are.
+    """
     if is_numpy() or not (manual := get_abstract_mesh().manual_axes):
         return tree
     axes = set().union(*map(_axes, jax.tree.leaves((tree, like))))
 
     def cast(x: Any) -> Any:
+        if isinstance(x, keep):
+            return x
         missing = tuple(a for a in manual if a in axes - _axes(x))
-        return _cast(x, missing) if missing else x
+        return lax.pcast(x, missing, to="varying") if missing else x
 
-    return jax.tree.map(cast, tree)
-
-
-def types_can_vary() -> bool:
-    """Whether this is within a `shard_map` that has the check, which `sweep` turns off."""
-    manual = get_abstract_mesh().manual_axes
-    return bool(manual and _axes(_cast(jnp.zeros(()), tuple(manual))))
-
-
-def _cast(x: Any, axes: tuple[Any, ...]) -> Any:
-    # JAX 0.8.1 has only the older name.
-    if not hasattr(lax, "pcast"):
-        return vars(lax)["pvary"](x, axes)
-    return lax.pcast(x, axes, to="varying")
+    return jax.tree.map(cast, tree, is_leaf=lambda x: isinstance(x, keep))
 
 
 def _axes(x: Any) -> frozenset[Any]:
-    kind: Any = jax.typeof(x)
-    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+    kind = x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x)
+    return kind.manual_axis_type.varying
 
 
 def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:

@@ -66,12 +66,13 @@ def _jitted(f: Callable[..., Any], tiny: bool, static: int, platform: str) -> An
 
 @functools.cache
 def _known_options() -> dict[str, Any]:
-    """Options come and go with XLA's versions. Drop them from the end until the rest are known."""
+    """Options come and go with XLA's versions, and no call lists them. Drop them from the end until
+    the rest are known."""
     options = dict(QUICKLY)
     while options:
         try:
             jax.jit(lambda: None, compiler_options=options).lower().compile()
             break
-        except Exception:
+        except jax.errors.JaxRuntimeError:
             options.popitem()
     return options

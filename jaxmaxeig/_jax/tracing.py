@@ -2,6 +2,7 @@
 
 `jit` knows a function by its identity, and would keep the values of the first call. Here the
 numbers that it closes over become arguments, and the rest is known by what it computes.
+JAX has no call that compares two jaxprs. Any part that we cannot compare counts as different.
 """
 
 import weakref

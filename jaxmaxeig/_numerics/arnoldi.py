@@ -9,6 +9,7 @@ from jax import Array
 from .._jax import control
 from .arrays import index, paste, where
 from .products import matmul, matvec, vecmat
+from .tolerances import Tolerances
 
 LENGTH = 14
 SQUARINGS = 40
@@ -73,7 +74,7 @@ def _dominant(H: Array) -> Array:
         # With a batch axis the product is one small kernel.
         power = matmul(old.matrix[..., None], old.matrix[..., None])[..., 0]
         power /= abs(power).max((0, 1))
-        moved = abs(power - old.matrix).max((0, 1)) > jnp.finfo(H.dtype).eps ** 0.6
+        moved = abs(power - old.matrix).max((0, 1)) > Tolerances(H.dtype).ten_digits
         going = old.going & moved & (old.squarings < SQUARINGS)
         return _Power(jnp.where(old.going, power, old.matrix), old.squarings + 1, going)
 

@@ -91,16 +91,22 @@ def gathered(tree: Any, places: Array) -> Any:
     return jax.tree.map(lambda a: a.at[places].get(mode="promise_in_bounds", **_FORWARD), tree)
 
 
-# These three skip the places that lie beyond the end.
+# These skip the places that lie beyond the end.
 
 
 def fetch(tree: Any, places: Array) -> Any:
     return jax.tree.map(lambda a: a.at[places].get(mode="fill", fill_value=0, **_FORWARD), tree)
 
 
+def distinct(places: Array, size: int) -> Array:
+    """JAX transposes a scatter only if its places differ, which includes those that it skips."""
+    beyond = size + xp.arange(places.size, dtype=places.dtype).reshape(places.shape)
+    return xp.where(places < size, places, beyond)
+
+
 def set_at(x: Number, places: Array, new: Number) -> Number:
     def written(a: Array, b: Array) -> Array:
-        return a.at[places].set(b, mode="drop", unique_indices=True, **_FORWARD)
+        return a.at[distinct(places, len(a))].set(b, mode="drop", unique_indices=True, **_FORWARD)
 
     return jax.tree.map(written, x, new)
 

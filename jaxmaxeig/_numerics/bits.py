@@ -1,6 +1,6 @@
 """The bits of a float as an integer, and back. A TPU cannot do that for float64, and computes them.
 
-This is a primitive, as a branch on the platform around each use would be traced and compiled.
+This is a primitive of `jax.extend`, as `platform_dependent` would trace both ways at each use.
 """
 
 from typing import Any

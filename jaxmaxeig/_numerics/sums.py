@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax import is_concrete
+from .arrays import distinct
 from .bits import bitcast, is_nonzero, is_subnormal
 
 
@@ -35,7 +36,9 @@ def placed(values: Any, places: Any, size: int, repeats: bool = True) -> Any:
 
     if not repeats and xp is jnp:
         zeros = jnp.zeros(shape, values.dtype)
-        return zeros.at[..., places].set(values, mode="drop", unique_indices=True)
+        return zeros.at[..., distinct(jnp.asarray(places), size)].set(
+            values, mode="drop", unique_indices=True
+        )
     if not repeats or values.dtype.kind == "c":
         return total(values)
     fixed = values if xp is np else lax.stop_gradient(values)

@@ -53,7 +53,7 @@ def _compared(stage: Stage, problem: Problem, solution: Solution, options: Optio
     found = stage.run(problem, solution.restarted(spent), budget)
     found = replace(found, steps=solution.steps, history=solution.history)
     attainable = 256 * rounding.attainable * problem.max(abs(problem.diagonal))
-    tolerance = rounding.eps**0.5 * abs(found.value) + attainable + found.upper - found.lower
+    tolerance = rounding.eight_digits * abs(found.value) + attainable + found.upper - found.lower
     near = abs(z - found.value) <= tolerance
     near |= options.satisfied(*jnp.sort(jnp.stack([z.real, found.value.real]), 0))
     wrong = jnp.where(z.real < found.lower, Status.NOT_MAXIMAL, Status.STALLED)

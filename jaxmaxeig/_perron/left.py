@@ -51,7 +51,7 @@ def _in_wide(problem: Problem, solution: Solution, options: Options) -> Solution
 
     def solve(k: Array, old: _Left) -> _Left:
         """The distribution, then its error, then the limit."""
-        last = old.error >= problem.max(old.error) * (1 - rounding.eps ** (1 / 3))
+        last = old.error >= problem.max(old.error) * (1 - 4 * rounding.six_digits)
         again = where(
             jnp.where(k == 1, ~support, last), old.pi * where(k == 1, backward_error, ones)
         )

@@ -139,7 +139,7 @@ def _mixing_time(problem: Problem, end: _Iterate, wanted: Array, steps: Array) -
         x = problem.product(old.x) / root
         p = support.min(x / v)
         time = jnp.where(old.going, (old.k + 1) / (p * root), old.time)
-        going = old.going & (p < problem.rounding.eps**0.4) & (old.k < steps + 8)
+        going = old.going & (p < problem.rounding.six_digits) & (old.k < steps + 8)
         return _Arrivals(x, time, old.k + 1, going)
 
     start = _Arrivals(likeliest(support, v) * v, jnp.full_like(root, jnp.inf), jnp.array(0), wanted)

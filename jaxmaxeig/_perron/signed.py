@@ -63,7 +63,7 @@ def limit_of_powers(
         base = old.power / _flat(abs(old.power)).max(0)
         power = matmul(base, base)
         error = abs(power - _trace(base) * base)
-        rank_one = _flat(error <= problem.rounding.eps**0.5 * abs(power)).min(0)
+        rank_one = _flat(error <= problem.rounding.eight_digits * abs(power)).min(0)
         # Beyond this power, rounding alone would part eigenvalues of equal modulus.
         exhausted = old.count > -0.75 * math.log2(problem.rounding.eps)
         return _Powers(matrix, power, old.count + 1, rank_one, rank_one | exhausted)

@@ -55,7 +55,7 @@ class GeneratorProblem(Problem):
         if self.rounded is not None:
             # Nor are there digits to lose below a killing that a mask has rounded.
             regularisation = regularisation + where(
-                self.rounded.any(0), self.rounding.eps**0.2 * abs(z)
+                self.rounded.any(0), 4 * self.rounding.four_digits * abs(z)
             )
         return z, regularisation, (z - self.stored) + regularisation
 

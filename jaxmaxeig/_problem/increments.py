@@ -36,12 +36,14 @@ def too_coarse(problem: Problem, triple: Eigentriple, increments: Rates) -> Arra
 
     That counts also in a part of little weight, since its entries of the vector hang on them.
     """
-    eps, rate = problem.rounding.eps, -triple.value
-    flat = problem.rates.apply(lambda r, step: where(abs(step) < eps**0.45, r), increments)
+    rate = -triple.value
+    flat = problem.rates.apply(
+        lambda r, step: where(abs(step) < problem.rounding.seven_digits, r), increments
+    )
     killed = (rate > 0) & (problem.max(problem.row_sums) <= 0)
     in_range = problem.all(xp.isfinite((triple.g / triple.overlap).times(triple.y)))
     lost = problem.max(where(triple.x * triple.y != 0, flat.row_sums()))
-    return killed & in_range & (lost * eps**0.3 > rate)
+    return killed & in_range & (lost * problem.rounding.four_digits > rate)
 
 
 def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
@@ -62,7 +64,7 @@ def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
 
     def better(pi: Array, _: None, step: Array, slope: Array) -> Array:
         found = safe_divide(rate * slope, xp.where(pi > 0, pi, 1))
-        agrees = (abs(step) < 1e-3) & (abs(found - step) < problem.rounding.eps**0.5)
+        agrees = (abs(step) < 1e-3) & (abs(found - step) < problem.rounding.eight_digits)
         return xp.where(needed & (pi > 0) & agrees, found, step)
 
     return increments.map(better, u * v, None, slopes)
@@ -71,7 +73,7 @@ def refined(problem: Problem, triple: Eigentriple, increments: Rates) -> Rates:
 def _by_shortfall(problem: Problem, needed: Array, increments: Rates) -> Rates:
     def better(d_i: Array, d_j: Array, step: Array) -> Array:
         found = (d_i - d_j) / (1 - d_i)
-        return xp.where(needed & (abs(found - step) < problem.rounding.eps**0.4), found, step)
+        return xp.where(needed & (abs(found - step) < problem.rounding.six_digits), found, step)
 
     d, _ = shortfall(problem)
     return increments.map(better, d, d)

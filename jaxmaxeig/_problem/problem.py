@@ -137,7 +137,7 @@ class Problem(States):
         """
         z = self.max(self.row_sums)
         slowest = self.min(xp.where(self.stored != 0, abs(self.stored), xp.inf))
-        regularisation = self.rounding.eps**0.2 * slowest
+        regularisation = 4 * self.rounding.four_digits * slowest
         return (
             z,
             regularisation,

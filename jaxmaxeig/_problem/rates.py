@@ -175,11 +175,6 @@ def transposed(product: Linear, u: Array) -> Array:
     return jax.linear_transpose(product, u)(u)[0]
 
 
-def transposable(linear: Linear, z: Array) -> Array:
-    """linear(z). An older JAX can transpose a loop only if that is a derivative."""
-    return jax.jvp(linear, (jnp.zeros_like(z),), (z,))[1]
-
-
 @pytree
 class Transposed(Rates):
     """R', known by its product alone."""

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._jax import pytree, xp
 from .._jax.devices import on_tpu
+from .._numerics.tolerances import Tolerances
 
 
 def _are_numbers(*given: Any) -> bool:
@@ -22,17 +23,7 @@ def at_most(x: Any, y: Any) -> Any:
     return min(x, y) if _are_numbers(x, y) else xp.minimum(x, y)
 
 
-def widest(eps: float) -> float:
-    """The relative width that a bracket is promised to have at most: 1e-8 in float64."""
-    return eps**0.512
-
-
-def vector_tolerance(dtype: Any) -> float:
-    """The relative error that an answer with no bracket may have: six digits, or two in float32."""
-    return 1e-6 if xp.finfo(dtype).eps < 1e-10 else 1e-2
-
-
-class Rounding:
+class Rounding(Tolerances):
     """For n states, with at most `terms` entries in a row. Under a mask both are arrays.
 
     `roundings(n)` is that of `Rates`. Each allowance is traced only if it is asked for.
@@ -40,18 +31,17 @@ class Rounding:
 
     def __init__(self, dtype: Any, n: Any, terms: Any, roundings: Callable[[Any], Any]) -> None:
         self.n, self.terms, self.roundings = n, terms, roundings
-        self.eps, self.tiny = float(xp.finfo(dtype).eps), float(xp.finfo(dtype).tiny)
+        super().__init__(dtype)
+        self.tiny = float(xp.finfo(dtype).tiny)
         # Numbers between this and its inverse can be multiplied without fear of underflow.
         self.safe_min = math.cbrt(self.tiny)
         # Far below that, but in range after many products.
         self.floor = self.tiny**0.78
-        self.widest = widest(self.eps)
         # The roundings of a division, by way of a reciprocal. A GPU's in float32 is worth four.
         self.division = 2 if self.eps < 1e-10 else 5
         # A TPU's reciprocal may be off by 198 units in the last place.
         self.coarseness = 80 if on_tpu() else 1
         self.division *= self.coarseness
-        self.vector_tolerance = vector_tolerance(dtype)
 
     @property
     def row(self) -> Any:
@@ -69,7 +59,7 @@ class Rounding:
         that is too coarse for a useful bracket, and then the tested one."""
         counted = (self.roundings(self.n) + 16) * (self.division / 2)
         proved = (counted + self.n + self.terms) * (self.eps / 2)
-        is_useful = proved <= self.eps**0.545
+        is_useful = proved <= self.proved
         if not _are_numbers(is_useful):
             return at_least(self._tested, xp.where(is_useful, proved, 0))
         return at_least(self._tested, proved if is_useful else 0)
@@ -86,7 +76,7 @@ class Rounding:
     @property
     def tolerance(self) -> Any:
         """The relative width of a bracket that is accepted by default."""
-        return at_least(self.eps**0.58, 8 * self._tested)
+        return at_least(4 * self.ten_digits, 8 * self._tested)
 
     @property
     def solve_tolerance(self) -> Any:
@@ -139,7 +129,7 @@ class Bounds:
 
 def may_be_round_off(negative: Array, size: Array) -> Array:
     """Given the size of a row's negative entries, and that of the largest row."""
-    return negative <= float(xp.finfo(size.dtype).eps) ** 0.6 * size
+    return negative <= 2 * Tolerances(size.dtype).ten_digits * size
 
 
 def clipped(entry: Array, flip: Array | bool) -> Array:

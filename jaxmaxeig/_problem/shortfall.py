@@ -52,7 +52,9 @@ def shortfall(problem: Problem) -> tuple[Array, Array]:
         residual = problem.masked((outflow(problem, d, killing) - now * v) / pivot)
         size = problem.max(abs(residual))
         unit = jnp.where(size > 0, size, 1)
-        t, solved = bicgstab(product, residual / unit, lambda _, r: problem.max(abs(r)) < eps**0.4)
+        t, solved = bicgstab(
+            product, residual / unit, lambda _, r: problem.max(abs(r)) < problem.rounding.six_digits
+        )
         going = solved & (size < old.residual / 2) & (size > eps * problem.max(abs(d)))
         return _State(d + unit * t, size, old.steps + 1, going & (old.steps < REFINEMENTS))
 

@@ -10,21 +10,17 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
-import jax.extend.core
+import jax
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
-# JAX 0.8.1 has it only in its older place.
-_current_trace = (
-    getattr(jax.extend.core, "get_opaque_trace_state", None)
-    or vars(jax.core)["get_opaque_trace_state"]
-)
 _REPORTS: ContextVar[tuple[Any, list[Any]] | None] = ContextVar("reports", default=None)
 
 
 def with_unfinished(fn: Callable[[Any], Any], defer: bool, member: Any) -> tuple[Any, Array | None]:
     """fn(member), and whether one of its solves has deferred work that it needs, if any could."""
     reports: list[Any] = []
-    token = _REPORTS.set((_current_trace(), reports) if defer else None)
+    token = _REPORTS.set((get_opaque_trace_state(), reports) if defer else None)
     try:
         result = fn(member)
     finally:
@@ -38,4 +34,4 @@ def deferred() -> list[Any] | None:
     if (reports := _REPORTS.get()) is None:
         return None
     trace, unfinished = reports
-    return unfinished if trace == _current_trace() else None
+    return unfinished if trace == get_opaque_trace_state() else None

@@ -12,6 +12,7 @@ from .._core import Eigenpair, History, Options, Result
 from .._derivatives.rule import models_of, triple_of
 from .._forms.matrix import Matrix
 from .._jax import pytree, static, stop_gradient, xp
+from .._jax.chunks import Shareable
 from .._jax.control import varying
 from .._perron.route import Route, chunk_size, result_of, unsolved
 from .._problem import Point, Problem
@@ -88,7 +89,8 @@ class Inputs:
         options = replace(options, u0=real(matrix._inward(given.u0)))
         seen: Any = dict(nonnegative=self.nonnegative, irreducible=self.irreducible)
         problem = replace(problem, mask=matrix._inward(self.mask), **seen)
-        return varying((problem, options))
+        # A caller's function was traced for the types that its arguments have now.
+        return varying((problem, options), keep=Shareable)
 
     def outward(self, result: Any) -> Any:
         vectors = self.matrix._outward({name: getattr(result, name) for name in result._by_state})

@@ -9,6 +9,7 @@ from .._jax import control, xp
 from .._jax.batching import any_in_vmap
 from .._jax.namespace import is_numpy
 from .._numerics.arrays import where
+from .._numerics.tolerances import Tolerances
 from .real_form import to_real
 
 
@@ -55,7 +56,7 @@ def _by_numpy(M: Any) -> tuple[Array, Array, Array]:
     X: Any
     values, X = np.linalg.eig(M)
     Y: Any = inverse(X).T
-    if not abs(Y).max() < np.finfo(M.dtype).eps ** -0.25:
+    if not abs(Y).max() < 1 / Tolerances(M.dtype).four_digits:
         import scipy.linalg
 
         values, Y, X = scipy.linalg.eig(M, left=True)

@@ -9,6 +9,7 @@ from .._jax import control, xp
 from .._jax.namespace import zeros_as
 from .._numerics.arrays import scattered, where
 from .._numerics.products import inner, matmul
+from .._numerics.tolerances import Tolerances
 from .block_krylov import Ritz, block_krylov
 from .chain import KilledChain
 from .operators import Deflation, Inverse, Product
@@ -138,7 +139,9 @@ def _judged(
     accurate = T.is_accurate(z, norm)
     slow = abs(z) < getattr(T, "shift", 0)
     accurate |= slow & ((counts & slow & ~accurate).sum() <= goal.zeros)
-    allowed = xp.maximum(eps**0.85 * xp.minimum(T.sizes(z), abs(z)) / slope, 8 * eps * norm)
+    allowed = xp.maximum(
+        A.rounding.twelve_digits / 32 * xp.minimum(T.sizes(z), abs(z)) / slope, 8 * eps * norm
+    )
     shrink = xp.fmin(4 * residuals / abs(values - values[A.slots]), 1)
     second_order = ritz.symmetric & (accurate | ~wanted).all() & (getattr(T, "shift", 1) > 0)
     shrink = xp.where(second_order & (not vectors), shrink, 1)
@@ -162,6 +165,6 @@ def _matched(Y: Array, left_values: Array, X: Array, values: Array) -> Array:
     rows, columns = to_complex(eye, left_values), to_complex(eye, values)
     weights = matmul(rows.T, matmul(inner(Y, X) + 0j, columns)).conj()
     apart = abs(left_values[:, None] - values)
-    near = apart <= 2 * apart.min(0) + xp.finfo(X.dtype).eps ** 0.7 * abs(values)
+    near = apart <= 2 * apart.min(0) + 4 * Tolerances(X.dtype).twelve_digits * abs(values)
     mixture = matmul(rows, where(near, weights))
     return matmul(Y, to_real(mixture / abs(mixture).max(0)))

@@ -11,6 +11,7 @@ from .._core import Progress
 from .._jax import pytree, xp
 from .._numerics import Number, Wide
 from .._numerics.arrays import full_like, where
+from .._numerics.tolerances import Tolerances
 from .chain import KilledChain
 from .real_form import argsort, partners
 
@@ -120,7 +121,7 @@ class Order(NamedTuple):
         Of those that tie, the nearest comes first, in left and right Krylov spaces alike.
         """
         size = xp.maximum(abs(z) - reach, 0)
-        return self._least(z, reach, size, n) + xp.finfo(size.dtype).eps ** 0.7 * size
+        return self._least(z, reach, size, n) + 4 * Tolerances(size.dtype).twelve_digits * size
 
     def _least(self, z: Array, reach: Array | float, size: Array, n: int) -> Array:
         if self.centre is None:
@@ -133,7 +134,7 @@ class Order(NamedTuple):
         if self.centre is not None:
             usable = keys < xp.inf
             maximal = usable & (z.real == xp.where(usable, z.real, -xp.inf).max())
-            keys = keys - where(maximal, xp.finfo(keys.dtype).eps ** 0.5 * abs(self.centre + z))
+            keys = keys - where(maximal, Tolerances(keys.dtype).eight_digits * abs(self.centre + z))
         return argsort(keys, z)
 
 

@@ -11,6 +11,7 @@ from .._jax import control, xp
 from .._numerics import Wide
 from .._numerics.arrays import where
 from .._numerics.products import inner, matmul
+from .._numerics.tolerances import Tolerances
 from .._problem import Factors, Problem, Rates
 from .eig import inverse
 from .modes import Triples, sector
@@ -50,7 +51,7 @@ class Product(NamedTuple):
         """What the residuals of the vectors are relative to."""
         apart = abs(z - z[0])
         fastest = abs(self.diagonal).max()
-        distinct = apart > xp.finfo(apart.dtype).eps ** 0.8 * fastest
+        distinct = apart > Tolerances(apart.dtype).twelve_digits / 4 * fastest
         first = xp.where(distinct.any(), xp.where(distinct, apart, xp.inf).min(), fastest)
         return xp.maximum(abs(z), xp.maximum(apart, first))
 
@@ -128,7 +129,7 @@ class Inverse(NamedTuple):
 
     def is_accurate(self, z: Array, norm: Array) -> Array:
         """Whether z lies near enough to the shift for rounding to leave it twelve digits or so."""
-        most = xp.finfo(norm.dtype).eps ** -0.22
+        most = 1 / (3 * Tolerances(norm.dtype).four_digits)
         return (norm * self.slope(z) <= most * abs(z)) | (self.shift < 0)
 
 

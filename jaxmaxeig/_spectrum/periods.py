@@ -48,7 +48,7 @@ def peripheral(A: KilledChain, modes: Modes) -> Array:
     # If all are killed, the root belongs to a class that has the vectors to itself.
     state = (xp.arange(A.n) == likely.argmax()) & (count == 0)
     members = paths.upstream(state) & paths.downstream(state)
-    isolated = where(~members, likely).sum() < A.rounding.eps**0.5
+    isolated = where(~members, likely).sum() < A.rounding.eight_digits
     return count + where(isolated, period(state, members))
 
 

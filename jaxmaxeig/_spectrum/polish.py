@@ -24,7 +24,7 @@ STEPS = 300
 
 
 def is_rough(A: KilledChain, forward_errors: Array) -> Array:
-    return forward_errors[:, : A.k] > A.rounding.eps**0.64
+    return forward_errors[:, : A.k] > A.rounding.ten_digits
 
 
 def sizes_of(A: KilledChain, modes: Modes) -> tuple[Array, Array]:
@@ -39,12 +39,12 @@ def sizes_of(A: KilledChain, modes: Modes) -> tuple[Array, Array]:
 
 def corrected(A: KilledChain, modes: Modes) -> Triples:
     """After a step of Newton's method on each vector. If that is large, the vector has failed."""
-    triples, eps = modes.triples, A.rounding.eps
+    triples = modes.triples
     z = triples.z
     h = modes.scale[:, None]
     M = Product.of(A, A.as_given()[1], modes.scale).dense()
     sizes = distances(z)
-    isolated = (abs(z - z[:, None]) <= eps**0.3 * sizes).sum(0) == 1
+    isolated = (abs(z - z[:, None]) <= A.rounding.four_digits * sizes).sum(0) == 1
 
     def step(M: Array, value: Array, size: Array, x: Array, y: Array) -> Array:
         at = xp.arange(A.n) == abs(x * y).argmax()
@@ -56,7 +56,7 @@ def corrected(A: KilledChain, modes: Modes) -> Triples:
         X, Y = (to_complex(in_floats(x, z), z) for x in (own / h, other * h))
         change = control.each(lambda mode: step(M, *mode), (z, sizes + (sizes == 0), X.T, Y.T)).T
         weights = h.in_unit(h.e.max())
-        small = abs(weights * change).max(0) < eps**0.25 * abs(weights * X).max(0)
+        small = abs(weights * change).max(0) < A.rounding.four_digits * abs(weights * X).max(0)
         return where(isolated & small, Wide.of(to_real(X + change)) * h, own), isolated & ~small
 
     right, right_failed = side(M, triples.right, triples.left, h)
@@ -88,13 +88,14 @@ def polished(given: KilledChain, modes: Modes, wanted: Array) -> Modes:
     A, unit = given.in_unit()
     triples = modes.triples
     h = modes.scale[:, None]
-    eps = A.rounding.eps
     z, sizes = (x / unit for x in sizes_of(given, modes))
     rough = xp.pad(is_rough(A, triples.forward_errors), [(0, 0), (0, A.slots - A.k)])
     rough = wanted & (rough | partners(rough, z))
 
     def significant(vectors: Wide, balanced: Wide, rough: Array) -> Array:
-        return in_floats(where(~rough | (abs(in_floats(balanced, z)) > eps**0.64), vectors), z)
+        return in_floats(
+            where(~rough | (abs(in_floats(balanced, z)) > A.rounding.ten_digits), vectors), z
+        )
 
     def group(old: _Groups) -> _Groups:
         vectors, residual, rough = old
@@ -127,9 +128,8 @@ def _iterated(
 ) -> _Iterate:
     factors = A.rates.factor(A.with_slack(shift - A.stored))
     values = shift / (shift - z)
-    eps = A.rounding.eps
     # The vectors that would outgrow each one. A spare slot may be empty.
-    stronger = where(found, abs(values))[:, None] > (1 + eps**0.5) * abs(values)
+    stronger = where(found, abs(values))[:, None] > (1 + A.rounding.eight_digits) * abs(values)
 
     def improved(image: Array, own: Array, other: Array) -> tuple[Array, ...]:
         image, x, y = (to_complex(Z, z) for Z in (shift * image, own, other))
@@ -150,7 +150,9 @@ def _iterated(
         return _Iterate(vectors, moved, residual, old.steps + 1)
 
     def going(state: _Iterate) -> Array:
-        return (members & (state.moved > eps**0.85)).any() & (state.steps < STEPS)
+        return (members & (state.moved > A.rounding.twelve_digits / 32)).any() & (
+            state.steps < STEPS
+        )
 
     unknown = xp.full((2, len(z)), xp.inf, start.dtype)
     first = _Iterate(start, unknown, unknown, xp.int32(0))

@@ -12,6 +12,7 @@ from .._jax import control, pytree, stop_gradient, xp
 from .._jax.batching import any_in_vmap
 from .._numerics.arrays import where
 from .._numerics.products import safe_divide
+from .._numerics.tolerances import Tolerances
 from .._perron.route import prepared
 from .._programs.question import Question
 from . import route
@@ -123,8 +124,8 @@ def _gap(A: KilledChain, modes: Modes, moved: Moved) -> Eigenpair:
 
 def has_digits(error: Array, size: Array, n: int) -> Array:
     """Whether about six are certain."""
-    eps = float(xp.finfo(error.dtype).eps)
-    return 2 * error <= min(max(eps**0.38, 64 * n * eps), 0.05) * size
+    limits = Tolerances(error.dtype)
+    return 2 * error <= min(max(limits.six_digits, 64 * n * limits.eps), 0.05) * size
 
 
 def unit_columns(vectors: Array, known: Array) -> Array:

@@ -94,7 +94,7 @@ def of_whole(
     reach = xp.where(far > 0, far, slope * reach)
     usable = where(T.states[:, None], x).sum(0) > where(~T.states[:, None], x).sum(0)
     errors = xp.where(usable, errors, xp.inf)
-    skewed = (usable & ~(overlap > eps**0.25)).any()
+    skewed = (usable & ~(overlap > A.rounding.four_digits)).any()
     first = sort(z, reach, usable)[: A.slots]
     z, errors, reach, condition = picked((z, errors, reach, (x * y).sum(0) / overlap), first)
     values, X, Y, r, s = picked((unit * values, X, Y, unit * right, unit * left), first)

@@ -71,12 +71,12 @@ def _directly(A: KilledChain, modes: Modes, options: Options) -> Modes:
     new = replace(modes, triples=triples, origin=origin, scale=scale, inverted=no, unfit=no)
     perron = A.is_chain | _has_perron_pair(A, triples)
     new = replace(new, skewed=no | found.skewed & options.left, perron=perron)
-    return _better(A, modes, new, A.rounding.eps**0.7)
+    return _better(A, modes, new, 4 * A.rounding.twelve_digits)
 
 
 def _has_perron_pair(A: KilledChain, triples: Triples) -> Array:
     vectors = xp.stack([in_floats(x, triples.z)[:, 0] for x in (triples.right, triples.left)])
-    tolerance = A.rounding.eps**0.5 * abs(vectors).max(1)
+    tolerance = A.rounding.eight_digits * abs(vectors).max(1)
     one_sign = (vectors.min(1) >= -tolerance) | (vectors.max(1) <= tolerance)
     return one_sign.all() & (triples.z[0].imag == 0)
 
@@ -88,7 +88,7 @@ def _by_products(A: KilledChain, modes: Modes, options: Options) -> Modes:
     new = _of_chain(A, modes, found.triples.unscaled(scale), found.settled, found.restarts)
     no = modes.unfit & False
     new = replace(new, scale=scale, inverted=no, unfit=no)
-    return _better(A, modes, new, A.rounding.eps**0.6)
+    return _better(A, modes, new, A.rounding.ten_digits)
 
 
 def _by_inverses(A: KilledChain, modes: Modes, options: Options) -> Modes:
@@ -105,8 +105,8 @@ def _by_inverses(A: KilledChain, modes: Modes, options: Options) -> Modes:
     new = _of_chain(A, modes, triples, end.complete, end.restarts)
     new = replace(new, scale=h, inverted=unfit | True, unfit=unfit)
     # What the caller's own rounding has lost, no later stage can find.
-    thorough = end.complete & (end.tolerance < A.rounding.eps**0.5)
-    found = _better(A, modes, new, A.rounding.eps**0.6).answer(thorough)
+    thorough = end.complete & (end.tolerance < A.rounding.eight_digits)
+    found = _better(A, modes, new, A.rounding.ten_digits).answer(thorough)
     # A better scale may still serve the last resort.
     return found.update(modes.pending & ~(found.loss < xp.inf), scale=h, unfit=unfit)
 

@@ -48,7 +48,8 @@ def searched(given: KilledChain, labels: Array | None, vectors: bool, wanted: Ar
         known=Triples.unknown(A),
         locked=xp.zeros(A.slots, bool),
         shift=zero + 1 / (8 * A.n),
-        tolerance=zero + A.rounding.eps ** (0.73 if A.is_taken_whole else 0.63),
+        tolerance=zero
+        + (2 * A.rounding.twelve_digits if A.is_taken_whole else A.rounding.ten_digits),
         zeros=A.is_never_killed.astype(xp.int32),
         counted=no,
         balance=first_balance(A),

@@ -79,7 +79,7 @@ def better_shift(A: KilledChain, shift: Array, z: Array, spread: Array | float) 
     frequency = abs(z.imag)
     nearer = xp.maximum(xp.clip(2 * spread, distance / 512, distance / 2), frequency / 2)
     inward = xp.minimum(z.real + nearer, z.real / 2)
-    inward = xp.where(size > A.rounding.eps**0.33, inward, shift)
+    inward = xp.where(size > 4 * A.rounding.six_digits, inward, shift)
     better = xp.where(
         frequency > -z.real, frequency / 2, xp.where(shift > 4 * size, size / 2, inward)
     )
@@ -117,7 +117,7 @@ def _closer(A: KilledChain, T: Inverse, new: Candidates, old: Search) -> Search:
     shift = xp.where(old.looking, T.shift, shift)
     fruitless = accurate & new.settled | old.looking
     tolerance = xp.where(fruitless, 32 * old.tolerance, old.tolerance)
-    hopeless = (tolerance > A.rounding.eps**0.2) | ~new.settled & (shift == T.shift)
+    hopeless = (tolerance > 4 * A.rounding.four_digits) | ~new.settled & (shift == T.shift)
     return old._replace(shift=shift, tolerance=tolerance, going=~hopeless)
 
 

@@ -61,7 +61,6 @@ def _are_exact(A: KilledChain, modes: Modes, errors: Array) -> Array:
     Replacing each entry by its fingerprint keeps every symmetry and every zero, but makes a weak
     link or a last digit count as much as anything. An exact tie's vectors still do not mix then.
     """
-    eps = A.rounding.eps
     X, Y = _vectors(modes)
     rates = A.rates.apply(_marked)
     own = A.masked(fingerprint(A.stored))
@@ -71,13 +70,15 @@ def _are_exact(A: KilledChain, modes: Modes, errors: Array) -> Array:
     F, sizes = Product(rates, diagonal, A.states), Product(rates, abs(diagonal), A.states)
     coupling, overlaps = inner(Y, F.times(X)), inner(Y, X)
     mixing = abs(coupling - overlaps * (xp.diagonal(coupling) / xp.diagonal(overlaps)))
-    tolerance = xp.minimum(16 * (errors + errors[:, None]) + eps**0.8, A.rounding.vector_tolerance)
+    tolerance = xp.minimum(
+        16 * (errors + errors[:, None]) + A.rounding.twelve_digits / 4, A.rounding.vector_tolerance
+    )
     apart = mixing <= tolerance * (abs(Y) * sizes.times(abs(X))).sum(0)[:, None]
 
     # Two wells nearly tie with no weak entry, if the barrier between them is seldom visited. Only
     # a symmetry then counts, whose vectors are orthogonal to all that it leaves unchanged.
     pi = abs(X[:, 0] * Y[:, 0])
-    wells = ~(A.min(pi) > eps**0.5 * A.max(pi))
+    wells = ~(A.min(pi) > A.rounding.eight_digits * A.max(pi))
     if (labels := A.classes()) is not None:
         wells &= A.all(labels == labels[A.states.argmax()])
     unchanged = fingerprint(own) + rates.row_sums()

@@ -131,7 +131,9 @@ class GeneratorResolvent(Resolvent):
         least, most = self._by_products(new, -(self.gap + self.out), self.out, at.unit, wanted)
         least, most = where(wanted, (least, most), (lower, upper))
         # The vector of a bisection shift must show that it has the digits of the value.
-        narrow |= most - least <= jnp.where(new.sure, rounding.tolerance, rounding.eps**0.66) * size
+        narrow |= (
+            most - least <= jnp.where(new.sure, rounding.tolerance, rounding.ten_digits / 4) * size
+        )
         lower = jnp.fmax(jnp.fmax(lower, least) + regularisation, known[0])
         upper = jnp.fmin(jnp.fmin(upper, most) + regularisation, known[1])
         # Under births, the origin may be too far above the root to hold its digits.

@@ -117,7 +117,7 @@ def _by_arnoldi(task: Task, size: Array, is_enough: Callable[[Images], Array]) -
         x, residual = arnoldi(product, problem.masked(problem.ones), going & (count > 0))
         x /= problem.max(abs(x))
         new = _measured(task, v * (x + jnp.maximum(-2 * problem.min(x), 0) + eps) * old.least)
-        near = (residual < eps**0.25) & (new.width < 2 * new.least)
+        near = (residual < problem.rounding.four_digits) & (new.width < 2 * new.least)
         promising = new.above & ((count == 0) | near & (count < RESTARTS))
         # A restart that leaves the float range costs the turn nothing.
         kept = going & (new.above & (problem.min(new.w) > problem.rounding.floor) | (count == 0))
@@ -148,7 +148,7 @@ def in_wide(task: Task) -> Images:
         return unit.into(b / x), unit
 
     def kept(lags: Array, k: Any) -> Wide:
-        tolerance = jnp.where(k == tight, problem.rounding.eps ** (1 / 3), 1)
+        tolerance = jnp.where(k == tight, 4 * problem.rounding.six_digits, 1)
         support = where(lags <= problem.min(lags) * (1 + tolerance), ones)
         return where((k <= whole) | (k == weighted), ones, where(task.proving, task.share, support))
 

@@ -155,7 +155,7 @@ class Resolvent:
         """That of `Solution`. The flow of each row has been rounded. Beside that, the rounding of
         the root tells only in a state that is left very slowly."""
         slowest = self.problem.min(value - self.problem.stored)
-        slow = slowest < self.rounding.eps**0.25 * at.rounded(at.scale)
+        slow = slowest < self.rounding.four_digits * at.rounded(at.scale)
         return at.rounded(where(slow, at.scale) + self._residual(at))
 
     def _residual(self, at: Interval) -> Array:

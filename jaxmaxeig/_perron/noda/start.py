@@ -29,7 +29,7 @@ def _iterate(problem: Problem, solution: Solution) -> Wide:
 def _largest_sum(problem: Problem, flows: Array, rates: Array) -> Array:
     """With a little of these rates more. That sum may be a multiple root, and from too near,
     rounding would weigh its classes."""
-    origin, lift = problem.max(problem.stored), rates * problem.rounding.eps**0.4
+    origin, lift = problem.max(problem.stored), rates * problem.rounding.six_digits
     return origin + problem.max(problem.stored - origin + flows + lift)
 
 

@@ -95,7 +95,7 @@ def _answered(bounds: ProductBounds, end: Bracketed, solution: Solution) -> Solu
     value = jnp.clip(mean, lower, upper)
 
     scale = abs(value) + jnp.minimum(problem.max(problem.cancellation), size)
-    allowed = at_least(problem.rounding.eps**0.52, 4 * problem.rounding.row)
+    allowed = at_least(problem.rounding.widest, 4 * problem.rounding.row)
     good = end.done & ((upper - lower <= allowed * scale) | options.satisfied(lower, upper))
     cut = solution.pending & good & ~problem.all(end.support)
     v = if_any(cut, lambda v: fill_in(problem, v, end.support | ~good, upper, diagonal), end.v)

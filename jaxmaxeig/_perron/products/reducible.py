@@ -57,7 +57,7 @@ def fill_in(problem: Problem, v: Array, support: Array, value: Array, diagonal: 
         return _Sweep(x.new, jnp.where(support, x.new, recomputed), x.sweeps + 1)
 
     def going(x: _Sweep) -> Array:
-        moves = abs(x.new - x.old) > problem.rounding.eps**0.75 * x.new
+        moves = abs(x.new - x.old) > problem.rounding.twelve_digits * x.new
         return moves.any(0) & (x.sweeps < SWEEPS)
 
     start = sweep(_Sweep(v, where(support, v), jnp.zeros_like(value, int)))

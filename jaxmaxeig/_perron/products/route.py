@@ -18,7 +18,9 @@ def _is_accurate(problem: Problem, solution: Solution, options: Options) -> Arra
     """Whether the value is as accurate as elimination would make it."""
     lower, upper = solution.lower, solution.upper
     scale = abs(solution.value) + problem.min(problem.cancellation)
-    return (upper - lower <= problem.rounding.eps**0.7 * scale) | options.satisfied(lower, upper)
+    return (upper - lower <= 4 * problem.rounding.twelve_digits * scale) | options.satisfied(
+        lower, upper
+    )
 
 
 def _is_coarse(problem: Problem, solution: Solution) -> Array:

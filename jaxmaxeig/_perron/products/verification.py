@@ -37,7 +37,7 @@ def verified(
         v, w = (problem.masked(x.vector.rounded()) for x in (found, again))
         v = v / v.sum(0)
         w = w / w.sum(0)
-        tolerance = problem.rounding.eps**0.45
+        tolerance = problem.rounding.seven_digits
         asked = 100 * (found.upper - found.lower) / abs(found.value)
         tolerance += where(options.satisfied(found.lower, found.upper), jnp.minimum(asked, 0.01))
         agree = _distance(problem, v, w) <= tolerance
@@ -69,7 +69,7 @@ def _power_steps(problem: Problem, v: Array, w: Array) -> tuple[Array, Array]:
     """
     rounding, diagonal = problem.rounding, problem.diagonal
     diagonal -= jnp.minimum(problem.min(diagonal), 0)
-    goal = rounding.eps**0.4
+    goal = rounding.six_digits
 
     def grown(x: Array, count: Any) -> Array:
         """After so many products. In a batch, each member has a count of its own."""

@@ -92,7 +92,7 @@ def highest_level(
     # v has seen up to 32 times as many powers as P has.
     P = control.fori_loop(0, 5, lambda _, P: squared(P), P)
     P = barrier(P / greatest(product(P, v)))
-    weak = xp.where(root > 0, rounding.eps**0.5 * root, rounding.safe_min)
+    weak = xp.where(root > 0, rounding.eight_digits * root, rounding.safe_min)
 
     def climb(old: _Level) -> _Level:
         before = product(P, product(L, old.v))

@@ -134,7 +134,7 @@ class Squaring(NamedTuple):
         powers, known = iterate(partial(self._step, M, B), powers, known, self.options)
 
         basic, chance = _doeblin(M, cut, powers)
-        mixed = chance >= xp.minimum(powers.N * rounding.eps**0.25, 0.25)
+        mixed = chance >= xp.minimum(powers.N * rounding.four_digits, 0.25)
         searched = old.searched | searches
         hopeful = xp.where(self.highest > powers.N, powers.converged, ~searched)
         going = hopeful & ~(powers.converged & mixed) & (known.steps < self.options.max_steps)

@@ -55,7 +55,7 @@ def mean_rewards(Q: Problem, reward: Array) -> Estimate:
         time, x = take(both, 0), take(both, 1)
         longest = abs(time.t) / jnp.maximum(1 - rest.max(time.worst), 0)
         errors = (rest.max(x.worst) * longest + rounding.row * x.summed) / abs(x.t)
-        accurate = (errors < rounding.eps**0.72) | (16 * x.t >= rest.max(x.t))
+        accurate = (errors < rounding.twelve_digits) | (16 * x.t >= rest.max(x.t))
         found = rest.restricted_to(accurate)
         error = old.error + jnp.maximum(found.max(errors), 0)
         new = Estimate(old.t + found.masked(x.t), error, old.positive & rest.all(time.t > 0))
@@ -106,7 +106,7 @@ def _iterated(Q: Problem, reward: Array) -> _State:
         return Q.masked(y + (along(y) * image - Q.rates.matvec(y)) / pivot)
 
     def enough(_: Array, residual: Array) -> Array:
-        return Q.max(abs(residual)) < rounding.eps**0.45
+        return Q.max(abs(residual)) < rounding.seven_digits
 
     def refine(old: _State) -> _State:
         unit = Q.max(abs(old.residual / pivot))

@@ -39,7 +39,7 @@ class Known(Point):
         regular = _regular(Q, known)
         t = where(t < jnp.inf, t)
         jumps = regular.factors().solve(regular.in_mask(t * -regular.diagonal[:, None]))
-        mixes = (jumps <= Q.rounding.eps**-0.4 * t + Q.rounding.tiny**0.8).all((0, 1))
+        mixes = (jumps <= t / Q.rounding.six_digits + Q.rounding.tiny**0.8).all((0, 1))
         return replace(known, mixes=mixes, all_mix=None)
 
 
@@ -58,7 +58,7 @@ def differentiable(Q: Rewarded, known: Known, valid: Array) -> Array:
     else:
         t = _chances(Q, known)
     # The regularising killing may have told.
-    near = abs(t - known.t) <= Q.rounding.eps**0.45 * known.t + Q.rounding.tiny**0.85
+    near = abs(t - known.t) <= Q.rounding.seven_digits * known.t + Q.rounding.tiny**0.85
     return with_tangent(t, jnp.where(endless, freed, t), valid & near & ~endless)
 
 

@@ -139,7 +139,7 @@ def _by_products(Q: Rewarded, found: Gathered, options: Options) -> Gathered:
 
     t, error, positive = _each_column(solve, Q.columns)
     error, positive = error.max(0), positive.all(0)
-    allowed = Q.rounding.eps**0.65 if Q.rates.factorises else Q.rounding.widest
+    allowed = Q.rounding.ten_digits / 2 if Q.rates.factorises else Q.rounding.widest
     closed = found.closed if Q.rewards is None else paths.closed()
     good = positive & (error < allowed)
     found = found.answer(good, t=t, closed=closed, multiplied=good)

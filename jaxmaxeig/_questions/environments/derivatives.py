@@ -21,8 +21,8 @@ from ..._jax.modes import broadcasting
 from ..._numerics import Wide
 from ..._numerics.arrays import full_like, roll, take, where
 from ..._numerics.products import full_precision
+from ..._numerics.tolerances import Tolerances
 from ..._problem import Point
-from ..._problem.rounding import vector_tolerance
 from .stack import Stacked
 
 # A number, from the array that is differentiated and from what is known.
@@ -60,7 +60,7 @@ def _gradient_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Arr
         modelled = jax.grad(model)(x, known)
         error = abs(lax.stop_gradient(modelled) - gradient).max()
         return with_tangent(
-            gradient, modelled, error <= vector_tolerance(x.dtype) * abs(gradient).max()
+            gradient, modelled, error <= Tolerances(x.dtype).vector_tolerance * abs(gradient).max()
         )
 
     return jax.jvp(checked, (x,), tangents[:1])

@@ -28,9 +28,9 @@ from ..._numerics import Wide
 from ..._numerics.arrays import where
 from ..._numerics.bits import is_nonzero
 from ..._numerics.closure import reachable
+from ..._numerics.tolerances import Tolerances
 from ..._perron.route import Stage
 from ..._problem import PivotRule, Point
-from ..._problem.rounding import vector_tolerance
 from ..._programs.answer import answer
 from ..._programs.question import Inputs, Question
 from . import stack as stacks
@@ -282,7 +282,9 @@ def _models(problem: Stacked, known: Simulated, result: Estimate) -> Estimate:
 
     start = run.population_of(where(plan.start, run.v)), climate.first(run.paths)
     value = run.expected + run.counted(*control.fori_loop(0, run.patience, burn, start)).mean()
-    agrees = abs(lax.stop_gradient(value) - result.value) <= vector_tolerance(value.dtype)
+    agrees = (
+        abs(lax.stop_gradient(value) - result.value) <= Tolerances(value.dtype).vector_tolerance
+    )
     value = with_tangent(value, value, agrees) + jump(years.chances).sum().astype(value.dtype)
     return replace(result, value=value, standard_error=jump(value))
 

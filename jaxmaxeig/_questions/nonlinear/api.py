@@ -68,7 +68,7 @@ def nonlinear_eig(
     if v0.ndim != 1 or not v0.size:
         raise ValueError(f"v0 must be one vector, of shape (n,), got shape {v0.shape}")
     v = jax.ShapeDtypeStruct(v0.shape, jnp.result_type(v0))
-    form = TracedMap.of(f, "f", v, jax.tree.map(jnp.asarray, params))
+    form = TracedMap.of(f, "f", v, jax.tree.map(jnp.asarray, params), (v0, rtol, atol))
     if not jnp.issubdtype(form.dtype, jnp.floating) or v0.dtype.kind == "c":
         raise TypeError("v0 and the values of f must be real")
     steps = as_count(Options.max_steps if max_steps is None else max_steps, "max_steps", 0)

@@ -41,7 +41,7 @@ class MapProblem(Problem):
     def has_jacobian(self, v: Array) -> Array:
         """Whether JAX finds it. A root of zero or a `stop_gradient` in f can prevent that."""
         image, slope = jax.jvp(self.f, (v,), (v,))
-        return self.all(abs(slope - image) <= self.rounding.eps**0.5 * image)
+        return self.all(abs(slope - image) <= self.rounding.eight_digits * image)
 
 
 # The columns of a Jacobian that are found at once. Each needs all the memory that f does.

@@ -53,7 +53,7 @@ def _when_raised(problem: MapProblem, v: Array) -> tuple[Array, Array]:
     They are random subsets, from half of the states down to about one.
     """
     image = problem.f(v)
-    tolerance = problem.rounding.eps**0.5
+    tolerance = problem.rounding.eight_digits
     chances = jnp.geomspace(0.5, 0.5 / problem.n, SUBSETS, dtype=v.dtype)
     draws = scattered(problem.n, SUBSETS, v).swapaxes(0, 1)
 
@@ -72,6 +72,6 @@ def _has_negative_slope(problem: MapProblem, v: Array) -> Array | bool:
     if not problem.rates.factorises:
         return False
     J = problem.rates.jacobian(v)
-    least = -(problem.rounding.eps**0.5) * problem.f(v)
+    least = -(problem.rounding.eight_digits) * problem.f(v)
     negative = J.rates.apply(lambda r: jnp.minimum(r, 0)).matvec(v) + jnp.minimum(J.diagonal, 0) * v
     return (negative < least).any(0) & problem.has_jacobian(v)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from ..._core import Status
 from ..._core.status import first_of
 from ..._jax import control, pytree
+from ..._numerics.tolerances import Tolerances
 from .map import MapProblem
 
 # Scaling v by any but the first changes every rounding in f.
@@ -100,4 +101,4 @@ def at_scales(problem: MapProblem, v: Array, scales: tuple[float, ...]) -> tuple
 
 
 def is_inhomogeneous(change: Array) -> Array:
-    return ~(change <= jnp.finfo(change.dtype).eps ** 0.55)
+    return ~(change <= Tolerances(change.dtype).eight_digits)

@@ -10,6 +10,7 @@ from ..._core.status import first_of
 from ..._jax import pytree
 from ..._numerics import Wide
 from ..._numerics.arrays import where
+from ..._numerics.tolerances import Tolerances
 from .ratios import Iterate, spread
 
 # The most that one solve changes log v.
@@ -85,7 +86,11 @@ class Search:
         smoothing = jnp.where(halves, self.smoothing // 2, 4 * self.smoothing)
 
         # Without a positive eigenvector the ratios can still meet, as entries of v go to zero.
-        runs_off = valid & (moved > 0.5) & (self.now.width < max(eps**0.7, 256 * eps))
+        runs_off = (
+            valid
+            & (moved > 0.5)
+            & (self.now.width < max(4 * Tolerances(new.v.dtype).twelve_digits, 256 * eps))
+        )
         at_rounding = (best.width <= best.resolution) | (best.width <= best.allowance) & ~halves
         closed = at_rounding | options.satisfied(best.lower, best.upper) & (moved < 0.1)
         return type(self)(

@@ -57,7 +57,7 @@ def _by_products_if_good(pencil: Pencil, solution: Solution, options: Options) -
     """Where elimination is dear, keep an answer by products if it is as good."""
     solution = _screened(pencil, solution, options)
     found = follow(BY_PRODUCTS, pencil, solution, options)
-    good = found.ok & (found.upper - found.lower < pencil.rounding.eps**0.65 * found.lower)
+    good = found.ok & (found.upper - found.lower < pencil.rounding.ten_digits / 2 * found.lower)
     for x in [found.vector, found.left] if options.left else [found.vector]:
         good &= pencil.min(pencil.relative(x)) > pencil.rounding.safe_min
     return where(good, replace(found, multiplied=good), solution)
@@ -84,7 +84,7 @@ def _written_out(K: NextGeneration, solution: Solution, options: Options) -> Sol
     """With its entries in sight, V^-1 F can be squared."""
     pencil = K.pencil
     problem, error = K.written_out()
-    usable = pencil.all(K.factors.pivots > 0) & (error < pencil.rounding.eps ** (1 / 3))
+    usable = pencil.all(K.factors.pivots > 0) & (error < 4 * pencil.rounding.six_digits)
     found = in_floats(problem, solution.update(~usable, status=Status.ILL_CONDITIONED), options)
     found = replace(found, lower=found.lower * (1 - 2 * error), upper=found.upper * (1 + 2 * error))
     found = replace(found, forward_error=_forward_error(pencil, found, error))
@@ -121,7 +121,7 @@ def _solved(
     """Run a stage, and widen its bracket by the error of the solves with V, and by how far V has
     `moved`."""
     pencil, pending = K.pencil, solution.pending
-    most = pencil.rounding.eps ** (1 / 3)
+    most = 4 * pencil.rounding.six_digits
     zeros = xp.zeros(pencil.stored.shape, K.error.dtype)
     solution = solution.update(pending & ~(K.error < most), status=Status.ILL_CONDITIONED)
     regular = pencil.all(K.factors.pivots > 0)

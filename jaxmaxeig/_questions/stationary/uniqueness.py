@@ -10,6 +10,7 @@ from ..._core.status import ConventionWarning, warn
 from ..._forms.matrix import Matrix
 from ..._input.entries import Entries, Part, closed_classes, summed
 from ..._jax import is_concrete
+from ..._numerics.tolerances import Tolerances
 
 
 @np.errstate(all="ignore")
@@ -26,7 +27,7 @@ def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
     kept = pick(kept, 1)
     pi = pick(pair.left_vector, 1)
     edges = entries.edges()
-    eps = np.finfo(pi.dtype).eps
+    limits = Tolerances(pi.dtype)
     classes = closed_classes(edges.values != 0, edges.rows, edges.columns, kept)
     member, state = np.nonzero(classes >= 0)
     _, first, number = np.unique(classes[member, state], return_index=True, return_inverse=True)
@@ -35,7 +36,9 @@ def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
         return np.bincount(number, x[member, state])
 
     sums = _kept_sums(entries, edges, kept)
-    tolerance = eps**0.75 * (abs(sums) + (entries.killing is None) * abs(entries.diagonal))
+    tolerance = limits.twelve_digits * (
+        abs(sums) + (entries.killing is None) * abs(entries.diagonal)
+    )
     lower, upper = (pick(x, 0)[:, None] for x in (pair.lower, pair.upper))
     below, above = lower - sums - tolerance, sums - upper - tolerance
     # A class's root is the mean of its row sums under its distribution, which may have had no
@@ -45,8 +48,8 @@ def check_uniqueness(matrix: Matrix, mask: Any, pair: Eigenpair) -> None:
     if several := np.count_nonzero(np.bincount(member[first], tied) > 1):
         among = f" for {several} of {ok.size} members" if ok.ndim else ""
         warn(
-            f"the law is not unique{among}: the chain has several closed classes, "
-            "and any mixture of their laws would do. Use v0= for the limit from a start, or "
+            f"the distribution is not unique{among}: the chain has several closed classes, "
+            "and any mixture of theirs would do. Use v0= for the limit from a start, or "
             "mask= to choose one",
             ConventionWarning,
         )
