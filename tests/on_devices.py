@@ -1,4 +1,4 @@
-"""Programs for test_devices.py, which need a fresh process as they set up JAX's devices."""
+"""Programs for test_sharding.py, which need a fresh process as they set up JAX's devices."""
 
 import functools
 import os

@@ -5,7 +5,9 @@ import contextlib
 import jax
 import mpmath
 import numpy as np
+import scipy.linalg
 from numpy.polynomial import chebyshev
+from numpy.testing import assert_allclose
 
 import jaxmaxeig as jme
 
@@ -161,3 +163,19 @@ def lyapunov_exponent(As, chain, nodes=400):
     step = np.block([[p * after[j] for j, p in enumerate(row)] for row in chain])
     weights = np.linalg.solve((np.eye(len(step)) - step + 1).T, np.ones(len(step)))
     return weights @ (chain @ np.log(sizes)).ravel()
+
+
+def lapack_sensitivity(a):
+    values, left, right = scipy.linalg.eig(a, left=True)
+    k = np.argmax(values.real)
+    u, v = left[:, k].real, right[:, k].real
+    return np.outer(u, v) / (u @ v)
+
+
+def assert_eigenpairs(a, result):
+    values, size = np.asarray(result.values)[None], abs(a).max()
+    for matrix, vectors in (a, result.vectors), (a.T, result.left_vectors):
+        vectors = np.asarray(vectors)
+        assert_allclose(matrix @ vectors, vectors * values, atol=1e-9 * size)
+        assert_allclose(np.linalg.norm(vectors, axis=0), 1)
+        assert np.linalg.cond(vectors) < 1e6
