@@ -1,4 +1,7 @@
-"""Relative errors on the hard kinds: ours, LAPACK's and ARPACK's."""
+"""Relative errors on the hard kinds: ours, LAPACK's and ARPACK's.
+
+To save time, LAPACK is skipped beyond 2000 states, and ARPACK beyond 100000.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -86,7 +89,7 @@ def row(name: str) -> list[str]:
 
     def error(solver: Callable[[Any], float], largest: int) -> str:
         if n > largest:
-            return "too large"
+            return "skipped"
         array = np.asarray(matrix.to_dense()) if isinstance(matrix, jme.Generator) else matrix
         try:
             return f"{relative_error(solver(array), root):.0e}"

@@ -39,7 +39,7 @@ def toggle(side: int = 150, burst: float = 60.0) -> Chain:
 
 
 def tandem(side: int = 200) -> Chain:
-    """Two queues in a row. The law falls off to 1e-150."""
+    """Two queues in a row. The distribution falls off to 1e-150."""
     return reactions((side, side), lambda *_: {(1, 0): 1.0, (-1, 1): 3.0, (0, -1): 2.0})
 
 

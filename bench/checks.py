@@ -132,7 +132,7 @@ CHECKS = [
     Check("the paper's Table 4, to its six digits", _single_birth, 3e-6),
     Check("`sweep` on every device", _sweep),
     Check("first and second derivatives under drift", _derivatives, 1e-9),
-    Check("a stationary law down to 1e-151", _law),
+    Check("a stationary distribution down to 1e-151", _law),
     Check("an `Operator`", _operator),
     Check("a nonlinear map", _nonlinear),
     Check("negative entries", _negative_entries),

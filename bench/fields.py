@@ -148,18 +148,18 @@ def fates() -> Workload:
 
 
 JOBS: dict[str, tuple[str, Callable[[], Workload]]] = {
-    "toggle": ("stationary law of a gene switch, 22500 states", lambda: law(chains.toggle)),
+    "toggle": ("steady state of a gene switch, 22500 states", lambda: law(chains.toggle)),
     "slope": ("a mean of it, with its derivative", slope),
-    "tandem": ("law of two queues in a row, 40000", lambda: law(chains.tandem)),
-    "wealth": ("law of savings in continuous time, 30000", lambda: law(chains.wealth)),
-    "lottery": ("law of savings in discrete time, 10000", lambda: law(chains.lottery)),
-    "sirs": ("law of an epidemic that dies out, 31375", lambda: law(chains.sirs)),
-    "strains": ("law of two strains that die out, 7380", lambda: law(chains.strains)),
-    "drift": ("decay rate under a strong drift, 22500", drift),
+    "tandem": ("distribution of two queues in a row, 40000", lambda: law(chains.tandem)),
+    "wealth": ("distribution of savings in continuous time, 30000", lambda: law(chains.wealth)),
+    "lottery": ("distribution of savings in discrete time, 10000", lambda: law(chains.lottery)),
+    "sirs": ("distribution of an epidemic that dies out, 31375", lambda: law(chains.sirs)),
+    "strains": ("distribution of two strains that die out, 7380", lambda: law(chains.strains)),
+    "drift": ("decay rate under a strong drift, 22500 states", drift),
     "exclusion": ("two cumulants of a current at 21 tilts, 4096", cumulants),
     "cell_lifetimes": ("lifetimes on a graph of neighbours, 10000", lifetimes),
     "cell_r0": ("R0 on that graph", r0),
     "fates": ("the chances of three fates on that graph", fates),
-    "timescales": ("five timescales of a double well, 22500", lambda: timescales(well)),
+    "timescales": ("five timescales of a double well, 22500 states", lambda: timescales(well)),
     "switching": ("five timescales of the gene switch", lambda: timescales(chains.toggle)),
 }

@@ -75,10 +75,13 @@ CALLS = {
         "the gaps of three arrays, of sizes 5 to 7",
         "[jme.spectral_gap(rng.random((n, n))) for n in (5, 6, 7)]",
     ),
-    "law": ("the law of a gene switch, 22500 states", "law(*toggle)"),
-    "patterns": ("the laws of savings at three interest rates", "[law(*x) for x in lotteries]"),
+    "law": ("the distribution of a gene switch, 22500 states", "law(*toggle)"),
+    "patterns": (
+        "the distributions of savings at three interest rates",
+        "[law(*x) for x in lotteries]",
+    ),
     "law_jit": (
-        "the law of the gene switch under `jit`",
+        "the distribution of the gene switch under `jit`",
         "jax.jit(lambda rates: law(rates))(jme.as_matrix(toggle[0]))",
     ),
     "rate_jit": (

@@ -73,7 +73,7 @@ RATES = 3 - np.sqrt(8) * np.cos(np.pi * np.arange(1, 4) / 8)
 QUESTIONS: dict[str, Callable[[], tuple[Any, Any]]] = {
     "a gradient": _gradient,
     "R0": _r0,
-    "a law down to 1e-12": lambda: (jme.quasi_stationary(_queue()), 0.5 ** (K + 1)),
+    "a distribution down to 1e-12": lambda: (jme.quasi_stationary(_queue()), 0.5 ** (K + 1)),
     "a first passage": lambda: (jme.absorption_time(_queue(), K < 39)[38], 2.0**39 - 1),
     "a committor": lambda: (
         jme.hitting_probability(_queue(), K == 39, K > 0),

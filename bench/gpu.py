@@ -116,7 +116,9 @@ REPEATS = (
     "small_nonlinear",
 )
 QUESTIONS: dict[str, Program] = {
-    "law": Program("the law on a 100 x 100 grid", lambda: (jme.quasi_stationary, grid(100))),
+    "law": Program(
+        "the distribution on a 100 x 100 grid", lambda: (jme.quasi_stationary, grid(100))
+    ),
     "committor": Program("a committor there", lambda: (committor, grid(100))),
     "timescales": Program(
         "five timescales there", lambda: (lambda Q: jme.timescales(Q, 5), grid(100))
@@ -126,7 +128,7 @@ QUESTIONS: dict[str, Program] = {
         lambda: (lambda a: jme.leading_eig(a, 3), zeros(2000, 16, 16)),
     ),
     "law_gradients": Program(
-        "gradients of the laws of 512 chains, n = 1000",
+        "gradients of the distributions of 512 chains, n = 1000",
         lambda: (gradient(jme.quasi_stationary), power_chain(1000, np.linspace(1.5, 2.5, 512))),
     ),
     "committor_gradient": Program(

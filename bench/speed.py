@@ -11,6 +11,11 @@ from fields import JOBS
 from workloads import WORKLOADS
 
 RACES = JOBS | WORKLOADS
+# The rows of the manual and its picture.
+HEADLINE = (
+    "five_state kernels contacts contact_gradients r0 populations many_chains wells toggle dense "
+    "timescales drift"
+)
 WIN, LOSS = "#0072b2", "#d55e00"
 
 
@@ -49,7 +54,7 @@ def measure(name: str) -> Row:
 def draw(titles: list[str], ratios: np.ndarray, path: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((7.5, 1.2 + 0.2 * len(titles)), layout="constrained")
+    figure = Figure((7.5, 1.2 + 0.3 * len(titles)), layout="constrained")
     ax = figure.subplots()
     places = np.arange(len(titles))
     for shown, colour, label in (ratios >= 1, WIN, "we win"), (ratios < 1, LOSS, "we lose"):
@@ -67,13 +72,14 @@ def draw(titles: list[str], ratios: np.ndarray, path: str) -> None:
     ax.xaxis.set_major_formatter("{x:g}x")
     ax.set_xlabel("the fastest peer's time over ours, once compiled")
     ax.set_title(hardware(), fontsize=8)
-    ax.legend(loc="upper right")
+    ax.legend(loc="lower right")
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of: {', '.join(RACES)}")
+    parser.add_argument("--all", action="store_true", help="every workload, and not only a dozen")
     parser.add_argument("--plot", default="speed.png", help="where to save the plot")
     arguments, rows = parser.parse_args(), []
     if unknown := set(arguments.names) - set(RACES):
@@ -84,7 +90,7 @@ def main() -> None:
         return rows[-1].times()
 
     header = ["workload", "fastest peer", "peer", "ours", "ratio", "first call"]
-    print_table(header, map(run, arguments.names or RACES))
+    print_table(header, map(run, arguments.names or (RACES if arguments.all else HEADLINE.split())))
     print()
     sweeps = (row.against_plain_jax() for row in rows if row.rivals)
     print_table(["workload", *plain.HEADER], sweeps)

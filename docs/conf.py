@@ -1,6 +1,7 @@
 """Sphinx's settings for the site."""
 
 import inspect
+import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -42,9 +43,11 @@ html_math_renderer = "mathml"
 
 # The pages stay plain Markdown, so their tables of contents are added here.
 exclude_patterns = ["contents.rst"]
+# In the order of the API reference.
+NAMES = re.findall(r"\(#jaxmaxeig\.([\w.]+)\)", (DOCS / "api.md").read_text("utf-8"))
 CONTENTS = {
     "index": (DOCS / "contents.rst").read_text("utf-8"),
-    "api": ".. toctree::\n   :hidden:\n   :glob:\n\n   reference/*\n",
+    "api": ".. toctree::\n   :hidden:\n\n" + "".join(f"   reference/{name}\n" for name in NAMES),
 }
 # Their constructors are not for callers.
 RESULTS = "Eigenpair", "Spectrum", "Threshold", "Estimate", "History", "Status", "SweepInterrupted"

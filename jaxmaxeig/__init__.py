@@ -47,7 +47,7 @@ from ._questions.stationary.api import quasi_stationary
 from ._spectrum.api import leading_eig, spectral_gap, timescales
 from ._spectrum.result import Spectrum
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [  # noqa: RUF022
     "max_eig", "decay_rate", "Eigenpair", "History", "Status", "SolveError", "SolveWarning",

@@ -24,7 +24,7 @@ def top(a):
     )
 
 
-def population(A, result, damping, years, adult, offspring, U, F, **_):
+def population(A, result, damping, years, adult, offspring, U, F, kernel, coarse, **_):
     (root, _, w), v = top(A), top(A.T)[2]
     assert_allclose(result.value, root, rtol=1e-12)
     assert_allclose(jme.elasticity(A), A * np.outer(v, w) / (v @ w * root), atol=1e-12)
@@ -32,6 +32,7 @@ def population(A, result, damping, years, adult, offspring, U, F, **_):
     visits = np.linalg.inv(np.eye(4) - U.to_numpy())
     assert_allclose([years, adult], [visits.sum(0), visits[3] / visits[3, 3]], rtol=1e-12)
     assert_allclose(offspring, top(F.to_numpy() @ visits)[0], rtol=1e-12)
+    assert_allclose(coarse, top(kernel(100))[0], rtol=1e-12)
 
 
 def r0(contacts, result, slopes, **_):
@@ -41,10 +42,10 @@ def r0(contacts, result, slopes, **_):
     assert_allclose(slopes["immune"], -r0 * v * w / (v @ w), rtol=1e-11)
 
 
-def markov_chain(chain, rate, gap, law, slowest, cost, chances, **_):
+def markov_chain(chain, rate, gap, distribution, slowest, cost, chances, **_):
     q = np.array([[-0.21, 0.2, 0], [0.5, -0.82, 0.3], [0, 0.4, -0.75]])
     first, second, left = top(q.T)
-    assert_allclose([rate, gap, *law], [-first, first - second, *left], rtol=1e-11)
+    assert_allclose([rate, gap, *distribution], [-first, first - second, *left], rtol=1e-11)
     assert_allclose(jme.absorption_time(chain), np.linalg.solve(-q, np.ones(3)), rtol=1e-12)
     assert_allclose(1 / slowest, first - np.sort(np.linalg.eigvals(q))[1::-1], rtol=1e-12)
     assert_allclose(cost, np.linalg.solve(-q, [0, 2, 30]), rtol=1e-12)
@@ -135,7 +136,7 @@ def likelihood(herds, k, fit, covariance, draws, **_):
     )
     logs = [log_likelihood(at) - np.sum((at - np.log([1, 0.1])) ** 2) / 2 for at in points]
     mean = np.average(points, 0, np.exp(logs - np.max(logs)))
-    assert_allclose(draws[200:].mean((0, 1)), mean, rtol=0.02)
+    assert_allclose(draws.mean(0), mean, rtol=0.02)
 
 
 def seasons(seasons, result, years, found, elasticities, **_):
