@@ -21,7 +21,7 @@ from .._jax.modes import broadcasting
 from .._numerics import Wide
 from .._numerics.arrays import where
 from .._problem import Eigentriple, Factors, PivotRule, Problem, Rates, transposed
-from .._problem.rates import Linear
+from .._problem.rates import Linear, transposable
 from .tangents import with_tangent
 
 
@@ -115,7 +115,7 @@ def _solve(inverse: Linear, steep: Linear, b: Array) -> Array:
     def same(_: Linear, z: Array) -> Array:
         return z
 
-    linear = jax.jit(lambda z: inverse(z))
+    linear = jax.jit(partial(transposable, inverse))
     return lax.custom_linear_solve(lambda z: z - linear(steep(z)), linear(b), same, same)
 
 

@@ -16,7 +16,7 @@ from .._numerics.arrays import where
 from .._numerics.products import length
 from .._problem import Eigentriple, Point, Problem
 from . import grounded, implicit, iterative
-from .tangents import masked_for_differentiation
+from .tangents import ones_where_failed
 from .ties import with_parts, without_links
 
 
@@ -29,7 +29,7 @@ def triple_of(problem: Problem, solution: Solution) -> Eigentriple:
 
 
 def models_of(problem: Problem, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
-    problem = masked_for_differentiation(problem, triple.valid).restricted()
+    problem = ones_where_failed(problem, triple.valid).restricted()
     value, x, y = differentiable(problem, triple, result.left_vector is not None)
     return fields_of(result, replace(triple, value=value, x=x, y=y))
 

@@ -1,5 +1,6 @@
 """Any simple eigenvalue that is known, as a differentiable function of its operator."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from .._jax.modes import broadcasting
 from .._numerics.products import matvec, vecmat
-from .._problem.rates import Linear
+from .._problem.rates import Linear, transposable
 from .deflation import by_krylov, directly, vector_change
 
 
@@ -47,8 +48,9 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Triple, Triple]:
 
     def change(product: Linear, side: Array, other: Array, image: Array, h: Array) -> Array:
         solves = (directly, directly) if isinstance(T, Written) else by_krylov(h)
+        linear = partial(transposable, product)
         b = image - d_value * side
-        return vector_change(product, value, size, side, other, b, solves)
+        return vector_change(linear, value, size, side, other, b, solves)
 
     dx = change(T.matvec, x, y, dx, weights)
     return moved, Triple(d_value, dx, change(T.vecmat, y, x, dy, jnp.ones_like(weights)))

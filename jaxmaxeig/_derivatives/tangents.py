@@ -11,7 +11,7 @@ from .._jax.modes import broadcasting
 from .._jax.namespace import only_in_jax
 
 
-def masked_for_differentiation(tree: Any, ok: Array) -> Any:
+def ones_where_failed(tree: Any, ok: Array) -> Any:
     """A failed member gets entries that cannot spread NaN."""
     return jax.tree.map(lambda x: _masked(x, ok), tree)
 

@@ -175,6 +175,11 @@ def transposed(product: Linear, u: Array) -> Array:
     return jax.linear_transpose(product, u)(u)[0]
 
 
+def transposable(linear: Linear, z: Array) -> Array:
+    """linear(z), as a derivative: JAX can transpose that, though not every loop in `linear`."""
+    return jax.jvp(linear, (jnp.zeros_like(z),), (z,))[1]
+
+
 @pytree
 class Transposed(Rates):
     """R', known by its product alone."""

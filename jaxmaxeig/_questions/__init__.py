@@ -1,1 +1,1 @@
-"""The other questions, a folder each. Read a folder's `api.py`, and then its `route.py`."""
+"""The other questions, a folder each. Where one has an `api.py`, start there."""

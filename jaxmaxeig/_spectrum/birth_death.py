@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core import Eigenpair, Options, Status, is_ok
-from .._derivatives.tangents import masked_for_differentiation, with_tangent
+from .._derivatives.tangents import ones_where_failed, with_tangent
 from .._forms.band.tridiagonal import Tridiagonal
 from .._forms.generator import Generator
 from .._forms.matrix import Matrix
@@ -100,12 +100,12 @@ def _is_solved(perron: Eigenpair) -> Array:
 def _log_vector(A: KilledChain, perron: Eigenpair | None) -> Array:
     if perron is None:
         return jnp.zeros_like(A.stored)
-    return masked_for_differentiation(perron.log_vector, jnp.isfinite(perron.log_vector).all())
+    return ones_where_failed(perron.log_vector, jnp.isfinite(perron.log_vector).all())
 
 
 def _dual(A: KilledChain, _: KilledChainForm, perron: Eigenpair | None) -> Generator:
     rates = _linked(A)[0]
-    rates = rates if perron is None else masked_for_differentiation(rates, _is_solved(perron))
+    rates = rates if perron is None else ones_where_failed(rates, _is_solved(perron))
     chain = rates.scaled(Wide.exp(_log_vector(A, perron)))
     a = chain.down[1:]
     b = chain.up[:-1]
@@ -144,7 +144,7 @@ def _gap(
 
     real = valid & (gap > 0)
     eps = A.rounding.eps
-    v, size = _eigenvector(*masked_for_differentiation((rates, log_v, gap, dual.left_vector), real))
+    v, size = _eigenvector(*ones_where_failed((rates, log_v, gap, dual.left_vector), real))
     tolerance = (error / known.upper + eps) / A.rounding.vector_tolerance
     real &= abs(v).max() > size.max() * tolerance + A.rounding.tiny**0.9
     second = fixed.largest_sum.top + (0 if root is None else root.upper) - known.value
@@ -186,7 +186,7 @@ def _difference(rates: Any, killing: Array, perron: Eigenpair, gap: Array, valid
     first = jnp.where(perron.ok, -perron.value, 0)
     # Any other member gets a chain that has no eigenvalue near these.
     decays = jnp.where(valid, jnp.stack([first, first + gap]), -4)
-    chain, unit = masked_for_differentiation(((rates.down, rates.up, killing), gap), valid)
+    chain, unit = ones_where_failed(((rates.down, rates.up, killing), gap), valid)
     slow, fast = jax.vmap(eigenvalue, (None, 0, None))(chain, decays, unit)
     return fast - slow
 

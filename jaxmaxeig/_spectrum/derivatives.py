@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._derivatives.rule import by_either
 from .._derivatives.simple import Triple, Written, simple
-from .._derivatives.tangents import masked_for_differentiation, with_tangent
+from .._derivatives.tangents import ones_where_failed, with_tangent
 from .._jax import pytree, xp
 from .._numerics import Wide
 from .._numerics.arrays import full_like, scattered, where
@@ -102,9 +102,7 @@ def differentiable(given: KilledChain, known: Known) -> Moved:
 
     A = replace(
         A,
-        **masked_for_differentiation(
-            dict(rates=A.rates, stored=A.stored, given=A.given), known.valid
-        ),
+        **ones_where_failed(dict(rates=A.rates, stored=A.stored, given=A.given), known.valid),
     )
     moved = by_either(A.restricted(), known, rule(_by_either_operator), rule(_by_the_matrix))
     right = _scaled(moved.right.T, h, X, valid)
@@ -135,9 +133,9 @@ def _by_the_matrix(A: KilledChain, known: Known, h: Wide, mode: _Mode) -> Triple
 
 def _by_either_operator(A: KilledChain, known: Known, h: Wide, mode: _Mode) -> Triple:
     inverted = mode.valid & ~known.mixes
-    shift, z = masked_for_differentiation((mode.shift, mode.below_largest), inverted)
-    rates, killing = masked_for_differentiation((A.rates, -A.stored), known.valid & ~known.mixes)
-    weights = masked_for_differentiation(A.masked(h.in_unit(A.min(h.e)), 1), inverted)
+    shift, z = ones_where_failed((mode.shift, mode.below_largest), inverted)
+    rates, killing = ones_where_failed((A.rates, -A.stored), known.valid & ~known.mixes)
+    weights = ones_where_failed(A.masked(h.in_unit(A.min(h.e)), 1), inverted)
     factors = rates.factor(A.with_slack(killing + shift))
     inverse = _Inverse(factors, shift, weights)
     T = inverse.dense() if A.is_taken_whole else _Complex(inverse)
@@ -150,7 +148,7 @@ def _by_either_operator(A: KilledChain, known: Known, h: Wide, mode: _Mode) -> T
 
 def _simple(A: KilledChain, T: Any, known: Triple, h: Wide, valid: Array) -> Triple:
     """A masked state stands alone, and so does every state for a mode that is not valid."""
-    known = masked_for_differentiation(known, valid)
+    known = ones_where_failed(known, valid)
     if isinstance(T, Array):
         T = Written(where(valid & A.states[:, None], T) + _apart(A, known, T))
     else:

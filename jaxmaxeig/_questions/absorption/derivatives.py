@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..._derivatives.deflation import by_krylov
 from ..._derivatives.rule import by_either
-from ..._derivatives.tangents import jump, masked_for_differentiation, with_tangent
+from ..._derivatives.tangents import jump, ones_where_failed, with_tangent
 from ..._jax import pytree
 from ..._numerics.arrays import largest_of, where
 from ..._problem import Point
@@ -45,9 +45,9 @@ class Known(Point):
 
 def differentiable(Q: Rewarded, known: Known, valid: Array) -> Array:
     """For one member. The columns that are not `valid` have failed."""
-    rates, killing = masked_for_differentiation((Q.rates, -Q.stored), known.valid)
+    rates, killing = ones_where_failed((Q.rates, -Q.stored), known.valid)
     Q = replace(Q, rates=rates, stored=-killing)
-    b = _sources(Q) if Q.rewards is None else masked_for_differentiation(_sources(Q), valid)
+    b = _sources(Q) if Q.rewards is None else ones_where_failed(_sources(Q), valid)
     endless = known.t == jnp.inf
     jumps, freed = _jumps(Q, known, b)
     Q = _regular(replace(Q, rewards=where(~endless, b) + jumps), known)

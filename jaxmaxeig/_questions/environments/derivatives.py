@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ..._core import Eigenpair
 from ..._derivatives.simple import Triple, Written, simple
-from ..._derivatives.tangents import masked_for_differentiation, with_tangent
+from ..._derivatives.tangents import ones_where_failed, with_tangent
 from ..._jax import pytree
 from ..._jax.control import varying
 from ..._jax.modes import broadcasting
@@ -77,7 +77,7 @@ class Structures(Point):
 
 
 def of_periodic_pair(seasons: Stacked, known: Structures, result: Eigenpair) -> Eigenpair:
-    As = masked_for_differentiation(seasons.stack.matrices, known.valid)
+    As = ones_where_failed(seasons.stack.matrices, known.valid)
     # Between classes that tie, the vectors' product is no derivative. Those entries are zero.
     As = with_tangent(As, As, ~known.tied | (As != 0))
     v, u = known.right, roll(known.left, -1)

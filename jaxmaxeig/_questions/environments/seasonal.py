@@ -10,7 +10,7 @@ from jax.scipy.linalg import expm
 
 from ..._api.reporting import warn_of_failures
 from ..._core import PENDING, Options, Progress, Status, first_of
-from ..._derivatives.tangents import masked_for_differentiation
+from ..._derivatives.tangents import ones_where_failed
 from ..._input.checks import as_numbers
 from ..._jax import is_concrete, pytree
 from ..._jax.devices import beside_its_arguments
@@ -115,7 +115,7 @@ def _start(problem: Stacked, options: Options) -> Found:
 
 
 def _solved(problem: Stacked, found: Found, options: Options) -> Found:
-    model, rounding = Model.of(masked_for_differentiation(problem, found.pending)), problem.rounding
+    model, rounding = Model.of(ones_where_failed(problem, found.pending)), problem.rounding
     parts = model.F.shape[2]
     breeds = model.cycles.any((0, 1))
     # These are for one period.
@@ -167,7 +167,7 @@ class Gradient(Point):
 def _point(problem: Stacked, found: Found) -> Gradient:
     valid = found.ok & (found.value > 0)
     value = jnp.where(valid, found.value, 1)
-    model = Model.of(masked_for_differentiation(problem, valid))
+    model = Model.of(ones_where_failed(problem, valid))
     by_rates = slopes(model, 1 / value, valid)
     infections = (by_rates * Wide.exact(model.F * model.h)).sum(0).sum(0).sum(0)
     by_F = by_rates / infections * value
@@ -176,7 +176,7 @@ def _point(problem: Stacked, found: Found) -> Gradient:
 
 
 def _models(problem: Stacked, known: Gradient, result: Threshold) -> Threshold:
-    F, V, h = rates_of(masked_for_differentiation(problem, known.valid))
+    F, V, h = rates_of(ones_where_failed(problem, known.valid))
     value = with_gradient(
         _in_floats, h * jnp.stack([F, V]), known.value, known.gradient, known.value
     )

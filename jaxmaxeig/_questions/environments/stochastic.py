@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ..._api.reporting import warn_of_failures
 from ..._core import PENDING, Options, Progress, Status, first_of
-from ..._derivatives.tangents import jump, masked_for_differentiation, with_tangent
+from ..._derivatives.tangents import jump, ones_where_failed, with_tangent
 from ..._forms.dense import DenseRates
 from ..._input.checks import as_count, as_numbers
 from ..._input.labels import Labels, aligned
@@ -175,7 +175,7 @@ def _start(problem: Stacked, options: Options) -> Found:
 
 def _each_member(wide: bool, problem: Stacked, found: Found, options: Options) -> Found:
     solve = partial(_greatest, wide)
-    given = masked_for_differentiation(problem, found.pending), found
+    given = ones_where_failed(problem, found.pending), found
     return control.along(solve, -1, *given) if found.status.ndim else solve(*given)
 
 
@@ -224,8 +224,8 @@ def _of_class(wide: bool, problem: Stacked, climate: Climate, As: Array, states:
     burnt = run.burnt_in(start, ~outcome.dies)
     growth = run.counted(burnt.x[0], burnt.last)
     value = run.expected + growth.mean()
-    tolerance = growth.std(ddof=1) / math.sqrt(years.paths)
-    errors = tolerance, burnt.bias, run.unseen(), _rounding(problem, climate, run.logs)
+    sampling = growth.std(ddof=1) / math.sqrt(years.paths)
+    errors = sampling, burnt.bias, run.unseen(), _rounding(problem, climate, run.logs)
     error = jnp.linalg.norm(jnp.stack(errors))
     in_range = jnp.isfinite(value + error)
     status = first_of(
@@ -265,7 +265,7 @@ def _point(problem: Stacked, found: Found) -> Simulated:
 
 def _models(problem: Stacked, known: Simulated, result: Estimate) -> Estimate:
     """The same paths again. Now they also pass through the other classes."""
-    years, plan = masked_for_differentiation(problem.stack, known.valid), known.plan
+    years, plan = ones_where_failed(problem.stack, known.valid), known.plan
     climate = _climate(lax.stop_gradient(years), problem.stored.dtype)
     run = Run.of(climate, years.matrices, plan.states, years, False)
     run = run._replace(population=run.population._replace(watched=plan.states & False))

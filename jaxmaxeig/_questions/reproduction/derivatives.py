@@ -11,7 +11,7 @@ from jax import Array
 from ..._core import Eigenpair, Solution, Status
 from ..._derivatives import implicit
 from ..._derivatives.rule import differentiable, fields_of
-from ..._derivatives.tangents import jump, masked_for_differentiation
+from ..._derivatives.tangents import jump, ones_where_failed
 from ..._derivatives.ties import with_parts
 from ..._jax.modes import broadcasting
 from ..._numerics.arrays import full_like, where
@@ -26,7 +26,7 @@ def triple_of(pencil: Pencil, solution: Solution) -> Eigentriple:
 
 
 def models_of(pencil: Pencil, triple: Eigentriple, result: Eigenpair) -> Eigenpair:
-    pencil = masked_for_differentiation(pencil, triple.valid).restricted()
+    pencil = ones_where_failed(pencil, triple.valid).restricted()
     root = _root(pencil, triple) + _if_the_immortal_breed(pencil, triple)
     with_left = result.left_vector is not None
     _, x, y = differentiable(pencil.at_root(root), _with_root_zero(triple), with_left)
