@@ -63,10 +63,11 @@ def rates_of(problem: Stacked) -> tuple[Array, Array, Array]:
 
 
 class _Powers(NamedTuple):
-    """Over so many `periods`, the infected grow by e**`log`, and last by the `rate` in each.
+    """Over so many `periods`, the `infected` grow by e**`log`, and last by the `rate` in each.
     The survivors have been few for `age` doublings."""
 
     propagator: Propagator
+    infected: Wide
     periods: Array
     log: Array
     rate: Array
@@ -74,25 +75,35 @@ class _Powers(NamedTuple):
     going: Array
 
 
-def high_power(model: Model, seasons: Propagator, wanted: Array) -> _Powers:
-    """Double the time until the infected have clearly grown or faded."""
-    n, digits = len(model.F), jnp.finfo(model.F.dtype).nmant
+def high_power(model: Model, seasons: Propagator, wanted: Array, vectors: bool) -> _Powers:
+    """Double the time until the infected have clearly grown or faded. Unless the `vectors` are
+    wanted, it is enough that all states grow alike (Collatz and Wielandt)."""
+    n, digits, eps = len(model.F), jnp.finfo(model.F.dtype).nmant, jnp.finfo(model.F.dtype).eps
+    inside = model.cycles.any(1)
 
     def doubled(old: _Powers) -> _Powers:
         new = old.propagator.then(old.propagator)
         whole = where(model.cycles, new.whole)
         # The root lies between a diagonal entry and the sum of all.
-        most = whole.sum(0).sum(0).log()
+        infected = whole.sum(1)
+        most = infected.sum(0).log()
         least = where(identity(n, whole.m) > 0, whole).sum(0).sum(0).log() - jnp.log(float(n))
         clear = jnp.maximum(least, -most) > digits + 8 * (most - least)
-        age = old.age + (where(model.cycles, new.survivors.rounded()).max((0, 1)) < 0.5)
+        survivors = where(model.cycles, new.survivors.rounded()).max((0, 1))
+        if not vectors:
+            misses = where(inside, abs((infected / old.infected).log() - (most - old.log)))
+            clear = clear | (survivors < eps) & (misses.max(0) <= 16 * eps)
+        age = old.age + (survivors < 0.5)
         going = ~clear & (age < digits + 8) & ~multiplies(new) & (old.periods < jnp.inf)
-        return _Powers(new, 2 * old.periods, most, (most - old.log) / old.periods, age, going)
+        rate = (most - old.log) / old.periods
+        return _Powers(new, infected, 2 * old.periods, most, rate, age, going)
 
     first = take(seasons, 0)
     period, _ = control.scan(lambda x, y: (x.then(y), None), first, take(seasons, slice(1, None)))
-    log = where(model.cycles, period.whole).sum(0).sum(0).log()
-    start = _Powers(period, jnp.ones_like(log), log, log, jnp.zeros(log.shape, "i4"), wanted)
+    infected = where(model.cycles, period.whole).sum(1)
+    log = infected.sum(0).log()
+    age = jnp.zeros(log.shape, "i4")
+    start = _Powers(period, infected, jnp.ones_like(log), log, log, age, wanted)
     return control.while_each(lambda x: x.going, doubled, start)
 
 
@@ -109,7 +120,7 @@ def slopes(model: Model, c: Array, wanted: Array) -> Wide:
     matrix twice as large (Van Loan).
     """
     n, seasons = len(model.F), model.seasons(c)
-    power = high_power(model, seasons, wanted).propagator.whole
+    power = high_power(model, seasons, wanted, vectors=True).propagator.whole
     returns = where(model.cycles & (identity(n, power.m) > 0), power).sum(0)
     likeliest = index(n, returns) == returns.e.argmax(0)
     v, u = where(likeliest[None], power).sum(1), where(likeliest[:, None], power).sum(0)

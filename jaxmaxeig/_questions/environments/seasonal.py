@@ -126,7 +126,7 @@ def _solved(problem: Stacked, found: Found, options: Options) -> Found:
     share = (parts + 128) * rounding.row
 
     def growth(c: Array, multiplied: Array) -> Rate:
-        end = high_power(model, model.seasons(c), found.pending)
+        end = high_power(model, model.seasons(c), found.pending, vectors=False)
         error = 64 * rounding.row * gains
         multiplied = multiplied | multiplies(end.propagator)
         usable = breeds & ~model.endless & ~multiplied & ~jnp.isnan(end.rate)
