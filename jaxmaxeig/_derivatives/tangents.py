@@ -1,5 +1,6 @@
 """Derivatives that fail alone: one that is not known is NaN where it is used, and else 0."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -7,13 +8,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._jax.chunks import Shareable
+from .._jax.control import varies_like
 from .._jax.modes import broadcasting
 from .._jax.namespace import only_in_jax
 
 
 def ones_where_failed(tree: Any, ok: Array) -> Any:
     """A failed member gets entries that cannot spread NaN."""
-    return jax.tree.map(lambda x: _masked(x, ok), tree)
+    return map_guarded(_masked, tree, ok)
+
+
+def map_guarded(guard: Callable[[Array, Array], Array], tree: Any, ok: Array) -> Any:
+    """guard(leaf, ok) for each leaf. Within `shard_map`, a constant of a traced function cannot
+    come to vary by device as `ok` does, and is left as it is."""
+
+    def guarded(x: Any) -> Any:
+        if isinstance(x, Shareable):
+            return jax.tree.map(lambda p: guard(p, ok) if varies_like(p, ok) else p, x)
+        return guard(x, ok)
+
+    return jax.tree.map(guarded, tree, is_leaf=lambda x: isinstance(x, Shareable))
 
 
 @jax.custom_jvp

@@ -41,6 +41,7 @@ class TracedFunction(Matrix):
         dtype = image.dtype if jnp.issubdtype(image.dtype, jnp.inexact) else v.dtype
         if dtype != v.dtype or get_abstract_mesh().manual_axes:
             model = varying(np.zeros(v.shape, dtype), (params, constants, others))
+            params = varying(params, model)
             product, constants = trace(call, model, params, differentiated=True)
         vector = jax.ShapeDtypeStruct(v.shape, dtype)
         return cls(_Product(product), (list(map(jnp.asarray, constants)), params), vector)
@@ -89,6 +90,6 @@ class _Product:
 
     def __call__(self, v: Array, params: Any) -> Array:
         # A Python float among the parameters may have been narrowed on its way here.
-        given = jax.tree.leaves((params[0], varying(v, self.types), params[1]))
-        pairs = zip(given, self.types, strict=True)
+        given = jax.tree.leaves((params[0], v, params[1]))
+        pairs = ((varying(x, a), a) for x, a in zip(given, self.types, strict=True))
         return self.traced([], [x if x.dtype == a.dtype else x.astype(a.dtype) for x, a in pairs])

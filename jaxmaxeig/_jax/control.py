@@ -38,6 +38,11 @@ def varying(tree: Any, like: Any = None, keep: type | tuple[()] = ()) -> Any:
     return jax.tree.map(cast, tree, is_leaf=lambda x: isinstance(x, keep))
 
 
+def varies_like(x: Any, other: Any) -> bool:
+    """Whether x varies over every mesh axis that the other does."""
+    return _axes(x) >= _axes(other)
+
+
 def _axes(x: Any) -> frozenset[Any]:
     kind = x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x)
     return kind.manual_axis_type.varying

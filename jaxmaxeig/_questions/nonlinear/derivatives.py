@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ..._core import Eigenpair
 from ..._derivatives import rule
+from ..._derivatives.tangents import map_guarded
 from ..._jax.control import sparse_jvp
 from ..._jax.modes import broadcasting
 from ..._numerics import Wide
@@ -25,10 +26,10 @@ def models_of(problem: MapProblem, triple: Eigentriple, result: Eigenpair) -> Ei
     floats = [x for x in jax.tree.leaves(problem) if _is_float(x)]
     around = jnp.where(triple.valid, 0, sum(x.sum().astype(triple.value.dtype) for x in floats))
 
-    def if_valid(x: Array) -> Array:
-        return jnp.where(triple.valid, x, lax.stop_gradient(x)) if _is_float(x) else x
+    def if_valid(x: Array, valid: Array) -> Array:
+        return jnp.where(valid, x, lax.stop_gradient(x)) if _is_float(x) else x
 
-    value, x = _pair(jax.tree.map(if_valid, problem), triple)
+    value, x = _pair(map_guarded(if_valid, problem, triple.valid), triple)
     models = rule.fields_of(result, replace(triple, value=value, x=x))
     names = (name for name in models._differentiable if getattr(models, name) is not None)
     return replace(models, **{name: getattr(models, name) + around for name in names})
