@@ -13,6 +13,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest file starts first, so that the workers end together."""
+    items.sort(key=lambda item: item.path.name != "test_contract.py")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """As a hook this runs before a module's fixtures, so that they get the test's settings too."""

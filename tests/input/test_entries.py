@@ -77,6 +77,7 @@ def test_a_border_keeps_a_subnormal_weight(place):
 
 
 @pytest.mark.parametrize("held", [np.array, jme.Hessenberg, sp.csr_array])
+@pytest.mark.medium
 def test_an_entry_that_float32_would_lose_is_refused(held):
     with jax.enable_x64(False), pytest.warns(jme.SolveWarning) as caught:
         result = jme.max_eig(held(np.array([[0, 1e30], [1e-50, 0]])))

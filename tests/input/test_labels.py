@@ -66,6 +66,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("call", CALLS)
+@pytest.mark.medium
 def test_every_argument_is_aligned(call, held):
     np.testing.assert_array_equal(CALLS[call](held), CALLS[call](lambda x: x))
 
@@ -139,6 +140,7 @@ def test_labels_that_need_not_match(frame, labels):
     assert result.labels == tuple(labels)
 
 
+@pytest.mark.medium
 def test_a_graph_is_its_weighted_adjacency_matrix():
     graph = nx.DiGraph()
     graph.add_nodes_from(THIRD)

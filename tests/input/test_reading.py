@@ -109,6 +109,7 @@ QUESTIONS = {
 
 
 @pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.medium
 def test_every_kind_of_input_gives_every_answer(question):
     ask, true = QUESTIONS[question]
     for kind, held in KINDS.items():
@@ -137,6 +138,7 @@ def metropolis(potential):
 
 
 @pytest.mark.parametrize("side", [4, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.medium
 def test_the_law_of_a_stored_metastable_chain(side):
     well_, bowl_ = well(10, 50), bowl(side, 1)
     rates = sp.kronsum(sp.coo_array(metropolis(bowl_)), metropolis(well_)).toarray()

@@ -171,6 +171,7 @@ QUESTIONS = {
 @pytest.mark.parametrize("held", [from_probabilities, lambda P: P - np.eye(4)], ids=["P", "P - I"])
 @pytest.mark.parametrize("question", QUESTIONS)
 @pytest.mark.once
+@pytest.mark.medium
 def test_an_unclear_sum_is_refused_just_where_it_matters(question, held):
     ask = QUESTIONS[question]
     assert_allclose(ask(held(leaking(2e-11, 0.1))), ask(Generator(leaking(0, 0.1))), rtol=1e-9)

@@ -75,6 +75,7 @@ def test_ten_thousand_steps(scale):
     assert_allclose(found.vector[-5:], cyclic(SEASONS[:5])[1], 1e-10)
 
 
+@pytest.mark.medium
 def test_a_class_that_falls_far_behind_and_then_wins():
     As = np.repeat([[[2, 0], [0, 0.5]], [[0.5, 0], [0, 2.1]]], 5000, 0)
     found = periodic_eig(As, left=True)

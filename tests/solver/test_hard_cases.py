@@ -25,6 +25,7 @@ SLOW = "dense drift", "dense drift, transposed", "banded drift", "localised"
     "name", [pytest.param(x, marks=pytest.mark.slow if x in SLOW else []) for x in BANDS | FULL]
 )
 @pytest.mark.optimised
+@pytest.mark.medium
 def test_large(name):
     build, root, steps = (BANDS | FULL)[name]
     matrix = build()

@@ -32,6 +32,7 @@ def test_table_6():
     assert_table(_tables.TABLES[6][1](), PRINTED[6])
 
 
+@pytest.mark.medium
 def test_table_7_from_one_padded_batch():
     sizes, rates = (8, 16, 50, 100, 500), np.zeros((5, 500, 500))
     for k, n in enumerate(sizes):

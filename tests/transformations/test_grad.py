@@ -220,6 +220,7 @@ def test_every_entry_of_a_steep_stationary_law():
     np.testing.assert_allclose(law, true / true.sum(), rtol=1e-12)
 
 
+@pytest.mark.medium
 def test_gradient_descent_fits_a_decay_rate():
     def loss(log_b4):
         return jnp.log(jme.decay_rate(models.five_state(jnp.exp(log_b4))).value / 0.0245175) ** 2

@@ -15,6 +15,20 @@ LOOPBACK_UP = (
     "import fcntl, socket, struct; socket.sethostname('localhost'); "
     "fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 1))"
 )
+SLOWER = [
+    "placed",
+    "default_device",
+    "large_batch one",
+    "large_batch Auto",
+    "sharded Auto",
+    "sharded_states",
+    "sharded_sparse",
+    "other_questions Explicit",
+    "nonlinear Explicit",
+    "environments Explicit",
+    "closed_over map",
+    "closed_over operator",
+]
 
 
 def run(command):
@@ -26,27 +40,16 @@ def run(command):
     "program",
     [
         "sweep",
-        "placed",
-        "default_device",
-        "large_batch one",
-        "large_batch Auto",
         "large_batch Explicit",
-        "sharded Auto",
         "sharded Explicit",
-        "sharded_states",
-        "sharded_sparse",
         "other_questions Auto",
-        "other_questions Explicit",
         "nonlinear Auto",
-        "nonlinear Explicit",
-        "environments Explicit",
         "environments Manual",
-        "closed_over map",
-        "closed_over operator",
         "closed_over_within_shard_map map",
         "closed_over_within_shard_map operator",
         "within_shard_map",
         "under_set_mesh",
+        *(pytest.param(program, marks=pytest.mark.slow) for program in SLOWER),
     ],
 )
 @pytest.mark.medium

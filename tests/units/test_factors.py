@@ -28,6 +28,7 @@ def by_gth(rates, slack, b):
 @pytest.mark.parametrize("wide", [False, True], ids=["floats", "wide"])
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.floor
+@pytest.mark.medium
 def test_one_factorisation_solves_with_the_matrix_and_its_transpose(form, wide):
     assert_solves(FORMS[form], wide)
 
