@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -49,7 +50,7 @@ def test_examples(page, tmp_path, monkeypatch):
 
 @pytest.mark.docs
 def test_the_examples_in_docstrings():
-    assumed = {"np": np, "jnp": jnp} | {name: getattr(jme, name) for name in jme.__all__}
+    assumed = {"np": np, "jax": jax, "jnp": jnp} | {x: getattr(jme, x) for x in jme.__all__}
     source = "".join(p.read_text(encoding="utf-8") for p in ROOT.glob("jaxmaxeig/**/*.py"))
     examples = re.findall(r'Examples:\n(.*?)"""', source, re.DOTALL)
     assert "".join(examples).count(">>> ") == source.count(">>> ") > 0
