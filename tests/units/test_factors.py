@@ -2,27 +2,11 @@
 
 import numpy as np
 import pytest
-from systems import FORMS, assert_solves, uniform
+from systems import FORMS, assert_solves, by_gth, uniform
 
 import jaxmaxeig as jme
 
 BANDS = ["tridiagonal", "banded", "lower band", "single birth", "bordered"]
-
-
-def by_gth(rates, slack, b):
-    """The same by the textbook elimination in long doubles, where mpmath would be too slow."""
-    a, slack, x, y = (np.array(part, np.longdouble) for part in (rates, slack, b, b[:, 0]))
-    for k in range(len(a)):
-        a[k, k], later = slack[k] + a[k, k + 1 :].sum(), k + 1 + np.flatnonzero(a[k + 1 :, k])
-        a[later, k] /= a[k, k]
-        a[later, k + 1 :] += np.outer(a[later, k], a[k, k + 1 :])
-        slack[later] += a[later, k] * slack[k]
-        x[later] += np.outer(a[later, k], x[k])
-        y[k] = (y[k] + y[:k] @ a[:k, k]) / a[k, k]
-    for k in reversed(range(len(a))):
-        x[k] = (x[k] + a[k, k + 1 :] @ x[k + 1 :]) / a[k, k]
-        y[k] += y[k + 1 :] @ a[k + 1 :, k]
-    return x.astype(float), y.astype(float), float(np.log(a.diagonal()).sum())
 
 
 @pytest.mark.parametrize("wide", [False, True], ids=["floats", "wide"])
